@@ -1,0 +1,3 @@
+from aifu_server.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,172 @@
+"""The names that modules are written with. Only the standard library is imported, to keep this cheap."""
+
+import functools
+import inspect
+import logging
+import threading
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeVar, cast, overload
+
+T = TypeVar("T")
+Code = TypeVar("Code", bound=Callable[..., Any])
+Placement = Literal["loop", "thread", "process", "ray"]
+
+
+class Reject(Exception):
+    """Raise this when the input is at fault. The client gets the message, with status 422."""
+
+
+@dataclass(frozen=True)
+class PortType:
+    """Says more about a port than its Python type does: `Annotated[int, PortType("int16")]`."""
+
+    type: str | None = None
+    media: str | None = None
+
+
+class Watch(Protocol):
+    """The engine's view of a running call, wherever it runs."""
+
+    @property
+    def cancelled(self) -> bool: ...
+
+    def note_progress(self, fraction: float) -> None: ...
+
+    def note_loading(self, loading: bool) -> None: ...
+
+
+current_call: ContextVar[Watch | None] = ContextVar("current_call", default=None)
+
+
+class Context:
+    """A parameter of this type is no port: it connects a call to the server that runs it.
+
+    `Context(settings={...})` makes one for calling a module directly in a test.
+    """
+
+    def __init__(self, *, settings: Mapping[str, Any] | None = None, logger: logging.Logger | None = None) -> None:
+        self.settings: Mapping[str, Any] = settings or {}
+        self.logger = logger or logging.getLogger("aifu.module")
+        self._call = current_call.get()
+
+    @property
+    def cancelled(self) -> bool:
+        """True once nobody wants the result. Long calls should look now and then, and return."""
+        return self._call is not None and self._call.cancelled
+
+    def progress(self, fraction: float) -> None:
+        """Reports how much of this call is done, from 0 to 1."""
+        if self._call is not None:
+            self._call.note_progress(min(1.0, max(0.0, float(fraction))))
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """The arguments of `@aim`, as written. They are checked when the store is loaded."""
+
+    name: str | None
+    outputs: str | Sequence[str] | None
+    runs: Placement | None
+    replicas: int | None
+    timeout: float | None
+    batch: int | None
+
+
+def declaration_of(code: object) -> Declaration | None:
+    # Not getattr: a subclass of a module is no module unless it is marked too.
+    found = vars(code).get("__aifu__") if inspect.isfunction(code) or inspect.isclass(code) else None
+    return found if isinstance(found, Declaration) else None
+
+
+@overload
+def aim(code: Code, /) -> Code: ...
+@overload
+def aim(
+    *,
+    name: str | None = None,
+    outputs: str | Sequence[str] | None = None,
+    runs: Placement | None = None,
+    replicas: int | None = None,
+    timeout: float | None = None,
+    batch: int | None = None,
+) -> Callable[[Code], Code]: ...
+def aim(
+    code: Any = None,
+    /,
+    *,
+    name: str | None = None,
+    outputs: str | Sequence[str] | None = None,
+    runs: Placement | None = None,
+    replicas: int | None = None,
+    timeout: float | None = None,
+    batch: int | None = None,
+) -> Any:
+    """Marks a function or class as a module. Its signature is its ports; it stays callable as it was."""
+
+    def mark(code: Any) -> Any:
+        if not (inspect.isfunction(code) or inspect.isclass(code)):
+            raise TypeError(f'@aim goes on a function or a class, not on {code!r}. To name a module: @aim(name="…").')
+        cast(Any, code).__aifu__ = Declaration(name, outputs, runs, replicas, timeout, batch)
+        return code
+
+    return mark if code is None else mark(code)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Stops the clock of the current call's timeout."""
+    call = current_call.get()
+    if call is not None:
+        call.note_loading(True)
+    try:
+        yield
+    finally:
+        if call is not None:
+            call.note_loading(False)
+
+
+def shared(load: Code) -> Code:
+    """Runs `load` once per process for each set of arguments, and hands every caller that result.
+
+    Loading does not count toward a call's timeout. A load that raises is tried again by the next caller.
+    """
+    loaded: dict[object, Any] = {}
+    lock = threading.RLock()
+
+    @functools.wraps(load)
+    def get(*args: Any, **kwargs: Any) -> Any:
+        key = (args, tuple(sorted(kwargs.items())))
+        if key not in loaded:
+            with loading(), lock:
+                if key not in loaded:
+                    loaded[key] = load(*args, **kwargs)
+        return loaded[key]
+
+    return cast(Code, _shared_async(load) if inspect.iscoroutinefunction(load) else get)
+
+
+def _shared_async(load: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[T]]:
+    import asyncio
+
+    loaded: dict[object, T] = {}
+    lock = threading.Lock()
+
+    @functools.wraps(load)
+    async def get(*args: Any, **kwargs: Any) -> T:
+        key = (args, tuple(sorted(kwargs.items())))
+        if key not in loaded:
+            with loading():
+                # Callers may be on different event loops, which an asyncio lock cannot serve.
+                while not lock.acquire(blocking=False):
+                    await asyncio.sleep(0.01)
+                try:
+                    if key not in loaded:
+                        loaded[key] = await load(*args, **kwargs)
+                finally:
+                    lock.release()
+        return loaded[key]
+
+    return get

@@ -1,0 +1,57 @@
+"""The `aifu` command. Each subcommand is a module here with `configure(parser)` and `run(arguments) -> int`."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from aifu_server.home import Home
+from aifu_server.model.errors import AifuError
+
+COMMANDS = {
+    "serve": "start the server",
+    "demo": "walk through a whole lifecycle against a server of its own",
+    "init": "make a working home",
+    "run": "run a workflow once",
+    "check": "find the faults in a description",
+    "graph": "draw a workflow",
+    "user": "add, list, change and remove accounts",
+    "token": "print a bearer token for an account",
+    "backup": "copy the stored state into one file, also while serving",
+}
+
+
+def add_home(parser: argparse.ArgumentParser) -> None:
+    """Gives `arguments.home`, a `Home`."""
+    parser.add_argument(
+        "--home",
+        metavar="DIR",
+        type=lambda folder: Home(Path(folder).expanduser().resolve()),
+        default=os.environ.get("AIFU_HOME") or ".",
+        help="the home folder (default: $AIFU_HOME, or the current folder)",
+    )
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    parser = argparse.ArgumentParser(prog="aifu", description="A server for AI workflows.")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        # Only the chosen command is imported, so that the small ones start quickly.
+        if words and words[0] == name:
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words or ["--help"])
+    try:
+        return int(arguments.run(arguments))
+    except AifuError as error:
+        print(f"aifu: {error.detail}", file=sys.stderr)
+    except OSError as error:
+        print(f"aifu: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        return 130
+    return 1

@@ -1,0 +1,1 @@
+"""Runs graphs. Knows neither HTTP nor SQL."""

@@ -1,0 +1,46 @@
+"""Where things are in a home folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+
+
+def examples() -> Path:
+    """The folder with the example `store/` and `workflows/`: inside the wheel, or else the checkout."""
+    checkout = _PACKAGE.parent
+    return _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else checkout
+
+
+@dataclass(frozen=True)
+class Home:
+    root: Path
+
+    @property
+    def _content(self) -> Path:
+        has_own = (self.root / "store").is_dir() or (self.root / "workflows").is_dir()
+        return self.root if has_own else examples()
+
+    @property
+    def store(self) -> Path:
+        return self._content / "store"
+
+    @property
+    def workflows(self) -> Path:
+        return self._content / "workflows"
+
+    @property
+    def certs(self) -> Path:
+        return self.root / "certs"
+
+    @property
+    def settings_file(self) -> Path:
+        return self.root / "aifu.toml"
+
+    def data(self) -> Path:
+        """Makes the folder if need be. SQLite's files follow the umask, so the folder itself keeps others out."""
+        folder = self.root / "data"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if folder.stat().st_mode & 0o077:
+            folder.chmod(0o700)
+        return folder

@@ -1,0 +1,28 @@
+"""How names are compared, and how a mistyped one is answered."""
+
+import difflib
+from collections.abc import Iterable
+
+_SHOWN = 8
+_LONGEST = 80
+
+
+def fold(name: str) -> str:
+    """Names of modules, workflows and ports match ignoring case, `_` and `-`."""
+    return name.casefold().replace("_", "").replace("-", "")
+
+
+def quote(text: str) -> str:
+    """Somebody's text, short and escaped enough for a message or a log line."""
+    return repr(text if len(text) <= _LONGEST else text[:_LONGEST] + "…")
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known names, or with the first few if none is near."""
+    by_key = {fold(each): each for each in known}
+    if near := difflib.get_close_matches(fold(name[:_LONGEST]), by_key, n=3):
+        return f"Did you mean {' or '.join(quote(by_key[key]) for key in near)}?"
+    if not by_key:
+        return "There are none."
+    listed = ", ".join(map(quote, sorted(by_key.values())[:_SHOWN]))
+    return f"Known: {listed}{f' and {len(by_key) - _SHOWN} more' if len(by_key) > _SHOWN else ''}."

@@ -1,0 +1,1 @@
+"""Certificates, accounts, the three sign-in schemes and the outbound URL policy."""

@@ -1,0 +1,105 @@
+"""`aifu.toml`, with `AIFU_SECTION__KEY` variables over it and flags over both."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from aifu_server.authoring import Placement
+from aifu_server.model.errors import Malformed, Misconfigured
+from aifu_server.model.names import suggest
+from aifu_server.model.text import decode_file
+
+MIB = 1 << 20
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class ServerSettings(Section):
+    host: str = "127.0.0.1"
+    port: int = Field(default=8443, ge=0, le=65535)
+    public_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#]+$")
+    strict_prefix: bool = False
+    proxies: list[str] = []
+    cors: list[str] = []
+
+
+class TlsSettings(Section):
+    enabled: bool = True
+    names: list[str] = []
+    cert: str | None = None
+    key: str | None = None
+    client_ca: str | None = None
+
+
+class OidcSettings(Section):
+    issuer: str
+    audience: str
+    account_claim: str = "sub"
+
+
+class AuthSettings(Section):
+    schemes: list[Literal["digest", "basic", "bearer"]] = Field(default=["digest", "basic", "bearer"], min_length=1)
+    digest_md5: bool = False
+    anonymous: str | None = None
+    oidc: OidcSettings | None = None
+
+
+class OutboundSettings(Section):
+    http: bool = False
+    allow: list[str] = []
+
+
+class StateSettings(Section):
+    sync: Literal["full", "normal"] = "full"
+
+
+class LogSettings(Section):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Limits(Section):
+    message_bytes: PositiveInt = 64 * MIB
+    description_bytes: PositiveInt = 4 * MIB
+    queue_messages: PositiveInt = 1024
+    queue_bytes: PositiveInt = 256 * MIB
+    unread_ports: Literal["hold", "drop"] = "hold"
+    memory_bytes: PositiveInt = 512 * MIB
+    controllers: PositiveInt = 1000
+    instances: PositiveInt = 10_000
+    jobs: PositiveInt = 100_000
+    stored_bytes: PositiveInt = 10 * 1024 * MIB
+    idle_seconds: PositiveFloat = 86_400
+    stall_seconds: PositiveFloat = 30
+
+
+class ModuleSettings(Section):
+    runs: Placement | None = None
+    replicas: PositiveInt | None = None
+    timeout: PositiveFloat | None = None
+    batch: PositiveInt | None = None
+    settings: dict[str, Any] = {}
+
+
+class Settings(Section):
+    server: ServerSettings = Field(default_factory=ServerSettings)
+    tls: TlsSettings = Field(default_factory=TlsSettings)
+    auth: AuthSettings = Field(default_factory=AuthSettings)
+    outbound: OutboundSettings = Field(default_factory=OutboundSettings)
+    state: StateSettings = Field(default_factory=StateSettings)
+    log: LogSettings = Field(default_factory=LogSettings)
+    limits: Limits = Field(default_factory=Limits)
+    modules: dict[str, ModuleSettings] = {}
+
+
+def load_settings(
+    file: Path, flags: Mapping[str, Any] | None = None, environment: Mapping[str, str] = os.environ
+) -> Settings:
+    """`flags` maps dotted keys, such as `server.port`, to values. Raises `Misconfigured`, naming every wrong key."""
+    raise NotImplementedError

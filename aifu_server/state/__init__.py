@@ -1,0 +1,1 @@
+"""What is kept in SQLite: one writer, queries and numbered migrations."""

@@ -1,0 +1,1 @@
+"""The HTTP routes: each decodes a request, calls the service and encodes its answer."""
