@@ -1,16 +1,16 @@
 """`aifu.toml`, with `AIFU_SECTION__KEY` variables over it and flags over both."""
 
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from aifu_server.authoring import Placement
+from aifu_server.model.configuration import Variable, override, parse_toml
+from aifu_server.model.configuration import read_section as read_section
 from aifu_server.model.errors import Malformed, Misconfigured
-from aifu_server.model.names import suggest
 from aifu_server.model.text import decode_file
 
 MIB = 1 << 20
@@ -102,4 +102,18 @@ def load_settings(
     file: Path, flags: Mapping[str, Any] | None = None, environment: Mapping[str, str] = os.environ
 ) -> Settings:
     """`flags` maps dotted keys, such as `server.port`, to values. Raises `Misconfigured`, naming every wrong key."""
-    raise NotImplementedError
+    try:
+        data = parse_toml(decode_file(file.read_bytes()))
+    except FileNotFoundError:
+        data = {}
+    except Malformed as error:
+        raise Misconfigured(f"{file}: {error.detail}") from None
+    for name, text in sorted(environment.items()):
+        if name.startswith("AIFU_") and "__" in name:
+            variable = Variable(text)
+            variable.name = name
+            override(data, name.removeprefix("AIFU_").lower().split("__"), variable)
+    for key, value in (flags or {}).items():
+        if value is not None:
+            override(data, key.split("."), value)
+    return read_section(Settings, data, "")
