@@ -1,0 +1,234 @@
+"""The strict serialisation: little-endian, packed, with a uint32 count before whatever varies in length."""
+
+import struct
+import sys
+from array import array
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from aifu_server.model.datatypes import documents, values
+from aifu_server.model.datatypes.layouts import (
+    BYTE,
+    COUNT_SIZE,
+    Array,
+    Boolean,
+    Json,
+    Layout,
+    Number,
+    Opaque,
+    Record,
+    String,
+)
+from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members
+
+Write = Callable[[Any], bytes]
+Read = Callable[[bytes, int], tuple[Any, int]]
+"""Takes the data and an offset; gives a plain value and the offset after it."""
+
+_LONGEST_LIST = 1024
+"""Longer arrays of numbers stay packed: as a list they would take up to 32 times the memory."""
+_SIGN_EXTENSION = bytes(0 if byte < 128 else 255 for byte in range(256))
+
+
+@lru_cache(maxsize=1024)
+def encoder(layout: Layout) -> Write:
+    match layout:
+        case String():
+            return values.utf8
+        case Json():
+            return chain(values.present, documents.dump)
+        case _:
+            return _writer(layout)
+
+
+@lru_cache(maxsize=1024)
+def decoder(layout: Layout) -> Step:
+    match layout:
+        case String():
+            return values.from_utf8
+        case Json():
+            return _document
+    read = _reader(layout)
+
+    def decode(data: bytes) -> Any:
+        value, end = read(data, 0)
+        if end != len(data):
+            raise Fault(f"{_bytes(len(data) - end)} left over", offset=end)
+        return value
+
+    return decode
+
+
+def _document(data: bytes) -> Any:
+    try:
+        return values.present(documents.load(data))
+    except Fault as fault:
+        raise Fault(fault.reason, offset=fault.offset or 0) from None
+
+
+def _writer(layout: Layout) -> Write:
+    match layout:
+        case Number() if layout.is_float:
+            return chain(values.number(layout), struct.Struct(f"<{layout.code}").pack)
+        case Number(size=size, signed=signed):
+            return chain(values.number(layout), lambda number: number.to_bytes(size, "little", signed=signed))
+        case Boolean():
+            return lambda value: b"\1" if values.boolean(value) else b"\0"
+        case String():
+            return _counted(values.utf8, None, bytes)
+        case Json():
+            return _counted(documents.dump, None, bytes)
+        case Opaque():
+            return values.octets(None)
+        case Array(item, length) if item == BYTE:
+            return _counted(values.octets(length), length, bytes)
+        case Array(Number() as item, length):
+            return _counted(values.packer(item, length), length, lambda numbers: _pack(item, numbers))
+        case Array(item, length):
+            return _counted(each(_writer(item), length), length, b"".join)
+        case Record():
+            return _record_writer(layout)
+
+
+def _counted(to_items: Step, length: int | None, join: Write) -> Write:
+    def write(value: Any) -> bytes:
+        items = to_items(value)
+        if len(items) >> 8 * COUNT_SIZE:
+            raise Fault("too long for a uint32 count")
+        return join(items) if length else len(items).to_bytes(COUNT_SIZE, "little") + join(items)
+
+    return write
+
+
+def _record_writer(layout: Record) -> Write:
+    walk = members({key: _writer(member) for key, member in layout.members}, variant=layout.variant)
+    if not layout.variant:
+        return lambda value: b"".join(walk(value).values())
+    tags = {key: bytes([index]) for index, (key, _) in enumerate(layout.members)}
+    return lambda value: b"".join(tags[key] + data for key, data in walk(value).items())
+
+
+def _reader(layout: Layout) -> Read:
+    match layout:
+        case Number() if layout.is_float:
+            unpack = struct.Struct(f"<{layout.code}").unpack
+            return _span_reader(layout.size, 1, lambda data: unpack(data)[0])
+        case Number(size=size, signed=signed):
+            return _span_reader(size, 1, lambda data: int.from_bytes(data, "little", signed=signed))
+        case Boolean():
+            return _span_reader(1, 1, _boolean)
+        case String():
+            return _span_reader(1, None, values.from_utf8)
+        case Json():
+            return _span_reader(1, None, documents.load)
+        case Opaque():
+            return lambda data, _: (data, len(data))
+        case Array(item, length) if item == BYTE:
+            return _span_reader(1, length, bytes)
+        case Array(Number() as item, length):
+            return _span_reader(item.size, length, lambda data: _unpack(item, data))
+        case Array():
+            return _array_reader(layout)
+        case Record():
+            return _variant_reader(layout) if layout.variant else _struct_reader(layout)
+
+
+def _count(data: bytes, offset: int, size: int, length: int | None) -> tuple[int, int]:
+    """How many items of at least `size` bytes follow, and where. No count gets past here that the data cannot hold."""
+    start = offset if length else offset + COUNT_SIZE
+    if start > len(data):
+        raise Fault(f"needs {COUNT_SIZE} bytes for a count, with {_bytes(len(data) - offset)} left", offset=offset)
+    count = length or int.from_bytes(data[offset:start], "little")
+    if count * size > len(data) - start:
+        need = f"needs {_bytes(count * size)}" if length else "the little-endian uint32 count here asks for too much"
+        raise Fault(f"{need}, with {_bytes(len(data) - start)} left", offset=offset)
+    return count, start
+
+
+def _span_reader(size: int, length: int | None, parse: Step) -> Read:
+    def read(data: bytes, offset: int) -> tuple[Any, int]:
+        count, start = _count(data, offset, size, length)
+        end = start + count * size
+        try:
+            return parse(data[start:end]), end
+        except Fault as fault:
+            raise Fault(fault.reason, offset=start + (fault.offset or 0)) from None
+
+    return read
+
+
+def _array_reader(layout: Array) -> Read:
+    read_item, size = _reader(layout.item), layout.item.size
+
+    def read(data: bytes, offset: int) -> tuple[Any, int]:
+        count, offset = _count(data, offset, size, layout.length)
+        items = []
+        for _ in range(count):
+            item, offset = read_item(data, offset)
+            items.append(item)
+        return items, offset
+
+    return read
+
+
+def _struct_reader(layout: Record) -> Read:
+    readers = [(key, _reader(member)) for key, member in layout.members]
+
+    def read(data: bytes, offset: int) -> tuple[Any, int]:
+        value = {}
+        for key, read_member in readers:
+            value[key], offset = read_member(data, offset)
+        return value, offset
+
+    return read
+
+
+def _variant_reader(layout: Record) -> Read:
+    readers = [(key, _reader(member)) for key, member in layout.members]
+    read_tag = _reader(BYTE)
+
+    def read(data: bytes, offset: int) -> tuple[Any, int]:
+        tag, start = read_tag(data, offset)
+        if tag >= len(readers):
+            raise Fault(f"the variant's tag must be 0 to {len(readers) - 1}", offset=offset)
+        key, read_member = readers[tag]
+        value, end = read_member(data, start)
+        return {key: value}, end
+
+    return read
+
+
+def _boolean(data: bytes) -> bool:
+    if data[0] > 1:
+        raise Fault("a boolean is the byte 00 or 01")
+    return data[0] == 1
+
+
+def _pack(item: Number, numbers: "array[Any]") -> bytes:
+    if sys.byteorder == "big":
+        numbers = numbers[:]
+        numbers.byteswap()
+    if item.size != 3:
+        return numbers.tobytes()
+    wide = bytearray(numbers)
+    del wide[3::4]
+    return bytes(wide)
+
+
+def _unpack(item: Number, data: bytes) -> "array[Any] | list[Any]":
+    if item.size == 3:
+        wide = bytearray(len(data) // 3 * 4)
+        for place in range(3):
+            wide[place::4] = data[place::3]
+        if item.signed:
+            wide[3::4] = data[2::3].translate(_SIGN_EXTENSION)
+        data = bytes(wide)
+    numbers = array(item.code, data)
+    if sys.byteorder == "big":
+        numbers.byteswap()
+    return numbers if len(numbers) > _LONGEST_LIST else numbers.tolist()
+
+
+def _bytes(count: int) -> str:
+    return "1 byte" if count == 1 else f"{count} bytes"

@@ -1,0 +1,116 @@
+"""Which types fit each other, and how a plain value of one becomes one of the other."""
+
+import re
+from typing import Any
+
+from aifu_server.model.datatypes import binary, jsonform, values
+from aifu_server.model.datatypes.datatype import DataType
+from aifu_server.model.datatypes.layouts import BYTES, JSON, Array, Json, Layout, Number, Record, String, holds_bytes
+from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members, same
+from aifu_server.model.names import fold, quote
+
+_FULL_OF_BASIC = {"OSD-BTO": "OSD-TXO", "OSD-BSO": "OSD-SPO", "OSD-BVO": "OSD-VIO", "OSD-BAO": "OSD-AUO"}
+_BASIC = re.compile(f"^({'|'.join(_FULL_OF_BASIC)})(?=-V)")
+
+
+class Mismatch(ValueError):
+    """No channel can join these two types."""
+
+
+def same_kind(a: DataType, b: DataType) -> bool:
+    """They share a name, with MPAI's basic and full type of a pair counting as one."""
+    return a.text == b.text or not set(map(_kind, a.names)).isdisjoint(map(_kind, b.names))
+
+
+def conversion(source: DataType, target: DataType, *, declared: bool = False) -> Step | None:
+    """The converter for a channel, which raises `Malformed`; None if the value can pass as it is.
+
+    With `declared`, one side is what a description declares for a workflow's port, and much more fits.
+    """
+    if source == target or (source.is_json and target.is_json and same_kind(source, target)):
+        return None
+    try:
+        step = adapter(source.layout, target.layout, declared)
+    except Mismatch:
+        raise Mismatch(f"{quote(source.text)} does not fit {quote(target.text)}") from None
+    if step is same:
+        return None
+
+    def convert(plain: Any) -> Any:
+        try:
+            return values.present(step(plain))
+        except Fault as fault:
+            raise fault.malformed(target.text) from None
+
+    return convert
+
+
+def adapter(source: Layout, target: Layout, lenient: bool) -> Step:
+    """`same` if there is nothing to do. The step raises `Fault`."""
+    if source.text == target.text:
+        return same
+    match source, target:
+        case Json(), Json() if JSON in (source, target) or _kind(source.text) == _kind(target.text):
+            return same
+        case Record(), Record() if source.variant == target.variant and len(source.members) == len(target.members):
+            return _records(source, target, lenient)
+        case Array(Number()), Array(Number()) if lenient:
+            return _arrays(source, target, lenient, values.checker(target))
+        case Array(), Array() if lenient or source.length == target.length:
+            return _arrays(source, target, lenient)
+    if not lenient:
+        raise Mismatch
+    return _across_kinds(source, target)
+
+
+def _across_kinds(source: Layout, target: Layout) -> Step:
+    match source, target:
+        case Number(), Number():
+            return values.number(target)
+        case String() | Json(), _ if holds_bytes(target):
+            return chain(binary.encoder(source), values.checker(target))
+        case _, String() | Json() if holds_bytes(source):
+            return binary.decoder(target)
+        case (String(), Json("json")) | (Json("json"), String()):
+            return chain(binary.encoder(source), binary.decoder(target))
+        case (Json(), Array() | Record()) | (Json("json"), _):
+            return jsonform.reader(target)
+        case (Array() | Record(), Json()) | (_, Json("json")):
+            return jsonform.writer(source)
+    # What is left is an opaque type, which fits whatever uint8[] fits.
+    if holds_bytes(source) and not isinstance(source, Array):
+        return adapter(BYTES, target, lenient=True)
+    if holds_bytes(target) and not isinstance(target, Array):
+        return adapter(source, BYTES, lenient=True)
+    raise Mismatch
+
+
+def _arrays(source: Array, target: Array, lenient: bool, at_once: Step | None = None) -> Step:
+    if source.length and target.length and source.length != target.length:
+        raise Mismatch
+    item = adapter(source.item, target.item, lenient)
+    if item is same and target.length in (None, source.length):
+        return same
+    if at_once:
+        return at_once
+    walk = each(item, target.length)
+    return chain(walk, bytes) if holds_bytes(target) else walk
+
+
+def _records(source: Record, target: Record, lenient: bool) -> Step:
+    """Members pair up by name if all the names match, else by position."""
+    by_name = {fold(key): (key, layout) for key, layout in target.members}
+    names = [fold(key) for key, _ in source.members]
+    named = len(by_name) == len(names) and by_name.keys() == set(names)
+    partners = [by_name[name] for name in names] if named else target.members
+    steps, renamed = {}, {}
+    for (key, layout), (new_key, new_layout) in zip(source.members, partners, strict=True):
+        steps[key], renamed[key] = adapter(layout, new_layout, lenient), new_key
+    if all(step is same and renamed[key] == key for key, step in steps.items()):
+        return same
+    walk = members(steps, variant=source.variant)
+    return lambda value: {renamed[key]: member for key, member in walk(value).items()}
+
+
+def _kind(name: str) -> str:
+    return _BASIC.sub(lambda found: _FULL_OF_BASIC[found[0]], name) if name.startswith("OSD-B") else name

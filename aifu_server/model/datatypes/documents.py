@@ -1,0 +1,118 @@
+"""JSON documents, without orjson's silent losses: what is read here can be written again unchanged."""
+
+import codecs
+import json
+import math
+from typing import Any
+
+import orjson
+
+from aifu_server.model.datatypes.walk import Fault, Step, expected
+from aifu_server.model.errors import Malformed
+
+VALUE_DEPTH = 128
+"""Leaves room for the envelopes that a value is sent in."""
+_BODY_DEPTH = 192
+_WRITABLE_DEPTH = 254
+_DIGITS = bytes(48 if byte in b"0123456789" else byte if byte in b"." else 32 for byte in range(256))
+_LONG_NUMBER = b"0" * 19
+_EXACT = orjson.OPT_PASSTHROUGH_DATACLASS
+
+
+def read_json(data: bytes) -> Any:
+    """Parses a request body."""
+    try:
+        return load(data, _BODY_DEPTH)
+    except Fault as fault:
+        raise Malformed(f"Not valid JSON at offset {fault.offset}: {fault.reason}.") from None
+
+
+def load(data: bytes, depth: int = VALUE_DEPTH) -> Any:
+    document = data.removeprefix(codecs.BOM_UTF8)
+    try:
+        value = orjson.loads(document)
+    except orjson.JSONDecodeError as error:
+        raise _syntax_fault(data, document, error) from None
+    if _too_deep(value, document, depth):
+        raise Fault(f"nested more than {depth} deep", offset=0)
+    digits = document.translate(_DIGITS)
+    if b" " + _LONG_NUMBER in digits or digits.startswith(_LONG_NUMBER):
+        _refuse_long_integers(data)
+    return value
+
+
+def dump(value: Any, default: Step | None = None) -> bytes:
+    """`default` turns a value that JSON lacks into one that it has, or raises `Fault`."""
+    seen = [value]
+    faults: list[Fault] = []
+
+    def replace(unknown: Any) -> Any:
+        try:
+            if default is None:
+                raise expected("a JSON value", unknown)
+            seen.append(default(unknown))
+        except Fault as fault:
+            faults.append(fault)  # orjson swallows it
+            raise
+        return seen[-1]
+
+    try:
+        document = orjson.dumps(value, replace, _EXACT)
+    except orjson.JSONEncodeError:
+        limits = f"string keys, valid Unicode, integers of at most 64 bits and nesting of at most {VALUE_DEPTH}"
+        raise faults[0] if faults else Fault(f"JSON needs {limits}") from None
+    if _too_deep(value, document, VALUE_DEPTH, default):
+        raise Fault(f"nested more than {VALUE_DEPTH} deep")
+    if b"null" in document:
+        _refuse_non_finite(seen)
+    return document
+
+
+def finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise Fault("JSON has no NaN or infinity; only a float port read as MPAI/port-data can carry them")
+    return number
+
+
+def _refuse_non_finite(pending: list[Any]) -> None:
+    while pending:
+        value = pending.pop()
+        if isinstance(value, float):
+            finite(value)
+        elif isinstance(value, dict):
+            pending.extend(value.values())
+        elif isinstance(value, (list, tuple)):
+            pending.extend(value)
+
+
+def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = None) -> bool:
+    if len(document) <= depth or document.count(b"[") + document.count(b"{") <= depth:
+        return False
+    # Far quicker than a walk in Python: use up the rest of orjson's own allowance, and let it try.
+    for _ in range(_WRITABLE_DEPTH - depth):
+        value = [value]
+    try:
+        orjson.dumps(value, default, _EXACT)
+    except orjson.JSONEncodeError:
+        return True
+    return False
+
+
+def _refuse_long_integers(data: bytes) -> None:
+    """orjson would round them to floats. Only a second parser can tell them from digits in a string."""
+
+    def check(digits: str) -> None:
+        if len(digits) > 20 or not -(2**63) <= int(digits) < 2**64:
+            raise Fault("an integer exceeds 64 bits; send it as a string or a float", offset=data.find(digits.encode()))
+
+    json.loads(data.decode("utf-8-sig"), parse_int=check)
+
+
+def _syntax_fault(data: bytes, document: bytes, error: orjson.JSONDecodeError) -> Fault:
+    mark = len(data) - len(document)
+    try:
+        text = document.decode()
+    except UnicodeDecodeError as invalid:
+        return Fault("invalid UTF-8", offset=mark + invalid.start)
+    offset = mark + len(text[: error.pos].encode())
+    return Fault(f"{error.msg} (line {error.lineno}, column {error.colno})", offset=offset)

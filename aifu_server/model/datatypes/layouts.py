@@ -1,0 +1,127 @@
+"""The tree that a type's text stands for. Every layout knows its canonical `text` and its least `size` in bytes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeGuard
+
+COUNT_SIZE = 4
+
+
+@dataclass(frozen=True)
+class Number:
+    text: str
+    size: int
+    code: str
+    """For `array` and `struct`. The 24-bit integers are held in 32 bits."""
+
+    @property
+    def is_float(self) -> bool:
+        return self.code in "fd"
+
+    @property
+    def signed(self) -> bool:
+        return self.code.islower()
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """The least and the greatest value of an integer type."""
+        span = 1 << 8 * self.size
+        return (-span // 2, span // 2 - 1) if self.signed else (0, span - 1)
+
+
+@dataclass(frozen=True)
+class Boolean:
+    text = "boolean"
+    size = 1
+
+
+@dataclass(frozen=True)
+class String:
+    text = "string"
+    size = COUNT_SIZE
+
+
+@dataclass(frozen=True)
+class Json:
+    """The `json` scalar, or an MPAI identifier."""
+
+    text: str
+    size = COUNT_SIZE
+
+
+@dataclass(frozen=True)
+class Opaque:
+    """A text that does not parse. It is only ever a whole type."""
+
+    text: str
+    size = 0
+
+
+@dataclass(frozen=True)
+class Array:
+    item: "Layout"
+    length: int | None = None
+    """Never 0, so that every item takes a byte and the bytes that remain bound any count."""
+
+    @cached_property
+    def text(self) -> str:
+        return f"{self.item.text}[{self.length or ''}]"
+
+    @cached_property
+    def size(self) -> int:
+        return self.length * self.item.size if self.length else COUNT_SIZE
+
+
+@dataclass(frozen=True)
+class Record:
+    """A struct, or a variant. The key of an unnamed member is its position."""
+
+    members: tuple[tuple[str, "Layout"], ...]
+    variant: bool = False
+
+    @cached_property
+    def text(self) -> str:
+        members = (layout.text if key.isdigit() else f"{layout.text} {key}" for key, layout in self.members)
+        return "{" + (" | " if self.variant else "; ").join(members) + "}"
+
+    @cached_property
+    def size(self) -> int:
+        sizes = [layout.size for _, layout in self.members]
+        return 1 + min(sizes) if self.variant else sum(sizes)
+
+
+Layout = Number | Boolean | String | Json | Opaque | Array | Record
+
+NUMBERS = {
+    number.text: number
+    for number in (
+        Number("int8", 1, "b"),
+        Number("int16", 2, "h"),
+        Number("int24", 3, "i"),
+        Number("int32", 4, "i"),
+        Number("int64", 8, "q"),
+        Number("uint8", 1, "B"),
+        Number("uint16", 2, "H"),
+        Number("uint24", 3, "I"),
+        Number("uint32", 4, "I"),
+        Number("uint64", 8, "Q"),
+        Number("float32", 4, "f"),
+        Number("float64", 8, "d"),
+    )
+}
+BYTE = NUMBERS["uint8"]
+BYTES = Array(BYTE)
+JSON = Json("json")
+SCALARS: dict[str, Layout] = {
+    **NUMBERS,
+    "byte": BYTE,
+    "number": NUMBERS["float64"],
+    "boolean": Boolean(),
+    "string": String(),
+    "json": JSON,
+}
+
+
+def holds_bytes(layout: Layout) -> TypeGuard[Array | Opaque]:
+    """Whether its plain value is `bytes`."""
+    return isinstance(layout, Opaque) or (isinstance(layout, Array) and layout.item == BYTE)

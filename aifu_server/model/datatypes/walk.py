@@ -1,0 +1,107 @@
+"""The parts from which every walk over a value is put together: codecs, converters and bindings."""
+
+from array import array
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from aifu_server.model.errors import Malformed
+from aifu_server.model.names import quote
+
+Step = Callable[[Any], Any]
+
+_KINDS = {
+    type(None): "null",
+    bool: "a boolean",
+    int: "an integer",
+    float: "a float",
+    str: "a string",
+    bytes: "bytes",
+    list: "a list",
+    dict: "an object",
+}
+
+
+class Fault(Exception):
+    """A value does not fit. `reason` never quotes it; `path` grows as the fault travels outward."""
+
+    def __init__(self, reason: str, *, path: str = "", offset: int | None = None) -> None:
+        self.reason = reason
+        self.path = path
+        self.offset = offset
+
+    def within(self, place: str | int) -> "Fault":
+        self.path = (f"[{place}]" if isinstance(place, int) else f".{place}") + self.path
+        return self
+
+    def sentence(self, type_text: str) -> str:
+        place = f"${self.path}" if self.offset is None else f"offset {self.offset}"
+        return f"Not a valid {quote(type_text)} at {place}: {self.reason}."
+
+    def malformed(self, type_text: str) -> Malformed:
+        return Malformed(self.sentence(type_text))
+
+
+def expected(what: str, value: object) -> Fault:
+    return Fault(f"expected {what}, got {_KINDS.get(type(value)) or f'a value of type {type(value).__name__}'}")
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def chain(first: Step, second: Step) -> Step:
+    if first is same or second is same:
+        return second if first is same else first
+    return lambda value: second(first(value))
+
+
+def sized(value: Any, length: int | None) -> Sequence[Any]:
+    if not isinstance(value, (list, tuple, array, bytes)):
+        raise expected("a list", value)
+    if length is not None and len(value) != length:
+        raise Fault(f"expected {length} items, got {len(value)}")
+    return value
+
+
+def each(step: Step, length: int | None = None) -> Step:
+    """Walks the items of an array into a new list."""
+
+    def walk(value: Any) -> list[Any]:
+        items = sized(value, length)
+        done: list[Any] = []
+        try:
+            for item in items:
+                done.append(step(item))
+        except Fault as fault:
+            raise fault.within(len(done)) from None
+        return done
+
+    return walk
+
+
+def members(steps: Mapping[str, Step], *, variant: bool = False) -> Step:
+    """Walks all members of a struct, or the one of a variant, into a new dict in declaration order."""
+
+    def walk(value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise expected("an object", value)
+        if variant:
+            if len(value) != 1 or not value.keys() <= steps.keys():
+                raise Fault(f"expected exactly one of the members {_listed(steps)}")
+        elif value.keys() != steps.keys():
+            if missing := [key for key in steps if key not in value]:
+                raise Fault(f"missing {_listed(missing)}")
+            raise Fault(f"an unknown member; the only ones are {_listed(steps)}")
+        done = {}
+        for key in value if variant else steps:
+            try:
+                done[key] = steps[key](value[key])
+            except Fault as fault:
+                raise fault.within(key) from None
+        return done
+
+    return walk
+
+
+def _listed(keys: Iterable[str]) -> str:
+    return ", ".join(map(quote, keys))
