@@ -1,0 +1,96 @@
+"""`aifu user`: add, list, change and remove accounts."""
+
+import argparse
+import getpass
+import sys
+
+from aifu_server.cli import add_home
+from aifu_server.model.errors import Malformed, Refused
+from aifu_server.model.names import quote
+from aifu_server.model.text import decode_file
+from aifu_server.security.accounts import DEFAULT_SCOPES, Accounts
+from aifu_server.security.caller import SCOPES, list_scopes, read_scopes
+
+
+def comma_list(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    for name, action, summary in (
+        ("add", _add, "make an account"),
+        ("list", _list, "show the accounts"),
+        ("passwd", _passwd, "change a password, which ends the account's tokens"),
+        ("remove", _remove, "remove an account; one added later under its name inherits nothing"),
+    ):
+        command = actions.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command.set_defaults(action=action)
+        if action is not _list:
+            command.add_argument("name", metavar="NAME")
+        if action in (_add, _passwd):
+            command.add_argument("--password-stdin", action="store_true", help="read the password instead of asking")
+        if action is _add:
+            command.add_argument(
+                "--scopes",
+                type=comma_list,
+                default=DEFAULT_SCOPES,
+                metavar="A,B",
+                help=f"any of {list_scopes(SCOPES)} (default: {list_scopes(DEFAULT_SCOPES)})",
+            )
+            command.add_argument(
+                "--workflows",
+                type=comma_list,
+                metavar="PATTERNS",
+                help="the only workflows and modules that it may use, such as 'polish,mmc-*' (default: all)",
+            )
+        add_home(command)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    arguments.action(Accounts(arguments.home.data()), arguments)
+    return 0
+
+
+def _add(accounts: Accounts, arguments: argparse.Namespace) -> None:
+    scopes = read_scopes(arguments.scopes)
+    accounts.add(arguments.name, _password(arguments), scopes, arguments.workflows)
+    print(f"Added {quote(arguments.name)} with the scopes {list_scopes(scopes)}.")
+
+
+def _list(accounts: Accounts, _: argparse.Namespace) -> None:
+    rows = [("NAME", "SCOPES", "WORKFLOWS")]
+    for account in accounts.list():
+        workflows = "*" if account.workflows is None else ",".join(account.workflows) or "(none)"
+        rows.append((account.name, list_scopes(account.scopes), workflows))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, scopes, workflows in rows:
+        print(f"{name:{widths[0]}}  {scopes:{widths[1]}}  {workflows}")
+
+
+def _passwd(accounts: Accounts, arguments: argparse.Namespace) -> None:
+    account = accounts.get(arguments.name)
+    accounts.set_password(account.name, _password(arguments))
+    print(f"Changed the password of {quote(account.name)}. Its tokens have ended.")
+
+
+def _remove(accounts: Accounts, arguments: argparse.Namespace) -> None:
+    accounts.remove(arguments.name)
+    print(f"Removed {quote(arguments.name)}.")
+
+
+def _password(arguments: argparse.Namespace) -> str:
+    if arguments.password_stdin:
+        try:
+            return decode_file(sys.stdin.buffer.read()).rstrip("\n")
+        except Malformed:
+            raise Refused("The password on standard input is not UTF-8 text.") from None
+    if not sys.stdin.isatty():
+        raise Refused("There is no terminal to ask for the password. Pipe it in, with --password-stdin.")
+    try:
+        password, again = getpass.getpass("Password: "), getpass.getpass("The same again: ")
+    except EOFError:
+        raise Refused("No password was given. Nothing was changed.") from None
+    if password != again:
+        raise Refused("The two passwords differ. Nothing was changed.")
+    return password

@@ -1,0 +1,40 @@
+"""Who is asking, and what they may do."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from aifu_server.model.errors import Refused
+from aifu_server.model.names import fold, quote, suggest
+
+CONTROL, DATA, PUBLISH, ADMIN = SCOPES = ("control", "data", "publish", "admin")
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    id: str  # what owns things; unlike a name, it is never used again
+    name: str
+    scopes: frozenset[str]
+    workflows: tuple[str, ...] | None  # glob patterns; None allows all
+    instance: str | None = None  # the one instance that the caller's token is good for
+    expires: float | None = None  # the end of the caller's token, in Unix time
+    stamp: str = field(default="", repr=False)  # the account's at sign-in; a new password changes it
+
+    def may_use(self, workflow_name: str) -> bool:
+        if self.workflows is None:
+            return True
+        name = fold(workflow_name)
+        return any(fnmatchcase(name, fold(pattern)) for pattern in self.workflows)
+
+
+def read_scopes(words: Iterable[str]) -> frozenset[str]:
+    scopes = frozenset(word.lower() for word in words)
+    if unknown := sorted(scopes.difference(SCOPES)):
+        raise Refused(f"There is no scope {quote(unknown[0])}. {suggest(unknown[0], SCOPES)}")
+    if not scopes:
+        raise Refused(f"Name at least one scope: {list_scopes(SCOPES)}.")
+    return scopes
+
+
+def list_scopes(scopes: Iterable[str]) -> str:
+    return ",".join(sorted(scopes, key=SCOPES.index))

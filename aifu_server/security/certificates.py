@@ -1,0 +1,179 @@
+"""The server's side of TLS: which certificate it shows, and keeping that current."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import re
+import socket
+import ssl
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from aifu_server.home import Home
+from aifu_server.model.errors import Malformed, Misconfigured
+from aifu_server.model.names import quote
+from aifu_server.model.text import decode_file
+from aifu_server.security.addresses import literal, plain_host
+from aifu_server.security.files import drafted
+from aifu_server.settings import TlsSettings
+
+log = logging.getLogger(__name__)
+
+_RENEW_SECONDS = 30 * 86_400
+_DNS_NAME = re.compile(r"(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*")
+
+
+class ServerTls:
+    """Make it on the event loop that will serve with it: reloads are applied there."""
+
+    def __init__(self, home: Home, settings: TlsSettings, host: str, clock: Callable[[], float] = time.time) -> None:
+        self._home, self._clock = home, clock
+        self.ca_file: Path | None = None  # what clients must trust; None with the operator's own certificate
+        if settings.cert and settings.key:
+            self._files = self._path(settings.cert), self._path(settings.key)
+        else:
+            self._files = home.certs / "server.pem", home.certs / "server.key"
+            self.ca_file = home.certs / "ca.pem"
+        self._names = _names(settings, host)
+        self._renew_at = -math.inf
+        self._fault: str | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
+        with contextlib.suppress(RuntimeError):
+            self._loop = asyncio.get_running_loop()
+        self._renew()
+        self._pair = self._read_pair()
+        self.context = self._load(_server_context(), self._pair)
+        if settings.client_ca:
+            self._demand_client_certificates(self._path(settings.client_ca))
+
+    def refresh(self) -> None:
+        """Blocks. Renews our own certificate when it is due, and reloads changed files if they are sound."""
+        try:
+            self._renew()
+            pair = self._read_pair()
+            if pair != self._pair:
+                # A failed load would leave the live context with half a pair, so try it on another first.
+                certificate = _shown(self._load(_server_context(), pair))
+                self._pair = pair
+                if self._loop:  # OpenSSL's context must not change while another thread begins a handshake
+                    self._loop.call_soon_threadsafe(self._install, pair, certificate)
+                else:
+                    self._install(pair, certificate)
+            self._fault = None
+        except (Misconfigured, OSError) as error:
+            if str(error) != self._fault:
+                log.warning("The old TLS certificate stays in use. %s", error)
+            self._fault = str(error)
+
+    def _install(self, pair: bytes, certificate: bytes | None) -> None:
+        # In place: the listener keeps the context that it began with, and aiofastnet bypasses an SNI callback's swap.
+        if _shown(self._load(self.context, pair)) == certificate:
+            log.info("Loaded the new TLS certificate.")
+        else:
+            log.warning(
+                "The new TLS certificate has another type of key. Restart the server to stop using the old one."
+            )
+
+    def _renew(self) -> None:
+        if self.ca_file is None or self._clock() < self._renew_at:
+            return
+        self._renew_at = self._own_expiry() - _RENEW_SECONDS
+        if self._clock() >= self._renew_at:
+            from aifu_server.security.authority import make_server_certificate
+
+            make_server_certificate(self._home.certs, self._names, self._clock())
+
+    def _own_expiry(self) -> float:
+        """Long past, unless our certificate verifies and has the right names. A handshake tells, with no x509 import."""
+        try:
+            client = ssl.create_default_context(cafile=self.ca_file)
+            client.check_hostname = False
+            details: Any = _handshake(self._load(_server_context(), self._read_pair()), client).getpeercert()
+        except (Misconfigured, OSError):
+            return -math.inf
+        if {plain_host(name) for _, name in details.get("subjectAltName", ())} != self._names:
+            return -math.inf
+        return ssl.cert_time_to_seconds(details["notAfter"])
+
+    def _read_pair(self) -> bytes:
+        return "\n".join(map(_read_pem, self._files)).encode()
+
+    def _load(self, context: ssl.SSLContext, pair: bytes) -> ssl.SSLContext:
+        """From a copy, since `ssl` reads only files and the originals may change at any moment."""
+        with drafted(self._home.data() / "tls", pair) as copy:
+            try:
+                context.load_cert_chain(copy, password="")  # with no password given, OpenSSL would prompt for one
+            except ssl.SSLError as error:
+                mismatch = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
+                cause = "don't belong together" if mismatch else "must be whole PEM files, the key with no passphrase"
+                raise Misconfigured(f"The certificate {self._files[0]} and the key {self._files[1]} {cause}.") from None
+        return context
+
+    def _demand_client_certificates(self, file: Path) -> None:
+        try:
+            self.context.load_verify_locations(cadata=_read_pem(file))
+        except (ssl.SSLError, ValueError):
+            raise Misconfigured(f"`[tls] client_ca`: {file} has no PEM certificate.") from None
+        self.context.verify_mode = ssl.CERT_REQUIRED
+
+    def _path(self, setting: str) -> Path:
+        return self._home.root / Path(setting).expanduser()
+
+
+def _server_context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.set_alpn_protocols(["http/1.1"])
+    return context
+
+
+def _read_pem(file: Path) -> str:
+    try:
+        # Anything but ASCII can only be a comment.
+        return decode_file(file.read_bytes()).encode("ascii", "replace").decode()
+    except OSError as error:
+        raise Misconfigured(f"Cannot read {file}: {error.strerror}. Check `[tls]`.") from None
+    except Malformed:
+        raise Misconfigured(f"{file} is not PEM text. Convert it with `openssl x509` or `openssl pkey`.") from None
+
+
+def _names(settings: TlsSettings, host: str) -> set[str]:
+    names = {"localhost", "127.0.0.1", "::1"}
+    for entry in settings.names:
+        if (name := _certificate_name(entry)) is None:
+            raise Misconfigured(f"`[tls] names` has {quote(entry)}. Write a host name or an address, with no port.")
+        names.add(name)
+    everywhere = host in ("", "0.0.0.0", "::")
+    bound = _certificate_name(socket.gethostname() if everywhere else host)
+    return names | {bound} if bound else names
+
+
+def _certificate_name(host: str) -> str | None:
+    name = plain_host(host.strip("[]").partition("%")[0])
+    if literal(name):
+        return name
+    with contextlib.suppress(UnicodeError):
+        if _DNS_NAME.fullmatch(encoded := name.encode("idna").decode()):
+            return encoded
+    return None
+
+
+def _shown(server: ssl.SSLContext) -> bytes | None:
+    """The certificate that a client gets."""
+    client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    client.check_hostname, client.verify_mode = False, ssl.CERT_NONE
+    return _handshake(server, client).getpeercert(binary_form=True)
+
+
+def _handshake(server: ssl.SSLContext, client: ssl.SSLContext) -> ssl.SSLObject:
+    """The client's end of a handshake in memory."""
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    near, far = client.wrap_bio(down, up), server.wrap_bio(up, down, server_side=True)
+    for end in (near, far):
+        with contextlib.suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    near.do_handshake()
+    return near

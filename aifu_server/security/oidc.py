@@ -1,0 +1,139 @@
+"""Bearer tokens from an OpenID Connect issuer: its keys, and the check of a token against them."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jwt
+import orjson
+
+from aifu_server.model.errors import AifuError, FetchFailed, Unauthenticated, Unavailable
+from aifu_server.security.addresses import is_protected_url
+from aifu_server.security.outbound import Outbound
+from aifu_server.security.tokens import EXPIRED
+from aifu_server.settings import OidcSettings, OutboundSettings
+
+log = logging.getLogger(__name__)
+
+LEEWAY_SECONDS = 30  # for the issuer's clock
+_REFRESH_SECONDS = 300
+_PAUSE_SECONDS = 5  # between fetches that tokens cause, since anyone can invent a key id
+_TRUST_SECONDS = 86_400  # how long keys outlast an outage
+_FETCH_SECONDS = 5
+_DOCUMENT_BYTES = 1 << 20
+_RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+_ALGORITHMS = (*_RSA, "ES256", "ES384", "ES512", "EdDSA")
+
+
+class Issuer:
+    def __init__(self, settings: OidcSettings, on_new_keys: Callable[[], None]) -> None:
+        self.settings, self._on_new_keys = settings, on_new_keys
+        self._outbound = Outbound(OutboundSettings())
+        self._published: list[Any] = []
+        self._keys: list[jwt.PyJWK] = []
+        self._reachable = False
+        self._fetched = self._asked = -math.inf
+        self._fetch: asyncio.Task[None] | None = None
+
+    async def follow(self) -> None:
+        """Keeps the keys current, so that one that the issuer withdraws stops working."""
+        try:
+            while True:
+                await self._refresh()
+                await asyncio.sleep(_REFRESH_SECONDS)
+        finally:
+            if self._fetch:
+                self._fetch.cancel()
+                await asyncio.wait([self._fetch])
+            await self._outbound.close()
+
+    async def claims_of(self, token: str, header: dict[str, Any]) -> dict[str, Any]:
+        if header.get("alg") not in _ALGORITHMS:
+            raise Unauthenticated(f"The issuer's token must be signed with one of {', '.join(_ALGORITHMS)}.")
+        claims = self._decode(token, header)
+        if claims is None and self._fetch and not self._fetch.done():
+            await self._refresh()
+            claims = self._decode(token, header)
+        if claims is None and time.monotonic() - self._asked >= _PAUSE_SECONDS:
+            self._asked = time.monotonic()
+            await self._refresh()
+            claims = self._decode(token, header)
+        if claims is not None:
+            return claims
+        if not self._reachable:
+            detail = "The token cannot be checked, because its issuer does not answer. Try again shortly."
+            raise Unavailable(detail, retry_after=_PAUSE_SECONDS)
+        raise Unauthenticated("The bearer token is not signed with any of the issuer's keys. Get a new one.")
+
+    def _decode(self, token: str, header: dict[str, Any]) -> dict[str, Any] | None:
+        """None if no known key signed it."""
+        for key in self._keys:
+            if key.algorithm_name != header["alg"] or header.get("kid", key.key_id) != key.key_id:
+                continue
+            try:
+                return jwt.decode(
+                    token,
+                    key.key,
+                    [key.algorithm_name],
+                    {"require": ["exp", self.settings.account_claim]},
+                    issuer=self.settings.issuer,
+                    audience=self.settings.audience,
+                    leeway=LEEWAY_SECONDS,
+                )
+            except jwt.InvalidSignatureError:
+                continue
+            except jwt.ExpiredSignatureError:
+                raise Unauthenticated(EXPIRED) from None
+            except (jwt.PyJWTError, TypeError, OverflowError) as error:
+                raise Unauthenticated(f"The issuer's token does not fit `[auth.oidc]`: {error}.") from None
+        return None
+
+    async def _refresh(self) -> None:
+        if self._fetch is None or self._fetch.done():
+            self._fetch = asyncio.create_task(self._load())
+        await asyncio.shield(self._fetch)
+
+    async def _load(self) -> None:
+        try:
+            published = await self._discover_keys()
+            self._reachable, self._fetched = True, time.monotonic()
+        except AifuError as error:
+            log.warning("Cannot get the OIDC issuer's keys. %s", error.detail)
+            self._reachable = False
+            published = self._published if time.monotonic() - self._fetched < _TRUST_SECONDS else []
+        if published != self._published:
+            self._published, self._keys = published, _signing_keys(published)
+            self._on_new_keys()
+
+    async def _discover_keys(self) -> list[Any]:
+        discovery = await self._document(f"{self.settings.issuer.rstrip('/')}/.well-known/openid-configuration")
+        if discovery.get("issuer") != self.settings.issuer:
+            raise FetchFailed(f"It calls itself {discovery.get('issuer')!r}: `[auth.oidc] issuer` must say the same.")
+        keys = (await self._document(str(discovery.get("jwks_uri")))).get("keys")
+        if not isinstance(keys, list):
+            raise FetchFailed("Its `jwks_uri` gives no list of keys.")
+        return keys
+
+    async def _document(self, url: str) -> dict[str, Any]:
+        fetched = await self._outbound.fetch(url, limit=_DOCUMENT_BYTES, seconds=_FETCH_SECONDS, trusted=True)
+        if not (is_protected_url(url) and is_protected_url(fetched.url)):
+            raise FetchFailed("Its documents must come over HTTPS.")
+        with contextlib.suppress(orjson.JSONDecodeError):
+            if isinstance(document := orjson.loads(fetched.body), dict):
+                return document
+        raise FetchFailed("It answers with something other than a JSON object.")
+
+
+def _signing_keys(published: list[Any]) -> list[jwt.PyJWK]:
+    """One entry for each key and algorithm. Keys for encryption, and kinds that we don't know, are passed over."""
+    keys = []
+    for entry in published:
+        if isinstance(entry, dict) and entry.get("use", "sig") == "sig":
+            for algorithm in _RSA if entry.get("kty") == "RSA" and "alg" not in entry else [None]:
+                with contextlib.suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, NotImplementedError):
+                    keys.append(jwt.PyJWK(entry, algorithm))
+    return keys

@@ -1,0 +1,50 @@
+"""A running server's copy of the accounts, so that no request waits for the file."""
+
+import asyncio
+import logging
+from concurrent.futures import ThreadPoolExecutor
+
+from aifu_server.model.errors import Misconfigured
+from aifu_server.security.accounts import Account, Accounts
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.5
+
+
+class Roster:
+    def __init__(self, accounts: Accounts) -> None:
+        self.by_name: dict[str, Account] = {}
+        self.by_id: dict[str, Account] = {}
+        self._accounts = accounts
+        self._revision: str | None = None
+        self._fault: str | None = None
+        self._reading = asyncio.Lock()
+        # A thread of its own: a removed account must end on time even when the shared pool is stuck.
+        self._thread = ThreadPoolExecutor(1, "aifu-accounts")
+
+    async def follow(self) -> None:
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            await self.refresh()
+
+    async def refresh(self) -> None:
+        """Catches up with the file. While that cannot be read, the accounts stay as they were."""
+        try:
+            async with self._reading:
+                revision, accounts = await asyncio.get_running_loop().run_in_executor(self._thread, self._read)
+                if accounts is not None:
+                    self.by_name = {account.name: account for account in accounts}
+                    self.by_id = {account.id: account for account in accounts}
+                self._revision, self._fault = revision, None
+        except Misconfigured as error:
+            if error.detail != self._fault:
+                log.error("Account changes are not being applied. %s", error.detail)
+            self._fault = error.detail
+
+    def _read(self) -> tuple[str, list[Account] | None]:
+        revision = self._accounts.revision()
+        return revision, None if revision == self._revision else self._accounts.list()
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,140 @@
+"""From credentials to a caller, by any of the schemes. Knows no HTTP library."""
+
+import asyncio
+import hashlib
+import secrets
+import time
+from collections import OrderedDict
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from aifu_server.model.errors import Unauthenticated
+from aifu_server.model.names import quote
+from aifu_server.security import basic, tokens
+from aifu_server.security.accounts import Account, Accounts
+from aifu_server.security.caller import SCOPES, Caller
+from aifu_server.security.digest import Digest
+from aifu_server.security.passwords import REALM, canonical
+from aifu_server.security.roster import Roster
+from aifu_server.security.throttle import Throttle
+from aifu_server.settings import AuthSettings
+
+if TYPE_CHECKING:
+    from aifu_server.security.oidc import Issuer
+
+_REMEMBERED = 10_000
+
+
+class SignIn:
+    def __init__(self, settings: AuthSettings, accounts: Accounts) -> None:
+        self._settings, self._token_key = settings, accounts.token_key
+        self._roster, self._throttle = Roster(accounts), Throttle()
+        self._basic = basic.Basic(self._roster, self._throttle)
+        self._digest = Digest(self._roster, self._throttle, accounts.digest_key, md5=settings.digest_md5)
+        self._issuer: Issuer | None = None
+        self._followers: list[asyncio.Task[None]] = []
+        # Apart, so that a flood of tokens cannot push out the passwords, which are costly to check again.
+        self._remembered: dict[str, OrderedDict[bytes, Caller]] = {"basic": OrderedDict(), "bearer": OrderedDict()}
+        # Credentials are remembered under a keyed hash, so that no password stays in memory.
+        self._fingerprint = hashlib.blake2b(key=secrets.token_bytes(32), digest_size=32)
+
+    async def start(self) -> None:
+        await self._roster.refresh()
+        self._followers.append(asyncio.create_task(self._roster.follow()))
+        if self._settings.oidc:
+            from aifu_server.security.oidc import Issuer
+
+            self._issuer = Issuer(self._settings.oidc, self._remembered["bearer"].clear)
+            self._followers.append(asyncio.create_task(self._issuer.follow()))
+
+    async def close(self) -> None:
+        for follower in self._followers:
+            follower.cancel()
+        await asyncio.gather(*self._followers, return_exceptions=True)
+        await self._basic.close()
+        self._roster.close()
+
+    async def identify(self, authorization: str, address: str, method: str, target: str) -> Caller:
+        """Raises `Unauthenticated`; `Busy` for a guessing address; `Unavailable` if the OIDC issuer is down."""
+        scheme, _, credentials = authorization.partition(" ")
+        scheme, credentials = scheme.lower(), credentials.strip()
+        if scheme not in self._settings.schemes:
+            raise Unauthenticated(f"The Authorization header must use {self.offered()}.")
+        try:
+            data = credentials.encode()
+        except UnicodeEncodeError:
+            raise Unauthenticated("The Authorization header is not valid UTF-8.") from None
+        if scheme == "digest":
+            return await self._digest.verify(credentials, address, method, target)
+        if scheme == "basic":
+            self._throttle.check(address)
+        fingerprint = self._fingerprint.copy()
+        fingerprint.update(data)
+        remembered, key = self._remembered[scheme], fingerprint.digest()
+        caller = remembered.get(key)
+        if caller is None or not self.still_valid(caller):
+            caller = await (
+                self._basic.verify(credentials, address) if scheme == "basic" else self._bearer(credentials)
+            )
+            remembered[key] = caller
+            if len(remembered) > _REMEMBERED:
+                remembered.popitem(last=False)
+        return caller
+
+    def named(self, name: str) -> Caller | None:
+        """An account's caller, with no credentials checked."""
+        account = self._roster.by_name.get(canonical(name))
+        return account.caller if account else None
+
+    def still_valid(self, caller: Caller) -> bool:
+        account = self._roster.by_id.get(caller.id)
+        unexpired = caller.expires is None or time.time() < caller.expires
+        return account is not None and account.stamp == caller.stamp and unexpired
+
+    def offered(self) -> str:
+        return " or ".join(scheme.capitalize() for scheme in self._settings.schemes)
+
+    def challenges(self, *, stale: bool, passwords: bool) -> list[str]:
+        """Digest comes first, and each is a header of its own: some clients manage nothing else."""
+        schemes, challenges = self._settings.schemes, []
+        if passwords and "digest" in schemes:
+            challenges += self._digest.challenges(stale=stale)
+        if passwords and "basic" in schemes:
+            challenges.append(basic.CHALLENGE)
+        if "bearer" in schemes:
+            challenges.append(f'Bearer realm="{REALM}"')
+        return challenges
+
+    async def _bearer(self, token: str) -> Caller:
+        header = tokens.header_of(token)
+        if self._issuer and header.get("alg") != tokens.ALGORITHM:
+            return await self._federated(self._issuer, token, header)
+        claims = tokens.claims_of(self._token_key, token)
+        account = self._roster.by_id.get(claims["sub"])
+        if account is None or account.stamp != claims["stamp"]:
+            await self._roster.refresh()  # the account or its password may be brand new
+            account = self._roster.by_id.get(claims["sub"])
+        if account is None or account.stamp != claims["stamp"]:
+            raise Unauthenticated("The token ended when its account was removed or got a new password. Get a new one.")
+        return _holder(account, claims["scope"].split(), claims["exp"], claims.get("instance"))
+
+    async def _federated(self, issuer: "Issuer", token: str, header: dict[str, Any]) -> Caller:
+        from aifu_server.security.oidc import LEEWAY_SECONDS
+
+        await self._roster.refresh()
+        claims = await issuer.claims_of(token, header)
+        claim = issuer.settings.account_claim
+        name = str(claims[claim])
+        if claim == "email" and claims.get("email_verified") not in (True, "true"):
+            raise Unauthenticated("The issuer has not verified this token's email address.")
+        account = self._roster.by_name.get(name)
+        if account is None:
+            raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
+        if float(claims.get("iat", account.changed)) < int(account.changed):
+            raise Unauthenticated("The token is older than its account or that account's password. Get a new one.")
+        asked = [scope for scope in str(claims.get("scope", "")).split() if scope in SCOPES]
+        return _holder(account, asked or list(SCOPES), float(claims["exp"]) + LEEWAY_SECONDS, None)
+
+
+def _holder(account: Account, scopes: list[str], expires: float, instance: str | None) -> Caller:
+    return replace(account.caller, scopes=account.scopes.intersection(scopes), expires=expires, instance=instance)

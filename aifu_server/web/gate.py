@@ -1,0 +1,156 @@
+"""The one door: who sent a request, from where, and whether it may come in."""
+
+import asyncio
+from collections.abc import Iterable
+
+from aiohttp import hdrs, web
+
+from aifu_server.home import Home
+from aifu_server.model.errors import AifuError, Forbidden, Malformed, Misconfigured, Refused, Unauthenticated
+from aifu_server.model.names import quote
+from aifu_server.security import tokens
+from aifu_server.security.accounts import Accounts
+from aifu_server.security.addresses import Proxies, is_loopback, origin_of, split_authority
+from aifu_server.security.caller import Caller, list_scopes
+from aifu_server.security.signin import SignIn
+from aifu_server.settings import Settings
+
+_TOKEN_PROTOCOL = "aifu.bearer."
+_EXPOSED = "AIFU-Sequence, AIFU-Exchange, AIFU-Reason, Location, Retry-After, WWW-Authenticate, X-Request-Id"
+
+
+class Gate:
+    def __init__(self, settings: Settings, home: Home) -> None:
+        self.accounts = Accounts(home.data())
+        self._auth = settings.auth
+        self._sign_in = SignIn(settings.auth, self.accounts)
+        self._proxies = Proxies(settings.server.proxies)
+        self._public_url = (settings.server.public_url or "").rstrip("/")
+        self._cors = {origin for each in settings.server.cors if (origin := origin_of(each))}
+
+    async def start(self) -> None:
+        if self._auth.anonymous is not None:
+            try:
+                await asyncio.to_thread(self.accounts.get, self._auth.anonymous)
+            except AifuError as error:
+                raise Misconfigured(f"`[auth] anonymous` needs an account (`aifu user add`). {error.detail}") from None
+        await self._sign_in.start()
+
+    async def close(self) -> None:
+        await self._sign_in.close()
+
+    async def admit(self, request: web.BaseRequest, scope: str | None) -> Caller:
+        """`None` admits any caller who signs in. Call it once for a request: to Digest, a second call is a replay."""
+        headers = request.headers
+        if hdrs.ORIGIN in headers or "Sec-Fetch-Site" in headers:
+            self._refuse_other_sites(request)
+        offered = headers.getall(hdrs.AUTHORIZATION, ())
+        if len(offered) > 1:
+            raise Unauthenticated("The request has more than one Authorization header. Send one.")
+        # A browser adds a password that it remembers by itself; the token is what the page chose.
+        authorization = _subprotocol_token(request) if hdrs.SEC_WEBSOCKET_PROTOCOL in headers else None
+        authorization = authorization or (offered[0] if offered else None)
+        if authorization:
+            caller = await self._sign_in.identify(
+                authorization, self.address(request), request.method, request.raw_path
+            )
+        else:
+            caller = self._anonymous(request)
+        if scope is not None and scope not in caller.scopes:
+            held = list_scopes(caller.scopes) or "none"
+            raise Forbidden(
+                f"This needs the scope {quote(scope)}, and these credentials have {held}. "
+                "Use an account or a token that has it."
+            )
+        return caller
+
+    def challenges(self, request: web.BaseRequest, error: AifuError) -> list[str]:
+        """The WWW-Authenticate headers of a 401. Our own pages get no password challenge, which would open a dialog."""
+        site, mode = request.headers.get("Sec-Fetch-Site"), request.headers.get("Sec-Fetch-Mode")
+        own_page = site == "same-origin" and mode in ("cors", "same-origin")
+        return self._sign_in.challenges(stale=bool(error.extra.get("stale")), passwords=not own_page)
+
+    def cors_headers(self, request: web.BaseRequest) -> dict[str, str]:
+        origin = request.headers.get(hdrs.ORIGIN)
+        if origin is None or origin not in self._cors:
+            return {}
+        return {
+            "Access-Control-Allow-Origin": origin,
+            "Access-Control-Allow-Credentials": "true",
+            "Access-Control-Expose-Headers": _EXPOSED,
+            "Vary": "Origin",
+        }
+
+    def preflight(self, request: web.BaseRequest) -> web.Response:
+        """Answers OPTIONS, which browsers send without credentials. Raises `Forbidden` for an unlisted origin."""
+        self._refuse_other_sites(request)
+        headers = self.cors_headers(request)
+        if headers:
+            asked = request.headers.get(hdrs.ACCESS_CONTROL_REQUEST_HEADERS, "")
+            headers["Access-Control-Allow-Headers"] = asked if asked.isascii() else ""
+            headers["Access-Control-Allow-Methods"] = "GET, POST, PUT, DELETE"
+            headers["Access-Control-Max-Age"] = "600"
+        return web.Response(status=204, headers=headers)
+
+    def address(self, request: web.BaseRequest) -> str:
+        """The client's address: the peer's, or what a listed proxy says it is."""
+        peer = request.remote or ""
+        forwarded = request.headers.getall(hdrs.X_FORWARDED_FOR, ()) if self._proxies.lists(peer) else ()
+        return self._proxies.client(peer, ",".join(forwarded))
+
+    def base_url(self, request: web.BaseRequest) -> str:
+        """How the client reaches this server, with no slash at the end."""
+        if self._public_url:
+            return self._public_url
+        if split_authority(request.host) is None:
+            raise Malformed("The Host header must be HOST or HOST:PORT.")
+        scheme = request.scheme
+        if self._proxies.lists(request.remote or ""):
+            said = request.headers.get(hdrs.X_FORWARDED_PROTO, "").partition(",")[0].strip().lower()
+            scheme = said if said in ("http", "https") else scheme
+        return f"{scheme}://{request.host}"
+
+    def issue(
+        self, caller: Caller, *, scopes: Iterable[str] | None = None, ttl: float = 3600, instance: str | None = None
+    ) -> str:
+        """A bearer token that allows no more than `caller` may do. One for an instance has the scope `data` alone."""
+        if "bearer" not in self._auth.schemes:
+            raise Refused("This server takes no tokens. The operator can add 'bearer' to `[auth] schemes`.")
+        return tokens.issue(self.accounts.token_key, caller, scopes=scopes, ttl=ttl, instance=instance)
+
+    def still_valid(self, caller: Caller) -> bool:
+        """For long streams: the account is as it was at sign-in, and the token, if any, has not expired."""
+        return self._sign_in.still_valid(caller)
+
+    def _refuse_other_sites(self, request: web.BaseRequest) -> None:
+        origin, site = request.headers.get(hdrs.ORIGIN), request.headers.get("Sec-Fetch-Site")
+        if origin in self._cors:
+            return
+        foreign = site not in (None, "same-origin", "none")
+        if origin is not None and (site is None or hdrs.UPGRADE in request.headers):
+            # Either scheme, since a proxy in front may do the TLS.
+            own = {origin_of(url) for url in (self._public_url, f"https://{request.host}", f"http://{request.host}")}
+            foreign = foreign or origin_of(origin) not in own - {None}
+        if foreign:
+            raise Forbidden(
+                "A page on another site sent this request. Open the address directly, "
+                "or have the operator list that page's origin in `[server] cors`."
+            )
+
+    def _anonymous(self, request: web.BaseRequest) -> Caller:
+        if self._auth.anonymous is None or (caller := self._sign_in.named(self._auth.anonymous)) is None:
+            raise Unauthenticated(f"Sign in with {self._sign_in.offered()}. `aifu user add` makes an account.")
+        # A web page can point its own name at loopback, and a tunnel makes anyone look local.
+        host, _ = split_authority(request.host) or ("", None)
+        relayed = hdrs.X_FORWARDED_FOR in request.headers or hdrs.FORWARDED in request.headers
+        if relayed or not is_loopback(host) or not is_loopback(request.remote or ""):
+            raise Unauthenticated("Anonymous access is only for direct requests to localhost. Sign in.")
+        return caller
+
+
+def _subprotocol_token(request: web.BaseRequest) -> str | None:
+    """A browser's WebSocket can set no other header."""
+    for protocol in ",".join(request.headers.getall(hdrs.SEC_WEBSOCKET_PROTOCOL)).split(","):
+        if protocol.strip().startswith(_TOKEN_PROTOCOL):
+            return f"Bearer {protocol.strip().removeprefix(_TOKEN_PROTOCOL)}"
+    return None
