@@ -1,0 +1,115 @@
+"""Finds a model by its name on Hugging Face or in a folder, and keeps what is made from it in the user's cache."""
+
+import hashlib
+import logging
+import os
+import re
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, PositiveInt
+
+logger = logging.getLogger("aifu.models")
+
+
+class ModelSettings(BaseModel):
+    """The `[modules.NAME.settings]` of a module that runs a model."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+    model: str
+    # More threads than free cores make these libraries slower, and the server needs a core too.
+    threads: PositiveInt = max(1, min(4, (os.cpu_count() or 1) // 2))
+
+
+def obtain(
+    model: str, *, files: Sequence[str], ready: str, convert: Callable[[Path, Path], None] | None = None
+) -> Path:
+    """A folder that holds the file `ready`. Once it has been made, the network is not used again.
+
+    `files` are the patterns to download. `convert(source, target)` is used for a model that lacks `ready`.
+    """
+    from filelock import FileLock
+    from platformdirs import user_cache_path
+
+    folder = _local_folder(model)
+    if folder and (folder / ready).is_file():
+        return folder
+    target = user_cache_path("aifu") / "models" / _cache_name(model, folder, files)
+    if target.is_dir():
+        return target
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{target}.lock"):
+        if not target.is_dir():
+            source = folder or _download(model, files)
+            make = _copy if (source / ready).is_file() else convert
+            if make is None:
+                raise FileNotFoundError(f"The model {model} has no {ready}. Name one that has in the model setting.")
+            logger.info("Preparing %s in %s", model, target)
+            _make_whole(target, lambda partial: make(source, partial))
+    return target
+
+
+def _local_folder(model: str) -> Path | None:
+    folder = Path(model).expanduser().resolve()
+    if folder.is_dir():
+        return folder
+    if re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", model):
+        return None
+    raise FileNotFoundError(f"There is no folder {folder}. Set model to a folder, or to a name on Hugging Face.")
+
+
+def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
+    # A folder whose files were replaced is another model.
+    found = sorted(file for pattern in files for file in folder.glob(pattern)) if folder else []
+    stamps = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in found]
+    digest = hashlib.sha256(repr((str(folder or model), stamps)).encode()).hexdigest()
+    return f"{Path(folder or model).name}-{digest[:12]}"
+
+
+def _download(model: str, files: Sequence[str]) -> Path:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    import huggingface_hub
+    from tqdm import tqdm
+
+    class Progress(tqdm):  # type: ignore[misc]
+        """The library's own bar stays hidden without a terminal, and a first call would seem to hang."""
+
+        def __init__(self, *args: Any, **options: Any) -> None:
+            options.pop("name", None)
+            options |= {
+                "desc": f"Downloading {model}",
+                "disable": huggingface_hub.utils.are_progress_bars_disabled() or options.get("unit") != "B",
+                "mininterval": 0.2 if sys.stderr.isatty() else 5,
+            }
+            super().__init__(*args, **options)
+
+    try:
+        return Path(huggingface_hub.snapshot_download(model, allow_patterns=list(files), tqdm_class=Progress))
+    except Exception as error:
+        raise OSError(
+            f"Could not download {model} from Hugging Face ({type(error).__name__}). "
+            "Check the name and the network, or set model to a folder that holds it."
+        ) from error
+
+
+def _copy(source: Path, target: Path) -> None:
+    shutil.copytree(source, target, dirs_exist_ok=True)
+
+
+def _make_whole(target: Path, fill: Callable[[Path], None]) -> None:
+    """Whatever interrupts this, `target` is either complete or absent."""
+    partial = Path(f"{target}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir()
+    try:
+        fill(partial)
+        for file in filter(Path.is_file, partial.rglob("*")):
+            with file.open("rb+") as written:
+                os.fsync(written.fileno())
+        partial.rename(target)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

@@ -1,0 +1,82 @@
+"""Speech recognition by Whisper on CTranslate2."""
+
+from typing import Any
+
+import ctranslate2
+import numpy as np
+from numpy.typing import NDArray
+from tokenizers import Tokenizer
+
+from aifu_server import Context, Reject
+
+from .audio import Samples, split_at_pauses
+from .convert import converted
+from .wav import RATE
+
+_SECONDS = 30
+_WINDOW = 400
+_HOP = 160
+# Whisper invents words for silence and noise, but knows that they are no speech.
+_NO_SPEECH = 0.6
+
+
+class Whisper:
+    def __init__(self, model: str, threads: int) -> None:
+        folder = converted(model, "whisper")
+        self._model = ctranslate2.models.Whisper(str(folder), compute_type="float32", intra_threads=threads)
+        self._tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+        self._filters = mel_filters(self._model.n_mels)
+
+    def transcribe(self, samples: Samples, language: str | None, context: Context) -> tuple[str, str | None]:
+        """The words, which are none for silence, and their language, which is detected unless it is given."""
+        if language and not self._knows(language):
+            raise Reject(f"The recognition model does not know the language {language!r}. Name another, or none.")
+        heard, done = [], 0
+        for piece in split_at_pauses(samples, _SECONDS):
+            if context.cancelled:
+                break
+            encoded = self._model.encode(ctranslate2.StorageView.from_array(self._log_mel(piece)))
+            spoken = language or self._detect(encoded)
+            if words := self._decode(encoded, spoken):
+                heard.append(words)
+                language = spoken
+            done += len(piece)
+            context.progress(done / max(1, len(samples)))
+        return " ".join(heard), language
+
+    def _knows(self, language: str) -> bool:
+        if not self._model.is_multilingual:
+            return language == "en"
+        # Longer names in these brackets are commands, such as "translate".
+        return len(language) <= 3 and self._tokenizer.token_to_id(f"<|{language}|>") is not None
+
+    def _detect(self, encoded: Any) -> str:
+        if not self._model.is_multilingual:
+            return "en"
+        token, probability = self._model.detect_language(encoded)[0][0]
+        # The small models guess wildly at a few words or an accent.
+        return str(token).strip("<|>") if probability > 0.5 else "en"
+
+    def _decode(self, encoded: Any, language: str) -> str:
+        task = [f"<|{language}|>", "<|transcribe|>"] if self._model.is_multilingual else []
+        prompt = ["<|startoftranscript|>", *task, "<|notimestamps|>"]
+        [result] = self._model.generate(encoded, [prompt], beam_size=1, return_no_speech_prob=True)
+        if result.no_speech_prob > _NO_SPEECH:
+            return ""
+        return str(self._tokenizer.decode(result.sequences_ids[0])).strip()
+
+    def _log_mel(self, samples: Samples) -> NDArray[np.float32]:
+        padded = np.pad(np.pad(samples, (0, _SECONDS * RATE - len(samples))), _WINDOW // 2, "reflect")
+        frames = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW)[::_HOP][:-1]
+        power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW + 1)[:-1])) ** 2
+        level = np.log10(np.maximum(self._filters @ power.T, 1e-10))
+        return np.ascontiguousarray((np.maximum(level, level.max() - 8)[None] + 4) / 4, np.float32)
+
+
+def mel_filters(count: int) -> NDArray[np.float64]:
+    """Slaney's triangular filters, which only some checkpoints carry: linear up to 1 kHz, logarithmic above."""
+    step = np.log(6.4) / 27
+    mels = np.linspace(0, 15 + np.log(RATE / 2 / 1000) / step, count + 2)
+    edges = np.where(mels < 15, mels * 1000 / 15, 1000 * np.exp((mels - 15) * step))
+    hertz = np.fft.rfftfreq(_WINDOW, 1 / RATE)
+    return np.array([np.interp(hertz, edges[n : n + 3], [0, 2 / (edges[n + 2] - edges[n]), 0]) for n in range(count)])
