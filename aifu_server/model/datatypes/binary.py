@@ -83,8 +83,8 @@ def _writer(layout: Layout) -> Write:
             return values.octets(None)
         case Array(item, length) if item == BYTE:
             return _counted(values.octets(length), length, bytes)
-        case Array(Number() as item, length):
-            return _counted(values.packer(item, length), length, lambda numbers: _pack(item, numbers))
+        case Array(Number() as number, length):
+            return _counted(values.packer(number, length), length, lambda numbers: _pack(number, numbers))
         case Array(item, length):
             return _counted(each(_writer(item), length), length, b"".join)
         case Record():
@@ -126,8 +126,8 @@ def _reader(layout: Layout) -> Read:
             return lambda data, _: (data, len(data))
         case Array(item, length) if item == BYTE:
             return _span_reader(1, length, bytes)
-        case Array(Number() as item, length):
-            return _span_reader(item.size, length, lambda data: _unpack(item, data))
+        case Array(Number() as number, length):
+            return _span_reader(number.size, length, lambda data: _unpack(number, data))
         case Array():
             return _array_reader(layout)
         case Record():

@@ -16,7 +16,7 @@ _BODY_DEPTH = 192
 _WRITABLE_DEPTH = 254
 _DIGITS = bytes(48 if byte in b"0123456789" else byte if byte in b"." else 32 for byte in range(256))
 _LONG_NUMBER = b"0" * 19
-_EXACT = orjson.OPT_PASSTHROUGH_DATACLASS
+_EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # so that every float is in sight of the search for NaN
 
 
 def read_json(data: bytes) -> Any:
@@ -64,7 +64,7 @@ def dump(value: Any, default: Step | None = None) -> bytes:
     if _too_deep(value, document, VALUE_DEPTH, default):
         raise Fault(f"nested more than {VALUE_DEPTH} deep")
     if b"null" in document:
-        _refuse_non_finite(seen)
+        refuse_non_finite(seen)
     return document
 
 
@@ -74,7 +74,7 @@ def finite(number: float) -> float:
     return number
 
 
-def _refuse_non_finite(pending: list[Any]) -> None:
+def refuse_non_finite(pending: list[Any]) -> None:
     while pending:
         value = pending.pop()
         if isinstance(value, float):

@@ -1,0 +1,93 @@
+"""Type annotations, however they are spelled."""
+
+import contextlib
+import inspect
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Union, get_args, get_origin
+
+
+class Unsupported(Exception):
+    """An annotation cannot be a port's. The message is a clause that says why."""
+
+
+def hint_of(function: Callable[..., Any], annotation: Any, names: Mapping[str, Any]) -> Any:
+    """One annotation of a function, with what is quoted or postponed evaluated."""
+    holder = types.SimpleNamespace(__annotations__={"hint": annotation})
+    try:
+        scope = getattr(inspect.unwrap(function), "__globals__", {})
+        return typing.get_type_hints(holder, scope, dict(names), include_extras=True)["hint"]
+    except Exception as error:
+        raise _unresolved(error) from None
+
+
+def field_hints(cls: type, names: Mapping[str, Any]) -> dict[str, Any]:
+    with contextlib.suppress(Exception):
+        return typing.get_type_hints(cls, include_extras=True)
+    try:
+        return typing.get_type_hints(cls, localns={**names, cls.__name__: cls}, include_extras=True)
+    except Exception as error:
+        raise _unresolved(error) from None
+
+
+def local_names(function: Callable[..., Any]) -> dict[str, Any]:
+    """Of the names around a nested function, Python keeps only those that its body uses."""
+    inner = inspect.unwrap(function)
+    names = {}
+    if inspect.isfunction(inner):
+        for name, cell in zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # not assigned yet
+                names[name] = cell.cell_contents
+    return names
+
+
+def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The type behind any `Annotated`, `NewType` and `type` statement, and its marks, innermost first."""
+    marks: tuple[Any, ...] = ()
+    while True:
+        origin = get_origin(hint)
+        if origin is Annotated:
+            hint, marks = hint.__origin__, (*hint.__metadata__, *marks)
+        elif isinstance(hint, typing.NewType):
+            hint = hint.__supertype__
+        elif type(origin or hint).__name__ == "TypeAliasType":
+            hint = origin.__value__[get_args(hint)] if origin else hint.__value__
+        else:
+            return hint, marks
+
+
+def marked(hint: Any, marks: tuple[Any, ...]) -> Any:
+    return Annotated[(hint, *marks)] if marks else hint
+
+
+def is_union(hint: Any) -> bool:
+    return get_origin(hint) in (Union, types.UnionType)
+
+
+def union(options: tuple[Any, ...]) -> Any:
+    return Union[options]  # noqa: UP007
+
+
+def split_optional(hint: Any) -> tuple[Any, bool]:
+    """The hint without its `| None`, and whether it had one."""
+    base, marks = unwrap(hint)
+    if not is_union(base) or type(None) not in get_args(base):
+        return hint, False
+    return marked(union(tuple(option for option in get_args(base) if option is not type(None))), marks), True
+
+
+def fixed_tuple(hint: Any) -> tuple[Any, ...]:
+    """The members of a `tuple[A, B]`; nothing for any other hint."""
+    return get_args(hint) if get_origin(hint) is tuple and ... not in get_args(hint) else ()
+
+
+def shown(hint: Any) -> str:
+    return hint.__name__ if isinstance(hint, type) else repr(hint).replace("typing.", "")
+
+
+def _unresolved(error: Exception) -> Unsupported:
+    return Unsupported(
+        f"an annotation cannot be evaluated ({type(error).__name__}: {error}); "
+        "define or import its names at the top level of the file, outside `if TYPE_CHECKING`"
+    )
