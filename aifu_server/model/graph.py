@@ -48,6 +48,8 @@ class Source:
     """It closes a cycle, so its value arrives in the next exchange, as one value with an empty scope."""
     convert: Callable[[Any], Any] | None = field(default=None, compare=False)
     """Turns the source's plain value into the destination's. It may raise `Malformed`."""
+    via: tuple[DataType, ...] = ()
+    """The types that nested workflows declare along the way. `convert` already goes through them."""
 
 
 Feed = tuple[Source, ...]

@@ -1,0 +1,108 @@
+"""The short form: channels as `source -> target`, with everything else taken from the modules."""
+
+import re
+from typing import Any
+
+from aifu_server.model.datatypes import parse_type
+from aifu_server.model.descriptions.description import UNRESOLVED, Channel, Description, End, Part
+from aifu_server.model.descriptions.faults import Faults
+from aifu_server.model.descriptions.fields import Fields
+from aifu_server.model.descriptions.limits import MAX_CHANNELS, MAX_MODULES, MAX_PORTS, at_most, bounded_name
+from aifu_server.model.graph import BOUNDARY, Port
+from aifu_server.model.names import fold, quote
+
+UNTYPED = parse_type("untyped")
+"""The type of a short form's port until linking finds a module that it leads to."""
+
+_KEYS = {"name": str, "description": str, "channels": list, "modules": dict}
+_KINDS = {str: "text in quotation marks", list: "a list", dict: 'a table of entries like again = "shout"'}
+_ARROW = re.compile("->|\u2192")
+_EXAMPLE = '"Text -> trim.text"'
+
+
+def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> Description:
+    root = Fields(document)
+    for key, value in document.items():
+        if (kind := _KEYS.get(key.lower())) is None:
+            faults.add("unknown-key", f"The key {quote(key)} is unknown. {faults.nearest(key, _KEYS)}", key[:80])
+        elif value is not None and not isinstance(value, kind):
+            faults.add("bad-value", f"This must be {_KINDS[kind]}.", key)
+    ends = _Ends(_aliases(root.get("modules"), faults), faults)
+    channels = []
+    for index, text in enumerate(root.items("channels", MAX_CHANNELS, "channels")):
+        place = f"channels[{index}]"
+        words = _ARROW.split(text, maxsplit=2) if isinstance(text, str) else []
+        if len(words) == 2:
+            source = ends.read(words[0], ends.inputs, place)
+            channels.append(Channel(source, ends.read(words[1], ends.outputs, place), place))
+        else:
+            faults.add("bad-channel", f"A channel is text with one arrow, like {_EXAMPLE}.", place)
+    at_most(MAX_MODULES, len(ends.parts), "modules", "channels")
+    at_most(MAX_PORTS, len(ends.inputs) + len(ends.outputs), "ports", "channels")
+    if not root.get("channels"):
+        faults.add("no-channels", f"There are no channels. List them like this: channels = [{_EXAMPLE}].", "channels")
+    elif not faults and not ends.inputs and not ends.outputs:
+        faults.add("no-ports", "The workflow has no port. An end without a dot makes one.", "channels")
+    for key, part in ends.aliases.items():
+        if key not in ends.indexes:
+            warnings.add("unconnected", f"No channel uses {quote(part.name)}.", part.place)
+    summary = root.get("description")
+    return Description(
+        name=root.name("name").strip(),
+        summary=summary if isinstance(summary, str) else "",
+        short=True,
+        inputs=tuple(ends.inputs.values()),
+        outputs=tuple(ends.outputs.values()),
+        parts=tuple(ends.parts),
+        channels=tuple(channels),
+    )
+
+
+def _is_name(text: object) -> bool:
+    # In the exported JSON, a name that starts like a comment would be taken for a placeholder.
+    return isinstance(text, str) and bool(text.strip()) and text.isprintable() and "/*" not in text
+
+
+def _aliases(table: object, faults: Faults) -> dict[str, Part]:
+    if not isinstance(table, dict):
+        return {}
+    at_most(MAX_MODULES, len(table), "modules", "modules")
+    aliases: dict[str, Part] = {}
+    for name, target in table.items():
+        place = f"modules.{bounded_name(name, 'modules')}" if _is_name(name) else "modules"
+        if not _is_name(name) or not _is_name(target):
+            message = 'An entry names a module, like again = "shout". Put a key with dots in quotation marks.'
+            faults.add("bad-value", message, place)
+        elif fold(name) in aliases:
+            message = f"{quote(name)} is listed twice: names match ignoring case, _ and -. Rename one."
+            faults.add("duplicate-module", message, place)
+        else:
+            aliases[fold(name)] = Part(name, (bounded_name(target.strip(), place),), place)
+    return aliases
+
+
+class _Ends:
+    """Gathers the ports and the parts in the order of their first mention."""
+
+    def __init__(self, aliases: dict[str, Part], faults: Faults) -> None:
+        self.aliases = aliases
+        self.inputs: dict[str, Port] = {}
+        self.outputs: dict[str, Port] = {}
+        self.parts: list[Part] = []
+        self.indexes: dict[str, int] = {}
+        self._faults = faults
+
+    def read(self, text: str, side: dict[str, Port], place: str) -> End:
+        # The last dot, because the standard's module names have dots of their own.
+        module, dot, port = (bounded_name(word.strip(), place) for word in text.rpartition("."))
+        if not _is_name(port) or (dot and not _is_name(module)):
+            message = f"The end {quote(text.strip())} is neither module.port nor the name of a port of the workflow."
+            self._faults.add("bad-channel", message, place)
+            return End(UNRESOLVED, place)
+        if not dot:
+            return End(BOUNDARY, place, side.setdefault(fold(port), Port(port, UNTYPED)).name)
+        key = fold(module)
+        if key not in self.indexes:
+            self.indexes[key] = len(self.parts)
+            self.parts.append(self.aliases.get(key) or Part(module, (module,), place))
+        return End(self.indexes[key], place, port)

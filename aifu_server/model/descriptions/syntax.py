@@ -1,0 +1,106 @@
+"""From a file's text to plain values, with the line and the cause of any slip."""
+
+import json
+import re
+import tomllib
+from typing import Any, NoReturn
+
+from aifu_server.model.descriptions.faults import Faults
+from aifu_server.model.descriptions.limits import MAX_NESTING, Fatal
+from aifu_server.model.names import quote
+
+_TOO_DEEP = f"The file nests more than {MAX_NESTING} levels deep, which is the limit."
+_CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
+_USE_STRAIGHT = 'There is a curly quotation mark. Use straight ones (").'
+# tomllib takes quadratic time over one long dotted key, so that is caught beforehand.
+_DOTTED_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}""")
+_TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
+
+
+def parse_json(text: str, warnings: Faults) -> dict[str, Any]:
+    def collect(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        made: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in made:
+                warnings.add("duplicate-key", f"The key {quote(key)} is given twice in one object; the last counts.")
+                del made[key]
+            made[key] = value
+        return made
+
+    def refuse(word: str) -> NoReturn:
+        raise json.JSONDecodeError(f"{word} is not a JSON value", text, text.find(word))
+
+    try:
+        root = json.loads(text, object_pairs_hook=collect, parse_constant=refuse)
+    except json.JSONDecodeError as error:
+        position, cause = _json_slip(text, error)
+        raise Fatal("not-json", cause, line=text.count("\n", 0, position) + 1) from None
+    except RecursionError:
+        raise Fatal("too-large", _TOO_DEEP) from None
+    except ValueError:
+        raise Fatal("not-json", "A number has too many digits.") from None
+    if not isinstance(root, dict):
+        raise Fatal("not-json", "A description is one JSON object, in braces.", line=1)
+    _check_nesting(root)
+    if "\\ud" in text or "\\uD" in text:
+        # Half a surrogate pair is valid JSON, but no encoder downstream could write it.
+        root = dict(json.loads(json.dumps(root, ensure_ascii=False).encode("utf-8", "replace")))
+    return root
+
+
+def _json_slip(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
+    before, after = text[: error.pos].rstrip(), text[error.pos :]
+    if not text.strip():
+        return 0, "The file is empty."
+    if after.startswith(("//", "/*", "#")):
+        return error.pos, "There is a comment, which JSON does not allow. Remove it."
+    if after.startswith(tuple(_CURLY)):
+        return error.pos, _USE_STRAIGHT
+    if after.startswith("'"):
+        return error.pos, 'JSON needs double quotation marks ("), not single ones.'
+    if before.endswith(",") and after.startswith(("]", "}")):
+        return len(before), "There is a trailing comma, which JSON does not allow. Remove it."
+    return error.pos, f"This is not JSON: {error.msg.removesuffix(' at')} at column {error.colno}."
+
+
+def parse_toml(text: str, code: str) -> dict[str, Any]:
+    if _DOTTED_KEY.search(text):
+        raise Fatal("too-large", _TOO_DEEP)
+    try:
+        root = tomllib.loads(text)
+    except RecursionError:
+        raise Fatal("too-large", _TOO_DEEP) from None
+    except ValueError as error:
+        line, cause = _toml_slip(text, str(error))
+        raise Fatal(code, cause, line=line) from None
+    if not root:
+        raise Fatal(code, "The file is empty.", line=1)
+    _check_nesting(root)
+    return root
+
+
+def _toml_slip(text: str, complaint: str) -> tuple[int | None, str]:
+    found = _TOML_PLACE.fullmatch(complaint)
+    if not found:
+        return None, "A number has too many digits."
+    lines = text.split("\n")
+    line = int(found[2] or len(lines))
+    after = lines[line - 1][int(found[3] or 1) - 1 :]
+    if after.startswith(tuple(_CURLY)):
+        return line, _USE_STRAIGHT
+    if after.startswith(("//", "/*", ";")):
+        return line, "A comment in TOML starts with #."
+    return line, f"This is not TOML: {found[1][:200]} at {f'column {found[3]}' if found[3] else 'the end'}."
+
+
+def _check_nesting(root: dict[str, Any]) -> None:
+    level: list[Any] = [root]
+    for _ in range(MAX_NESTING):
+        level = [
+            child
+            for value in level
+            for child in (value.values() if isinstance(value, dict) else value)
+            if isinstance(child, dict | list)
+        ]
+    if level:
+        raise Fatal("too-large", _TOO_DEEP)

@@ -1,0 +1,34 @@
+"""One bound on all the work of linking, so that no nesting of small files can make it long."""
+
+from collections.abc import Callable
+from typing import Any
+
+from aifu_server.model.datatypes import DataType, Mismatch, conversion
+from aifu_server.model.descriptions.limits import Fatal
+
+Converter = Callable[[Any], Any]
+
+_STEPS = 500_000
+_CHARACTERS_PER_STEP = 16
+
+
+class Effort:
+    def __init__(self) -> None:
+        self._left = _STEPS
+        self._conversions: dict[tuple[DataType, DataType, bool], Converter | Mismatch | None] = {}
+
+    def spend(self, steps: int) -> None:
+        self._left -= steps
+        if self._left < 0:
+            raise Fatal("too-large", "With its nested workflows expanded, the workflow is too large. Split it up.")
+
+    def conversion(self, source: DataType, target: DataType, declared: bool) -> Converter | Mismatch | None:
+        """Each pair of types is compared once."""
+        key = (source, target, declared)
+        if key not in self._conversions:
+            self.spend(0 if source == target else len(source.text + target.text) // _CHARACTERS_PER_STEP)
+            try:
+                self._conversions[key] = conversion(source, target, declared=declared)
+            except Mismatch as mismatch:
+                self._conversions[key] = mismatch
+        return self._conversions[key]
