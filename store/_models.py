@@ -1,5 +1,6 @@
 """Finds a model by its name on Hugging Face or in a folder, and keeps what is made from it in the user's cache."""
 
+import fnmatch
 import hashlib
 import logging
 import os
@@ -7,6 +8,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +32,8 @@ def obtain(
 ) -> Path:
     """A folder that holds the file `ready`. Once it has been made, the network is not used again.
 
-    `files` are the patterns to download. `convert(source, target)` is used for a model that lacks `ready`.
+    `files` are the patterns to download, with the weights last so that an interrupted download never looks whole.
+    `convert(source, target)` is used for a model that lacks `ready`.
     """
     from filelock import FileLock
     from platformdirs import user_cache_path
@@ -38,7 +41,7 @@ def obtain(
     folder = _local_folder(model)
     if folder and (folder / ready).is_file():
         return folder
-    target = user_cache_path("aifu") / "models" / _cache_name(model, folder, files)
+    target: Path = user_cache_path("aifu") / "models" / _cache_name(model, folder, files)
     if target.is_dir():
         return target
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -72,7 +75,7 @@ def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
 
 def _download(model: str, files: Sequence[str]) -> Path:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    import huggingface_hub
+    import huggingface_hub as hub
     from tqdm import tqdm
 
     class Progress(tqdm):  # type: ignore[misc]
@@ -82,18 +85,30 @@ def _download(model: str, files: Sequence[str]) -> Path:
             options.pop("name", None)
             options |= {
                 "desc": f"Downloading {model}",
-                "disable": huggingface_hub.utils.are_progress_bars_disabled() or options.get("unit") != "B",
+                "disable": hub.utils.are_progress_bars_disabled() or (options.get("total") or 0) < 10_000_000,
                 "mininterval": 0.2 if sys.stderr.isatty() else 5,
+                "bar_format": None,
             }
             super().__init__(*args, **options)
 
+    def cached() -> Path:
+        return Path(hub.snapshot_download(model, allow_patterns=list(files), local_files_only=True))
+
     try:
-        return Path(huggingface_hub.snapshot_download(model, allow_patterns=list(files), tqdm_class=Progress))
+        names = hub.list_repo_files(model)
     except Exception as error:
+        # Offline, the library's own cache may hold the model all the same.
+        with suppress(Exception):
+            return cached()
         raise OSError(
-            f"Could not download {model} from Hugging Face ({type(error).__name__}). "
+            f"Could not get {model} from Hugging Face ({type(error).__name__}). "
             "Check the name and the network, or set model to a folder that holds it."
         ) from error
+    # File by file, because a whole snapshot draws several bars at once.
+    for pattern in files:
+        for name in fnmatch.filter(names, pattern):
+            hub.hf_hub_download(model, name, tqdm_class=Progress)
+    return cached()
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -17,10 +17,10 @@ _FILES = (
     "config.json",
     "generation_config.json",
     "tokenizer.json",
+    "*vocabulary.*",
     "model.safetensors",
     "model-*.safetensors",
     "model.bin",
-    "*vocabulary.*",
 )
 
 
@@ -141,8 +141,8 @@ def _t5(source: Checkpoint) -> Any:
         relative_attention_bias=True,
         rms_norm=True,
     )
-    embeddings = spec.encoder.embeddings[0].weight = spec.decoder.embeddings.weight = source["shared.weight"]
-    spec.decoder.projection.weight = source["lm_head.weight"] if "lm_head.weight" in source else embeddings
+    spec.encoder.embeddings[0].weight = spec.decoder.embeddings.weight = source["shared.weight"]
+    spec.decoder.projection.weight = source["lm_head.weight" if "lm_head.weight" in source else "shared.weight"]
     if config.get("scale_decoder_outputs", config.get("tie_word_embeddings", True)):
         spec.decoder.scale_outputs = config["d_model"] ** -0.5
     for stack, side in ((spec.encoder, "encoder"), (spec.decoder, "decoder")):

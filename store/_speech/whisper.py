@@ -1,5 +1,7 @@
 """Speech recognition by Whisper on CTranslate2."""
 
+import zlib
+from collections import deque
 from typing import Any
 
 import ctranslate2
@@ -14,6 +16,8 @@ from .convert import converted
 from .wav import RATE
 
 _SECONDS = 30
+_SHORT_SECONDS = 8
+_MAX_TOKENS = 220
 _WINDOW = 400
 _HOP = 160
 # Whisper invents words for silence and noise, but knows that they are no speech.
@@ -25,6 +29,7 @@ class Whisper:
         folder = converted(model, "whisper")
         self._model = ctranslate2.models.Whisper(str(folder), compute_type="float32", intra_threads=threads)
         self._tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+        self._time_zero: int = self._tokenizer.token_to_id("<|notimestamps|>") + 1
         self._filters = mel_filters(self._model.n_mels)
 
     def transcribe(self, samples: Samples, language: str | None, context: Context) -> tuple[str, str | None]:
@@ -32,15 +37,24 @@ class Whisper:
         if language and not self._knows(language):
             raise Reject(f"The recognition model does not know the language {language!r}. Name another, or none.")
         heard, done = [], 0
-        for piece in split_at_pauses(samples, _SECONDS):
-            if context.cancelled:
-                break
+        pieces = deque(split_at_pauses(samples, _SECONDS))
+        while pieces and not context.cancelled:
+            piece = pieces.popleft()
             encoded = self._model.encode(ctranslate2.StorageView.from_array(self._log_mel(piece)))
             spoken = language or self._detect(encoded)
-            if words := self._decode(encoded, spoken):
+            ids = self._decode(encoded, spoken)
+            words = str(self._tokenizer.decode([number for number in ids if number < self._time_zero])).strip()
+            if len(piece) > _SHORT_SECONDS * RATE and (len(ids) >= _MAX_TOKENS or _repetitive(words)):
+                # The model ran out of room or got stuck in a loop. It copes better with less at a time.
+                pieces.extendleft(reversed(list(split_at_pauses(piece, len(piece) // RATE * 2 // 3))))
+                continue
+            if words:
                 heard.append(words)
                 language = spoken
-            done += len(piece)
+            rest = self._unheard(piece, ids)
+            if len(rest):
+                pieces.appendleft(rest)
+            done += len(piece) - len(rest)
             context.progress(done / max(1, len(samples)))
         return " ".join(heard), language
 
@@ -57,13 +71,18 @@ class Whisper:
         # The small models guess wildly at a few words or an accent.
         return str(token).strip("<|>") if probability > 0.5 else "en"
 
-    def _decode(self, encoded: Any, language: str) -> str:
+    def _decode(self, encoded: Any, language: str) -> list[int]:
         task = [f"<|{language}|>", "<|transcribe|>"] if self._model.is_multilingual else []
-        prompt = ["<|startoftranscript|>", *task, "<|notimestamps|>"]
+        # Timestamps stay on: without them Whisper may stop after one sentence, and not say so.
+        prompt = ["<|startoftranscript|>", *task]
         [result] = self._model.generate(encoded, [prompt], beam_size=1, return_no_speech_prob=True)
-        if result.no_speech_prob > _NO_SPEECH:
-            return ""
-        return str(self._tokenizer.decode(result.sequences_ids[0])).strip()
+        return [] if result.no_speech_prob > _NO_SPEECH else list(result.sequences_ids[0])
+
+    def _unheard(self, piece: Samples, ids: list[int]) -> Samples:
+        """By ending on two timestamps, Whisper says that more begins there, which it leaves to the next call."""
+        if len(ids) > 2 and min(ids[-2:]) > self._time_zero:
+            return piece[(ids[-1] - self._time_zero) * RATE // 50 :]
+        return piece[:0]
 
     def _log_mel(self, samples: Samples) -> NDArray[np.float32]:
         padded = np.pad(np.pad(samples, (0, _SECONDS * RATE - len(samples))), _WINDOW // 2, "reflect")
@@ -71,6 +90,10 @@ class Whisper:
         power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW + 1)[:-1])) ** 2
         level = np.log10(np.maximum(self._filters @ power.T, 1e-10))
         return np.ascontiguousarray((np.maximum(level, level.max() - 8)[None] + 4) / 4, np.float32)
+
+
+def _repetitive(words: str) -> bool:
+    return len(words.encode()) > 2.4 * len(zlib.compress(words.encode()))
 
 
 def mel_filters(count: int) -> NDArray[np.float64]:

@@ -1,0 +1,103 @@
+"""A throwaway server for `aifu demo`: a child process with a temporary home."""
+
+import base64
+import http.client
+import json
+import os
+import secrets
+import signal
+import socket
+import ssl
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aifu_server.model.errors import Unavailable
+
+HOST = "127.0.0.1"
+ACCOUNT = "demo"
+AIFU = (sys.executable, "-m", "aifu_server")
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    def json(self) -> Any:
+        return json.loads(self.body)
+
+
+@dataclass(frozen=True)
+class DemoServer:
+    port: int
+    tls: ssl.SSLContext
+    password: str
+
+    def request(self, method: str, path: str, body: bytes | None = None, media: str | None = None) -> Reply:
+        headers = {"Authorization": "Basic " + base64.b64encode(f"{ACCOUNT}:{self.password}".encode()).decode()}
+        if media:
+            headers["Content-Type"] = media
+        with closing(http.client.HTTPSConnection(HOST, self.port, context=self.tls, timeout=120)) as connection:
+            connection.request(method, path, body, headers)
+            response = connection.getresponse()
+            return Reply(response.status, response.headers, response.read())
+
+
+@contextmanager
+def demo_server(module_settings: Mapping[str, Mapping[str, Any]]) -> Iterator[DemoServer]:
+    """Serves the examples. The server's warnings and progress bars go to this process's standard error."""
+    # Left alone, SIGTERM would end this process without its clean-up, and leave the server running.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Settings that are meant for the user's own server must not move this one or open it up.
+    environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("AIFU_")}
+    password = secrets.token_urlsafe()
+    with tempfile.TemporaryDirectory(prefix="aifu-demo-") as home:
+        Path(home, "aifu.toml").write_text(_settings_file(module_settings), "utf-8")
+        add_user = [*AIFU, "user", "add", ACCOUNT, "--password-stdin", "--home", home]
+        if subprocess.run(add_user, input=password, text=True, env=environment, stdout=subprocess.DEVNULL).returncode:
+            raise Unavailable("The demo's account could not be made, for the reason above.")
+        port = _free_port()
+        serve = [*AIFU, "serve", "--home", home, "--host", HOST, "--port", str(port)]
+        child = subprocess.Popen(serve, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+        try:
+            _wait_until_listening(child, port)
+            yield DemoServer(port, ssl.create_default_context(cafile=Path(home, "certs", "ca.pem")), password)
+        finally:
+            child.terminate()
+            with suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
+                child.wait(5)
+            child.kill()
+            child.wait()
+
+
+def _settings_file(module_settings: Mapping[str, Mapping[str, Any]]) -> str:
+    # The examples' settings are strings and numbers, which JSON writes as TOML does.
+    def toml(value: object) -> str:
+        return json.dumps(value, ensure_ascii=False, default=str)
+
+    lines = ['log.level = "warning"']
+    for module, settings in module_settings.items():
+        lines += [f"modules.{toml(module)}.settings.{toml(key)} = {toml(value)}" for key, value in settings.items()]
+    return "\n".join(lines)
+
+
+def _free_port() -> int:
+    with socket.create_server((HOST, 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def _wait_until_listening(child: subprocess.Popen[bytes], port: int) -> None:
+    deadline = time.monotonic() + 60
+    while child.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection((HOST, port), 1):
+            return
+        time.sleep(0.05)
+    raise Unavailable("The demo's server did not start. Run `aifu serve` to see why.")
