@@ -114,12 +114,14 @@ class _Binder:
             raise _no_port_type(hint)
         if kind in _SCALARS:
             return _scalar(kind, wanted)
+        if (json_bindings.is_free_form(hint) and isinstance(wanted, Record)) or (
+            hint is list and isinstance(wanted, Array)
+        ):
+            return _unannotated(wanted)
         if kind in _COLLECTIONS:
             return self._array(hint, _COLLECTIONS[kind], wanted)
         if issubclass(kind, enum.Enum):
             return self._choice({(type(member.value), member.value): member for member in kind}, wanted)
-        if json_bindings.is_free_form(hint) and isinstance(wanted, Record):
-            return _Part(wanted, values.checker(wanted), values.checker(wanted, _forgiving_scalar))
         if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or hasattr(kind, "__pydantic_validator__"):
             return None
         if dataclasses.is_dataclass(kind):
@@ -215,6 +217,12 @@ def _scalar(kind: type, wanted: Layout | None) -> _Part:
     return _Part(layout, same, _forgiving_scalar(layout) or values.checker(layout))
 
 
+def _unannotated(layout: Layout) -> _Part:
+    """A bare dict or list holds the plain value itself, so bytes in it are bytes and not base64."""
+    read = list if holds_bytes(layout) else values.checker(layout)
+    return _Part(layout, read, chain(_native, values.checker(layout, _forgiving_scalar)))
+
+
 def _forgiving_scalar(layout: Layout) -> Step | None:
     """Takes NumPy's scalars too. Its strings are Python's already."""
     if layout not in (*SCALARS.values(), BYTES) or layout == _SCALARS[str]:
@@ -242,12 +250,16 @@ def _fitted(part: _Part, wanted: Layout | None, hint: Any) -> _Part:
         return part
     if wanted == JSON and not holds_bytes(part.layout):
         return _as_json(part)
+    refusal = Unsupported(f"{quote(wanted.text)} cannot carry {hints.shown(hint)}")
+    # JSON fits every type in its JSON form, but here the schema says which form the hint has.
+    form = (part.schema or {}).get("type")
+    as_document = isinstance(wanted, Json) or wanted in (BYTES, _SCALARS[str])
+    if form and not as_document and form != jsonform.schema(wanted)["type"]:
+        raise refusal
     try:
         inward, outward = adapter(wanted, part.layout, lenient=True), adapter(part.layout, wanted, lenient=True)
     except Mismatch:
-        raise Unsupported(f"{quote(wanted.text)} cannot carry {hints.shown(hint)}") from None
-    if isinstance(part.layout, Json) and not isinstance(wanted, (Json, Array, Record)) and wanted != _SCALARS[str]:
-        raise Unsupported(f"{quote(wanted.text)} cannot carry {hints.shown(hint)}")
+        raise refusal from None
     schema = _as_json(part).schema if isinstance(wanted, Json) and not holds_bytes(part.layout) else None
     return _Part(wanted, chain(inward, part.read), chain(part.write, outward), schema)
 

@@ -4,6 +4,7 @@ import struct
 import sys
 from array import array
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -20,15 +21,38 @@ from aifu_server.model.datatypes.layouts import (
     Record,
     String,
 )
-from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members
+from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members, same
 
-Write = Callable[[Any], bytes]
-Read = Callable[[bytes, int], tuple[Any, int]]
-"""Takes the data and an offset; gives a plain value and the offset after it."""
-
+MAX_PARTS = 2**22
+"""One byte can stand for a struct, which takes 200 in memory, so the size of a message is not bound enough."""
 _LONGEST_LIST = 1024
 """Longer arrays of numbers stay packed: as a list they would take up to 32 times the memory."""
 _SIGN_EXTENSION = bytes(0 if byte < 128 else 255 for byte in range(256))
+
+
+@dataclass(slots=True)
+class _Cursor:
+    data: bytes
+    offset: int = 0
+    parts: int = 0
+
+    def count(self, size: int, length: int | None) -> int:
+        """How many items of at least `size` bytes follow. No count gets past here that the data cannot hold."""
+        at = self.offset
+        if length is None:
+            self.offset += COUNT_SIZE
+        left = len(self.data) - self.offset
+        if left < 0:
+            raise Fault(f"needs {COUNT_SIZE} bytes for a count, with {_bytes(left + COUNT_SIZE)} left", offset=at)
+        count = length or int.from_bytes(self.data[at : self.offset], "little")
+        if count * size > left:
+            need = f"needs {_bytes(count * size)}" if length else "the little-endian uint32 count asks for too much"
+            raise Fault(f"{need}, with {_bytes(left)} left", offset=at)
+        return count
+
+
+Write = Callable[[Any], bytes]
+Read = Callable[[_Cursor], Any]
 
 
 @lru_cache(maxsize=1024)
@@ -49,12 +73,15 @@ def decoder(layout: Layout) -> Step:
             return values.from_utf8
         case Json():
             return _document
+        case Opaque():
+            return same
     read = _reader(layout)
 
     def decode(data: bytes) -> Any:
-        value, end = read(data, 0)
-        if end != len(data):
-            raise Fault(f"{_bytes(len(data) - end)} left over", offset=end)
+        cursor = _Cursor(data)
+        value = read(cursor)
+        if cursor.offset != len(data):
+            raise Fault(f"{_bytes(len(data) - cursor.offset)} left over", offset=cursor.offset)
         return value
 
     return decode
@@ -123,7 +150,7 @@ def _reader(layout: Layout) -> Read:
         case Json():
             return _span_reader(1, None, documents.load)
         case Opaque():
-            return lambda data, _: (data, len(data))
+            raise AssertionError("an opaque type is never part of another")
         case Array(item, length) if item == BYTE:
             return _span_reader(1, length, bytes)
         case Array(Number() as number, length):
@@ -131,27 +158,16 @@ def _reader(layout: Layout) -> Read:
         case Array():
             return _array_reader(layout)
         case Record():
-            return _variant_reader(layout) if layout.variant else _struct_reader(layout)
-
-
-def _count(data: bytes, offset: int, size: int, length: int | None) -> tuple[int, int]:
-    """How many items of at least `size` bytes follow, and where. No count gets past here that the data cannot hold."""
-    start = offset if length else offset + COUNT_SIZE
-    if start > len(data):
-        raise Fault(f"needs {COUNT_SIZE} bytes for a count, with {_bytes(len(data) - offset)} left", offset=offset)
-    count = length or int.from_bytes(data[offset:start], "little")
-    if count * size > len(data) - start:
-        need = f"needs {_bytes(count * size)}" if length else "the little-endian uint32 count here asks for too much"
-        raise Fault(f"{need}, with {_bytes(len(data) - start)} left", offset=offset)
-    return count, start
+            return _record_reader(layout)
 
 
 def _span_reader(size: int, length: int | None, parse: Step) -> Read:
-    def read(data: bytes, offset: int) -> tuple[Any, int]:
-        count, start = _count(data, offset, size, length)
-        end = start + count * size
+    def read(cursor: _Cursor) -> Any:
+        count = cursor.count(size, length)
+        start = cursor.offset
+        cursor.offset += count * size
         try:
-            return parse(data[start:end]), end
+            return parse(cursor.data[start : cursor.offset])
         except Fault as fault:
             raise Fault(fault.reason, offset=start + (fault.offset or 0)) from None
 
@@ -159,42 +175,39 @@ def _span_reader(size: int, length: int | None, parse: Step) -> Read:
 
 
 def _array_reader(layout: Array) -> Read:
-    read_item, size = _reader(layout.item), layout.item.size
+    read_item, size, parts = _reader(layout.item), layout.item.size, _parts(layout.item)
 
-    def read(data: bytes, offset: int) -> tuple[Any, int]:
-        count, offset = _count(data, offset, size, layout.length)
-        items = []
-        for _ in range(count):
-            item, offset = read_item(data, offset)
-            items.append(item)
-        return items, offset
-
-    return read
-
-
-def _struct_reader(layout: Record) -> Read:
-    readers = [(key, _reader(member)) for key, member in layout.members]
-
-    def read(data: bytes, offset: int) -> tuple[Any, int]:
-        value = {}
-        for key, read_member in readers:
-            value[key], offset = read_member(data, offset)
-        return value, offset
+    def read(cursor: _Cursor) -> list[Any]:
+        start = cursor.offset
+        count = cursor.count(size, layout.length)
+        cursor.parts += count * parts
+        if cursor.parts > MAX_PARTS:
+            raise Fault(f"more than {MAX_PARTS} items and members; send so much as arrays of numbers", offset=start)
+        return [read_item(cursor) for _ in range(count)]
 
     return read
 
 
-def _variant_reader(layout: Record) -> Read:
+def _parts(layout: Layout) -> int:
+    """How many objects one value makes at most, leaving out the items of arrays."""
+    if not isinstance(layout, Record):
+        return 1
+    parts = [_parts(member) for _, member in layout.members]
+    return 1 + (max(parts) if layout.variant else sum(parts))
+
+
+def _record_reader(layout: Record) -> Read:
     readers = [(key, _reader(member)) for key, member in layout.members]
+    if not layout.variant:
+        return lambda cursor: {key: read_member(cursor) for key, read_member in readers}
     read_tag = _reader(BYTE)
 
-    def read(data: bytes, offset: int) -> tuple[Any, int]:
-        tag, start = read_tag(data, offset)
+    def read(cursor: _Cursor) -> dict[str, Any]:
+        tag = read_tag(cursor)
         if tag >= len(readers):
-            raise Fault(f"the variant's tag must be 0 to {len(readers) - 1}", offset=offset)
+            raise Fault(f"the variant's tag must be 0 to {len(readers) - 1}", offset=cursor.offset - 1)
         key, read_member = readers[tag]
-        value, end = read_member(data, start)
-        return {key: value}, end
+        return {key: read_member(cursor)}
 
     return read
 

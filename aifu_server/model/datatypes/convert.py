@@ -32,7 +32,10 @@ def conversion(source: DataType, target: DataType, *, declared: bool = False) ->
     try:
         step = adapter(source.layout, target.layout, declared)
     except Mismatch:
-        raise Mismatch(f"{quote(source.text)} does not fit {quote(target.text)}") from None
+        if not same_kind(source, target):
+            raise Mismatch(f"{quote(source.text)} does not fit {quote(target.text)}") from None
+        # Lists of accepted types that overlap but begin differently: the bytes are taken for the shared type's.
+        step = chain(binary.encoder(source.layout), binary.decoder(target.layout))
     if step is same:
         return None
 

@@ -14,7 +14,8 @@ VALUE_DEPTH = 128
 """Leaves room for the envelopes that a value is sent in."""
 _BODY_DEPTH = 192
 _WRITABLE_DEPTH = 254
-_DIGITS = bytes(48 if byte in b"0123456789" else byte if byte in b"." else 32 for byte in range(256))
+_DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
+"""A translation after which a search finds the long runs of digits that are not fractions."""
 _LONG_NUMBER = b"0" * 19
 _EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # so that every float is in sight of the search for NaN
 
@@ -70,7 +71,7 @@ def dump(value: Any, default: Step | None = None) -> bytes:
 
 def finite(number: float) -> float:
     if not math.isfinite(number):
-        raise Fault("JSON has no NaN or infinity; only a float port read as MPAI/port-data can carry them")
+        raise Fault("JSON has no NaN or infinity, which pass only as floats in MPAI/port-data")
     return number
 
 

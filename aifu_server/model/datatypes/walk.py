@@ -33,12 +33,9 @@ class Fault(Exception):
         self.path = (f"[{place}]" if isinstance(place, int) else f".{place}") + self.path
         return self
 
-    def sentence(self, type_text: str) -> str:
-        place = f"${self.path}" if self.offset is None else f"offset {self.offset}"
-        return f"Not a valid {quote(type_text)} at {place}: {self.reason}."
-
     def malformed(self, type_text: str) -> Malformed:
-        return Malformed(self.sentence(type_text))
+        place = f"${self.path}" if self.offset is None else f"offset {self.offset}"
+        return Malformed(f"Not a valid {quote(type_text)} at {place}: {self.reason}.")
 
 
 def expected(what: str, value: object) -> Fault:

@@ -1,0 +1,215 @@
+from __future__ import annotations
+
+import functools
+import re
+import textwrap
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Optional, Union
+
+import numpy as np
+import pytest
+
+from aifu_server import Context, PortType, aim
+from aifu_server.engine.shape import BadResult, ShapeError, read_shape
+
+Basic = Annotated[dict, PortType("OSD-BTO-V1.5")]
+Full = Annotated[dict, PortType("OSD-TXO-V1.5")]
+
+
+def ports(listed):
+    return [(port.name, port.type.text, port.number, port.optional, port.stream) for port in listed]
+
+
+def test_a_signature_is_its_ports():
+    @aim
+    def shout(text: str, context: Context, times: int = 1, *, suffix: str | None) -> str:
+        """Makes text
+        louder.
+
+        Not part of the summary.
+        """
+
+    shape = read_shape(shout)
+    assert (shape.signature.name, shape.signature.summary) == ("shout", "Makes text louder.")
+    assert ports(shape.signature.inputs) == [
+        ("text", "string", 1, False, False),
+        ("times", "int64", 1, True, False),
+        ("suffix", "string", 2, True, False),
+    ]
+    assert ports(shape.signature.outputs) == [("Output", "string", 1, False, False)]
+    assert (shape.context, shape.is_async, shape.is_class, shape.saved_fields) == ("context", False, False, None)
+    assert shape.arguments(["", None, None]) == {"text": "", "suffix": None}
+    assert shape.arguments(["a", 0, "!"]) == {"text": "a", "times": 0, "suffix": "!"}
+
+
+def test_optional_may_be_spelled_any_way_and_a_pair_of_types_is_numbered_as_one():
+    @aim
+    def pick(
+        a: Optional[Basic],  # noqa: UP045
+        b: Union[None, Full],  # noqa: UP007, RUF036
+        c: Annotated[dict | None, PortType("OSD-BTO-V1.5")],
+    ) -> None: ...
+
+    shape = read_shape(pick)
+    assert [(port.number, port.optional) for port in shape.signature.inputs] == [(1, True), (2, True), (3, True)]
+    assert shape.signature.outputs == shape.results(None) == ()
+    with pytest.raises(BadResult, match="no outputs"):
+        shape.results("surprise")
+
+
+def test_several_outputs_take_a_tuple_in_which_none_sends_nothing():
+    @aim(outputs=("Short", "Long"))
+    def route(text: str) -> tuple[str | None, int | None]: ...
+
+    shape = read_shape(route)
+    assert (shape.results(("", None)), shape.results(None)) == (("", None), (None, None))
+    for wrong in (("a",), "ab", ("a", 1, 2)):
+        with pytest.raises(BadResult, match="'Short', 'Long' need a tuple of 2"):
+            shape.results(wrong)
+    with pytest.raises(BadResult, match="'Long'"):
+        shape.results(("a", "b"))
+
+
+def test_generators_and_iterator_inputs_are_streams():
+    @aim(outputs=("Word", "Length"))
+    async def measure(words: AsyncIterator[str], skip: AsyncIterator[int] | None) -> AsyncIterator[tuple[str, int]]:
+        yield "a", 1
+
+    shape, ready = read_shape(measure), object()
+    assert (shape.is_async, shape.signature.generator) == (True, True)
+    assert ports(shape.signature.inputs) == [("words", "string", 1, False, True), ("skip", "int64", 1, True, True)]
+    assert [port.stream for port in shape.signature.outputs] == [True, True]
+    assert shape.arguments([ready, None]) == {"words": ready, "skip": None}
+
+
+def test_a_decorated_generator_keeps_its_shape():
+    def words(text: str) -> Iterator[str]:
+        yield text
+
+    assert read_shape(aim(functools.wraps(words)(lambda **given: words(**given)))).signature.generator
+
+
+def test_a_dataclass_is_saved_state_and_has_no_summary_but_its_authors():
+    @aim
+    @dataclass(frozen=True)
+    class Tally:
+        seen: list[int] = field(default_factory=list)
+
+        async def __call__(self, amount: int) -> int: ...
+
+    shape = read_shape(Tally)
+    assert (shape.is_class, shape.is_async, shape.signature.stateful) == (True, True, True)
+    assert (shape.saved_fields, shape.signature.summary, shape.init_context) == (("seen",), "", None)
+
+
+def test_a_plain_class_may_take_a_context_when_it_is_made():
+    class Base:
+        def __call__(self, text: str) -> str: ...
+
+    @aim
+    class Talker(Base):
+        def __init__(self, setup: Context, model: NotImported = None): ...  # noqa: F821
+
+    shape = read_shape(Talker)
+    assert (shape.init_context, shape.context, shape.saved_fields) == ("setup", None, None)
+    assert shape.arguments(["a"]) == {"text": "a"}
+
+
+def test_postponed_annotations_find_local_classes_that_the_module_uses():
+    @dataclass
+    class Point:
+        x: int
+
+    @aim
+    def mirror(point: Point) -> Point:
+        return Point(-point.x)
+
+    shape = read_shape(mirror)
+    assert shape.results(mirror(**shape.arguments([{"x": 1}]))) == ({"x": -1},)
+
+
+def test_a_batch_is_lists_in_and_a_list_out_and_a_bad_item_fails_alone():
+    @aim(batch=8)
+    def embed(text: list[str], hint: list[str | None]) -> list[list[float]]: ...
+
+    shape = read_shape(embed)
+    assert shape.batched
+    assert ports(shape.signature.inputs) == [("text", "string", 1, False, False), ("hint", "string", 2, True, False)]
+    assert shape.signature.outputs[0].type.text == "float64[]"
+    assert shape.batch_arguments([("a", None), ("b", "h")]) == {"text": ["a", "b"], "hint": [None, "h"]}
+    assert shape.batch_results(np.eye(2), 2) == [([1.0, 0.0],), ([0.0, 1.0],)]
+    good, bad, nothing = shape.batch_results([[1], "x", None], 3)
+    assert (good, type(bad), nothing) == (([1.0],), BadResult, (None,))
+
+
+@pytest.mark.parametrize("returned", [["a"], {"a": 1, "b": 2}, "ab", b"ab", None, np.float32(1), iter("ab")])
+def test_a_batch_result_that_is_no_list_of_the_right_length_fails_for_all(returned):
+    @aim(batch=8)
+    def echo(text: list[str]) -> list[str]: ...
+
+    with pytest.raises(BadResult, match="needs a list of 2 results"):
+        read_shape(echo).batch_results(returned, 2)
+
+
+def defined(source):
+    names = dict(globals())
+    exec(source, names)
+    return names[re.search(r"(?:def|class) (\w+)", source)[1]]
+
+
+CALL = "\n def __call__(self, a: str) -> str: ..."
+
+
+@pytest.mark.parametrize(
+    ("source", "said"),
+    [
+        ("def m(a: str) -> str: ...", "not marked"),
+        ("@aim\ndef m(a) -> str: ...", "'a' has no type annotation"),
+        ("@aim\ndef m(a: str): ...", "-> None"),
+        ("@aim\ndef m(a: Missing) -> str: ...", "Missing"),
+        ("@aim\ndef m(a: complex) -> str: ...", "input 'a', complex is no port type"),
+        ("@aim\ndef m(a: None) -> str: ...", "no port type"),
+        ("@aim\ndef m(a: [str]) -> str: ...", "'a'"),
+        ("@aim\ndef m(a: str) -> Annotated[int, PortType('int')]: ...", "'int' is not a type"),
+        ("@aim\ndef m(*a: str) -> str: ...", "variadic"),
+        ("@aim\ndef m(**a: str) -> str: ...", "variadic"),
+        ("@aim\ndef m(a: str, /) -> str: ...", "positional-only"),
+        ("@aim\ndef m(a: Context, b: Context) -> str: ...", "two Context"),
+        ("@aim\ndef m(a_b: str, AB: str) -> str: ...", "'a_b' and 'AB' have one name"),
+        ("@aim\ndef m(_: str) -> str: ...", "name of input '_'"),
+        ("@aim\ndef m() -> tuple[str, str]: ...", "a tuple of 2, but `outputs` names 1"),
+        ("@aim(outputs=('A', 'B'))\ndef m() -> str: ...", "one value, but `outputs` names 2"),
+        ("@aim(outputs=('A', 'a'))\ndef m() -> tuple[str, str]: ...", "one name"),
+        ("@aim(outputs='A')\ndef m() -> None: ...", "annotated None"),
+        ("@aim(outputs='a.b')\ndef m() -> str: ...", "name of output 'a.b'"),
+        ("@aim(outputs={'A'})\ndef m() -> str: ...", "`outputs`"),
+        ("@aim(name='a/b')\ndef m() -> str: ...", "the name 'a/b'"),
+        ("@aim(name='..')\ndef m() -> str: ...", "the name '..'"),
+        ("@aim(runs='gpu')\ndef m() -> str: ...", "`runs`"),
+        ("@aim(replicas=0)\ndef m() -> str: ...", "`replicas`"),
+        ("@aim(timeout='5')\ndef m() -> str: ...", "`timeout`"),
+        ("@aim(batch=True)\ndef m(a: list[str]) -> list[str]: ...", "`batch`"),
+        ("@aim\ndef m() -> str: yield", "must be annotated Iterator[T]"),
+        ("@aim\nasync def m() -> Iterator[str]: yield", "must be annotated AsyncIterator[T]"),
+        ("@aim\ndef m() -> Iterator[str]: ...", "no `yield`"),
+        ("@aim\nasync def m(a: Iterator[str]) -> str: ...", "must be annotated AsyncIterator[T]"),
+        ("@aim\ndef m(a: AsyncIterator[str]) -> str: ...", "must be annotated Iterator[T]"),
+        ("@aim(batch=2)\ndef m(a: str) -> list[str]: ...", "'a' must be annotated list[T]"),
+        ("@aim(batch=2)\ndef m(a: list[str]) -> str: ...", "result must be annotated list[T]"),
+        ("@aim(batch=2)\ndef m(a: list[str] | None) -> list[str]: ...", "list[T | None]"),
+        ("@aim(batch=2)\ndef m() -> list[str]: ...", "needs an input"),
+        ("@aim(batch=2)\nclass m:" + CALL, "not a class"),
+        ("@aim\nclass m: ...", "no __call__"),
+        ("@aim\n@dataclass\nclass m:\n total: int" + CALL, "'total' needs a default"),
+        ("@aim\n@dataclass\nclass m:\n context: Context" + CALL, "take it in __call__"),
+        ("@aim\nclass m:\n def __init__(self, size): ..." + CALL, "'size' needs a default"),
+    ],
+)
+def test_a_wrongly_shaped_module_is_explained_with_an_example_that_is_itself_right(source, said):
+    with pytest.raises(ShapeError) as caught:
+        read_shape(defined(source))
+    cause, example = str(caught.value).split("The right shape:\n")
+    assert cause.startswith("'m' cannot be a module")
+    assert said in cause
+    assert read_shape(defined(textwrap.dedent(example))).signature.outputs
