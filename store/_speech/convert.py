@@ -34,7 +34,7 @@ class Checkpoint:
             )
         self.config: dict[str, Any] = json.loads((folder / "config.json").read_bytes())
         if self.config.get("model_type") != family:
-            raise ValueError(f"{folder} holds a {self.config.get('model_type')} model. This module needs a {family}.")
+            raise ValueError(f"{folder} is not a {family} model. Name one in the model setting.")
         files = [safe_open(str(file), "np") for file in weights]
         self._files = {name: file for file in files for name in file.offset_keys()}
 
@@ -87,6 +87,9 @@ def converted(model: str, family: str) -> Path:
     folder = obtain(model, files=_FILES, ready="model.bin", convert=convert)
     if not (folder / "tokenizer.json").is_file():
         raise FileNotFoundError(f"{folder} has no tokenizer.json. Copy it there from the original model.")
+    # Of CTranslate2's models, only Whisper's list the tokens to suppress.
+    if ("suppress_ids" in json.loads((folder / "config.json").read_bytes())) != (family == "whisper"):
+        raise ValueError(f"{model} is not a {family} model. Name one in the model setting.")
     return folder
 
 

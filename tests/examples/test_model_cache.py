@@ -1,0 +1,51 @@
+import pytest
+
+from store._models import obtain
+
+pytest.importorskip("filelock")
+pytest.importorskip("platformdirs")
+
+
+@pytest.fixture
+def raw(tmp_path, monkeypatch):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache")
+    (tmp_path / "raw").mkdir()
+    (tmp_path / "raw" / "weights").write_text("first")
+    return tmp_path / "raw"
+
+
+def shout(source, target):
+    (target / "ready").write_text((source / "weights").read_text().upper())
+
+
+def fail(source, target):
+    (target / "ready").write_text("half")
+    raise OSError("disk full")
+
+
+def read(folder, convert):
+    return (obtain(str(folder), files=["weights"], ready="ready", convert=convert) / "ready").read_text()
+
+
+def test_a_model_is_converted_once_and_again_when_its_files_change(raw):
+    assert read(raw, shout) == "FIRST"
+    assert read(raw, fail) == "FIRST"
+    (raw / "weights").write_text("second")
+    assert read(raw, shout) == "SECOND"
+    assert [file.name for file in raw.iterdir()] == ["weights"]
+
+
+def test_a_failed_conversion_leaves_no_half_model(raw):
+    with pytest.raises(OSError, match="disk full"):
+        read(raw, fail)
+    assert read(raw, shout) == "FIRST"
+
+
+def test_a_converted_folder_is_used_where_it_is(raw):
+    (raw / "ready").touch()
+    assert obtain(str(raw), files=[], ready="ready") == raw
+
+
+def test_a_mistyped_folder_is_not_looked_for_on_the_network(raw):
+    with pytest.raises(FileNotFoundError, match="There is no folder"):
+        read(raw / "missing", shout)
