@@ -59,6 +59,8 @@ def _link_one(plan: Plan, pieces: list[Piece | None], effort: Effort, outermost:
         )
     if all(pieces) and not plan.faults and not description.faults:
         flat = without_idle(flat)
+        if outermost and not any(flat.results) and not any(any(node.feeds) for node in flat.nodes):
+            plan.faults.add("no-channels", "No channel could ever carry a value. Feed the nested workflows' inputs.")
     flat = in_order(flat, plan.faults)
     nodes = with_scopes(flat, plan.faults)
     graph = Graph(

@@ -1,0 +1,81 @@
+"""`aifu check`: the faults in a description, each with its place."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from aifu_server.cli import add_home
+from aifu_server.home import Home
+from aifu_server.model.descriptions import Description, Fault, read_description
+from aifu_server.model.errors import Refused
+
+if TYPE_CHECKING:
+    from aifu_server.service.catalogue import Catalogue
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", type=Path, help="a description: the standard's JSON or the short form")
+    parser.add_argument("--json", action="store_true", help="print one JSON object; the faults go to standard error")
+    add_home(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    description = read_file(arguments.file)
+    report = description.report()
+    faults = list(description.faults)
+    if description.short:
+        known = set(map(str, faults))
+        try:
+            load_catalogue(arguments.home).link(description)
+        except Refused as refusal:
+            causes = refusal.extra.get("causes", [refusal.detail])
+            faults += [Fault("not-linkable", cause) for cause in causes if cause not in known]
+        report |= {"valid": not faults, "defects": sorted({fault.code for fault in faults})}
+    _list(arguments.file, "error", faults, sys.stderr if arguments.json else sys.stdout)
+    if arguments.json:
+        print(json.dumps(report))
+        return int(bool(faults))
+    _list(arguments.file, "warning", description.warnings, sys.stdout)
+    if faults:
+        verdict = f"not valid: {_count(len(faults), 'error')}"
+    else:
+        sizes = [_count(len(report[f"{word}s"]), word) for word in ("input", "output", "module")]
+        verdict = f"valid: {', '.join(sizes)}, {_count(report['channels'], 'channel')}"
+    _say(f"{arguments.file}: {verdict}", sys.stdout)
+    return int(bool(faults))
+
+
+def read_file(path: Path) -> Description:
+    """A short form without a name takes the file's, as it does in a home."""
+    description = read_description(path.read_bytes(), file_name=path.name)
+    return description.renamed(path.stem) if description.short and not description.name else description
+
+
+def load_catalogue(home: Home) -> "Catalogue":
+    # Imported late: a standard description is checked without the store, and so without the wait.
+    from contextlib import redirect_stdout
+
+    from aifu_server.service.catalogue import Catalogue
+    from aifu_server.settings import load_settings
+
+    with redirect_stdout(sys.stderr):  # What a module prints on import must not end up in the JSON or the picture.
+        return Catalogue.load(home, load_settings(home.settings_file))
+
+
+def _list(path: Path, severity: str, faults: Iterable[Fault], stream: TextIO) -> None:
+    for fault in faults:
+        _say(f"{path}: {severity}: {fault} [{fault.code}]", stream)
+
+
+def _say(line: str, stream: TextIO) -> None:
+    """A file's text must neither steer the terminal nor fail in its encoding."""
+    line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
