@@ -1,5 +1,6 @@
 """Reads TOML text and environment variables into pydantic models, and says what is wrong without showing any value."""
 
+import contextlib
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -169,9 +170,10 @@ def _typed(kind: Any, text: str) -> Any:
         return _TRUTH.get(bare.lower(), text)
     if get_origin(kind) is Literal:
         return bare
-    if get_origin(kind) is list and not bare.startswith("["):
+    with contextlib.suppress(ValueError, Malformed):
+        value = kind(bare) if kind in (int, float) else parse_toml(f"value = {bare}")["value"]
+        if isinstance(value, list) or get_origin(kind) is not list:
+            return value
+    if get_origin(kind) is list:
         return [_typed(_bare(get_args(kind)[0]), item.strip()) for item in bare.split(",") if item.strip()]
-    try:
-        return parse_toml(f"value = {bare}")["value"]
-    except Malformed:
-        return text
+    return text

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 from concurrent.futures import ThreadPoolExecutor
-from weakref import WeakValueDictionary
 
 from aifu_server.model.errors import Busy, Unauthenticated
 from aifu_server.security.caller import Caller
@@ -18,7 +17,7 @@ _THREADS = 2
 _WAITING_FROM_ONE_SOURCE = 128
 _WAITING_IN_ALL = 1024
 
-_Attempt = tuple[str, str, str]  # address, name, password
+_Check = asyncio.Task[Caller | Busy | None]
 
 
 def parse(credentials: str) -> tuple[str, str]:
@@ -37,23 +36,18 @@ def parse(credentials: str) -> tuple[str, str]:
 
 
 class Basic:
+    """Each source's sign-ins are decided in order: parallel guesses cannot outrun the count, nor crowd out others."""
+
     def __init__(self, roster: Roster, throttle: Throttle) -> None:
         self._roster, self._throttle = roster, throttle
-        self._checks: dict[_Attempt, asyncio.Task[Caller | Busy | None]] = {}
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self.waiting: dict[str, dict[tuple[str, str], _Check]] = {}  # by source, then by name and password
         self._threads = ThreadPoolExecutor(_THREADS, "aifu-passwords")
 
     async def verify(self, credentials: str, address: str) -> Caller:
-        name, password = parse(credentials)
-        self._throttle.check(address)
-        attempt = (address, name, password)
-        shared = attempt in self._checks
-        if not shared:
-            self._make_room(source_of(address))
-            self._checks[attempt] = asyncio.create_task(self._check(*attempt))
-            self._checks[attempt].add_done_callback(lambda _: self._checks.pop(attempt))
+        attempt = name, _ = parse(credentials)
+        shared = self.waiting.get(source_of(address), {}).get(attempt)
         # Shielded: others may share the check, and a guess counts even if its sender hangs up.
-        outcome = await asyncio.shield(self._checks[attempt])
+        outcome = await asyncio.shield(shared or self._enqueue(address, attempt))
         if isinstance(outcome, Busy):
             raise outcome
         if outcome is not None:
@@ -63,20 +57,34 @@ class Basic:
             self._throttle.count_failure(address, name)
         raise Unauthenticated(WRONG_PASSWORD)
 
-    def _make_room(self, source: str) -> None:
-        from_source = sum(source_of(address) == source for address, _, _ in self._checks)
-        if from_source >= _WAITING_FROM_ONE_SOURCE or len(self._checks) >= _WAITING_IN_ALL:
-            raise Busy("Too many sign-ins are waiting. Try again shortly, or use a bearer token.", retry_after=5)
+    async def take_turn(self, address: str) -> None:
+        """For a remembered password. Were it answered at once, it would stand out from a flood of uncounted guesses."""
+        await self._after(self._last_check(address), address)
 
-    async def _check(self, address: str, name: str, password: str) -> Caller | Busy | None:
-        # One at a time from each source: parallel guesses cannot outrun the count, nor crowd out other people.
-        turn = self._turns.setdefault(source_of(address), asyncio.Lock())
-        async with turn:
-            try:
-                self._throttle.check(address)
-            except Busy as busy:
-                return busy
-            await self._roster.refresh()
+    def _last_check(self, address: str) -> _Check | None:
+        checks = self.waiting.get(source_of(address), {})
+        if len(checks) >= _WAITING_FROM_ONE_SOURCE:
+            raise _crowded()
+        return next(reversed(checks.values()), None)
+
+    async def _after(self, previous: _Check | None, address: str) -> None:
+        if previous:
+            await asyncio.wait([previous])
+        self._throttle.check(address)
+
+    def _enqueue(self, address: str, attempt: tuple[str, str]) -> _Check:
+        previous = self._last_check(address)
+        if sum(map(len, self.waiting.values())) >= _WAITING_IN_ALL:
+            self._throttle.count_failure(address, attempt[0])  # being turned away shows that it is not remembered
+            raise _crowded()
+        check = asyncio.create_task(self._check(previous, address, *attempt))
+        self.waiting.setdefault(source_of(address), {})[attempt] = check
+        return check
+
+    async def _check(self, previous: _Check | None, address: str, name: str, password: str) -> Caller | Busy | None:
+        try:
+            await self._after(previous, address)
+            await self._roster.refresh()  # the account or its password may be brand new
             account = self._roster.by_name.get(name)
             stored = account.password if account else None
             right = await asyncio.get_running_loop().run_in_executor(self._threads, check_password, password, stored)
@@ -84,9 +92,21 @@ class Basic:
                 return account.caller
             self._throttle.count_failure(address, name)
             return None
+        except Busy as busy:
+            return busy  # not raised, since nobody may be left to catch it
+        finally:
+            source = source_of(address)
+            del self.waiting[source][name, password]
+            if not self.waiting[source]:
+                del self.waiting[source]
 
     async def close(self) -> None:
-        for check in self._checks.values():
+        checks = [check for by_attempt in self.waiting.values() for check in by_attempt.values()]
+        for check in checks:
             check.cancel()
-        await asyncio.gather(*self._checks.values(), return_exceptions=True)
+        await asyncio.gather(*checks, return_exceptions=True)
         self._threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _crowded() -> Busy:
+    return Busy("Too many sign-ins are waiting. Try again shortly, or use a bearer token.", retry_after=5)

@@ -1,8 +1,10 @@
 """Who is asking, and what they may do."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from aifu_server.model.errors import Refused
 from aifu_server.model.names import fold, quote, suggest
@@ -24,7 +26,13 @@ class Caller:
         if self.workflows is None:
             return True
         name = fold(workflow_name)
-        return any(fnmatchcase(name, fold(pattern)) for pattern in self.workflows)
+        return any(fnmatchcase(name, _fold_pattern(pattern)) for pattern in self.workflows)
+
+
+@lru_cache(1024)
+def _fold_pattern(pattern: str) -> str:
+    """Inside brackets, `-` makes a range and has to stay."""
+    return "".join(part.casefold() if part[:1] == "[" else fold(part) for part in re.split(r"(\[.+?\])", pattern))
 
 
 def read_scopes(words: Iterable[str]) -> frozenset[str]:

@@ -45,7 +45,7 @@ class ServerTls:
             self._loop = asyncio.get_running_loop()
         self._renew()
         self._pair = self._read_pair()
-        self.context = self._load(_server_context(), self._pair)
+        self.context = self._new_context()
         if settings.client_ca:
             self._demand_client_certificates(self._path(settings.client_ca))
 
@@ -87,11 +87,11 @@ class ServerTls:
             make_server_certificate(self._home.certs, self._names, self._clock())
 
     def _own_expiry(self) -> float:
-        """Long past, unless our certificate verifies and has the right names. A handshake tells, with no x509 import."""
+        """Long past, unless our certificate verifies and has the right names. A handshake tells without x509."""
         try:
             client = ssl.create_default_context(cafile=self.ca_file)
             client.check_hostname = False
-            details: Any = _handshake(self._load(_server_context(), self._read_pair()), client).getpeercert()
+            details: Any = _handshake(self._new_context(), client).getpeercert()
         except (Misconfigured, OSError):
             return -math.inf
         if {plain_host(name) for _, name in details.get("subjectAltName", ())} != self._names:
@@ -100,6 +100,14 @@ class ServerTls:
 
     def _read_pair(self) -> bytes:
         return "\n".join(map(_read_pem, self._files)).encode()
+
+    def _new_context(self) -> ssl.SSLContext:
+        """Tries the files as they are first, so that a server can start on a full disk."""
+        with contextlib.suppress(OSError):
+            context = _server_context()
+            context.load_cert_chain(*self._files, password="")
+            return context
+        return self._load(_server_context(), self._read_pair())
 
     def _load(self, context: ssl.SSLContext, pair: bytes) -> ssl.SSLContext:
         """From a copy, since `ssl` reads only files and the originals may change at any moment."""

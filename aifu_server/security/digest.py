@@ -136,7 +136,8 @@ class Digest:
             for algorithm in self._algorithms
         ]
 
-    async def verify(self, credentials: str, address: str, method: str, target: str) -> Caller:
+    def verify(self, credentials: str, address: str, method: str, target: str) -> Caller:
+        """Never waits, so every guess is counted before the next is tried."""
         answer = parse(credentials)
         if answer.algorithm not in self._algorithms:
             raise Unauthenticated(
@@ -145,10 +146,8 @@ class Digest:
             )
         if answer.uri != target:
             raise Unauthenticated("The Digest `uri` must be the request's path and query, exactly as sent.")
-        account = self._signer(answer, address, method)
-        if account is None:
-            await self._roster.refresh()  # the account or its password may be brand new
-            account = self._signer(answer, address, method)
+        self._throttle.check(address)
+        account = self._signer(answer, method)
         if account is None:
             self._throttle.count_failure(address, answer.name)
             raise Unauthenticated(WRONG_PASSWORD)
@@ -156,8 +155,7 @@ class Digest:
             raise Unauthenticated("This Digest nonce is expired or was used. Answer the new challenge.", stale=True)
         return account.caller
 
-    def _signer(self, answer: Answer, address: str, method: str) -> Account | None:
-        self._throttle.check(address)
+    def _signer(self, answer: Answer, method: str) -> Account | None:
         name, uri, algorithm, nonce, nc, cnonce, response = answer
         account = self._roster.by_name.get(name)
         secret = self._open(self._key, name, account.digest).get(algorithm) if account else None

@@ -65,7 +65,7 @@ class SignIn:
         except UnicodeEncodeError:
             raise Unauthenticated("The Authorization header is not valid UTF-8.") from None
         if scheme == "digest":
-            return await self._digest.verify(credentials, address, method, target)
+            return self._digest.verify(credentials, address, method, target)
         if scheme == "basic":
             self._throttle.check(address)
         fingerprint = self._fingerprint.copy()
@@ -79,6 +79,8 @@ class SignIn:
             remembered[key] = caller
             if len(remembered) > _REMEMBERED:
                 remembered.popitem(last=False)
+        elif scheme == "basic" and self._basic.waiting:
+            await self._basic.take_turn(address)
         return caller
 
     def named(self, name: str) -> Caller | None:
@@ -121,12 +123,13 @@ class SignIn:
     async def _federated(self, issuer: "Issuer", token: str, header: dict[str, Any]) -> Caller:
         from aifu_server.security.oidc import LEEWAY_SECONDS
 
-        await self._roster.refresh()
         claims = await issuer.claims_of(token, header)
         claim = issuer.settings.account_claim
         name = str(claims[claim])
         if claim == "email" and claims.get("email_verified") not in (True, "true"):
             raise Unauthenticated("The issuer has not verified this token's email address.")
+        if name not in self._roster.by_name:
+            await self._roster.refresh()
         account = self._roster.by_name.get(name)
         if account is None:
             raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
