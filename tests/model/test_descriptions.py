@@ -136,7 +136,9 @@ def test_a_mistyped_key_of_the_short_form_gets_the_nearest_one():
         ("{\n'a': 1}", "", 2, "single"),
         ('{\n"a": NaN}', "", 2, "NaN"),
         ("{} {}", "", 1, "Extra data"),
-        ("[1]", "", 1, "not TOML|one JSON object|neither"),
+        ("[1]", "", 1, "neither"),
+        ("```json\n{}\n```", "", 1, "code fence"),
+        ('name =\u00a0"b"', "a.toml", 1, "U+00A0"),
         ("[{}]", "", 1, "one JSON object"),
         ("", "", 1, "empty"),
         ("a = 1", "a.json", 1, "neither"),
@@ -149,7 +151,7 @@ def test_a_mistyped_key_of_the_short_form_gets_the_nearest_one():
 def test_a_slip_of_syntax_gets_its_line_and_cause(text, name, line, cause):
     description = read_description(text.encode(), file_name=name)
     (fault,) = description.faults
-    assert fault.line == line and any(each in fault.message for each in cause.split("|"))
+    assert fault.line == line and cause in fault.message
     defect = "not-toml" if name == "a.toml" else "not-json"
     empty = {"name": "", "inputs": [], "outputs": [], "modules": [], "channels": 0}
     assert fields(description) == {"valid": False, "defects": [defect], **empty}
@@ -221,6 +223,13 @@ TOO_LARGE = {
     "far more JSON nesting": '{"a":' + "[" * 100_000,
     "TOML nesting": "a = " + "[" * 100_000,
     "dotted key": "name = 1\n" + "a." * 100_000 + "a = 1",
+    "TOML values": "a = [" + "1," * 200_000 + "]",
+    "aliases": json.dumps(
+        standard(
+            Types=[{"Name": "T", "Type": "{" + "int8;" * 700 + "}"}],
+            ExternalPorts=[port(None, "Input", f"T[{n + 1}]") for n in range(200)],
+        )
+    ),
     "sub-AIMs": json.dumps(standard(SubAIMs=[sub(f"m{n}") for n in range(1001)])),
     "modules": json.dumps({"channels": [f"A -> m{n}.text" for n in range(1001)]}),
     "channels": json.dumps({"channels": ["A -> B"] * 10_001}),

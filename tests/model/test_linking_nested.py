@@ -108,3 +108,9 @@ def test_nesting_cannot_multiply_channels():
 
     assert "10,201 channels" in causes(wide(101), THROUGH)[0]
     assert "too large" in causes(wide(2000), THROUGH)[0]
+
+
+def test_nesting_cannot_multiply_a_large_schema():
+    inner = read(standard(ExternalPorts=[port("In", "Input"), port("Out", "Output", Schema={"title": "x" * 60_000})]))
+    outer = short("A -> flow.In", *(f"flow.Out -> B{n}" for n in range(200)), name="outer")
+    assert "too large" in causes(outer, inner)[0]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from aifu_server.model.descriptions.limits import MAX_TYPE_TEXT, at_most, bounded_name
+from aifu_server.model.descriptions.limits import MAX_TYPE_LIST, MAX_TYPE_TEXT, at_most, bounded_name
 
 
 def is_placeholder(value: object) -> bool:
@@ -65,5 +65,6 @@ class Fields:
 def type_words(value: object, place: str) -> tuple[str, ...]:
     """A type, or a list of accepted types."""
     words = tuple(filter(None, map(usable, value if isinstance(value, list) else [value])))
+    at_most(MAX_TYPE_LIST, len(words), "types in one list", place)
     at_most(MAX_TYPE_TEXT, sum(map(len, words)), "characters in a type", place)
     return words

@@ -8,7 +8,7 @@ from typing import Any
 from aifu_server.model.datatypes import DataType, TypeReader
 from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.fields import Fields, is_placeholder
-from aifu_server.model.descriptions.limits import MAX_PORTS, MAX_SCHEMA_TEXT, MAX_TYPES
+from aifu_server.model.descriptions.limits import MAX_ALL_TYPE_TEXT, MAX_PORTS, MAX_SCHEMA_TEXT, MAX_TYPES, at_most
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 
@@ -28,10 +28,17 @@ class Types:
             if entry.name("Name") and (words := entry.types("Type") or entry.types("DataType"))
         }
         self._reader = TypeReader(aliases)
+        self._characters = 0
+        self._count(sum(map(len, aliases.values())), "Types")
+
+    def _count(self, characters: int, place: str) -> None:
+        self._characters += characters
+        at_most(MAX_ALL_TYPE_TEXT, self._characters, "characters of types once aliases are expanded", place)
 
     def parse(self, words: tuple[str, ...], place: str) -> DataType:
         if words not in self._parsed:
             parsed = self._parsed[words] = self._reader.read(words)
+            self._count(max(len(parsed.text), sum(map(len, words))), place)
             if parsed.opaque:
                 message = f"The type {quote(words[0])} is not understood, so its bytes pass through unchecked."
                 self._warnings.add("opaque-type", message, place)

@@ -6,12 +6,11 @@ import tomllib
 from typing import Any, NoReturn
 
 from aifu_server.model.descriptions.faults import Faults
-from aifu_server.model.descriptions.limits import MAX_NESTING, Fatal
+from aifu_server.model.descriptions.limits import MAX_NESTING, MAX_TOML_MARKS, Fatal, at_most
 from aifu_server.model.names import quote
 
 _TOO_DEEP = f"The file nests more than {MAX_NESTING} levels deep, which is the limit."
 _CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
-_USE_STRAIGHT = 'There is a curly quotation mark. Use straight ones (").'
 # tomllib takes quadratic time over one long dotted key, so that is caught beforehand.
 _DOTTED_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}""")
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
@@ -54,8 +53,8 @@ def _json_slip(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
         return 0, "The file is empty."
     if after.startswith(("//", "/*", "#")):
         return error.pos, "There is a comment, which JSON does not allow. Remove it."
-    if after.startswith(tuple(_CURLY)):
-        return error.pos, _USE_STRAIGHT
+    if pasted := _pasted(after):
+        return error.pos, pasted
     if after.startswith("'"):
         return error.pos, 'JSON needs double quotation marks ("), not single ones.'
     if before.endswith(",") and after.startswith(("]", "}")):
@@ -64,6 +63,8 @@ def _json_slip(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
 
 
 def parse_toml(text: str, code: str) -> dict[str, Any]:
+    # tomllib is slow over a flood of tiny values, which no description within the other limits has.
+    at_most(MAX_TOML_MARKS, sum(map(text.count, ",.=[{")), "punctuation marks in the TOML", "")
     if _DOTTED_KEY.search(text):
         raise Fatal("too-large", _TOO_DEEP)
     try:
@@ -86,11 +87,22 @@ def _toml_slip(text: str, complaint: str) -> tuple[int | None, str]:
     lines = text.split("\n")
     line = int(found[2] or len(lines))
     after = lines[line - 1][int(found[3] or 1) - 1 :]
-    if after.startswith(tuple(_CURLY)):
-        return line, _USE_STRAIGHT
+    if pasted := _pasted(after):
+        return line, pasted
     if after.startswith(("//", "/*", ";")):
         return line, "A comment in TOML starts with #."
     return line, f"This is not TOML: {found[1][:200]} at {f'column {found[3]}' if found[3] else 'the end'}."
+
+
+def _pasted(text: str) -> str | None:
+    """What text brings along from a web page or a word processor."""
+    if text.startswith(tuple(_CURLY)):
+        return 'There is a curly quotation mark. Use straight ones (").'
+    if text.startswith("```"):
+        return "There is a Markdown code fence (```). Remove it."
+    if not text[:1].isprintable() and not text[0].isascii():
+        return f"There is an invisible character (U+{ord(text[0]):04X}), such as a no-break space. Remove it."
+    return None
 
 
 def _check_nesting(root: dict[str, Any]) -> None:

@@ -103,6 +103,7 @@ def with_converters(graph: Graph, plan: Plan, places: dict[str, str], effort: Ef
         if len(set(types)) <= 1 and origin.type is not UNTYPED and target.type is not UNTYPED:
             return replace(source, via=()) if source.via else source
         declared = bool(source.via) or (not plan.description.short and not (giver and node))
+        effort.spend_on_text(sum(len(each.text) for each in source.via))
         steps = []
         for before, after in pairwise(types):
             step = effort.conversion(before, after, declared)

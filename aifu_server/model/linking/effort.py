@@ -22,11 +22,14 @@ class Effort:
         if self._left < 0:
             raise Fatal("too-large", "With its nested workflows expanded, the workflow is too large. Split it up.")
 
+    def spend_on_text(self, characters: int) -> None:
+        self.spend(characters // _CHARACTERS_PER_STEP)
+
     def conversion(self, source: DataType, target: DataType, declared: bool) -> Converter | Mismatch | None:
         """Each pair of types is compared once."""
         key = (source, target, declared)
         if key not in self._conversions:
-            self.spend(0 if source == target else len(source.text + target.text) // _CHARACTERS_PER_STEP)
+            self.spend_on_text(0 if source == target else len(source.text) + len(target.text))
             try:
                 self._conversions[key] = conversion(source, target, declared=declared)
             except Mismatch as mismatch:

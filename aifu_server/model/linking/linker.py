@@ -57,6 +57,9 @@ def _link_one(plan: Plan, pieces: list[Piece | None], effort: Effort, outermost:
             numbered([replace(port, type=_STRING) if port.type is UNTYPED else port for port in ports])
             for ports in (inputs, outputs)
         )
+    for port in (*inputs, *outputs) if outermost else ():
+        # An export repeats these for each port, however briefly the description referred to them.
+        effort.spend_on_text(len(port.type.text) + len(str(port.schema)))
     if all(pieces) and not plan.faults and not description.faults:
         flat = without_idle(flat)
         if outermost and not any(flat.results) and not any(any(node.feeds) for node in flat.nodes):
