@@ -1,5 +1,6 @@
 """Pictures of a graph, flowing from left to right. A stream is a thick line, and a delayed channel a dashed one."""
 
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ from itertools import pairwise
 from aifu_server.model.graph import BOUNDARY, Graph, Port, Source
 
 _LONGEST = 40
+# Mermaid reads labels as Markdown, where an underscore is harmless only inside a word.
+_MARKUP = re.compile(r"[^\w ./?-]|(?<![^\W_])_|_(?![^\W_])")
 _LETTER, _ROW, _PADDING, _GAP_X, _GAP_Y, _MARGIN = 7.3, 20, 12, 64, 22, 16
 _MAX_WAYPOINTS = 20_000
 # All text stands on a fill of its own, and the lines are mid-tones, so the page behind may be light or dark.
@@ -39,7 +42,7 @@ def _channels(graph: Graph) -> Iterator[tuple[Source, int, int]]:
 
 def mermaid(graph: Graph) -> str:
     def plain(text: str) -> str:
-        return "".join(letter if letter.isalnum() or letter in " .-/?" else f"#{ord(letter)};" for letter in text)
+        return _MARKUP.sub(lambda found: f"#{ord(found[0])};", text)
 
     def label(lines: list[str]) -> str:
         return '"' + "<br>".join(map(plain, lines)) + '"'

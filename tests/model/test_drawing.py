@@ -61,6 +61,10 @@ def test_users_text_stays_text():
     assert "#60;script#62;#34;#38;#93;#124;#96;#35; " in mermaid(graph) and "<script" not in mermaid(graph)
 
 
+def test_mermaid_escapes_only_the_underscores_that_would_mean_emphasis():
+    assert '"#95;my_text#95;<br>string"' in mermaid(linked(short("_my_text_ -> trim.text")))
+
+
 def test_a_standard_file_is_sketched_without_its_modules():
     typed = {"AIMName": "b", "DataType": "int8", "PortNumber": 2}
     document = standard(
