@@ -1,0 +1,55 @@
+"""`aifu serve`."""
+
+import argparse
+import asyncio
+import gc
+import resource
+import signal
+from contextlib import suppress
+
+import uvloop
+
+from aifu_server.cli import add_home
+from aifu_server.home import Home
+from aifu_server.logs import configure_logging
+from aifu_server.settings import Settings, load_settings
+from aifu_server.web.server import Listening, listen
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_home(parser)
+    parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
+    parser.add_argument("--port", type=int, help="the port to listen on (default: 8443; 0 picks a free one)")
+    parser.add_argument("--no-tls", action="store_true", help="plain HTTP: only on loopback, or behind listed proxies")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    flags = {"server.host": arguments.host, "server.port": arguments.port}
+    settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
+    configure_logging(settings.log.format, settings.log.level)
+    with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    uvloop.run(_serve(arguments.home, settings))
+    return 0
+
+
+async def _serve(home: Home, settings: Settings) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with listen(home, settings) as listening:
+        _announce(listening)
+        gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
+        await stop.wait()
+
+
+def _announce(listening: Listening) -> None:
+    names = sorted(listening.service.catalogue.names(None), key=str.casefold)
+    shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    lines = [f"aifu is serving at {listening.url}", f"  workflows: {shown or 'none yet; put a module into store/'}"]
+    if listening.ca_file:
+        lines.append(f"  clients trust: {listening.ca_file}")
+    if listening.admin_password:
+        lines.append(f"  account: admin, password: {listening.admin_password} (shown only this once)")
+    print("\n".join(lines), flush=True)

@@ -1,0 +1,56 @@
+"""A module that is ready to be called: its code, its placement and its seats."""
+
+import asyncio
+
+from aifu_server.engine.batching import Batcher
+from aifu_server.engine.call import Call, Nobody
+from aifu_server.engine.host import Host, Outcome
+from aifu_server.engine.options import Options
+from aifu_server.engine.placements import place
+from aifu_server.engine.runtime import Runtime
+from aifu_server.engine.shape import Shape
+from aifu_server.engine.store import Origin
+from aifu_server.engine.usage import Usage
+from aifu_server.engine.waiting import Seats
+
+
+class Module:
+    def __init__(self, runtime: Runtime, shape: Shape, origin: Origin | None, options: Options) -> None:
+        self.runtime = runtime
+        self.shape = shape
+        self.origin = origin
+        self.options = options
+        self.name = shape.signature.name
+        self.timeout = options.timeout
+        self.host = Host(shape, options.settings)
+        self.seats = Seats(options.replicas, runtime.mailbox)
+        self.usage = Usage()
+        self.suspended = 0
+        self.placement = place(self)
+        self.call = Batcher(self, options.batch).call if options.batch else self._call
+        """Waits for a seat and runs the call. Cancelling it tells the code, as far as the placement can."""
+        self._homes: dict[str, int] = {}
+
+    async def _call(self, call: Call) -> Outcome:
+        key, client = call.job[1], call.client
+        while True:
+            if client.paused:
+                await client.unpaused()
+            home = None if key is None else self._homes.get(key)
+            seat = self.seats.take(home)
+            if seat is None:
+                seat = await self.seats.wait(home)
+            if not client.paused:
+                break
+            self.seats.give(seat)
+        if key is not None and self.placement.has_workers:
+            self._homes[key] = seat  # an object stays in the worker that made it
+        return await self.placement.run(call, seat)
+
+    async def release(self, key: str, state: bytes | None) -> None:
+        """Ends the object of one instance, once no call is using it."""
+        while any(call.job[1] == key for call in list(self.runtime.running)):
+            await asyncio.sleep(0.05)
+        if state is not None or key in self._homes or not self.placement.has_workers:
+            await self._call(Call(self, Nobody(), self.name, (None, key, state)))
+        self._homes.pop(key, None)

@@ -1,0 +1,139 @@
+"""Imports the files of a `store/` folder and finds the modules in them."""
+
+import ast
+import importlib
+import importlib.machinery
+import logging
+import sys
+import types
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from aifu_server.authoring import declaration_of
+from aifu_server.engine.shape import Shape, ShapeError, read_shape
+from aifu_server.model.errors import Malformed
+from aifu_server.model.names import fold
+from aifu_server.model.text import decode_file
+
+# Saved state may hold objects of the store's classes under this name, so it must not change.
+PACKAGE = "aifu_store"
+
+log = logging.getLogger("aifu.store")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a module's code is, so that another process can load it."""
+
+    folder: Path
+    file: str
+    attribute: str
+
+    def load(self) -> Shape:
+        _mount(self.folder)
+        return read_shape(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
+
+
+@dataclass
+class Store:
+    found: dict[str, tuple[Shape, Origin]] = field(default_factory=dict)
+    """By folded name."""
+    left_out: dict[str, str] = field(default_factory=dict)
+    """By folded name: why, in words that a client may see."""
+
+
+class _Loader(importlib.machinery.SourceFileLoader):
+    def get_code(self, fullname: str) -> types.CodeType:
+        # No bytecode cache: it misses an edit made within the same second.
+        return compile(_source(Path(self.path)), self.path, "exec", dont_inherit=True)
+
+
+def _source(path: Path) -> str | bytes:
+    data = path.read_bytes()
+    try:
+        return decode_file(data)
+    except Malformed:
+        return data  # it may declare its own encoding, which the compiler knows how to read
+
+
+def _mount(folder: Path) -> None:
+    """Makes the folder importable, both as a package (`from . import x`) and by plain names (`import x`)."""
+    previous = sys.modules.get(PACKAGE)
+    for entry in getattr(previous, "__path__", ()):
+        if entry in sys.path:
+            sys.path.remove(entry)
+    for name in [name for name in sys.modules if name.partition(".")[0] == PACKAGE]:
+        del sys.modules[name]
+    package = types.ModuleType(PACKAGE)
+    package.__path__ = [str(folder)]
+    sys.modules[PACKAGE] = package
+    sys.path.append(str(folder))  # last, so that a file named like a library does not hide it
+    sys.path_importer_cache[str(folder)] = importlib.machinery.FileFinder(
+        str(folder),
+        (importlib.machinery.ExtensionFileLoader, importlib.machinery.EXTENSION_SUFFIXES),
+        (_Loader, [".py", ".PY"]),
+    )
+
+
+def load_store(folder: Path) -> Store:
+    """A file or module that is broken is logged and left out."""
+    store = Store()
+    _mount(folder)
+    for path in sorted(folder.glob("*.[pP][yY]")):
+        if path.name.startswith(("_", ".")):
+            continue
+        try:
+            loaded = importlib.import_module(f"{PACKAGE}.{path.stem}")
+        except ImportError as error:
+            log.warning("store/%s is left out: %s", path.name, error)
+            # Python's own message may hold a path of this machine.
+            _leave_out(store, path, str(error).partition(" (/")[0].rstrip(".") + ".")
+        except (Exception, SystemExit) as error:
+            log.exception("store/%s is left out, because importing it failed", path.name)
+            _leave_out(store, path, f"Importing it raised {type(error).__name__}; the server's log has the details.")
+        else:
+            _collect(store, loaded, path)
+    return store
+
+
+def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
+    for attribute, code in list(vars(loaded).items()):
+        declaration = declaration_of(code)
+        if declaration is None:
+            continue
+        try:
+            shape = read_shape(code)
+        except ShapeError as error:
+            log.error("store/%s: %s is left out. %s", path.name, attribute, error)
+            store.left_out[fold(str(declaration.name or attribute))] = (
+                f"Its code in store/{path.name} is wrong. {error}"
+            )
+            continue
+        name = shape.signature.name
+        first, origin = store.found.setdefault(fold(name), (shape, Origin(path.parent, path.stem, attribute)))
+        if _place(first.code) != _place(code):
+            log.error(
+                "store/%s: %s is left out, because store/%s.py already has a module of that name. Rename one.",
+                *(path.name, name, origin.file),
+            )
+
+
+def _place(code: object) -> tuple[str, str]:
+    """The same for a module that a second file imports, whichever way it does."""
+    return getattr(code, "__module__", "").removeprefix(f"{PACKAGE}."), getattr(code, "__qualname__", "")
+
+
+def _leave_out(store: Store, path: Path, why: str) -> None:
+    """Reads the names of the modules off the source, so that whoever asks for one learns why it is missing."""
+    try:
+        tree = ast.parse(_source(path))
+    except (SyntaxError, ValueError, OSError):
+        return
+    for node in tree.body:
+        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            continue
+        for decorator in node.decorator_list:
+            if ast.unparse(decorator).partition("(")[0].rpartition(".")[2] == "aim":
+                keywords = {each.arg: each.value for each in getattr(decorator, "keywords", ())}
+                name = str(getattr(keywords.get("name"), "value", node.name))
+                store.left_out[fold(name)] = f"It is in store/{path.name}, which did not load. {why}"

@@ -1,0 +1,73 @@
+"""Matches what a client says to a workflow's ports."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from aifu_server.model.errors import Malformed, NotFound
+from aifu_server.model.graph import Port
+from aifu_server.model.linking import find_port
+from aifu_server.model.names import quote, suggest
+
+T = TypeVar("T")
+
+
+def port_index(ports: Sequence[Port], name: str, direction: str) -> int:
+    for index, port in enumerate(ports):
+        if port.name == name:
+            return index
+    found = find_port(ports, name)
+    if found is None:
+        raise NotFound(f"There is no {direction} {quote(name)}. {suggest(name, (port.name for port in ports))}")
+    return found
+
+
+def port_named(ports: Sequence[Port], name: str, direction: str) -> Port:
+    return ports[port_index(ports, name, direction)]
+
+
+def on_port(port: Port, read: Callable[[Any], T], given: Any) -> T:
+    """Reads a value, with the port's name put to any fault."""
+    try:
+        return read(given)
+    except Malformed as error:
+        raise Malformed(f"Input {quote(port.name)}: {error.detail}", port=port.name) from None
+
+
+def place_input(ports: Sequence[Port], values: list[Any], name: str) -> int:
+    """Where the value of that name goes among one exchange's inputs."""
+    try:
+        index = port_index(ports, name, "input")
+    except NotFound as error:
+        raise Malformed(error.detail) from None
+    if values[index] is not None:
+        raise Malformed(f"Input {quote(ports[index].name)} is given twice.")
+    return index
+
+
+def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any]) -> list[Any]:
+    """One plain value for each port, None where there is none."""
+    values: list[Any] = [None] * len(ports)
+    for name, value in given.items():
+        index = place_input(ports, values, name)
+        if value is not None:
+            values[index] = on_port(ports[index], ports[index].type.from_json, value)
+    return values
+
+
+def complete(ports: Sequence[Port], values: list[Any]) -> list[Any]:
+    """Checks that a whole exchange has every required input."""
+    if missing := [port for port, value in zip(ports, values, strict=True) if value is None and not port.optional]:
+        listed = ", ".join(f"{quote(port.name)} ({port.type})" for port in missing)
+        raise Malformed(f"Required input is missing: {listed}.")
+    return values
+
+
+def main_input(ports: Sequence[Port]) -> int:
+    """The port that takes a value that names none: the only required one, or else the only one."""
+    candidates = [index for index, port in enumerate(ports) if not port.optional] or range(len(ports))
+    if len(candidates) != 1:
+        names = ", ".join(quote(port.name) for port in ports) or "none"
+        raise Malformed(
+            f'A bare value needs a workflow with one required input. Send {{"inputs": {{…}}}} for: {names}.'
+        )
+    return candidates[0]

@@ -1,0 +1,97 @@
+"""Puts the use cases together on one home, keeps house, and shuts down in order."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from aifu_server.engine.runtime import Runtime
+from aifu_server.home import Home
+from aifu_server.model.errors import AifuError
+from aifu_server.security.outbound import Outbound
+from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.controllers import Controllers
+from aifu_server.service.instances import Instances
+from aifu_server.service.modules import Modules
+from aifu_server.service.receipts import Receipts
+from aifu_server.service.workflows import Workflows
+from aifu_server.settings import Settings
+from aifu_server.state import records
+from aifu_server.state.database import Database, open_database
+from aifu_server.state.messages import drop_old_receipts
+from aifu_server.state.writer import Write
+
+_GRACE_SECONDS = 3
+_HOUSEKEEPING_SECONDS = 10
+
+log = logging.getLogger("aifu.service")
+
+
+class Service:
+    def __init__(self, settings: Settings, catalogue: Catalogue, database: Database) -> None:
+        self.settings = settings
+        self.catalogue = catalogue
+        self.database = database
+        self.runtime = Runtime(settings)
+        self.outbound = Outbound(settings.outbound)
+        self.modules = Modules(self.runtime, catalogue)
+        self.workflows = Workflows(catalogue, database, self.outbound, settings.limits)
+        self.controllers = Controllers(database, settings)
+        self.instances = Instances(self.runtime, database, self.controllers, self.modules)
+        self.receipts = Receipts(self.runtime, database)
+
+    async def start(self, accounts: Callable[[], set[str]]) -> None:
+        """`accounts` gives the ids of those that exist. What any other one owns is deleted."""
+        await self.workflows.load()
+        await self.controllers.load()
+        await self.instances.recover(self.catalogue)
+        self.runtime.spawn(self._keep_house(accounts))
+
+    async def wind_down(self) -> None:
+        """Starts no more queued work, wakes those who wait for it, and gives running calls a moment."""
+        self.runtime.closing = True
+        for running in self.instances.all():
+            running.instance.dispatcher.wake()
+        await self.runtime.settle(_GRACE_SECONDS)
+        self.instances.wind_down()
+        await self.runtime.settle(0.5)
+        await self.runtime.close()
+
+    async def close(self) -> None:
+        self.runtime.closing = True
+        await self.runtime.close()
+        for running in self.instances.all():
+            running.instance.ledger.flush()
+        self.database.writer.submit(Write("housekeeping", self.controllers.touches()))
+        await self.modules.close()
+        await self.outbound.close()
+
+    async def _keep_house(self, accounts: Callable[[], set[str]]) -> None:
+        while True:
+            await asyncio.sleep(min(_HOUSEKEEPING_SECONDS, self.settings.limits.idle_seconds / 4))
+            try:
+                await self._sweep(accounts)
+            except AifuError as error:
+                log.debug("Housekeeping must wait: %s", error.detail)
+
+    async def _sweep(self, accounts: Callable[[], set[str]]) -> None:
+        # Looked at first, so that an account that is made meanwhile is not taken for a removed one.
+        controllers, uploaders = list(self.controllers.by_id.values()), self.workflows.accounts()
+        existing = await asyncio.to_thread(accounts)
+        ownerless = [controller for controller in controllers if controller.account not in existing]
+        await asyncio.gather(*map(self.controllers.delete, {*ownerless, *self.controllers.idle()}))
+        for account in uploaders - existing:
+            await self.workflows.remove_all(account)
+        tidying = [*self.controllers.touches(), drop_old_receipts(), records.drop_unused_versions()]
+        await self.database.commit("housekeeping", tidying)
+
+
+@asynccontextmanager
+async def open_service(home: Home, settings: Settings) -> AsyncIterator[Service]:
+    """Locks the home and loads its store. Nothing runs until `start`."""
+    async with open_database(home.data(), settings.state.sync) as database:
+        service = Service(settings, Catalogue.load(home, settings), database)
+        try:
+            yield service
+        finally:
+            await service.close()

@@ -1,0 +1,101 @@
+"""The way of every request: find its route, let it in, call the handler, and answer any error."""
+
+import logging
+import secrets
+from collections.abc import Iterable
+from itertools import count
+
+from aiohttp import hdrs, web
+
+from aifu_server.logs import request_id
+from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated
+from aifu_server.model.names import quote
+from aifu_server.security.caller import DATA, Caller
+from aifu_server.service.service import Service
+from aifu_server.web.audit import AuditLog
+from aifu_server.web.gate import Gate
+from aifu_server.web.problems import problem_response
+from aifu_server.web.routing import OPEN, SIGNED_IN, Ask, Route, Router
+
+_STRANGER = Caller("", "", frozenset(), ())
+
+log = logging.getLogger("aifu.web")
+
+
+class App:
+    def __init__(self, service: Service, gate: Gate, audit: AuditLog, routes: Iterable[Route]) -> None:
+        self.router = Router(routes)
+        self._service = service
+        self._gate = gate
+        self._audit = audit
+        self._cors = bool(service.settings.server.cors)
+        self._run = secrets.token_hex(4)
+        self._requests = count(1)
+
+    async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
+        identity = f"{self._run}-{next(self._requests)}"
+        request_id.set(identity)
+        headers = {"Cache-Control": "no-store", "X-Request-Id": identity}
+        if self._cors:
+            headers |= self._gate.cors_headers(request)
+        found = self.router.find(request.method, request.raw_path)
+        if isinstance(found, list):
+            response = self._no_route(request, found)
+            response.headers.update(headers)
+            return response
+        route, path = found
+        ask = Ask(request, path, _STRANGER, self._service, self._gate, headers)
+        status = 499  # the client left first
+        try:
+            if route.scope is not OPEN:
+                ask.caller = await self._gate.admit(request, None if route.scope is SIGNED_IN else route.scope)
+                if ask.caller.instance is not None:
+                    _confine(ask, route)
+            response = await route.handler(ask)
+            status = response.status
+        except Exception as error:
+            response = self._explain(request, error)
+            status = response.status
+        finally:
+            if route.action and ask.caller is not _STRANGER:
+                self._record(ask, route, status)
+        if not response.prepared:
+            response.headers.update(headers)
+        return response
+
+    def _explain(self, request: web.BaseRequest, error: Exception) -> web.StreamResponse:
+        if isinstance(error, ConnectionError) and (request.transport is None or request.transport.is_closing()):
+            return web.Response(status=400)  # nobody is there to read it
+        if not isinstance(error, AifuError):
+            log.error("A request failed inside the server", exc_info=error)
+            error = AifuError("The server failed. Its log has the details, under this request's id.")
+        if request.writer.output_size and request.transport is not None:
+            request.transport.close()  # an answer has begun, and must not look complete
+        response = problem_response(error)
+        if isinstance(error, Unauthenticated):
+            for challenge in self._gate.challenges(request, error):
+                response.headers.add(hdrs.WWW_AUTHENTICATE, challenge)
+        return response
+
+    def _no_route(self, request: web.BaseRequest, allowed: list[str]) -> web.StreamResponse:
+        path = quote(request.raw_path.partition("?")[0])
+        if not allowed:
+            return problem_response(NotFound(f"There is no route {path}. Mind the capitals; /openapi.json lists all."))
+        if request.method == hdrs.METH_OPTIONS:
+            try:
+                return self._gate.preflight(request)
+            except AifuError as error:
+                return problem_response(error)
+        response = problem_response(AifuError(f"This route takes {' or '.join(allowed)}, not {request.method}."), 405)
+        response.headers[hdrs.ALLOW] = ", ".join(allowed)
+        return response
+
+    def _record(self, ask: Ask, route: Route, status: int) -> None:
+        subject = {"controller": ask.path.get("cid"), "instance": ask.path.get("wid"), **(ask.audit or {})}
+        address = self._gate.address(ask.request)
+        self._audit.note(account=ask.caller.name, action=route.action, status=status, **subject, address=address)
+
+
+def _confine(ask: Ask, route: Route) -> None:
+    if route.scope != DATA or ask.path.get("wid") != ask.caller.instance:
+        raise Forbidden("This token is good for the ports of one instance, and for nothing else.")

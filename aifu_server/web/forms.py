@@ -1,0 +1,116 @@
+"""The three forms of a port's value in a body: the strict bytes, JSON, and raw text or bytes."""
+
+import asyncio
+import codecs
+from collections.abc import Callable
+from enum import Enum
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import orjson
+from aiohttp import hdrs, web
+from aiohttp.helpers import parse_mimetype
+
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import Malformed, NotAcceptable, UnsupportedMedia
+from aifu_server.model.graph import Port
+from aifu_server.model.names import quote
+from aifu_server.service.ports import on_port
+from aifu_server.web.bodies import JSON
+
+T = TypeVar("T")
+
+PORT_DATA = "MPAI/port-data"
+
+_HEAVY_BYTES = 1 << 18
+_CHARSETS = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "iso8859-1", "iso8859-15", "cp1252"}
+# A client's bytes come back under a media type that a description chose. No browser may run them.
+_INERT = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
+
+
+class Form(Enum):
+    STRICT = "strict"
+    JSON = "json"
+    RAW = "raw"
+
+
+@lru_cache(maxsize=256)
+def form_of(content_type: str) -> tuple[Form, str]:
+    """And the charset that it names."""
+    media = parse_mimetype(content_type)
+    forms = {PORT_DATA.lower(): Form.STRICT, JSON: Form.JSON}
+    return forms.get(f"{media.type}/{media.subtype}", Form.RAW), media.parameters.get("charset", "utf-8")
+
+
+def read_value(port: Port, data: bytes, form: Form, charset: str = "utf-8") -> Any:
+    """The plain value of a body. Raises `Malformed`, naming the port, or `UnsupportedMedia`."""
+    if form is Form.STRICT:
+        return on_port(port, port.type.decode, data)
+    if form is Form.JSON:
+        return on_port(port, port.type.from_json, on_port(port, read_json, data))
+    if port.type.raw == "bytes":
+        return data
+    if port.type.raw == "text":
+        return on_port(port, lambda data: _text(data, charset), data)
+    raise UnsupportedMedia(
+        f"Input {quote(port.name)} is of type {port.type}, which has no raw form. Send it as {JSON} or {PORT_DATA}."
+    )
+
+
+def _text(data: bytes, charset: str) -> str:
+    """A byte order mark, as editors save one, is no part of the text."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and charset.lower() == "utf-8":
+        charset = "utf-16"
+    try:
+        if charset != "utf-8" and codecs.lookup(charset).name not in _CHARSETS:
+            raise LookupError
+        return data.decode(charset).removeprefix("\ufeff")
+    except UnicodeDecodeError as error:
+        raise Malformed(f"The string is not valid {charset} at offset {error.start}.") from None
+    except (LookupError, ValueError):
+        raise UnsupportedMedia(f"The charset {quote(charset)} is not supported. Send UTF-8.") from None
+
+
+async def off_loop_if_heavy(port: Port, data: bytes, work: Callable[[], T]) -> T:
+    """Large structured values take long to convert, and other requests must not wait for that."""
+    return await asyncio.to_thread(work) if len(data) > _HEAVY_BYTES and not port.type.raw else work()
+
+
+@lru_cache(maxsize=256)
+def _wishes(accept: str) -> list[Form | None]:
+    """In order of preference. None is `*/*`."""
+    ranked = []
+    for entry in accept.split(","):
+        media = parse_mimetype(entry)
+        try:
+            weight = float(media.parameters.get("q", 1))
+        except ValueError:
+            weight = 1
+        if weight > 0:
+            ranked.append((-weight, None if media.type in ("*", "") else form_of(entry)[0]))
+    return [form for _, form in sorted(ranked, key=lambda wish: (wish[0], wish[1] is None))]
+
+
+def wanted_form(request: web.BaseRequest, port: Port, default: Form) -> Form:
+    for form in _wishes(request.headers.get(hdrs.ACCEPT, "")):
+        if form is not Form.RAW or port.type.raw:
+            return form or default
+    raise NotAcceptable(
+        f"Output {quote(port.name)} is of type {port.type}, which has no raw form. Accept {JSON} or {PORT_DATA}."
+    )
+
+
+def write_value(port: Port, value: Any, form: Form) -> bytes:
+    """Raises `Malformed` if the value has no such form, as NaN has none in JSON."""
+    if form is Form.JSON:
+        return orjson.dumps(port.type.to_json(value))
+    return value if form is Form.RAW and port.type.raw == "bytes" else port.type.encode(value)
+
+
+def value_response(port: Port, body: bytes, form: Form) -> web.Response:
+    if form is not Form.RAW:
+        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: JSON if form is Form.JSON else PORT_DATA})
+    if port.type.raw == "text":
+        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: "text/plain; charset=utf-8"})
+    media = port.media if port.media and port.media.isascii() and port.media.isprintable() else None
+    return web.Response(body=body, headers={hdrs.CONTENT_TYPE: media or "application/octet-stream", **_INERT})

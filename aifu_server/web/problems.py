@@ -1,0 +1,49 @@
+"""The core's errors as HTTP statuses and RFC 9457 bodies."""
+
+from http import HTTPStatus
+from math import ceil
+from typing import Any
+
+import orjson
+from aiohttp import web
+
+from aifu_server.logs import request_id
+from aifu_server.model import errors
+from aifu_server.model.errors import AifuError
+
+STATUSES: dict[type[AifuError], int] = {
+    errors.Malformed: 400,
+    errors.Unauthenticated: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.NotAcceptable: 406,
+    errors.Stalled: 408,
+    errors.Conflict: 409,
+    errors.Gone: 410,
+    errors.TooLarge: 413,
+    errors.UnsupportedMedia: 415,
+    errors.Refused: 422,
+    errors.Busy: 429,
+    errors.FetchFailed: 502,
+    errors.Unavailable: 503,
+    errors.ModuleTimedOut: 504,
+    errors.DiskFull: 507,
+}
+
+
+def status_of(error: AifuError) -> int:
+    return next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
+
+
+def problem(error: AifuError, status: int | None = None) -> dict[str, Any]:
+    status = status or status_of(error)
+    fields = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status}
+    return error.record() | fields | {"request_id": request_id.get()}
+
+
+def problem_response(error: AifuError, status: int | None = None) -> web.Response:
+    body = problem(error, status)
+    response = web.Response(status=body["status"], body=orjson.dumps(body), content_type="application/problem+json")
+    if isinstance(error, errors.Busy | errors.Unavailable):
+        response.headers["Retry-After"] = str(ceil(error.extra.get("retry_after", 1)))
+    return response

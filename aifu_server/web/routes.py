@@ -1,0 +1,19 @@
+"""Every route of the server."""
+
+from aifu_server.web import control, exchanges, health, ports, tokens, websocket, workflows
+from aifu_server.web.dialects import with_dialects
+from aifu_server.web.routing import Route
+
+API = [
+    *control.ROUTES,
+    *ports.ROUTES,
+    *exchanges.ROUTES,
+    *websocket.ROUTES,
+    *workflows.ROUTES,
+    *tokens.ROUTES,
+    *health.ROUTES,
+]
+
+
+def all_routes() -> list[Route]:
+    return with_dialects(API)

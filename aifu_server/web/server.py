@@ -1,0 +1,97 @@
+"""Listens, and shuts down in order."""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from aifu_server.home import Home
+from aifu_server.model.errors import Misconfigured
+from aifu_server.security.certificates import ServerTls
+from aifu_server.security.exposure import check_exposure
+from aifu_server.service.service import Service, open_service
+from aifu_server.settings import Settings
+from aifu_server.web.app import App
+from aifu_server.web.audit import AuditLog
+from aifu_server.web.gate import Gate
+from aifu_server.web.routes import all_routes
+
+_KEEP_ALIVE_SECONDS = 75
+_CERTIFICATE_CHECK_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Listening:
+    url: str
+    ca_file: Path | None
+    service: Service
+    admin_password: str | None
+    """Only when this start made the first account."""
+
+
+@asynccontextmanager
+async def listen(home: Home, settings: Settings) -> AsyncIterator[Listening]:
+    check_exposure(settings)
+    host, port = settings.server.host, settings.server.port
+    async with AsyncExitStack() as stack:
+        service = await stack.enter_async_context(open_service(home, settings))
+        tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
+        gate = Gate(settings, home)
+        audit = AuditLog(home.data())
+        stack.callback(audit.close)
+        http = web.Server(
+            App(service, gate, audit, all_routes()),
+            handler_cancellation=True,  # or a reader that has left would take the next message
+            keepalive_timeout=_KEEP_ALIVE_SECONDS,
+            access_log=None,
+            logger=_http_log(),
+        )
+        try:
+            listener = await service.runtime.loop.create_server(
+                http, host, port, ssl=tls.context if tls else None, backlog=1024, start_serving=False
+            )
+        except OSError as error:
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else "No such address"
+            raise Misconfigured(f"Cannot listen on {host}:{port}: {why}. Choose another --host or --port.") from None
+        stack.callback(listener.close)
+        # Last of all that can fail, so that a password is never made without being shown.
+        password = None if settings.auth.anonymous else await asyncio.to_thread(gate.accounts.ensure_admin)
+        await gate.start()
+        stack.push_async_callback(gate.close)
+        await service.start(gate.accounts.ids)
+        if tls:
+            service.runtime.spawn(_keep_certificates(tls))
+        await listener.start_serving()
+
+        shown = "localhost" if host in ("127.0.0.1", "0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
+        url = f"{'https' if tls else 'http'}://{shown}:{listener.sockets[0].getsockname()[1]}"
+        try:
+            yield Listening(url, tls.ca_file if tls else None, service, password)
+        finally:
+            listener.close()
+            await service.wind_down()
+            http.pre_shutdown()
+            await http.shutdown(1)
+
+
+async def _keep_certificates(tls: ServerTls) -> None:
+    while True:
+        await asyncio.sleep(_CERTIFICATE_CHECK_SECONDS)
+        await asyncio.to_thread(tls.refresh)
+
+
+def _http_log() -> logging.Logger:
+    """aiohttp quotes malformed requests, credentials and all. Those are the client's faults, and stay out."""
+
+    def ours(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError))
+
+    log = logging.getLogger("aifu.http")
+    log.filters = [ours]
+    return log
