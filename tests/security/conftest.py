@@ -1,0 +1,128 @@
+"""A gate behind a real listener, in this process, and loopback sites for it to call."""
+
+import asyncio
+import contextlib
+import ssl
+import threading
+import tomllib
+
+import httpx
+import pytest
+import uvloop
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
+
+from aifu_server.home import Home
+from aifu_server.model.errors import AifuError
+from aifu_server.security import passwords, roster
+from aifu_server.security.certificates import ServerTls
+from aifu_server.settings import Settings, read_section
+from aifu_server.web.gate import Gate
+
+STATUSES = {"Malformed": 400, "Unauthenticated": 401, "Forbidden": 403, "Busy": 429, "Unavailable": 503}
+
+
+class Door:
+    """Answers every path with who the caller is. `?scope=` names the scope that the route needs."""
+
+    password = "correct horse"
+
+    def __init__(self, folder, settings, new_loop):
+        self.home, self.settings = Home(folder), read_section(Settings, tomllib.loads(settings), "")
+        self.gate = Gate(self.settings, self.home)
+        self.accounts = self.gate.accounts
+        self.one = self.accounts.add("one", self.password)
+        self.accounts.add("two", self.password)
+        self._loop = new_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._run(self._start())
+        self.ca = str(self.tls.ca_file or folder / "certs/ca.pem")
+        self.trust = ssl.create_default_context(cafile=self.ca)
+        self.trust.verify_flags |= ssl.VERIFY_X509_STRICT
+        self.client = httpx.Client(base_url=self.url, verify=self.trust, trust_env=False, timeout=30)
+
+    def get(self, path="/", authorization=None, headers=(), **options):
+        headers = {**dict(headers), **({"Authorization": authorization} if authorization else {})}
+        return self.client.get(path, headers=headers, **options)
+
+    def bearer(self, **options):
+        return f"Bearer {self.gate.issue(self.one.caller, **options)}"
+
+    def close(self):
+        self.client.close()
+        self._run(self._runner.cleanup())
+        self._run(self.gate.close())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    def _run(self, work):
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result(30)
+
+    async def _start(self):
+        await self.gate.start()
+        self.tls = ServerTls(self.home, self.settings.tls, "127.0.0.1")
+        self._runner = web.ServerRunner(web.Server(self._answer, handler_cancellation=True), shutdown_timeout=1)
+        await self._runner.setup()
+        await web.TCPSite(self._runner, "127.0.0.1", 0, ssl_context=self.tls.context).start()
+        self.port = self._runner.addresses[0][1]
+        self.url = f"https://127.0.0.1:{self.port}"
+
+    async def _answer(self, request):
+        gate = self.gate
+        try:
+            if request.method == "OPTIONS":
+                return gate.preflight(request)
+            caller = await gate.admit(request, request.query.get("scope"))
+            who = {"name": caller.name, "scopes": sorted(caller.scopes), "instance": caller.instance}
+            where = {"address": gate.address(request), "base": gate.base_url(request)}
+            response = web.json_response({**who, **where, "body": await request.text()})
+        except AifuError as error:
+            response = web.json_response(error.record(), status=STATUSES[type(error).__name__])
+            for challenge in gate.challenges(request, error) if response.status == 401 else ():
+                response.headers.add("WWW-Authenticate", challenge)
+        response.headers.update(gate.cors_headers(request))
+        return response
+
+
+@pytest.fixture(autouse=True)
+def _quick(monkeypatch):
+    """tests/cli/test_user.py covers the hash at its real cost."""
+    monkeypatch.setattr(passwords, "_COST", (64, 8, 1))
+    monkeypatch.setattr(roster, "_POLL_SECONDS", 0.05)
+
+
+@pytest.fixture
+def open_door(tmp_path):
+    with contextlib.ExitStack() as doors:
+        yield lambda settings="", new_loop=uvloop.new_event_loop: doors.enter_context(
+            contextlib.closing(Door(tmp_path, settings, new_loop))
+        )
+
+
+@pytest.fixture
+def door(open_door):
+    return open_door()
+
+
+@pytest.fixture
+async def open_site():
+    """Starts a loopback site that answers from `pages`, a handler for each path, and records what it is `asked`."""
+
+    async def start(**options):
+        async def answer(request):
+            site.asked.append((request, await request.read()))
+            page = site.pages.get(request.path, lambda _: web.Response(status=404))(request)
+            return await page if asyncio.iscoroutine(page) else page
+
+        site = RawTestServer(answer, host="127.0.0.1")
+        site.pages, site.asked = {}, []
+        await site.start_server(**options)
+        sites.push_async_callback(site.close)
+        site.address = f"127.0.0.1:{site.port}"
+        site.base = f"{site.scheme}://{site.address}"
+        return site
+
+    async with contextlib.AsyncExitStack() as sites:
+        yield start

@@ -1,0 +1,171 @@
+import asyncio
+import shutil
+import socket
+import ssl
+import subprocess
+import sys
+import time
+
+import httpx
+import pytest
+import uvloop
+from harness import until
+
+from aifu_server.home import Home
+from aifu_server.model.errors import Misconfigured
+from aifu_server.security.certificates import ServerTls
+from aifu_server.settings import TlsSettings
+
+OWN_PAIR = 'tls.cert = "cert.pem"\ntls.key = "key.pem"'
+
+
+def start(folder, clock=time.time, **settings):
+    return ServerTls(Home(folder), TlsSettings(**settings), "127.0.0.1", clock)
+
+
+def shown(door, name="localhost", context=None):
+    plain = socket.create_connection(("127.0.0.1", door.port), 30)
+    with plain, (context or door.trust).wrap_socket(plain, server_hostname=name) as secure:
+        return secure.getpeercert(binary_form=True)
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in (folder / "certs").iterdir()}
+
+
+def self_signed(folder, name, kind=("ec", "-pkeyopt", "ec_paramgen_curve:P-256")):
+    cert, key = folder / f"{name}.pem", folder / f"{name}.key"
+    command = ["openssl", "req", "-x509", "-newkey", *kind, "-nodes"]
+    subprocess.run([*command, "-subj", f"/CN={name}", "-out", cert, "-keyout", key], check=True, capture_output=True)
+    return cert, key
+
+
+def take_new_pair(folder):
+    """Gives the files of a fresh certificate from the home's authority."""
+    (folder / "certs/server.pem").unlink(missing_ok=True)
+    start(folder)
+    return (folder / "certs/server.pem").read_text(), (folder / "certs/server.key").read_text()
+
+
+def test_the_first_certificate_passes_strict_verification_for_every_name_and_only_over_tls_1_3(open_door):
+    door = open_door('tls.names = ["Aifu.example", "192.0.2.1", "bücher.example", "*.apps.example"]')
+    names = ("localhost", "127.0.0.1", "::1", "aifu.example", "192.0.2.1", "bücher.example", "a.apps.example")
+    assert len({shown(door, name) for name in names}) == 1
+    with pytest.raises(ssl.SSLCertVerificationError):
+        shown(door, "other.example")
+    older = ssl.create_default_context(cafile=door.ca)
+    older.maximum_version = ssl.TLSVersion.TLSv1_2
+    with pytest.raises((ssl.SSLError, ConnectionError)):
+        shown(door, context=older)
+    assert {file.stat().st_mode & 0o777 for file in door.home.certs.glob("*.key")} == {0o600}
+
+
+def test_a_later_start_changes_nothing_and_loads_no_slow_library(tmp_path):
+    start(tmp_path, names=["::2", "bücher.example"])
+    before = contents(tmp_path)
+    code = """
+import sys, pathlib, aifu_server.web.gate as gate, aifu_server.security.certificates as tls
+home = gate.Home(pathlib.Path(sys.argv[1]))
+gate.Gate(gate.Settings(), home), tls.ServerTls(home, tls.TlsSettings(names=["::2", "bücher.example"]), "127.0.0.1")
+print(sorted({"jwt", "cryptography"} & set(sys.modules)))"""
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "[]\n"
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("cause", ["names", "expiry", "damage"])
+def test_the_certificate_is_remade_under_the_same_authority(tmp_path, cause):
+    start(tmp_path, lambda: time.time() - (400 * 86_400 if cause == "expiry" else 0))
+    before = contents(tmp_path)
+    if cause == "damage":
+        (tmp_path / "certs/server.key").write_text("")
+    start(tmp_path, names=["aifu.example"] if cause == "names" else [])
+    assert {name for name, data in contents(tmp_path).items() if data != before[name]} == {"server.pem", "server.key"}
+
+
+def test_a_running_server_renews_a_month_ahead(open_door, tmp_path, monkeypatch):
+    start(tmp_path, lambda: time.time() - 330 * 86_400)
+    door = open_door()
+    before = contents(tmp_path)
+    door.tls.refresh()
+    assert contents(tmp_path) == before
+    monkeypatch.setattr(door.tls, "_clock", lambda: time.time() + 6 * 86_400)
+    door.tls.refresh()
+    after = contents(tmp_path)
+    assert after["server.pem"] != before["server.pem"] and after["ca.pem"] == before["ca.pem"]
+    until(lambda: ssl.get_server_certificate(("127.0.0.1", door.port)).encode() == after["server.pem"])
+
+
+def test_an_authority_near_its_end_is_replaced_with_a_warning(tmp_path, caplog):
+    start(tmp_path, lambda: time.time() - 3400 * 86_400)
+    before = contents(tmp_path)
+    start(tmp_path)
+    assert contents(tmp_path)["ca.pem"] != before["ca.pem"] and "new ca.pem" in caplog.text
+
+
+@pytest.mark.parametrize("loop", ["asyncio", "uvloop", "aiofastnet"])
+def test_changed_files_are_served_without_a_restart_but_never_half_written(open_door, tmp_path, loop, caplog):
+    new_loop = asyncio.new_event_loop if loop == "asyncio" else uvloop.new_event_loop
+    if loop == "aiofastnet":
+        new_loop = pytest.importorskip("aiofastnet").loop_factory(new_loop)
+    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    for file, text in zip((cert, key), take_new_pair(tmp_path), strict=True):
+        file.write_text(text, encoding="utf-16", newline="\r\n")
+    door = open_door(OWN_PAIR, new_loop)
+    old, (new_cert, new_key) = shown(door), take_new_pair(tmp_path)
+    for unsound in (new_cert[:200], new_cert):
+        cert.write_text(unsound)
+        door.tls.refresh()
+        assert shown(door) == old
+    assert "don't belong together" in caplog.text
+    key.write_text(new_key)
+    door.tls.refresh()
+    until(lambda: shown(door) == ssl.PEM_cert_to_DER_cert(new_cert))
+    assert door.tls.ca_file is None
+
+
+def test_a_new_type_of_key_that_cannot_displace_the_old_asks_for_a_restart(tmp_path, caplog):
+    self_signed(tmp_path, "a")
+    tls = start(tmp_path, cert="a.pem", key="a.key")
+    self_signed(tmp_path, "a", ["rsa:2048"])
+    tls.refresh()
+    assert "Restart" in caplog.text
+
+
+def test_client_ca_lets_in_only_holders_of_its_certificates(open_door, tmp_path):
+    friend, stranger = self_signed(tmp_path, "friend"), self_signed(tmp_path, "stranger")
+    door = open_door('tls.client_ca = "friend.pem"')
+
+    def call(pair, **options):
+        context = ssl.create_default_context(cafile=door.ca)
+        if pair:
+            context.load_cert_chain(*pair)
+        return httpx.get(door.url, verify=context, trust_env=False, **options).status_code
+
+    assert (call(friend, auth=("one", door.password)), call(friend)) == (200, 401)
+    for pair in (None, stranger):
+        with pytest.raises(httpx.TransportError):
+            call(pair, auth=("one", door.password))
+
+
+def test_somebody_elses_certificate_is_never_overwritten(tmp_path):
+    (tmp_path / "certs").mkdir()
+    for file in self_signed(tmp_path, "server"):
+        shutil.move(file, tmp_path / "certs")
+    before = contents(tmp_path)
+    with pytest.raises(Misconfigured, match=r"\[tls\] cert"):
+        start(tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_wrong_tls_settings_name_the_cause(tmp_path):
+    self_signed(tmp_path, "a")
+    self_signed(tmp_path, "b")
+    for settings, cause in [
+        ({"cert": "absent.pem", "key": "a.key"}, "Cannot read .*absent.pem"),
+        ({"cert": "a.pem", "key": "b.key"}, "don't belong together"),
+        ({"cert": "a.pem", "key": "b.pem"}, "whole PEM"),
+        ({"client_ca": "a.key"}, "client_ca"),
+        ({"names": ["aifu.example:8443"]}, "no port"),
+    ]:
+        with pytest.raises(Misconfigured, match=cause):
+            start(tmp_path, **settings)
