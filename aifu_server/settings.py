@@ -84,7 +84,18 @@ class ModuleSettings(Section):
     replicas: PositiveInt | None = None
     timeout: PositiveFloat | None = None
     batch: PositiveInt | None = None
+    cpus: float | None = Field(default=None, ge=0)
+    gpus: float | None = Field(default=None, ge=0)
+    resources: dict[str, PositiveFloat] = {}
     settings: dict[str, Any] = {}
+
+
+class RaySettings(Section):
+    address: str | None = None
+
+
+class TracingSettings(Section):
+    endpoint: str | None = Field(default=None, pattern=r"^https?://\S+$")
 
 
 class Settings(Section):
@@ -95,6 +106,8 @@ class Settings(Section):
     state: StateSettings = Field(default_factory=StateSettings)
     log: LogSettings = Field(default_factory=LogSettings)
     limits: Limits = Field(default_factory=Limits)
+    ray: RaySettings = Field(default_factory=RaySettings)
+    tracing: TracingSettings = Field(default_factory=TracingSettings)
     modules: dict[str, ModuleSettings] = {}
 
 

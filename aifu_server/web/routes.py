@@ -1,6 +1,6 @@
 """Every route of the server."""
 
-from aifu_server.web import control, exchanges, health, ports, tokens, websocket, workflows
+from aifu_server.web import console, control, exchanges, health, jobs, ports, tokens, websocket, workflows
 from aifu_server.web.dialects import with_dialects
 from aifu_server.web.routing import Route
 
@@ -10,10 +10,11 @@ API = [
     *exchanges.ROUTES,
     *websocket.ROUTES,
     *workflows.ROUTES,
+    *jobs.ROUTES,
     *tokens.ROUTES,
     *health.ROUTES,
 ]
 
 
 def all_routes() -> list[Route]:
-    return with_dialects(API)
+    return [*with_dialects(API), *console.ROUTES]

@@ -1,0 +1,3 @@
+from aifu_server.web.routing import Route
+
+ROUTES: list[Route] = []
