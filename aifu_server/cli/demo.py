@@ -21,6 +21,7 @@ COMPLAINT = (
 )
 FOLLOW_UP = "The refund has arrived. Send the receipt to accounts@example.com."
 SENTENCE = "I would like to book a table for two people."
+NO_VOICE = "There is no voice. Install espeak-ng (apt install espeak-ng, or brew install espeak-ng)."
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     with demo_server({name: each.settings for name, each in modules.items() if fold(name).startswith("mmc")}) as server:
         text, speech = _translate(_greet(server), wav, arguments.language or "de")
     print(f"\nTranslation: {text}")
-    print(f"Speech: {_save(speech, output)}" if speech else "Speech: none, for lack of an espeak-ng voice.")
+    print(f"Speech: {_save(speech, output) if speech else f'none. {NO_VOICE}'}")
     return 0
 
 
@@ -119,7 +120,7 @@ def _speak(client: Client) -> bytes:
         show(SENTENCE)
         counted = client.receive("Audio")
     if counted is None:
-        raise Unavailable("There is no voice to speak a sentence. Install espeak-ng, or give a file: --speech WAV.")
+        raise Unavailable(f"{NO_VOICE} Or give a recording: --speech WAV.")
     # On a port, an array of bytes comes after its 4-byte length.
     return counted[4:]
 

@@ -53,7 +53,7 @@ class DemoServer:
 
 @contextmanager
 def demo_server(module_settings: Mapping[str, Mapping[str, Any]]) -> Iterator[DemoServer]:
-    """Serves the examples. The server's warnings and progress bars go to this process's standard error."""
+    """Serves the examples. The server's errors and progress bars go to this process's standard error."""
     # Left alone, SIGTERM would end this process without its clean-up, and leave the server running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Settings that are meant for the user's own server must not move this one or open it up.
@@ -83,7 +83,8 @@ def _settings_file(module_settings: Mapping[str, Mapping[str, Any]]) -> str:
     def toml(value: object) -> str:
         return json.dumps(value, ensure_ascii=False, default=str)
 
-    lines = ['log.level = "warning"']
+    # Its warnings would be about extras that this demo may not need.
+    lines = ['log.level = "error"']
     for module, settings in module_settings.items():
         lines += [f"modules.{toml(module)}.settings.{toml(key)} = {toml(value)}" for key, value in settings.items()]
     return "\n".join(lines)

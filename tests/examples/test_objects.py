@@ -29,7 +29,7 @@ def test_the_first_entry_with_data_is_read():
 
 @pytest.mark.parametrize("entries", [None, "YQ==", [], ["YQ=="], [{"Data": 5}], [{"DataURI": "x"}], {"Data": "YQ=="}])
 def test_an_object_without_data_is_refused_with_the_right_shape(entries):
-    with pytest.raises(Reject, match='Send {"BasicSpeechObjectData"'):
+    with pytest.raises(Reject, match=r'Send \{"BasicSpeechObjectData"'):
         objects.wav_of({"BasicSpeechObjectData": entries})
 
 
