@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from aifu_server.engine.call import Call, Nobody
 from aifu_server.engine.host import Outcome
+from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, ModuleFailed, ModuleRejected
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ Member = tuple[Call, "asyncio.Future[Outcome | None]"]
 class _Batch(Nobody):
     def __init__(self, members: list[Member]) -> None:
         self._members = members
+        self.exchanges = [exchange for call, _ in members for exchange in call.client.exchanges]
 
     @property
     def cancelled(self) -> bool:  # type: ignore[override]
@@ -38,6 +40,10 @@ class Batcher:
         self._size = size
         self._waiting: deque[Member] = deque()
         self._forming = False
+
+    @property
+    def waiting(self) -> int:
+        return sum(not answer.done() for _, answer in self._waiting)
 
     async def call(self, call: Call) -> Outcome:
         runtime = self._module.runtime
@@ -70,7 +76,9 @@ class Batcher:
             module.seats.give(seat)
             return
         rows = [call.job[0] for call, _ in members]
-        outcome = await module.placement.run(Call(module, _Batch(members), module.name, (rows, None, None)), seat)
+        batch = _Batch(members)
+        request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
+        outcome = await module.placement.run(Call(module, batch, module.name, (rows, None, None)), seat)
         if isinstance(outcome, ModuleRejected | ModuleFailed) and len(members) > 1:
             # Halving finds the item at fault in a few calls, and the others get their own results.
             for half in (members[: len(members) // 2], members[len(members) // 2 :]):

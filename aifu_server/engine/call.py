@@ -10,6 +10,7 @@ from aifu_server.engine.host import Job, Order, Outcome
 from aifu_server.model.errors import AifuError, ModuleTimedOut
 
 if TYPE_CHECKING:
+    from aifu_server.engine.exchange import Exchange
     from aifu_server.engine.module import Module
 
 _MOST_SUSPENDED = 1024
@@ -18,6 +19,9 @@ _MOST_SUSPENDED = 1024
 
 class Client(Protocol):
     """Whom a call works for: an exchange, or all the exchanges in a batch."""
+
+    @property
+    def exchanges(self) -> "Sequence[Exchange]": ...
 
     @property
     def cancelled(self) -> bool: ...
@@ -173,6 +177,7 @@ class Call:
 class Nobody:
     """The client of a call that no exchange awaits."""
 
+    exchanges: "Sequence[Exchange]" = ()
     cancelled = False
     paused = False
 

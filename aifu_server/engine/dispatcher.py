@@ -3,6 +3,7 @@
 import asyncio
 import pickle
 from collections.abc import Callable, Coroutine, Sequence
+from contextvars import Context
 from functools import partial
 from typing import Any
 
@@ -71,7 +72,7 @@ class Dispatcher:
                 return
             ticket = self._enrol()
             self._on_probation = ticket.suspect
-            self.spawn(self._rerun(ticket, plan) if ticket.suspect else self._run(ticket, plan))
+            self.spawn(self._rerun(ticket, plan) if ticket.suspect else self._run(ticket, plan), ticket.context)
 
     def _enrol(self) -> Ticket:
         """Gives the next exchange its place on each port where it has not finished before a restart."""
@@ -84,8 +85,8 @@ class Dispatcher:
                 ticket.unreleased += 1
         return ticket
 
-    def spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
-        task = self._runtime.spawn(work)
+    def spawn(self, work: Coroutine[Any, Any, None], context: Context) -> "asyncio.Task[None]":
+        task = self._runtime.spawn(work, context)
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
         return task

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from typing import TYPE_CHECKING, Any, Protocol
 
 from aifu_server.engine.pipes import Pipe
@@ -59,6 +60,8 @@ class Exchange:
         self.plan = plan
         self.environment = environment
         self.outlet = outlet
+        self.context = copy_context()
+        """Of the request that caused it, for logs and traces."""
         self.values = [*inputs, *plan.unknown]
         self.pipes = [Pipe(*shape) for shape in plan.pipes] if plan.pipes else []
         self.saved = dict(environment.saved) if plan.stateful else environment.saved
@@ -114,6 +117,10 @@ class Exchange:
             self.outlet.finish(port, result)
         except AifuError as error:
             self.outlet.finish(port, self.fail(error))
+
+    @property
+    def exchanges(self) -> "Sequence[Exchange]":
+        return (self,)
 
     @property
     def paused(self) -> bool:

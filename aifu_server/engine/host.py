@@ -14,6 +14,7 @@ from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, Reject, Watch, current_call, loading
 from aifu_server.engine.shape import BadResult, Shape
+from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, ModuleFailed, ModuleRejected
 
 T = TypeVar("T")
@@ -144,7 +145,8 @@ class Host:
             return ModuleFailed(str(error))
         self._log.error("Module %s raised %s", self.name, type(error).__name__, exc_info=error)
         kind = type(error).__name__
-        return ModuleFailed(f"It raised {kind}; the server's log has the details.", exception=kind)
+        detail = f"It raised {kind}; the server's log has the details."
+        return ModuleFailed(detail, exception=kind, request_id=request_id.get())  # another request may read this
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         rows = self.shape.batch_results(returned, count)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from contextvars import Context, copy_context
 from dataclasses import dataclass, field
 
 from aifu_server.model.errors import AifuError
@@ -26,6 +27,8 @@ class Ticket:
     results: dict[int, Message] = field(default_factory=dict)
     """The last item for each port, until it is this exchange's turn there."""
     unreleased: int = 0
+    context: Context = field(default_factory=copy_context)
+    """Of the request that completed it."""
 
 
 def no_input() -> Message:

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -149,11 +150,11 @@ class Instance:
             await self._send_part(port, data, receipt)
 
     async def _send_part(self, port: Port, data: bytes, receipt: Callable[[int], Receipt] | None) -> None:
-        messages = self._admit({port.name: data})
+        messages, context = self._admit({port.name: data}), copy_context()
 
         def arrive(error: AifuError | None) -> None:
             if self._arrived(messages, error):
-                self.queue(messages[0])
+                context.run(self.queue, messages[0])
 
         await self.ledger.request(Change(added=messages, receipt=receipt and receipt(0)), arrive)
 
@@ -326,7 +327,7 @@ class Instance:
         if plan is None:
             raise Conflict(f"This instance cannot run. {self.status.reason}")
         try:
-            await self.dispatcher.spawn(self._exchange(plan, inputs, outlet, receipt))
+            await self.dispatcher.spawn(self._exchange(plan, inputs, outlet, receipt), copy_context())
         except asyncio.CancelledError:
             caller = asyncio.current_task()
             if caller is not None and caller.cancelling():

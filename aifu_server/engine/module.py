@@ -27,9 +27,15 @@ class Module:
         self.usage = Usage()
         self.suspended = 0
         self.placement = place(self)
-        self.call = Batcher(self, options.batch).call if options.batch else self._call
+        self._batcher = Batcher(self, options.batch) if options.batch else None
+        self.call = self._batcher.call if self._batcher else self._call
         """Waits for a seat and runs the call. Cancelling it tells the code, as far as the placement can."""
         self._homes: dict[str, int] = {}
+
+    @property
+    def waiting(self) -> int:
+        """The calls that have no seat yet."""
+        return (self._batcher or self.seats).waiting
 
     async def _call(self, call: Call) -> Outcome:
         key, client = call.job[1], call.client

@@ -32,13 +32,13 @@ class Runtime:
         self.running: set[Call] = set()
         self.closing = False
         self.observer: Callable[[Call, float, AifuError | None], None] | None = None
-        """Hears of each finished call and its seconds, in the caller's context, on any thread."""
+        """Hears of each finished call and its seconds, on any thread."""
         self.watching = False
         self._tasks: set[asyncio.Task[Any]] = set()
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
-        """A task that outlives the request that caused it. `close` ends it."""
-        task = self.loop.create_task(work, context=contextvars.Context())
+    def spawn(self, work: Coroutine[Any, Any, T], context: contextvars.Context | None = None) -> "asyncio.Task[T]":
+        """A task that outlives the request that caused it. `close` ends it. That request's `context` has its id."""
+        task = self.loop.create_task(work, context=context or contextvars.Context())
         self._tasks.add(task)
         task.add_done_callback(self._reap)
         return task

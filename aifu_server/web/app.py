@@ -56,6 +56,8 @@ class App:
         except Exception as error:
             response = self._explain(request, error)
             status = response.status
+            level = logging.WARNING if status in (500, 504) else logging.DEBUG
+            log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
         finally:
             if route.action and ask.caller is not _STRANGER:
                 self._record(ask, route, status)
