@@ -38,11 +38,12 @@ class Catalogue:
             try:
                 self.workflows[key] = link_text(text, self.find, self.names)
             except Refused as error:
-                self._left_out[key] = error.detail
                 self.workflows.pop(key, None)
-                # The store has already said why a file is missing.
-                explained = any(why in error.detail for why in store.left_out.values())
-                log.warning("Workflow %s is left out. %s", text.name, "" if explained else error.detail)
+                # Where a module did not load, that is the cause to mend first, and the store has logged it.
+                known = next((why for why in store.left_out.values() if why in error.detail), None)
+                self._left_out[key] = f"It needs a module that is missing. {known}" if known else error.detail
+                level = logging.DEBUG if known else logging.WARNING
+                log.log(level, "Workflow %s is left out. %s", text.name, error.detail)
         # A file that calls itself 1MMC-TST-V2.5-I01 is started as MMC-TST-V2.5.
         for key, text in self.texts.items():
             for identity in text.description.identities if key in self.workflows else ():
