@@ -40,9 +40,9 @@ class Catalogue:
             except Refused as error:
                 self.workflows.pop(key, None)
                 # Where a module did not load, that is the cause to mend first, and the store has logged it.
-                known = next((why for why in store.left_out.values() if why in error.detail), None)
-                self._left_out[key] = f"It needs a module that is missing. {known}" if known else error.detail
-                level = logging.DEBUG if known else logging.WARNING
+                cause = next((why for why in store.left_out.values() if why in error.detail), None)
+                self._left_out[key] = f"It needs a module that is missing. {cause}" if cause else error.detail
+                level = logging.DEBUG if cause else logging.WARNING
                 log.log(level, "Workflow %s is left out. %s", text.name, error.detail)
         # A file that calls itself 1MMC-TST-V2.5-I01 is started as MMC-TST-V2.5.
         for key, text in self.texts.items():
