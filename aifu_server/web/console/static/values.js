@@ -1,0 +1,56 @@
+// Shows one message of an output port.
+
+import { fromBase64, size, sniff, toBase64 } from "./bytes.js";
+import { h } from "./dom.js";
+import { pretty } from "./json.js";
+import { soundsIn, textsIn } from "./mpai.js";
+
+const LONGEST_TEXT = 20_000;
+const SVG = "image/svg+xml";
+const PLAYABLE = /^(audio\/(wav|mpeg|ogg|flac|mp4|aac|webm)|image\/(png|jpeg|gif|webp|avif|bmp)|video\/(mp4|webm))$/;
+const SUFFIXES = { "audio/mpeg": "mp3", "text/plain": "txt", [SVG]: "svg", "application/octet-stream": "bin" };
+
+// A blob stays in memory for as long as its address does.
+const addresses = new FinalizationRegistry((address) => URL.revokeObjectURL(address));
+
+export function showValue(port, value) {
+  const bytes = port.raw === "bytes" && typeof value === "string" ? fromBase64(value) : value;
+  if (bytes instanceof Uint8Array) return showBytes(port, bytes);
+  if (typeof value === "string") return showText(port, value);
+  const plain = [
+    ...textsIn(value).map((text) => showText(port, text)),
+    ...soundsIn(value).map((wav) => showBytes(port, wav)),
+  ];
+  const whole = showText(port, pretty(value), "pre", "application/json");
+  return plain.length ? h("div.object", {}, plain, h("details", {}, h("summary", {}, "The whole object"), whole)) : whole;
+}
+
+function showText(port, text, tag = "div", media = "text/plain") {
+  if (!text) return h("div.value.muted", {}, "(empty)");
+  const shown = h(`${tag}.value`, { dir: tag === "div" && "auto" }, text.slice(0, LONGEST_TEXT));
+  if (text.length <= LONGEST_TEXT) return shown;
+  return h("div.object", {}, shown, download(port, text, media, "Only the start is shown"));
+}
+
+function showBytes(port, bytes) {
+  const media = sniff(bytes) ?? port.media?.split(";")[0].trim().toLowerCase() ?? "application/octet-stream";
+  const saving = download(port, bytes, media, `${media} · ${size(bytes.length)}`);
+  if (media !== SVG && !PLAYABLE.test(media)) return saving;
+  // An SVG can hold scripts. As data it has no origin, even when it is opened in a tab of its own.
+  const src = media === SVG ? `data:${SVG};base64,${toBase64(bytes)}` : saving.querySelector("a").href;
+  const [kind] = media.split("/");
+  const error = (event) => event.target.replaceWith(h("p.hint", {}, `This browser cannot open it as ${media}.`));
+  const player = kind === "image"
+    ? h("img", { src, error, alt: `The image from ${port.name}` })
+    : h(kind, { src, error, controls: true, preload: "metadata", "aria-label": port.name });
+  return h("div.object", {}, player, saving);
+}
+
+/** A blob shares this page's origin, so it gets no type that a browser would run. */
+function download(port, content, media, caption) {
+  const href = URL.createObjectURL(new Blob([content], { type: PLAYABLE.test(media) ? media : "application/octet-stream" }));
+  const name = `${port.name}.${SUFFIXES[media] ?? media.match(/^\w+\/(\w{1,5})$/)?.[1] ?? "bin"}`;
+  const element = h("p.download", {}, h("a", { href, download: name }, `Download ${name}`), h("span.hint", {}, caption));
+  addresses.register(element, href);
+  return element;
+}
