@@ -53,22 +53,14 @@ class Streams(Protocol):
 
 
 class Call:
-    # Defaults live on the class, so that the common call sets as little as possible.
+    # What few calls change lives on the class, so that making one costs little.
     on_loop = True
     streams: Streams | None = None
-    follow: "Callable[[Call, Outcome], Call | None] | None" = None
-    """Given this call's outcome, begins the next call of a chain, which the same thread then runs."""
-    seat: int | None = None
-    began = 0.0
-    deadline = inf
-    expired = False
-    withdrawn = False
-    """Its caller has left, but the code may still be running."""
+    onward: frozenset[int] = frozenset()
+    """The outputs that only modules on the cluster take, so that their values may stay there."""
     stopped = False
     """It was told to stop: nobody reads on, or the stream that it reads has failed."""
     suspended = 0
-    handle: Any = None
-    """The placement's own."""
     _left = 0.0
     _stops = 0
     _lent: int | None = None
@@ -78,6 +70,16 @@ class Call:
         self.client = client
         self.label = label
         self.job = job
+        self.follow: Callable[[Call, Outcome], Call | None] | None = None
+        """Given this call's outcome, begins the next call of a chain, which the same thread then runs."""
+        self.seat: int | None = None
+        self.began = 0.0
+        self.deadline = inf
+        self.expired = False
+        self.withdrawn = False
+        """Its caller has left, but the code may still be running."""
+        self.handle: Any = None
+        """The placement's own."""
 
     @property
     def cancelled(self) -> bool:

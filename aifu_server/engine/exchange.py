@@ -46,16 +46,6 @@ class Environment:
 
 
 class Exchange:
-    cancelled = False
-    failure: AifuError | None = None
-    """The first one. With state it undoes the whole exchange."""
-    on_progress: Callable[[float], None] | None = None
-    """Hears the share of the modules' work that is done, on any thread."""
-    on_held: Callable[[], None] | None = None
-    """Hears that the exchange waits for a client: to resume it, or to read."""
-    _waiters: "dict[int, Signal] | None" = None
-    _progress: dict[str, float] | None = None
-
     def __init__(self, plan: "Plan", environment: Environment, inputs: Sequence[Any], outlet: Outlet) -> None:
         self.plan = plan
         self.environment = environment
@@ -66,6 +56,15 @@ class Exchange:
         self.pipes = [Pipe(*shape) for shape in plan.pipes] if plan.pipes else []
         self.saved = dict(environment.saved) if plan.stateful else environment.saved
         """The state after this exchange. It is the caller's to keep, if there was no failure."""
+        self.cancelled = False
+        self.failure: AifuError | None = None
+        """The first one. With state it undoes the whole exchange."""
+        self.on_progress: Callable[[float], None] | None = None
+        """Hears the share of the modules' work that is done, on any thread."""
+        self.on_held: Callable[[], None] | None = None
+        """Hears that the exchange waits for a client: to resume it, or to read."""
+        self._waiters: dict[int, Signal] = {}
+        self._progress: dict[str, float] = {}
 
     async def run(self) -> None:
         """Cancelling this tells the running calls, and starts no more."""
@@ -94,16 +93,15 @@ class Exchange:
         while position < end:
             position += await lane[position].run(self)
 
-    def set(self, slots: Sequence[int], values: Sequence[Any]) -> None:
-        for slot, value in zip(slots, values, strict=True):
-            self.values[slot] = value
-            if self._waiters and slot in self._waiters:
-                self._waiters[slot].fire()
+    def set(self, slots: range, values: Sequence[Any]) -> None:
+        self.values[slots.start : slots.stop] = values
+        if self._waiters:
+            for slot in slots:
+                if slot in self._waiters:
+                    self._waiters[slot].fire()
 
     async def known(self, slot: int) -> Any:
         if self.values[slot] is PENDING:
-            if self._waiters is None:
-                self._waiters = {}
             await self._waiters.setdefault(slot, Signal()).wait()
         return self.values[slot]
 
@@ -134,7 +132,7 @@ class Exchange:
 
     def note_progress(self, label: str, fraction: float) -> None:
         if self.on_progress:
-            self._progress = progress = {**(self._progress or {}), label: fraction}
+            self._progress = progress = {**self._progress, label: fraction}
             self.on_progress(sum(progress.values()) / len(self.plan.graph.nodes))
 
     def note_usage(self, label: str, seconds: float, failed: bool) -> None:

@@ -6,6 +6,7 @@ workflow without branches takes none beyond its caller's. Steps meet in numbered
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Any, Protocol
 
@@ -38,7 +39,8 @@ class Plan:
         """`modules` has the module of each node."""
         self.graph = graph
         self.stateful = graph.stateful
-        self.uses = [Use(node.label, module) for node, module in zip(graph.nodes, modules, strict=True)]
+        uses = zip(graph.nodes, modules, _onward(graph, modules), strict=True)
+        self.uses = [Use(node.label, module, onward) for node, module, onward in uses]
         self.classes = [use for use in self.uses if use.module.shape.is_class]
         self.saveable = all(use.module.shape.saved_fields is not None for use in self.classes)
         self.repeated = {node.label for node in graph.nodes if node.scope}
@@ -50,8 +52,27 @@ class Plan:
         self.carries = list(layout.carries.values())
         self.unknown = [PENDING] * (layout.slot_count - len(graph.inputs))
 
+    def coupled(self, first: int, second: int) -> bool:
+        """Whether holding back the stream of one output may hold back the other."""
+        return self.stateful or bool(self._generators[first] & self._generators[second])
+
+    @cached_property
+    def _generators(self) -> list[set[int]]:
+        """For each output, the generators upstream of it."""
+        above: list[set[int]] = []
+        for index, node in enumerate(self.graph.nodes):
+            own = {index} if node.signature.generator else set()
+            above.append(own.union(*(above[each] for feed in node.feeds for each in _producers(feed))))
+        return [{each for producer in _producers(feed) for each in above[producer]} for feed in self.graph.results]
+
     def misfit(self, saved: Saved) -> str | None:
         """Why this plan cannot go on from a state that an earlier version of its modules saved."""
+        for carry in self.carries:
+            try:
+                if carry.key in saved:
+                    carry.type.decode(saved[carry.key])
+            except Malformed:
+                return f"The value that its cycle carries from {carry.key!r} is no {carry.type}."
         hosts = {use.label: use.module.host for use in self.classes}
         for label in saved.keys() - {carry.key for carry in self.carries}:
             why = hosts[label].misfit(saved[label]) if label in hosts else "it no longer has state"
@@ -247,3 +268,16 @@ def _producers(sources: Iterable[Source]) -> set[int]:
 
 def _in_a_thread(module: Module) -> bool:
     return module.options.runs == "thread" and not module.options.batch
+
+
+def _onward(graph: Graph, modules: Sequence[Module]) -> list[frozenset[int]]:
+    """For each node, the outputs that go from one Ray module to others, with no need for the server to look."""
+    on_ray = [module.options.runs == "ray" for module in modules]
+    needed = {(source.node, source.port) for feed in graph.results for source in feed}
+    for node, far in zip(graph.nodes, on_ray, strict=True):
+        sources = (source for feed in node.feeds for source in feed)
+        needed |= {(each.node, each.port) for each in sources if not far or each.convert or each.delayed}
+    return [
+        frozenset(port for port in range(len(node.signature.outputs)) if on_ray[index] and (index, port) not in needed)
+        for index, node in enumerate(graph.nodes)
+    ]

@@ -50,24 +50,30 @@ async def await_first(exchange: Exchange, taps: Taps) -> None:
 class Use:
     """One use of a module in a workflow."""
 
-    def __init__(self, label: str, module: Module) -> None:
+    def __init__(self, label: str, module: Module, onward: frozenset[int]) -> None:
         self.label = label
         self.module = module
+        self._onward = onward
         signature = module.shape.signature
         self._required = [index for index, port in enumerate(signature.inputs) if not port.optional]
         self._stateful = signature.stateful
 
     def runs_on(self, values: Sequence[Any]) -> bool:
         """A module is skipped if a required input gets nothing, or if all its inputs do."""
+        if None not in values:
+            return True
         if self._required:
             return all(values[index] is not None for index in self._required)
-        return not values or any(value is not None for value in values)
+        return any(value is not None for value in values)
 
     def call(self, exchange: Exchange, values: Sequence[Any]) -> Call:
         job: Job = (values, None, None)
         if self._stateful:
             job = (values, f"{exchange.environment.key}/{self.label}", exchange.saved.get(self.label))
-        return Call(self.module, exchange, self.label, job)
+        call = Call(self.module, exchange, self.label, job)
+        if self._onward:
+            call.onward = self._onward
+        return call
 
     def outputs(self, exchange: Exchange, outcome: Outcome) -> Sequence[Any] | AifuError:
         """Keeps the state of a call that succeeded, or puts the module's name to its failure."""
@@ -88,7 +94,7 @@ class Use:
 class CallStep:
     """Calls a module once."""
 
-    def __init__(self, use: Use, feeds: Sequence[Taps], slots: Sequence[int]) -> None:
+    def __init__(self, use: Use, feeds: Sequence[Taps], slots: range) -> None:
         self.use = use
         self.feeds = feeds
         self.slots = slots
@@ -104,20 +110,21 @@ class CallStep:
         if not isinstance(call, Call):
             exchange.set(self.slots, [call] * len(self.slots))
             return 1
-        relay = None
-        if self.follower is not None:
-            call.follow = relay = _Relay(self, exchange)
+        if self.follower is None:
+            self._keep(exchange, await self.use.module.call(call))
+            return 1
+        relay = _Relay(self, exchange)
+        call.follow = relay.follow
         outcome = await self.use.module.call(call)
-        last = self if relay is None else relay.step
-        last._keep(exchange, outcome)
-        return 1 if relay is None else relay.count
+        relay.step._keep(exchange, outcome)
+        return relay.count
 
     def _prepare(self, exchange: Exchange) -> Call | AifuError | None:
         """The call to make, or else what all outputs get."""
         values = []
         for taps in self.feeds:
             value = first_value(exchange, taps)
-            if isinstance(value, AifuError):
+            if exchange.failure is not None and isinstance(value, AifuError):
                 return value
             values.append(value)
         return self.use.call(exchange, values) if self.use.runs_on(values) else None
@@ -137,9 +144,9 @@ class _Relay:
         self.exchange = exchange
         self.count = 1
 
-    def __call__(self, done: Call, outcome: Outcome) -> Call | None:
+    def follow(self, done: Call, outcome: Outcome) -> Call | None:
         exchange, follower = self.exchange, self.step.follower
-        if follower is None or isinstance(outcome, AifuError) or exchange.paused or done.cancelled:
+        if follower is None or isinstance(outcome, AifuError) or exchange.environment.paused or done.cancelled:
             return None
         self.step._keep(exchange, outcome)
         call = follower._prepare(exchange)
@@ -148,7 +155,7 @@ class _Relay:
             return None
         self.step = follower
         self.count += 1
-        call.follow = self
+        call.follow = done.follow
         call.handle = done.handle
         call.begin(seat)
         return call

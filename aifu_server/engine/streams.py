@@ -83,7 +83,7 @@ def _pour(exchange: Exchange, spout: Spout, key: Key, value: Any) -> None:
 class StreamStep:
     """A generator, a module that is called for each item of a stream, or one that takes whole streams."""
 
-    def __init__(self, use: Use, feeds: Sequence[Taps], iterators: dict[int, int], slots: Sequence[int], depth: int):
+    def __init__(self, use: Use, feeds: Sequence[Taps], iterators: dict[int, int], slots: range, depth: int):
         self.use = use
         self.feeds = feeds
         self.iterators = iterators

@@ -42,6 +42,7 @@ class Seats:
     def __init__(self, count: int, mailbox: Mailbox) -> None:
         self._free = deque(range(count))
         self._waiters: dict[asyncio.Future[int], int | None] = {}
+        self._closed: frozenset[int] = frozenset()
         self._mailbox = mailbox
 
     @property
@@ -71,12 +72,19 @@ class Seats:
         if self._waiters:
             self._mailbox.post(self._hand_out)
 
+    def close(self, seats: frozenset[int]) -> None:
+        """From now on just these seats go to nobody, and whoever wants one of them gets another. On the loop only."""
+        self._closed = seats
+        self._hand_out()
+
     def _pick(self, wanted: int | None) -> int | None:
         try:
+            if self._closed and (wanted is None or wanted in self._closed):
+                wanted = next(seat for seat in self._free if seat not in self._closed)
             if wanted is None:
                 return self._free.popleft()
             self._free.remove(wanted)
-        except (IndexError, ValueError):
+        except (IndexError, ValueError, StopIteration):
             return None
         return wanted
 

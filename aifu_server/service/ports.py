@@ -25,12 +25,16 @@ def port_named(ports: Sequence[Port], name: str, direction: str) -> Port:
     return ports[port_index(ports, name, direction)]
 
 
+def at_input(port: Port, error: Malformed) -> Malformed:
+    return Malformed(f"Input {quote(port.name)}: {error.detail}", port=port.name)
+
+
 def on_port(port: Port, read: Callable[[Any], T], given: Any) -> T:
     """Reads a value, with the port's name put to any fault."""
     try:
         return read(given)
     except Malformed as error:
-        raise Malformed(f"Input {quote(port.name)}: {error.detail}", port=port.name) from None
+        raise at_input(port, error) from None
 
 
 def place_input(ports: Sequence[Port], values: list[Any], name: str) -> int:
@@ -64,7 +68,9 @@ def complete(ports: Sequence[Port], values: list[Any]) -> list[Any]:
 
 def main_input(ports: Sequence[Port]) -> int:
     """The port that takes a value that names none: the only required one, or else the only one."""
-    candidates = [index for index, port in enumerate(ports) if not port.optional] or range(len(ports))
+    if len(ports) == 1:
+        return 0
+    candidates = [index for index, port in enumerate(ports) if not port.optional]
     if len(candidates) != 1:
         names = ", ".join(quote(port.name) for port in ports) or "none"
         raise Malformed(

@@ -3,6 +3,7 @@
 import logging
 import secrets
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import count
 
 from aiohttp import hdrs, web
@@ -17,6 +18,7 @@ from aifu_server.web.gate import Gate
 from aifu_server.web.problems import problem_response
 from aifu_server.web.routing import OPEN, SIGNED_IN, Ask, Route, Router
 
+_REMEMBERED_PATHS = 256
 _STRANGER = Caller("", "", frozenset(), ())
 
 log = logging.getLogger("aifu.web")
@@ -25,6 +27,7 @@ log = logging.getLogger("aifu.web")
 class App:
     def __init__(self, service: Service, gate: Gate, audit: AuditLog, routes: Iterable[Route]) -> None:
         self.router = Router(routes)
+        self._find = lru_cache(_REMEMBERED_PATHS)(self.router.find)
         self._service = service
         self._gate = gate
         self._audit = audit
@@ -38,7 +41,7 @@ class App:
         headers = {"Cache-Control": "no-store", "X-Request-Id": identity}
         if self._cors:
             headers |= self._gate.cors_headers(request)
-        found = self.router.find(request.method, request.raw_path)
+        found = self._find(request.method, request.raw_path)
         if isinstance(found, list):
             response = self._no_route(request, found)
             response.headers.update(headers)

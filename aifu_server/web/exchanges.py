@@ -40,9 +40,7 @@ async def _read_inputs(ask: Ask, ports: Sequence[Port]) -> tuple[list[Any], Form
     values: list[Any] = [None] * len(ports)
     if ports or body:
         index = main_input(ports)
-        values[index] = await off_loop_if_heavy(
-            ports[index], body, partial(read_value, ports[index], body, form, charset)
-        )
+        values[index] = await off_loop_if_heavy(read_value, ports[index], body, form, charset)
     return values, form
 
 
@@ -65,7 +63,7 @@ async def _read_parts(ask: Ask, ports: Sequence[Port]) -> list[Any]:
             while not part.at_eof():
                 chunks.append(await intake.step(partial(part.read_chunk, 1 << 16)))
             data = b"".join(chunks)
-            values[index] = await off_loop_if_heavy(port, data, partial(read_value, port, data, form, charset))
+            values[index] = await off_loop_if_heavy(read_value, port, data, form, charset)
     except (ValueError, AssertionError, RuntimeError, KeyError):  # aiohttp's ways of saying so
         raise Malformed("The multipart body is broken. Check its boundary, and that it is complete.") from None
     return values

@@ -15,7 +15,7 @@ from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, NotAcceptable, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.ports import on_port
+from aifu_server.service.ports import at_input
 from aifu_server.web.bodies import JSON
 
 T = TypeVar("T")
@@ -23,6 +23,7 @@ T = TypeVar("T")
 PORT_DATA = "MPAI/port-data"
 
 _HEAVY_BYTES = 1 << 18
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _CHARSETS = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "iso8859-1", "iso8859-15", "cp1252"}
 # A client's bytes come back under a media type that a description chose. No browser may run them.
 _INERT = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
@@ -44,14 +45,14 @@ def form_of(content_type: str) -> tuple[Form, str]:
 
 def read_value(port: Port, data: bytes, form: Form, charset: str = "utf-8") -> Any:
     """The plain value of a body. Raises `Malformed`, naming the port, or `UnsupportedMedia`."""
-    if form is Form.STRICT:
-        return on_port(port, port.type.decode, data)
-    if form is Form.JSON:
-        return on_port(port, port.type.from_json, on_port(port, read_json, data))
-    if port.type.raw == "bytes":
-        return data
-    if port.type.raw == "text":
-        return on_port(port, lambda data: _text(data, charset), data)
+    datatype = port.type
+    try:
+        if form is not Form.RAW:
+            return datatype.decode(data) if form is Form.STRICT else datatype.from_json(read_json(data))
+        if datatype.raw:
+            return data if datatype.raw == "bytes" else _text(data, charset)
+    except Malformed as error:
+        raise at_input(port, error) from None
     raise UnsupportedMedia(
         f"Input {quote(port.name)} is of type {port.type}, which has no raw form. Send it as {JSON} or {PORT_DATA}."
     )
@@ -59,7 +60,7 @@ def read_value(port: Port, data: bytes, form: Form, charset: str = "utf-8") -> A
 
 def _text(data: bytes, charset: str) -> str:
     """A byte order mark, as editors save one, is no part of the text."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and charset.lower() == "utf-8":
+    if data.startswith(_UTF16_MARKS) and charset.lower() == "utf-8":
         charset = "utf-16"
     try:
         if charset != "utf-8" and codecs.lookup(charset).name not in _CHARSETS:
@@ -71,9 +72,11 @@ def _text(data: bytes, charset: str) -> str:
         raise UnsupportedMedia(f"The charset {quote(charset)} is not supported. Send UTF-8.") from None
 
 
-async def off_loop_if_heavy(port: Port, data: bytes, work: Callable[[], T]) -> T:
+async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes, *more: Any) -> T:
     """Large structured values take long to convert, and other requests must not wait for that."""
-    return await asyncio.to_thread(work) if len(data) > _HEAVY_BYTES and not port.type.raw else work()
+    if len(data) > _HEAVY_BYTES and not port.type.raw:
+        return await asyncio.to_thread(convert, port, data, *more)
+    return convert(port, data, *more)
 
 
 @lru_cache(maxsize=256)
@@ -104,7 +107,7 @@ def write_value(port: Port, value: Any, form: Form) -> bytes:
     """Raises `Malformed` if the value has no such form, as NaN has none in JSON."""
     if form is Form.JSON:
         return orjson.dumps(port.type.to_json(value))
-    return value if form is Form.RAW and port.type.raw == "bytes" else port.type.encode(value)
+    return value if port.type.raw == "bytes" and form is Form.RAW else port.type.encode(value)
 
 
 def value_response(port: Port, body: bytes, form: Form) -> web.Response:

@@ -27,16 +27,7 @@ async def send_input(ask: Ask) -> web.Response:
     running = await running_of(ask, Action.INPUT)
     instance = running.instance
     port = instance.inbox.ports[dialects.addressed_port(ask, instance.inbox.ports, "input")]
-    body = await read_body(ask)
-
-    def strict_bytes() -> bytes:
-        if dialects.speaks_text(ask):
-            return port.type.encode(dialects.from_text(port, body))
-        form, charset = form_of(ask.request.headers.get(hdrs.CONTENT_TYPE, ""))
-        value = read_value(port, body, form, charset)
-        return body if form is Form.STRICT else port.type.encode(value)
-
-    data = await off_loop_if_heavy(port, body, strict_bytes)
+    data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ask), ask)
     if (key := idempotency_key(ask)) is None:
         await instance.send(port, data)
         return json_response(b"{}")
@@ -73,8 +64,16 @@ async def read_output(ask: Ask) -> web.StreamResponse:
         raise _nothing(running, port, item)
     if item.kind is Kind.ERROR:
         raise item.error
-    body = await off_loop_if_heavy(port, item.data, lambda: _body(port, item.data, form))
+    body = await off_loop_if_heavy(_body, port, item.data, form)
     return value_response(port, body, form or Form.STRICT)
+
+
+def _strict_bytes(port: Port, body: bytes, ask: Ask) -> bytes:
+    if dialects.speaks_text(ask):
+        return port.type.encode(dialects.from_text(port, body))
+    form, charset = form_of(ask.request.headers.get(hdrs.CONTENT_TYPE, ""))
+    value = read_value(port, body, form, charset)
+    return body if form is Form.STRICT else port.type.encode(value)
 
 
 def _outbox(ask: Ask, running: Running) -> Outbox:

@@ -53,14 +53,18 @@ Event = Emit | Pull | Outcome
 class Line:
     """Carries the events of a call that runs elsewhere to the task that awaits it. Use it on the loop only."""
 
-    __slots__ = ("inbox", "worker")
+    __slots__ = ("inbox", "overtaken", "worker")
 
     def __init__(self, inbox: "asyncio.Future[Event]") -> None:
         self.inbox = inbox
+        self.overtaken: Event | None = None
+        """An outcome that came before the question in the inbox was taken up."""
         self.worker: Any = None
 
     def deliver(self, event: Event) -> None:
-        if not self.inbox.done():
+        if self.inbox.done():
+            self.overtaken = event
+        else:
             self.inbox.set_result(event)
 
 
@@ -77,9 +81,11 @@ class Elsewhere(Placement):
         try:
             while True:
                 event = await line.inbox
-                if not isinstance(event, Emit | Pull):
+                if not isinstance(event, (Emit, Pull)):
                     return event
                 line.inbox = runtime.loop.create_future()
+                if line.overtaken is not None:
+                    line.inbox.set_result(line.overtaken)
                 answer = await (call.emit(event.outputs) if isinstance(event, Emit) else call.pull(event.port))
                 self.answer(call, line, answer)
         except asyncio.CancelledError:
