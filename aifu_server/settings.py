@@ -79,6 +79,10 @@ class Limits(Section):
     stall_seconds: PositiveFloat = 30
 
 
+class JobSettings(Section):
+    keep_seconds: PositiveFloat = Field(default=7 * 86_400, le=1e9)
+
+
 class ModuleSettings(Section):
     runs: Placement | None = None
     replicas: PositiveInt | None = None
@@ -106,9 +110,12 @@ class Settings(Section):
     state: StateSettings = Field(default_factory=StateSettings)
     log: LogSettings = Field(default_factory=LogSettings)
     limits: Limits = Field(default_factory=Limits)
+    jobs: JobSettings = Field(default_factory=JobSettings)
     ray: RaySettings = Field(default_factory=RaySettings)
     tracing: TracingSettings = Field(default_factory=TracingSettings)
     modules: dict[str, ModuleSettings] = {}
+    gateways: dict[str, dict[str, object]] = {}
+    """Each gateway reads its own table."""
 
 
 def load_settings(

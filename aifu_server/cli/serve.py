@@ -10,6 +10,7 @@ from contextlib import suppress
 import uvloop
 
 from aifu_server.cli import add_home
+from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
 from aifu_server.settings import Settings, load_settings
@@ -38,7 +39,7 @@ async def _serve(home: Home, settings: Settings) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with listen(home, settings) as listening:
+    async with listen(home, settings, mount_gateways) as listening:
         _announce(listening)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
         await stop.wait()

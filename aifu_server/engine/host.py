@@ -7,7 +7,7 @@ import logging
 import pickle
 import threading
 from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping, Sequence
-from contextlib import aclosing, closing
+from contextlib import aclosing, closing, suppress
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, Protocol, TypeVar
@@ -135,7 +135,7 @@ class Host:
 
     def _explain(self, error: BaseException) -> AifuError:
         if isinstance(error, Reject):
-            return ModuleRejected(str(error) or "The input was rejected.")
+            return ModuleRejected(str(error) or "The input was rejected.", **_traits(error))
         if isinstance(error, Aborted):
             return ModuleFailed("It was cancelled.")
         if isinstance(error, _StateLost):
@@ -146,7 +146,8 @@ class Host:
         self._log.error("Module %s raised %s", self.name, type(error).__name__, exc_info=error)
         kind = type(error).__name__
         detail = f"It raised {kind}; the server's log has the details."
-        return ModuleFailed(detail, exception=kind, request_id=request_id.get())  # another request may read this
+        # With its request's id, since another request may read this.
+        return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_traits(error))
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         rows = self.shape.batch_results(returned, count)
@@ -225,6 +226,16 @@ class Host:
                 await closed
         self._objects.pop(key, None)
         return (), None
+
+
+def _traits(error: BaseException) -> dict[str, Any]:
+    """An exception's classes and its integer attributes, for protocols that have error codes of their own."""
+    numbers = {}
+    for name in dir(error):
+        with suppress(Exception):  # a property may raise anything
+            if name[0] != "_" and isinstance(value := getattr(error, name), int) and abs(value) < 1 << 63:
+                numbers[name] = int(value)
+    return {"_classes": [f"{each.__module__}.{each.__name__}" for each in type(error).__mro__], "_numbers": numbers}
 
 
 class _StateLost(Exception):

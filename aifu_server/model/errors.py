@@ -44,10 +44,14 @@ class AifuError(Exception):
         """The form in which an error is stored. Stored records name these classes, so the names must stay."""
         return {"kind": type(self).__name__, "detail": self.detail, **self.extra}
 
+    def shown(self) -> dict[str, Any]:
+        """What a client may see: not the fields that begin with `_`."""
+        return {name: value for name, value in self.record().items() if not name.startswith("_")}
+
     @staticmethod
     def from_record(record: dict[str, Any]) -> "AifuError":
         fields = dict(record)
-        return AifuError._kinds[fields.pop("kind")](**fields)
+        return AifuError._kinds.get(fields.pop("kind"), AifuError)(**fields)
 
 
 class Malformed(AifuError): ...

@@ -11,12 +11,15 @@ from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.controllers import Controllers
+from aifu_server.service.entries import Entries
 from aifu_server.service.instances import Instances
+from aifu_server.service.jobs import Jobs
+from aifu_server.service.jobs.versions import Versions
 from aifu_server.service.modules import Modules
 from aifu_server.service.receipts import Receipts
 from aifu_server.service.workflows import Workflows
 from aifu_server.settings import Settings
-from aifu_server.state import records
+from aifu_server.state import entries, records
 from aifu_server.state.database import Database, open_database
 from aifu_server.state.messages import drop_old_receipts
 from aifu_server.state.writer import Write
@@ -39,17 +42,25 @@ class Service:
         self.controllers = Controllers(database, settings)
         self.instances = Instances(self.runtime, database, self.controllers, self.modules)
         self.receipts = Receipts(self.runtime, database)
+        versions = Versions(database, catalogue, self.modules)
+        self.jobs = Jobs(self.runtime, database, self.outbound, self.controllers, versions)
+
+    def entries(self, space: str) -> Entries:
+        """Ask once for each space, and keep it: its changes take turns within that object."""
+        return Entries(self.runtime, self.database, space)
 
     async def start(self, accounts: Callable[[], set[str]]) -> None:
         """`accounts` gives the ids of those that exist. What any other one owns is deleted."""
         await self.workflows.load()
         await self.controllers.load()
         await self.instances.recover(self.catalogue)
+        await self.jobs.start()
         self.runtime.spawn(self._keep_house(accounts))
 
     async def wind_down(self) -> None:
         """Starts no more queued work, wakes those who wait for it, and gives running calls a moment."""
         self.runtime.closing = True
+        self.jobs.wind_down()
         for running in self.instances.all():
             running.instance.dispatcher.wake()
         await self.runtime.settle(_GRACE_SECONDS)
@@ -77,12 +88,16 @@ class Service:
     async def _sweep(self, accounts: Callable[[], set[str]]) -> None:
         # Looked at first, so that an account that is made meanwhile is not taken for a removed one.
         controllers, uploaders = list(self.controllers.by_id.values()), self.workflows.accounts()
+        submitters = self.jobs.accounts()
         existing = await asyncio.to_thread(accounts)
         ownerless = [controller for controller in controllers if controller.account not in existing]
         await asyncio.gather(*map(self.controllers.delete, {*ownerless, *self.controllers.idle()}))
         for account in uploaders - existing:
             await self.workflows.remove_all(account)
-        tidying = [*self.controllers.touches(), drop_old_receipts(), records.drop_unused_versions()]
+        for account in submitters - existing:
+            await self.jobs.remove_all(account)
+        tidying = [drop_old_receipts(), entries.drop_expired(), records.drop_unused_versions()]
+        tidying += self.controllers.touches()
         await self.database.commit("housekeeping", tidying)
 
 

@@ -34,7 +34,7 @@ def write_change(
     pieces: deque[Statement] = deque()
     grows = 0
     for message in change.added:
-        message.id = next(database.message_ids)
+        message.id = message.id or next(database.message_ids)
         data = message.data
         grows += message.size + _ROW_BYTES
         if data is not None and message.size >= _LARGE:

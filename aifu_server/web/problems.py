@@ -38,7 +38,7 @@ def status_of(error: AifuError) -> int:
 def problem(error: AifuError, status: int | None = None) -> dict[str, Any]:
     status = status or status_of(error)
     fields = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status}
-    return error.record() | fields | {"request_id": error.extra.get("request_id") or request_id.get()}
+    return error.shown() | fields | {"request_id": error.extra.get("request_id") or request_id.get()}
 
 
 def problem_response(error: AifuError, status: int | None = None) -> web.Response:

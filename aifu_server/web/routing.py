@@ -18,6 +18,8 @@ OPEN = "open"
 """The scope of a route that needs none of the server's accounts."""
 SIGNED_IN = "signed in"
 """The scope of a route that any account may call."""
+ANY = "*"
+"""The method of a route that takes all those that no other route at its path does."""
 
 
 @dataclass(slots=True)
@@ -43,7 +45,10 @@ Handler = Callable[[Ask], Awaitable[web.StreamResponse]]
 class Route:
     method: str
     pattern: str
-    """Such as `/MPAI/{prefix}/{cid}/Workflow`. Each `{word}` takes one whole segment."""
+    """Such as `/MPAI/{prefix}/{cid}/Workflow`. Each `{word}` takes one whole segment.
+
+    A last `{word...}` takes the rest of a path that has no route of its own.
+    """
     scope: str
     handler: Handler
     action: str | None = None
@@ -54,6 +59,7 @@ class Route:
 class _Fork:
     words: dict[str, "_Fork"] = field(default_factory=dict)
     other: "_Fork | None" = None
+    rest: "_Fork | None" = None
     routes: dict[str, tuple[Route, list[tuple[int, str]]]] = field(default_factory=dict)
 
 
@@ -71,7 +77,10 @@ class Router:
             raise Misconfigured(f"The route {route.method} {route.pattern} declares no scope, so nothing is served.")
         fork, variables = self._root, []
         for position, word in enumerate(route.pattern.split("/")):
-            if word.startswith("{"):
+            if word.endswith("...}"):
+                variables.append((position, word[1:-4]))
+                fork.rest = fork = fork.rest or _Fork()
+            elif word.startswith("{"):
                 variables.append((position, word[1:-1]))
                 fork.other = fork = fork.other or _Fork()
             else:
@@ -87,8 +96,18 @@ class Router:
         allowed: list[str] = []
         found = _descend(self._root, words, 0, method, allowed)
         if found is None:
-            return allowed
+            return allowed or self._catch(words, method) or []
         return found[0], {name: words[position] for position, name in found[1]}
+
+    def _catch(self, words: list[str], method: str) -> tuple[Route, dict[str, str]] | None:
+        """The `{word...}` with the longest fixed beginning."""
+        fork, caught = self._root, None
+        for word in [*words, None]:
+            caught = (fork.rest and (fork.rest.routes.get(method) or fork.rest.routes.get(ANY))) or caught
+            if word is None or word not in fork.words:
+                break
+            fork = fork.words[word]
+        return caught and (caught[0], {name: "/".join(words[position:]) for position, name in caught[1]})
 
 
 def _descend(
@@ -106,4 +125,4 @@ def _descend(
         fork = following
     if method not in fork.routes:
         allowed.extend(fork.routes)
-    return fork.routes.get(method)
+    return fork.routes.get(method) or fork.routes.get(ANY)

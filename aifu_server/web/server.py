@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,9 @@ from aifu_server.settings import Settings
 from aifu_server.web.app import App
 from aifu_server.web.audit import AuditLog
 from aifu_server.web.gate import Gate
+from aifu_server.web.operations.tracing import traced
 from aifu_server.web.routes import all_routes
+from aifu_server.web.routing import Route
 
 _KEEP_ALIVE_SECONDS = 75
 _CERTIFICATE_CHECK_SECONDS = 1
@@ -36,7 +38,10 @@ class Listening:
 
 
 @asynccontextmanager
-async def listen(home: Home, settings: Settings) -> AsyncIterator[Listening]:
+async def listen(
+    home: Home, settings: Settings, mount: Callable[[Service], Awaitable[list[Route]]]
+) -> AsyncIterator[Listening]:
+    """`mount` gives further routes. It is called before any work is resumed."""
     check_exposure(settings)
     host, port = settings.server.host, settings.server.port
     async with AsyncExitStack() as stack:
@@ -45,8 +50,9 @@ async def listen(home: Home, settings: Settings) -> AsyncIterator[Listening]:
         gate = Gate(settings, home)
         audit = AuditLog(home.data())
         stack.callback(audit.close)
+        routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service.runtime))
         http = web.Server(
-            App(service, gate, audit, all_routes()),
+            App(service, gate, audit, routes),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
             access_log=None,

@@ -1,0 +1,30 @@
+"""Other platforms' protocols, each a translation to the service layer.
+
+A gateway is a module or package here with `async def mount(service, table) -> list[Route]`. It is imported only when
+`[gateways.NAME]` is in the settings. Names that begin with `_` are helpers.
+"""
+
+import importlib
+import pkgutil
+
+from aifu_server.model.names import fold, suggest
+from aifu_server.service.fields import wrong_setting
+from aifu_server.service.service import Service
+from aifu_server.web.routing import Route
+
+
+async def mount_gateways(service: Service) -> list[Route]:
+    """Raises `Misconfigured`, naming the key."""
+    routes: list[Route] = []
+    for name, table in service.settings.gateways.items():
+        key = f"gateways.{name}"
+        known = {fold(each.name): each.name for each in pkgutil.iter_modules(__path__) if each.name[0] != "_"}
+        if fold(name) not in known:
+            raise wrong_setting(key, f"There is no such gateway. {suggest(name, known.values())}")
+        try:
+            gateway = importlib.import_module(f"{__name__}.{known[fold(name)]}")
+        except ModuleNotFoundError as error:
+            cure = f'Install aifu with its extra: pip install ".[{known[fold(name)]}]".'
+            raise wrong_setting(key, f"It needs the Python module {error.name!r}. {cure}") from None
+        routes += await gateway.mount(service, table)
+    return routes

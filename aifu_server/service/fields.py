@@ -1,0 +1,88 @@
+"""Maps another protocol's fields to ports. A port's kind is text, bytes, or JSON for every other type."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
+
+import orjson
+
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import Malformed, Misconfigured, NotFound
+from aifu_server.model.graph import Port
+from aifu_server.model.names import quote
+from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.ports import port_named
+
+T = TypeVar("T")
+
+
+def wrong_setting(key: str, fault: str) -> Misconfigured:
+    return Misconfigured(f"Wrong settings:\n  {key!r}: {fault}")
+
+
+class Wiring:
+    """Checks at start-up what settings say about one shared workflow. Each `key` is the dotted key that said it."""
+
+    def __init__(self, catalogue: Catalogue, key: str, name: str) -> None:
+        self.workflow = _looked_up(key, lambda: catalogue.shared(name))
+        self._fed: dict[str, str] = {}
+
+    def input(self, key: str, name: str) -> Port:
+        port = _looked_up(key, lambda: port_named(self.workflow.graph.inputs, name, "input"))
+        if port.name in self._fed:
+            raise wrong_setting(key, f"Input {quote(port.name)} is already fed by {self._fed[port.name]!r}.")
+        self._fed[port.name] = key
+        return port
+
+    def output(self, key: str, name: str) -> Port:
+        return _looked_up(key, lambda: port_named(self.workflow.graph.outputs, name, "output"))
+
+    def default(self, key: str, port: Port, value: Any) -> Any:
+        """The plain value of a default."""
+        return _looked_up(key, lambda: port.type.from_json(value))
+
+    def check_fed(self, key: str) -> None:
+        """Call it after the last `input`."""
+        for port in self.workflow.graph.inputs:
+            if not port.optional and port.name not in self._fed:
+                raise wrong_setting(key, f"Nothing feeds the required input {quote(port.name)} ({port.type}). Map it.")
+
+
+def _looked_up(key: str, find: Callable[[], T]) -> T:
+    try:
+        return find()
+    except (NotFound, Malformed) as error:
+        raise wrong_setting(key, error.detail.removesuffix(" Upload adds one.")) from None
+
+
+def kind_of(port: Port) -> Literal["text", "bytes", "json"]:
+    return port.type.raw or "json"
+
+
+def from_text(port: Port, text: str) -> Any:
+    """A query's or a form's value: text as it is, bytes as base64, anything else as JSON. Raises `Malformed`."""
+    return port.type.from_json(text if port.type.raw else read_json(text.encode("utf-8", "surrogatepass")))
+
+
+def from_file(port: Port, data: bytes) -> Any:
+    """A file's content: bytes as they are, text as UTF-8, anything else as JSON. Raises `Malformed`."""
+    if kind_of(port) != "text":
+        return data if port.type.raw else port.type.from_json(read_json(data))
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise Malformed(f"The text is not valid UTF-8 at offset {error.start}.") from None
+
+
+def to_json(port: Port, output: Any) -> Any:
+    """Of a job's output: bytes as base64, an array for a stream, None for a port that got nothing."""
+    if output is None:
+        return None
+    return [port.type.to_json(item) for item in output] if port.stream else port.type.to_json(output)
+
+
+def to_file(port: Port, output: Any) -> bytes:
+    """Of a job's output: a stream of text or bytes is joined, and one of JSON is an array."""
+    if kind_of(port) == "json":
+        return orjson.dumps(to_json(port, output))
+    items: Sequence[Any] = output if port.stream else [output]
+    return b"".join(item.encode() if isinstance(item, str) else item for item in items)

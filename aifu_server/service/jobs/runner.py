@@ -1,0 +1,185 @@
+"""One attempt at a job: fetch its inputs, run its exchange, store its results."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from aifu_server.engine.direct import Collector, run_once
+from aifu_server.engine.ledger import Meter
+from aifu_server.engine.plan import Plan
+from aifu_server.engine.probation import MOST_ATTEMPTS, given_up
+from aifu_server.engine.runtime import Runtime
+from aifu_server.engine.waiting import Signal
+from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
+from aifu_server.model.graph import Port
+from aifu_server.model.messages import Kind
+from aifu_server.model.names import quote
+from aifu_server.security.outbound import Outbound
+from aifu_server.service.fields import from_file
+from aifu_server.service.jobs.backlog import log
+from aifu_server.service.jobs.books import Attempt, Books, Listener
+from aifu_server.service.jobs.hooks import Hooks
+from aifu_server.service.jobs.versions import Version, Versions, converting, pack, unpack
+from aifu_server.service.ports import complete
+from aifu_server.state import jobs as rows
+from aifu_server.state.database import Database
+from aifu_server.state.jobs import Job, JobState, Link, Phase
+from aifu_server.state.messages import load_data
+from aifu_server.state.writer import Write
+
+_FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted)
+"""Another attempt would fail in the same way."""
+
+
+def _stored_form(port: Port, value: Any) -> bytes:
+    if not port.type.raw:
+        port.type.to_json(value)  # fails now, as NaN does, rather than whenever the result is read
+    return port.type.encode(value)
+
+
+class _Outlet(Collector):
+    def __init__(self, ports: Sequence[Port | None], most_bytes: int, listener: Listener | None) -> None:
+        super().__init__(ports, _stored_form, most_bytes)
+        self._listener = listener
+
+    async def send(self, port: int, value: Any) -> None:
+        await super().send(port, value)
+        if self._listener and (target := self._ports[port]):
+            await self._listener(target, value)
+
+
+class Runner:
+    def __init__(
+        self,
+        runtime: Runtime,
+        database: Database,
+        outbound: Outbound,
+        books: Books,
+        versions: Versions,
+        hooks: Mapping[str, Hooks],
+    ) -> None:
+        self._runtime = runtime
+        self._database = database
+        self._outbound = outbound
+        self._books = books
+        self._versions = versions
+        self._hooks = hooks
+        self._memory = Meter(runtime.settings.limits.memory_bytes)
+        self._freed = Signal()
+
+    async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
+        """Its inputs or its outputs, as plain values by port."""
+        message = job.payloads().get(kind)
+        packed = message and await load_data(self._database, message)
+        if packed is None:
+            raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
+        version = await self._versions.get(job.version)
+        ports = version.inputs if kind is Kind.INPUT else version.outputs
+        return await converting(len(packed), partial(unpack, ports, packed))
+
+    async def attempt(self, job_id: str) -> None:
+        """Whoever else ends the job cancels this task."""
+        books, task = self._books, asyncio.current_task()
+        assert task is not None
+        async with books.held(job_id) as job:
+            now = time.time()
+            if job is None or job.ended or job.due > now:
+                return
+            unheard = job.terms.attended and job_id not in books.listeners
+            if unheard or (job.terms.deadline is not None and job.terms.deadline <= now):
+                await books.save(job, books.ending(job, JobState.CANCELLED))
+                return
+            attempt = books.attempts[job_id] = Attempt(job, task)
+        try:
+            await self._see_through(attempt)
+        except asyncio.CancelledError:
+            if self._runtime.closing:  # an orderly shutdown is no strike against it
+                self._database.writer.submit(Write(job_id, [rows.put_back(job)], refusable=False))
+            raise
+        finally:
+            books.attempts.pop(job_id, None)
+
+    async def _see_through(self, attempt: Attempt) -> None:
+        try:
+            async with self._room(attempt.job.size):
+                outputs = None if attempt.job.outputs else await self._run(attempt)
+                hooks = self._hooks[attempt.job.gateway]
+                if hooks.stores(attempt.job):
+                    await self._change(attempt, partial(replace, state=JobState.RUNNING, phase=Phase.STORING), outputs)
+                    outputs = None
+                    await hooks.store(attempt.job, await self.values(attempt.job, Kind.OUTPUT))
+        except AifuError as error:
+            await self._change(attempt, partial(self._failed, error))
+        except Exception:
+            log.exception("Job %s failed inside the server", attempt.job.id)
+            fault = AifuError("The server could not run this job; its log has the details.")
+            await self._change(attempt, partial(self._failed, fault))
+        else:
+            await self._change(attempt, partial(self._books.ending, state=JobState.SUCCEEDED), outputs)
+
+    async def _change(self, attempt: Attempt, change: Callable[[Job], Job], outputs: bytes | None = None) -> None:
+        async with self._books.held(attempt.job.id) as job:
+            assert job is not None
+            await self._books.save(job, change(job), outputs=outputs)
+
+    def _failed(self, error: AifuError, job: Job) -> Job:
+        job = replace(job, failures=job.failures + 1)
+        if job.failures > job.terms.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
+            return self._books.ending(job, JobState.FAILED, error)
+        due = time.time() + job.terms.retry_delay
+        return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, strikes=0)
+
+    @asynccontextmanager
+    async def _room(self, size: int) -> AsyncIterator[None]:
+        """Waits until the payloads of running jobs fit into memory. A small one always does."""
+        memory = self._memory
+        while memory.used and memory.used + size > memory.limit and size > memory.limit >> 10:
+            await self._freed.wait()
+        memory.used += size
+        try:
+            yield
+        finally:
+            memory.used -= size
+            self._freed.fire()
+
+    async def _run(self, attempt: Attempt) -> bytes:
+        job = attempt.job
+        suspect = job.state is JobState.RUNNING  # the server died under it
+        if job.strikes >= MOST_ATTEMPTS:
+            raise given_up()
+        version, hooks = await self._versions.get(job.version), self._hooks[job.gateway]
+        fetches = hooks.fetches(job)
+        phase = Phase.FETCHING if fetches or job.terms.links else Phase.RUNNING
+        async with self._runtime.probation.turn(job.strikes) if suspect else nullcontext():
+            begun = partial(replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
+            await self._change(attempt, partial(begun, strikes=job.strikes + suspect))
+            values = await self.values(job, Kind.INPUT)
+            for port in version.inputs:
+                if link := job.terms.links.get(port.name):
+                    values[port.name] = await self._download(port, link)
+            if fetches:
+                values |= await hooks.fetch(attempt.job)
+            attempt.job = replace(attempt.job, phase=Phase.RUNNING)
+            return await self._exchange(attempt, version, values)
+
+    async def _download(self, port: Port, link: Link) -> Any:
+        try:
+            file = await self._outbound.fetch(link.url, limit=link.limit, seconds=link.seconds, trusted=link.trusted)
+            if link.media_types and file.media_type not in (each.lower() for each in link.media_types):
+                raise UnsupportedMedia(f"The file is {quote(file.media_type)}, not {' or '.join(link.media_types)}.")
+            return await converting(len(file.body), partial(from_file, port, file.body))
+        except AifuError as error:
+            raise type(error)(f"{quote(link.field)}: {error.detail}", **error.extra | {"field": link.field}) from None
+
+    async def _exchange(self, attempt: Attempt, version: Version, values: Mapping[str, Any]) -> bytes:
+        plan = version.plan
+        assert isinstance(plan, Plan)
+        inputs = complete(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
+        limits = self._runtime.settings.limits
+        outlet = _Outlet(plan.graph.outputs, limits.queue_bytes, self._books.listeners.get(attempt.job.id))
+        await run_once(self._runtime, plan, inputs, outlet, partial(setattr, attempt, "progress"))
+        return pack(outlet.outputs)

@@ -1,0 +1,86 @@
+"""The workflows that jobs were submitted to, and their values in the form that is stored."""
+
+import asyncio
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from aifu_server.engine.plan import Plan
+from aifu_server.model.errors import NotFound, Refused
+from aifu_server.model.graph import Port
+from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.jobs.backlog import Pool
+from aifu_server.service.modules import Modules
+from aifu_server.service.workflow import Pin, Workflow
+from aifu_server.state import records
+from aifu_server.state.database import Database
+
+T = TypeVar("T")
+
+_REMEMBERED = 256
+_HEAVY_BYTES = 1 << 18
+
+
+class Version(NamedTuple):
+    inputs: Sequence[Port]
+    outputs: Sequence[Port]
+    plan: Plan | str
+    """Or why it cannot run."""
+
+
+def pool_of(plan: Plan) -> Pool:
+    """Jobs compete for their narrowest modules. No more start than those can take, so the rest wait in fair turns."""
+    widths = {use.module.name: use.module.options.replicas * (use.module.options.batch or 1) for use in plan.uses}
+    width = min(widths.values(), default=plan.window)
+    narrowest = frozenset(name for name, each in widths.items() if each == width)
+    return Pool(narrowest, width + max(len(narrowest) - 1, 0))  # one more for each further stage to work on
+
+
+class Versions:
+    def __init__(self, database: Database, catalogue: Catalogue, modules: Modules) -> None:
+        self._database = database
+        self._catalogue = catalogue
+        self._modules = modules
+        self._recent: dict[str, Version] = {}
+
+    def note(self, workflow: Workflow) -> Plan:
+        plan = self._modules.plan(workflow)
+        self._remember(workflow.version, Version(workflow.graph.inputs, workflow.graph.outputs, plan))
+        return plan
+
+    async def get(self, name: str) -> Version:
+        if name in self._recent:
+            return self._remember(name, self._recent[name])
+        pin = Pin(await records.version(self._database, name))
+        plan: Plan | str
+        try:
+            plan = self._modules.plan(await asyncio.to_thread(pin.link, self._catalogue.module))
+        except (Refused, NotFound) as error:
+            plan = f"Its workflow no longer fits the store. {error.detail} It is kept until that is mended."
+        return self._remember(name, Version(pin.inputs, pin.outputs, plan))
+
+    def _remember(self, name: str, version: Version) -> Version:
+        self._recent.pop(name, None)
+        self._recent[name] = version
+        if len(self._recent) > _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        return version
+
+
+def pack(encoded: Mapping[str, bytes | list[bytes]]) -> bytes:
+    """By port: a value's strict bytes, or a list of them for a stream."""
+    return pickle.dumps(encoded, protocol=5)
+
+
+def unpack(ports: Sequence[Port], packed: bytes) -> dict[str, Any]:
+    """Plain values by port."""
+    types = {port.name: port.type for port in ports}
+    return {
+        name: [types[name].decode(item) for item in data] if isinstance(data, list) else types[name].decode(data)
+        for name, data in pickle.loads(packed).items()
+    }
+
+
+async def converting(size: int, work: Callable[[], T]) -> T:
+    """Other requests must not wait while a large value is converted."""
+    return await asyncio.to_thread(work) if size > _HEAVY_BYTES else work()

@@ -1,0 +1,120 @@
+"""Tells a URL that a job has ended, until it has listened. Accounts' webhooks follow Standard Webhooks."""
+
+import base64
+import hmac
+import secrets
+import time
+from collections.abc import Mapping
+from functools import partial
+from urllib.parse import urlsplit
+
+import orjson
+
+from aifu_server.engine.runtime import Runtime
+from aifu_server.model.errors import AifuError, FetchFailed
+from aifu_server.model.lifecycle import timestamp
+from aifu_server.security.outbound import Outbound
+from aifu_server.service.entries import Entries
+from aifu_server.service.jobs.backlog import Backlog, Lane, Pool, log
+from aifu_server.service.jobs.hooks import Callback, Hooks
+from aifu_server.state import jobs as rows
+from aifu_server.state.database import Database
+from aifu_server.state.jobs import Job, gateway_of
+from aifu_server.state.writer import Statement
+
+DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
+"""Seconds before each further attempt: almost 22 hours in all."""
+
+_ANSWER_SECONDS = 10
+_POOL = Pool("webhooks", 80)
+"""Fewer than the outbound client has connections."""
+_SECRET_PREFIX = "whsec_"
+
+
+def _admits(total: int, to_host: int, to_url: int) -> bool:
+    """Half of the slots are kept for hosts that have none, so receivers that hang cannot hold up the others."""
+    return not to_host or (total < _POOL.slots // 2 and to_host < 16 and to_url < 8)
+
+
+def _queue_of(job: Job) -> tuple[str, str]:
+    return f"{job.gateway}:" if job.gateway else job.owner, (job.terms.webhook or "").partition("?")[0]
+
+
+def _lane(sender: str, receiver: str) -> Lane:
+    return Lane(_POOL, (sender, urlsplit(receiver).netloc), (sender, receiver))
+
+
+class Webhooks:
+    def __init__(self, runtime: Runtime, database: Database, outbound: Outbound, hooks: Mapping[str, Hooks]) -> None:
+        self.accounts: set[str] = set()
+        """Those that have a secret."""
+        self._database = database
+        self._outbound = outbound
+        self._hooks = hooks
+        self._secrets = Entries(runtime, database, "webhook secrets")
+        self._backlog = Backlog(runtime, partial(rows.next_webhooks, database), self._deliver, _admits)
+
+    async def start(self) -> None:
+        self.accounts = set(await self._secrets.items())
+        for sender, receiver in await rows.webhook_queues(self._database):
+            self._offer(sender, receiver)
+
+    async def secret(self, account: str) -> str:
+        made = _SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
+        self.accounts.add(account)
+        return str(await self._secrets.update(account, lambda known: known or made))
+
+    async def forget(self, account: str) -> None:
+        await self._database.commit(account, [rows.drop_webhooks(account), self._secrets.putting(account, None)])
+        self.accounts.discard(account)
+
+    def keep(self, job: Job) -> Statement:
+        return rows.keep_webhook(job, *_queue_of(job))
+
+    def kept(self, job: Job) -> None:
+        self._offer(*_queue_of(job))
+
+    def _offer(self, sender: str, receiver: str) -> None:
+        if gateway_of(sender) in self._hooks:  # else it waits until its gateway is configured again
+            self._backlog.offer(_lane(sender, receiver))
+
+    async def _deliver(self, job_id: str) -> None:
+        if (found := await rows.due_webhook(self._database, job_id)) is None:
+            return
+        job, failures = found
+        outcome = rows.drop_webhook(job_id)
+        try:
+            await self._post(job)
+        except Exception as error:
+            if not isinstance(error, AifuError):
+                log.exception("The webhook of job %s could not be made", job_id)
+            if failures < len(DELAYS):
+                outcome = rows.postpone_webhook(job_id, time.time() + DELAYS[failures])
+                log.info("The webhook of job %s will be sent again in %d s. %s", job_id, DELAYS[failures], error)
+            else:
+                log.warning("The webhook of job %s is given up after %d attempts. %s", job_id, failures + 1, error)
+        await self._database.commit(job_id, [outcome])
+
+    async def _post(self, job: Job) -> None:
+        callback = await (self._hooks[job.gateway].callback(job) if job.gateway else self._signed(job))
+        if callback is None:
+            return
+        async with self._outbound.request(
+            "POST",
+            job.terms.webhook or "",
+            headers={"Content-Type": "application/json", **callback.headers},
+            data=callback.body,
+            seconds=_ANSWER_SECONDS,
+            redirects=False,
+            trusted=callback.trusted,
+        ) as response:
+            if not 200 <= response.status < 300:
+                raise FetchFailed(f"It was answered with status {response.status}.")
+
+    async def _signed(self, job: Job) -> Callback:
+        data = {"id": job.id, "workflow": job.workflow, "state": job.state}
+        body = orjson.dumps({"type": f"job.{job.state}", "timestamp": timestamp(job.ended or 0), "data": data})
+        key = base64.b64decode((await self.secret(job.owner)).removeprefix(_SECRET_PREFIX))
+        name, now = f"msg_{job.id}", str(int(time.time()))
+        signature = base64.b64encode(hmac.digest(key, f"{name}.{now}.".encode() + body, "sha256")).decode()
+        return Callback(body, {"webhook-id": name, "webhook-timestamp": now, "webhook-signature": f"v1,{signature}"})
