@@ -133,7 +133,9 @@ class Call:
         """Stops or restarts the clock. Stops nest."""
         self._stops += 1 if loading else -1
         if loading and self._stops == 1:
-            self._left, self.deadline = self.deadline - monotonic(), inf
+            self._left = self.deadline - monotonic()
+            if self._left > 0:  # else it is late already, and on the loop it can be caught only while it waits
+                self.deadline = inf
         elif not self._stops:
             self.deadline = monotonic() + self._left
 

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections.abc import Awaitable, Callable, Iterable
+from contextvars import copy_context
 
 from aifu_server.engine.runtime import Runtime
 from aifu_server.model.errors import Refused
@@ -38,7 +39,7 @@ class Receipts:
         """
         name, fingerprint = _digest(key), _digest(content)
         if name not in self._under_way:
-            self._under_way[name] = self._runtime.spawn(self._settle(name, fingerprint, act))
+            self._under_way[name] = self._runtime.spawn(self._settle(name, fingerprint, act), copy_context())
         receipt = await asyncio.shield(self._under_way[name])
         if receipt.fingerprint != fingerprint:
             raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
