@@ -1,6 +1,7 @@
 """The server's log: text or JSON lines on standard error, each with the id of the request that caused it."""
 
 import logging
+import threading
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,14 +11,16 @@ from aifu_server.model.lifecycle import timestamp
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
+# JSON allows these as they are, but terminals obey some, and some readers end a line at others.
+_CONTROLS = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
+
 
 def json_line(fields: dict[str, Any]) -> str:
-    return orjson.dumps(
-        {
-            key: value.encode("utf-8", "replace").decode() if isinstance(value, str) else value
-            for key, value in fields.items()
-        }
-    ).decode()
+    encodable = {
+        key: value.encode("utf-8", "replace").decode() if isinstance(value, str) else value
+        for key, value in fields.items()
+    }
+    return orjson.dumps(encodable).decode().translate(_CONTROLS)
 
 
 class _Json(logging.Formatter):
@@ -28,25 +31,43 @@ class _Json(logging.Formatter):
             "logger": record.name,
             "message": record.getMessage(),
             "request_id": request_id.get(),
-            "traceback": record.exc_info and self.formatException(record.exc_info),
+            "traceback": self.formatException(record.exc_info) if record.exc_info else record.stack_info,
         }
-        return json_line({key: value for key, value in fields.items() if value})
+        return json_line({key: value for key, value in fields.items() if value is not None})
 
 
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         # Further lines are indented, so that nobody's text can pass for an entry of its own.
         lines = (
-            line if line.isprintable() else line.encode("unicode_escape").decode()
+            line if line.isprintable() else "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
             for line in super().format(record).split("\n")
         )
         request = f" [{request_id.get()}]" if request_id.get() else ""
-        return f"{timestamp(record.created)[:19]}Z {record.levelname.lower()}{request}: " + "\n    ".join(lines)
+        head = f"{timestamp(record.created)[:19]}Z {record.levelname.lower()} {record.name}{request}"
+        return f"{head}: " + "\n    ".join(lines)
+
+
+class _Handler(logging.StreamHandler[Any]):
+    def format(self, record: logging.LogRecord) -> str:
+        try:
+            record.getMessage()
+        except Exception:  # `logging` would complain in many raw lines, and quote the arguments
+            record.msg, record.args = f"{record.msg} (its arguments do not fit)", None
+        return super().format(record)
+
+
+def _note_dead_thread(death: threading.ExceptHookArgs) -> None:
+    if death.exc_type is not SystemExit:
+        logging.getLogger("aifu.threads").error("A thread failed", exc_info=death.exc_value)
 
 
 def configure_logging(form: str, level: str) -> None:
-    handler = logging.StreamHandler()
+    """`level` is that of aifu and its modules. Libraries are heard from `warning` up."""
+    handler = _Handler()
     handler.setFormatter(_Json() if form == "json" else _Text())
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    logging.getLogger("aifu").setLevel(level.upper())
+    least = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(handlers=[handler], level=max(least, logging.WARNING), force=True)
+    logging.getLogger("aifu").setLevel(least)
     logging.captureWarnings(True)
+    threading.excepthook = _note_dead_thread

@@ -1,0 +1,110 @@
+"""One span for each request, and under it one for each module call. No span holds a client's text."""
+
+import asyncio
+import dataclasses
+import threading
+import time
+from contextvars import ContextVar
+from importlib.metadata import version
+from urllib.parse import urlsplit
+from weakref import WeakKeyDictionary
+
+from aiohttp import web
+from opentelemetry.context import Context
+from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+from opentelemetry.sdk.resources import OTELResourceDetector, Resource
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor
+from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+
+from aifu_server.engine.call import Call
+from aifu_server.engine.exchange import Exchange
+from aifu_server.logs import request_id
+from aifu_server.model.errors import AifuError
+from aifu_server.web.problems import status_of
+from aifu_server.web.routing import Ask, Route
+
+_UNTRACED = ("/healthz", "/metrics", "/console")
+_EXPORT_SECONDS = 3
+"""Short, because shutting down waits for the last export, also when the collector is away."""
+
+_request: ContextVar[Context] = ContextVar("request_span")
+
+
+class Spans:
+    def __init__(self, endpoint: str) -> None:
+        url = urlsplit(endpoint)
+        if url.path in ("", "/"):
+            endpoint = url._replace(path="/v1/traces").geturl()
+        defaults = Resource.create({"service.name": "aifu", "service.version": version("aifu")})
+        # Not the global provider, which is the modules' own to set.
+        self._provider = TracerProvider(resource=defaults.merge(OTELResourceDetector().detect()))
+        self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(endpoint, timeout=_EXPORT_SECONDS)))
+        self._tracer = self._provider.get_tracer("aifu")
+        self._propagator = TraceContextTextMapPropagator()
+        self._roots: WeakKeyDictionary[Exchange, Context] = WeakKeyDictionary()
+        self._rooting = threading.Lock()
+
+    def around(self, route: Route) -> Route:
+        if route.pattern.startswith(_UNTRACED):
+            return route
+        # The pattern and not the path, which has a controller's secret prefix and the names of uploads.
+        attributes = {"http.request.method": route.method, "http.route": route.pattern}
+
+        async def handler(ask: Ask) -> web.StreamResponse:
+            caller = self._propagator.extract({"traceparent": ask.request.headers.get("traceparent", "")}, Context())
+            span = self._tracer.start_span(f"{route.method} {route.pattern}", caller, SpanKind.SERVER, attributes)
+            span.set_attribute("aifu.request_id", request_id.get() or "")
+            _request.set(set_span_in_context(span, Context()))
+            try:
+                response = await route.handler(ask)
+                _note_status(span, response.status)
+                return response
+            except asyncio.CancelledError:
+                span.set_attribute("aifu.cancelled", True)
+                raise
+            except Exception as error:
+                span.set_attribute("error.type", type(error).__name__)
+                _note_status(span, status_of(error) if isinstance(error, AifuError) else 500)
+                raise
+            finally:
+                span.end()
+
+        return dataclasses.replace(route, handler=handler)
+
+    def note_call(self, call: Call, seconds: float, error: AifuError | None) -> None:
+        """A batch shows in the trace of each exchange that it served."""
+        ended = time.time_ns()
+        began = ended - round(seconds * 1e9)
+        module, exchanges = call.module, call.client.exchanges
+        for exchange in exchanges:
+            parent = exchange.context.get(_request) or self._root(exchange, began, ended)
+            span = self._tracer.start_span(module.name, parent, start_time=began)
+            span.set_attribute("aifu.module", module.name)
+            if module.options.batch:
+                span.set_attribute("aifu.batch_size", len(exchanges))
+            if (call.cancelled or call.stopped) and not call.expired:
+                span.set_attribute("aifu.cancelled", True)
+            elif error is not None:
+                span.set_attribute("error.type", type(error).__name__)
+                span.set_status(StatusCode.ERROR)
+            span.end(ended)
+
+    def _root(self, exchange: Exchange, began: int, ended: int) -> Context:
+        """Holds together the calls of an exchange that has no request, as in a job or after a restart."""
+        with self._rooting:
+            if exchange not in self._roots:
+                span = self._tracer.start_span("exchange", Context(), start_time=began)
+                span.end(ended)
+                self._roots[exchange] = set_span_in_context(span, Context())
+            return self._roots[exchange]
+
+    def close(self) -> None:
+        self._provider.shutdown()
+
+
+def _note_status(span: Span, status: int) -> None:
+    span.set_attribute("http.response.status_code", status)
+    if status >= 500:
+        span.set_status(StatusCode.ERROR)
