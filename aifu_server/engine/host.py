@@ -6,7 +6,7 @@ import inspect
 import logging
 import pickle
 import threading
-from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, suppress
 from dataclasses import dataclass
 from enum import Enum
@@ -177,9 +177,8 @@ class Host:
                 values[port] = self._blocking_items(port, link)
         return values
 
-    async def _items(self, port: int, link: Link) -> AsyncIterator[Any]:
-        while (item := _obey(await link.pull(port))) is not None:
-            yield self.shape.input_bindings[port].to_python(item)
+    def _items(self, port: int, link: Link) -> AsyncIterator[Any]:
+        return _Items(link, port, self.shape.input_bindings[port].to_python)
 
     def _blocking_items(self, port: int, link: Link) -> Iterator[Any]:
         while (item := _obey(complete(link.pull(port)))) is not None:
@@ -236,6 +235,20 @@ def _traits(error: BaseException) -> dict[str, Any]:
             if name[0] != "_" and isinstance(value := getattr(error, name), int) and abs(value) < 1 << 63:
                 numbers[name] = int(value)
     return {"_classes": [f"{each.__module__}.{each.__name__}" for each in type(error).__mro__], "_numbers": numbers}
+
+
+@dataclass(slots=True)
+class _Items(AsyncIterator[Any]):
+    """No generator, which somebody would have to close when the module stops reading early."""
+
+    link: Link
+    port: int
+    to_python: Callable[[Any], Any]
+
+    async def __anext__(self) -> Any:
+        if (item := _obey(await self.link.pull(self.port))) is None:
+            raise StopAsyncIteration
+        return self.to_python(item)
 
 
 class _StateLost(Exception):
