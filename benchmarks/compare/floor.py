@@ -1,0 +1,47 @@
+"""The floor: aiohttp's low-level server, which compares a token and runs the three stages inline."""
+
+import argparse
+import asyncio
+import hmac
+import ssl
+from collections.abc import Callable
+from pathlib import Path
+
+import uvloop
+from aiohttp import web
+
+
+async def serve(port: int, authorization: str, certs: Path | None) -> None:
+    async def handle(request: web.BaseRequest) -> web.Response:
+        if not hmac.compare_digest(request.headers.get("Authorization", ""), authorization):
+            return web.Response(status=401)
+        text = (await request.content.read()).decode()
+        return web.Response(text=text.strip().upper()[::-1])
+
+    tls = None
+    if certs:
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        tls.minimum_version = ssl.TLSVersion.TLSv1_3
+        tls.load_cert_chain(certs / "server.pem", certs / "server.key")
+    await asyncio.get_running_loop().create_server(web.Server(handle, access_log=None), "127.0.0.1", port, ssl=tls)
+    await asyncio.Event().wait()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--authorization", required=True)
+    parser.add_argument("--certs", type=Path)
+    parser.add_argument("--aiofastnet", action="store_true")
+    parser.add_argument("port", type=int)
+    arguments = parser.parse_args()
+    new_loop: Callable[[], asyncio.AbstractEventLoop] = uvloop.new_event_loop
+    if arguments.aiofastnet:
+        import aiofastnet
+
+        new_loop = aiofastnet.loop_factory(new_loop)
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        runner.run(serve(arguments.port, arguments.authorization, arguments.certs))
+
+
+if __name__ == "__main__":
+    main()
