@@ -145,8 +145,8 @@ class Backlog:
     async def _see_to(self, turns: _Turns, lane: Lane, item: str) -> None:
         try:
             await self._work(item)
-        except Exception:
-            log.exception("Queued work failed inside the server, and will be tried again")
+        except Exception as error:
+            log.warning("Queued work will be tried again. %s", error, exc_info=not isinstance(error, AifuError))
             await asyncio.sleep(_PAUSE_SECONDS)
         finally:
             turns.taken.remove(item)

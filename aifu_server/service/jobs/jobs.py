@@ -13,7 +13,7 @@ from typing import Any
 from aifu_server.engine.instance import shutting_down
 from aifu_server.engine.plan import Plan
 from aifu_server.engine.runtime import Runtime
-from aifu_server.model.errors import NotFound
+from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind, Receipt
 from aifu_server.model.names import quote
@@ -110,6 +110,8 @@ class Jobs:
         """
         if self._runtime.closing:
             raise shutting_down()
+        if not owner.isprintable():
+            raise Malformed("A user's name must be printable text.")
         links = {name: value for name, value in inputs.items() if isinstance(value, Link)}
         for link in links.values():
             if not link.trusted:

@@ -14,6 +14,7 @@ from aifu_server.engine.plan import Plan
 from aifu_server.engine.probation import MOST_ATTEMPTS, given_up
 from aifu_server.engine.runtime import Runtime
 from aifu_server.engine.waiting import Signal
+from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
@@ -85,6 +86,7 @@ class Runner:
         """Whoever else ends the job cancels this task."""
         books, task = self._books, asyncio.current_task()
         assert task is not None
+        request_id.set(job_id)  # what its modules log can be found by that
         async with books.held(job_id) as job:
             now = time.time()
             if job is None or job.ended or job.due > now:
