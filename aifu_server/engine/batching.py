@@ -68,6 +68,15 @@ class Batcher:
             self._forming = bool(self._waiting) and not self._module.runtime.closing
         if self._forming:
             self._module.runtime.spawn(self._form())
+        task = asyncio.current_task()
+        assert task is not None
+
+        def give_up(left: "asyncio.Future[Outcome | None]") -> None:
+            if left.cancelled() and all(answer.done() for _, answer in members):
+                task.cancel()  # nobody waits for this batch any more
+
+        for _, answer in members:
+            answer.add_done_callback(give_up)
         await self._run(members, seat)
 
     async def _run(self, members: list[Member], seat: int) -> None:
@@ -78,7 +87,9 @@ class Batcher:
         rows = [call.job[0] for call, _ in members]
         batch = _Batch(members)
         request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
-        outcome = await module.placement.run(Call(module, batch, module.name, (rows, None, None)), seat)
+        joined = Call(module, batch, module.name, (rows, None, None))
+        joined.onward = frozenset.intersection(*(call.onward for call, _ in members))
+        outcome = await module.placement.run(joined, seat)
         if isinstance(outcome, ModuleRejected | ModuleFailed) and len(members) > 1:
             # Halving finds the item at fault in a few calls, and the others get their own results.
             for half in (members[: len(members) // 2], members[len(members) // 2 :]):

@@ -28,7 +28,7 @@ class Module:
         self.suspended = 0
         self.placement = place(self)
         self._batcher = Batcher(self, options.batch) if options.batch else None
-        self.call = self._batcher.call if self._batcher else self._call
+        self.call = self._batcher.call if self._batcher else self.run
         """Waits for a seat and runs the call. Cancelling it tells the code, as far as the placement can."""
         self._homes: dict[str, int] = {}
 
@@ -37,7 +37,8 @@ class Module:
         """The calls that have no seat yet."""
         return (self._batcher or self.seats).waiting
 
-    async def _call(self, call: Call) -> Outcome:
+    async def run(self, call: Call) -> Outcome:
+        """`call` for one that is to join no batch."""
         key, client = call.job[1], call.client
         while True:
             if client.paused:
@@ -58,5 +59,5 @@ class Module:
         while any(call.job[1] == key for call in list(self.runtime.running)):
             await asyncio.sleep(0.05)
         if state is not None or key in self._homes or not self.placement.has_workers:
-            await self._call(Call(self, Nobody(), self.name, (None, key, state)))
+            await self.run(Call(self, Nobody(), self.name, (None, key, state)))
         self._homes.pop(key, None)

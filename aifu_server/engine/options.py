@@ -17,6 +17,8 @@ class Options:
     timeout: float
     batch: int | None
     settings: Mapping[str, Any]
+    needs: Mapping[str, float]
+    """What each replica reserves on a cluster, by Ray's names for resources."""
 
 
 def options_for(shape: Shape, settings: ModuleSettings) -> Options:
@@ -29,4 +31,9 @@ def options_for(shape: Shape, settings: ModuleSettings) -> Options:
     runs = settings.runs or declared.runs or ("loop" if shape.is_async else "thread")
     replicas = settings.replicas or declared.replicas or (1 if shape.batched or runs in ("process", "ray") else 32)
     timeout = settings.timeout or declared.timeout or 300
-    return Options(runs, replicas, timeout, settings.batch or declared.batch, settings.settings)
+    return Options(runs, replicas, timeout, settings.batch or declared.batch, settings.settings, _needs(settings))
+
+
+def _needs(settings: ModuleSettings) -> dict[str, float]:
+    named = {"CPU": settings.cpus, "GPU": settings.gpus}
+    return settings.resources | {name: amount for name, amount in named.items() if amount is not None}

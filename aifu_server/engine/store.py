@@ -21,6 +21,10 @@ PACKAGE = "aifu_store"
 log = logging.getLogger("aifu.store")
 
 
+class Unfit(Exception):
+    """Says why a worker cannot load its module, in words that a client may see."""
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where a module's code is, so that another process can load it."""
@@ -28,10 +32,37 @@ class Origin:
     folder: Path
     file: str
     attribute: str
+    outline: tuple[object, ...]
+    """Of the code that the server loaded. The file may have been edited since."""
 
     def load(self) -> Shape:
+        """Raises `Unfit`."""
         _mount(self.folder)
-        return read_shape(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
+        where = f"store/{self.file}.py"
+        try:
+            shape = read_shape(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
+        except (Exception, SystemExit) as error:
+            log.exception("A worker cannot load %s", where)
+            raise Unfit(f"Its worker cannot load {where}. {_explain(error)}") from None
+        if _outline(shape) != self.outline:
+            raise Unfit(f"Its ports in {where} have changed since the server started. Restart the server.")
+        return shape
+
+
+def _outline(shape: Shape) -> tuple[object, ...]:
+    """What the server and a worker must agree on."""
+    signature = shape.signature
+    inputs, outputs = (
+        tuple((port.name, port.type.text, port.stream) for port in ports)
+        for ports in (signature.inputs, signature.outputs)
+    )
+    return inputs, outputs, shape.is_class, shape.batched
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, ImportError):
+        return str(error).partition(" (/")[0].rstrip(".") + "."  # Python's own message may hold a path of this machine
+    return f"Importing it raised {type(error).__name__}; the server's log has the details."
 
 
 @dataclass
@@ -86,11 +117,10 @@ def load_store(folder: Path) -> Store:
             loaded = importlib.import_module(f"{PACKAGE}.{path.stem}")
         except ImportError as error:
             log.warning("store/%s is left out: %s", path.name, error)
-            # Python's own message may hold a path of this machine.
-            _leave_out(store, path, str(error).partition(" (/")[0].rstrip(".") + ".")
+            _leave_out(store, path, _explain(error))
         except (Exception, SystemExit) as error:
             log.exception("store/%s is left out, because importing it failed", path.name)
-            _leave_out(store, path, f"Importing it raised {type(error).__name__}; the server's log has the details.")
+            _leave_out(store, path, _explain(error))
         else:
             _collect(store, loaded, path)
     return store
@@ -110,7 +140,8 @@ def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
             )
             continue
         name = shape.signature.name
-        first, origin = store.found.setdefault(fold(name), (shape, Origin(path.parent, path.stem, attribute)))
+        here = Origin(path.parent, path.stem, attribute, _outline(shape))
+        first, origin = store.found.setdefault(fold(name), (shape, here))
         if _place(first.code) != _place(code):
             log.error(
                 "store/%s: %s is left out, because store/%s.py already has a module of that name. Rename one.",

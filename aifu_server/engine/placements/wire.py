@@ -19,6 +19,7 @@ class Word:
     PULL: Final = 6
     PROGRESS: Final = 7
     LOADING: Final = 8
+    UNFIT: Final = 9
 
 
 def frame(message: tuple[Any, ...]) -> bytes:

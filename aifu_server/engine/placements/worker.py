@@ -1,88 +1,40 @@
 """The program that a worker process runs: it loads one module and serves the calls that come over a socket."""
 
-import ctypes
-import os
-import pickle
-import signal
-import socket
 import sys
 import threading
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import Any
 
 from aifu_server.engine.host import Host, Job, Order
-from aifu_server.engine.placements.wire import Frames, Word, frame
-from aifu_server.logs import configure_logging, request_id
-
-_PR_SET_PDEATHSIG = 1
-
-
-class _Channel:
-    def __init__(self, descriptor: int) -> None:
-        self._socket = socket.socket(fileno=descriptor)
-        self._socket.set_inheritable(False)
-        # A child of the module must not keep the socket open, or the server would miss this worker's death.
-        os.register_at_fork(after_in_child=self._socket.close)
-        self._frames = Frames()
-        self._sending = threading.Lock()
-        self._receiving = threading.Lock()
-        self._messages: deque[tuple[Any, ...]] = deque()
-        self.links: dict[int, _Link] = {}
-
-    def send(self, *message: Any) -> None:
-        data = frame(message)
-        with self._sending:
-            self._socket.sendall(data)
-
-    def receive(self) -> tuple[Any, ...]:
-        with self._receiving:
-            while not self._messages:
-                self._read(0)
-            return self._messages.popleft()
-
-    def poll(self) -> None:
-        """Picks up a cancellation while the thread that would receive it is busy with the call itself."""
-        if not self._receiving.acquire(blocking=False):
-            return
-        try:
-            self._read(socket.MSG_DONTWAIT)
-        except BlockingIOError:
-            pass
-        finally:
-            for message in self._messages:
-                if message[0] == Word.CANCEL and (link := self.links.get(message[1])):
-                    link.told = True
-            self._receiving.release()
-
-    def _read(self, flags: int) -> None:
-        data = self._socket.recv(1 << 16, flags)
-        if not data:
-            raise SystemExit
-        self._messages.extend(map(pickle.loads, self._frames.feed(data)))
+from aifu_server.engine.placements.parent import Parent, serve_parent
+from aifu_server.engine.placements.wire import Word
+from aifu_server.engine.store import Origin, Unfit
+from aifu_server.logs import request_id
 
 
-class _Link:
+class RemoteLink:
+    """A call's line to an engine in another process."""
+
     on_loop = False
     told = False
 
-    def __init__(self, channel: _Channel, number: int) -> None:
-        self._channel = channel
+    def __init__(self, send: Callable[[int, int, Any], None], number: int) -> None:
+        self._send = send
         self._number = number
         self._asking = threading.Lock()
-        self.answers: SimpleQueue[Any] = SimpleQueue()
+        self._answers: SimpleQueue[Any] = SimpleQueue()
 
     @property
     def cancelled(self) -> bool:
-        self._channel.poll()
         return self.told
 
     def note_progress(self, fraction: float) -> None:
-        self._channel.send(Word.PROGRESS, self._number, fraction)
+        self._send(Word.PROGRESS, self._number, fraction)
 
     def note_loading(self, loading: bool) -> None:
-        self._channel.send(Word.LOADING, self._number, loading)
+        self._send(Word.LOADING, self._number, loading)
 
     async def emit(self, outputs: Sequence[Any]) -> Any:
         return self._ask(Word.EMIT, outputs)
@@ -90,61 +42,62 @@ class _Link:
     async def pull(self, port: int) -> Any:
         return self._ask(Word.PULL, port)
 
+    def hear(self, word: int, content: Any) -> None:
+        self.told |= word == Word.CANCEL
+        self._answers.put(content)
+
     def _ask(self, word: int, content: Any) -> Any:
         with self._asking:
             if self.told:
                 return Order.STOP
-            self._channel.send(word, self._number, content)
-            return self.answers.get()
+            self._send(word, self._number, content)
+            return self._answers.get()
 
 
-def _die_with_the_server() -> None:
-    if sys.platform == "linux":  # works even while a module holds the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    lifeline = os.dup(0)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+class _Link(RemoteLink):
+    def __init__(self, parent: Parent, number: int) -> None:
+        super().__init__(parent.send, number)
+        self._parent = parent
 
-    def watch() -> None:
-        os.read(lifeline, 1)
-        os._exit(0)
-
-    threading.Thread(target=watch, daemon=True).start()
-    # A signal to the whole group is the server's to act on: it gives running calls a moment first.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)
-    os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+    @property
+    def cancelled(self) -> bool:
+        # The thread that would receive the cancellation may be busy with this very call.
+        return any(message[:2] == (Word.CANCEL, self._number) for message in self._parent.peek()) or self.told
 
 
-def main(descriptor: int) -> None:
-    _die_with_the_server()
-    channel = _Channel(descriptor)
-    origin, settings, log_format, log_level = channel.receive()
-    configure_logging(log_format, log_level)
-    host = Host(origin.load(), settings)
-    channel.send(Word.READY, 0, None)
+def stream_threads() -> ThreadPoolExecutor:
+    """For the calls that may be suspended. A thread is used again, and with it the event loop of an `async def`."""
+    return ThreadPoolExecutor(sys.maxsize, thread_name_prefix="aifu-call")
+
+
+def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
+    try:
+        host = Host(origin.load(), settings)
+    except Unfit as error:
+        parent.send(Word.UNFIT, 0, str(error))
+        return
+    parent.send(Word.READY, 0, None)
+    links: dict[int, _Link] = {}
+    threads = stream_threads()
 
     def serve(number: int, job: Job, request: str | None) -> None:
         request_id.set(request)
-        outcome = host.serve_blocking(job, channel.links[number])
-        del channel.links[number]
-        channel.send(Word.DONE, number, outcome)
+        outcome = host.serve_blocking(job, links[number])
+        del links[number]
+        parent.send(Word.DONE, number, outcome)
 
     while True:
-        word, number, content = channel.receive()
+        word, number, content = parent.receive()
         if word == Word.CALL:
             job, streams, request = content
-            channel.links[number] = _Link(channel, number)
-            if streams:  # it may be suspended while another call has its seat
-                threading.Thread(target=serve, args=(number, job, request), daemon=True).start()
+            links[number] = _Link(parent, number)
+            if streams or len(links) > 1:  # this thread must go on listening for the suspended calls
+                threads.submit(serve, number, job, request)
             else:
                 serve(number, job, request)
-        elif link := channel.links.get(number):
-            link.told |= word == Word.CANCEL
-            link.answers.put(content)
+        elif link := links.get(number):
+            link.hear(word, content)
 
 
 if __name__ == "__main__":
-    try:
-        main(int(sys.argv[1]))
-    except ConnectionError:
-        sys.exit(0)
+    serve_parent(_serve)
