@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,14 @@ _PARTING_SECONDS = 0.5
 
 
 class Child(asyncio.Protocol):
-    def __init__(self, runtime: Runtime, program: str, hear: Callable[..., None], mourn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        program: str,
+        hear: Callable[..., None],
+        mourn: Callable[[str], None],
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
         """`hear` gets the parts of each message. If the program ends unasked, `mourn` is told how. Raises `OSError`."""
         self.alive = True
         self._runtime = runtime
@@ -32,7 +39,11 @@ class Child(asyncio.Protocol):
             # Its standard input is a lifeline: it closes however the server ends.
             command = [sys.executable, "-P", "-m", program, str(theirs.fileno())]
             self._process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, pass_fds=[theirs.fileno()], start_new_session=True
+                command,
+                stdin=subprocess.PIPE,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+                env={**os.environ, **(environment or {})},
             )
         self.send(runtime.settings.log.format, runtime.settings.log.level)
         runtime.spawn(runtime.loop.create_unix_connection(lambda: self, sock=ours))
