@@ -60,6 +60,14 @@ class Dispatcher:
         waiting = self.kept if self._inbox.backlog else self.holding
         return [outbox for outbox in waiting if outbox.items and outbox.full() and not outbox.drops]
 
+    def holds_up(self, full: Outbox, wanted: Outbox) -> bool:
+        """Whether the next item of one port cannot come while the other, which is blocking, stays unread."""
+        if not wanted.turns:
+            return True
+        if full not in self.holding or self.plan is None:
+            return False
+        return self.plan.coupled(self.outboxes.index(full), self.outboxes.index(wanted))
+
     def advance(self) -> None:
         """Starts every exchange that may start."""
         backlog, plan = self._inbox.backlog, self.plan
@@ -153,6 +161,8 @@ class Dispatcher:
         except Exception:
             # Whatever it was, the client must hear of it, and the instance must go on.
             log.exception("An exchange failed inside the server")
+            if plan.stateful:
+                ticket.results.clear()
             self._end(ticket, ModuleFailed("The server could not run this exchange; its log has the details."))
 
     async def _decode(self, ticket: Ticket) -> list[Any]:
@@ -160,7 +170,7 @@ class Dispatcher:
         return [None if (raw := data.get(port.name)) is None else port.type.decode(raw) for port in self._inbox.ports]
 
     def _save(self, saved: Saved) -> None:
-        if saved != self.environment.saved:
+        if saved != self.environment.saved and not self.halted:
             self.environment.saved = saved
             if self.ledger.durable:
                 self.ledger.remove([self.state] if self.state else [])

@@ -65,7 +65,7 @@ class Instance:
         self.setup = setup
         self.readers = 0
         self.guests = 0
-        """Open connections that run exchanges past the queues."""
+        """Requests and open connections that run exchanges past the queues."""
         self.on_end: Callable[[bool], None] | None = None
         """Hears that it has failed or stopped, and whether it was live until then."""
         self._runtime = runtime
@@ -88,12 +88,17 @@ class Instance:
     def working(self) -> bool:
         """It will get further without any client's help."""
         dispatcher = self.dispatcher
-        under_way = dispatcher.tasks or self.inbox.backlog or any(outbox.staged for outbox in self.outboxes)
-        return bool(under_way) and not self.environment.paused and not dispatcher.blocking()
+        if self.environment.paused:
+            return False
+        if (dispatcher.tasks and not dispatcher.holding) or any(outbox.staged for outbox in self.outboxes):
+            return True
+        return bool(dispatcher.tasks or self.inbox.backlog) and not dispatcher.blocking()
 
     @property
     def in_use(self) -> bool:
-        return bool(self.readers or self.guests) or self.working
+        """Work that waits for the operator to mend the store counts too."""
+        stranded = self.dispatcher.plan is None and self.inbox.backlog
+        return bool(self.readers or self.guests or stranded) or self.working
 
     # The lifecycle
 
@@ -101,7 +106,8 @@ class Instance:
         state = self.status.after(action)
         if state is State.ACTIVE and self.dispatcher.plan is None:
             raise Conflict(f"Cannot resume this instance. {self.status.reason}")
-        if state is self.status.state:
+        # Without a plan it is paused in memory alone, so a client's Pause is news to the journal.
+        if state is self.status.state and self.dispatcher.plan is not None:
             return
         status = Status(state, time.time())
 
@@ -112,6 +118,8 @@ class Instance:
         await self.ledger.request(Change(status=status), enter)
 
     def fail(self, reason: str) -> None:
+        if not self.status.live:
+            return
         status = Status(State.FAILED, time.time(), reason)
         self.ledger.record(Change(status=status))
         self.enter(status)
@@ -130,6 +138,7 @@ class Instance:
             if dispatcher.plan and dispatcher.plan.classes:
                 self._runtime.spawn(self._release(dispatcher.plan))
         if status.state is State.STOPPED:
+            self.setup.journal.void()
             self.ledger.remove([item for outbox in self.outboxes for item in outbox.clear()])
         if not status.live and self.on_end:
             self.on_end(was_live)
@@ -257,6 +266,8 @@ class Instance:
                 if (message := self._next(outbox, after, keep)) is None:
                     if not await self._await_item(outbox, deadline, patient=wait is None):
                         return None
+                    if after is None and not self.inbox.ports:  # another reader may have taken what this one started
+                        self._urge(outbox, after)
                     continue
                 data = await self.ledger.load(message)
                 if data is not None and not message.released:  # else another reader came first
@@ -306,10 +317,8 @@ class Instance:
     def _check_unread(self, outbox: Outbox) -> None:
         """A port that nobody reads would keep this reader waiting for ever."""
         dispatcher = self.dispatcher
-        if outbox.turns and not dispatcher.holding:
-            return
         for other in dispatcher.blocking():
-            if not other.ever_read and (other in dispatcher.holding or not outbox.turns):
+            if not other.ever_read and dispatcher.holds_up(other, outbox):
                 raise Conflict(
                     f"Output {other.port.name!r} is full and has never been read, so the instance is held back. "
                     'Read it too, or leave it out with "outputs" when you start the instance.',
@@ -326,6 +335,7 @@ class Instance:
         plan = self.dispatcher.plan
         if plan is None:
             raise Conflict(f"This instance cannot run. {self.status.reason}")
+        self.guests += 1
         try:
             await self.dispatcher.spawn(self._exchange(plan, inputs, outlet, receipt), copy_context())
         except asyncio.CancelledError:
@@ -333,6 +343,8 @@ class Instance:
             if caller is not None and caller.cancelling():
                 raise
             raise (shutting_down() if self.status.live else self.status.refusal(Action.INPUT)) from None
+        finally:
+            self.guests -= 1
 
     async def _exchange(
         self, plan: Plan, inputs: Sequence[Any], outlet: Outlet, receipt: Callable[[], Receipt] | None

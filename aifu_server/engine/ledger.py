@@ -14,10 +14,13 @@ Done = Callable[[AifuError | None], None]
 
 
 class Journal(Protocol):
-    """Of one instance. Changes commit in the order in which they are written."""
+    """Of one instance. Changes commit in the order in which they are written; a client's status may overtake."""
 
     def write(self, change: Change, done: Done, *, refusable: bool) -> None:
         """Calls `done` on the loop. A change that is not refusable is retried until it commits."""
+
+    def void(self) -> None:
+        """The instance is stopped, on disk too, so payloads on their way there need not arrive."""
 
     async def load(self, message: Message) -> bytes | None:
         """None if the message has been removed."""
@@ -66,7 +69,8 @@ class Ledger:
         self._change().updated.extend(messages)
 
     def remove(self, messages: Iterable[Message]) -> None:
-        self._change().removed.extend(self._refund(messages))
+        if refunded := self._refund(messages):
+            self._change().removed.extend(refunded)
 
     def forget(self, messages: Iterable[Message]) -> None:
         """`remove`, but in no hurry: after a crash they may be back."""

@@ -70,7 +70,8 @@ class Outbox:
     def full(self, promised: int = 0) -> bool:
         limits = self._limits
         if self.drops:
-            return self.staged + promised >= limits.queue_messages
+            heavy = self.staged > 0 and self.bytes >= limits.queue_bytes
+            return heavy or self.staged + promised >= limits.queue_messages
         return len(self.items) + self.staged + promised >= limits.queue_messages or self.bytes >= limits.queue_bytes
 
     def stage(self, item: Message, exchange: int, last: bool) -> None:

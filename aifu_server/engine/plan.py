@@ -176,7 +176,7 @@ class _Layout:
         feed = self._graph.results[port]
         groups = [tuple(group) for _, group in groupby(feed, self._graph.scope_of)]
         if any(map(self._graph.scope_of, feed)):
-            elastic = len(groups) > 1 or any(map(self._waits_for_an_end, feed[1:]))
+            elastic = len(groups) > 1 or (len(feed) > 1 and any(map(self._waits_for_an_end, feed)))
             self._awaited |= _producers(feed)
             self.lanes.append([StreamOutputStep(port, [self._taps(group, elastic) for group in groups])])
         else:

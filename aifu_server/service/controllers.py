@@ -15,12 +15,14 @@ from aifu_server.model.names import quote
 from aifu_server.settings import Settings
 from aifu_server.state import records
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement
+from aifu_server.state.writer import Statement, Write
 
 if TYPE_CHECKING:
     from aifu_server.service.instances import Running
 
 DEFAULT_KEY = "AIFU"
+
+_UNRECORDED_SECONDS = 60
 
 
 @dataclass(slots=True, eq=False)
@@ -45,6 +47,8 @@ class Controller:
     """Stopped ones are on disk only."""
     recorded: float = 0
     """`touched` as it is on disk."""
+    busy: bool = False
+    """It was in use when last looked at."""
 
     @property
     def prefix(self) -> str:
@@ -57,11 +61,12 @@ class Controllers:
         self._limits = settings.limits
         self._strict = settings.server.strict_prefix
         self._epoch = time.monotonic()
+        self._unrecorded = min(_UNRECORDED_SECONDS, self._limits.idle_seconds / 2)
         self.by_id: dict[str, Controller] = {}
         self.holdings: defaultdict[str, Holdings] = defaultdict(lambda: Holdings(Meter(self._limits.stored_bytes)))
 
     async def load(self) -> None:
-        self._epoch -= await records.clock(self._database)
+        self._epoch = time.monotonic() - await records.clock(self._database)
         for row in await records.controllers(self._database):
             self._add(row)
 
@@ -80,6 +85,9 @@ class Controllers:
         if (self._strict or key != DEFAULT_KEY) and not (key.isascii() and hmac.compare_digest(key, controller.key)):
             raise NotFound("That is not this controller's prefix. Use the `prefix` that came with its id.")
         controller.touched = self.now()
+        if controller.touched - controller.recorded > self._unrecorded:
+            # Now, or a crash could bring it back on the brink of expiry, with new work in it.
+            self._database.writer.submit(Write(account, [_record_touch(controller)]))
         return controller
 
     async def create(self, account: str) -> Controller:
@@ -116,18 +124,16 @@ class Controllers:
         """Those untouched for too long. Work under way and a waiting client count as a touch."""
         now = self.now()
         for controller in self.by_id.values():
-            if any(each.instance.in_use for each in controller.instances.values()):
+            was_busy = controller.busy  # and so for some of the time since
+            controller.busy = any(each.instance.in_use for each in controller.instances.values())
+            if was_busy or controller.busy:
                 controller.touched = now
         return [each for each in self.by_id.values() if now - each.touched > self._limits.idle_seconds]
 
     def touches(self) -> list[Statement]:
         """Records the clock, and the touches since the last time."""
         statements = [records.set_clock(self.now())] if self.by_id else []
-        for controller in self.by_id.values():
-            if controller.touched != controller.recorded:
-                controller.recorded = controller.touched
-                statements.append(records.touch_controller(controller.id, controller.touched))
-        return statements
+        return statements + [_record_touch(each) for each in self.by_id.values() if each.touched != each.recorded]
 
     def _add(self, row: records.ControllerRow) -> Controller:
         controller = Controller(*row, self.holdings[row.account], recorded=row.touched)
@@ -137,3 +143,8 @@ class Controllers:
     def _remove(self, controller: Controller) -> None:
         self.by_id.pop(controller.id, None)
         controller.holdings.controllers.pop(controller.id, None)
+
+
+def _record_touch(controller: Controller) -> Statement:
+    controller.recorded = controller.touched
+    return records.touch_controller(controller.id, controller.touched)

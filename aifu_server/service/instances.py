@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import orjson
 
+from aifu_server.engine.host import UNSAVED
 from aifu_server.engine.instance import Instance, Setup
 from aifu_server.engine.ledger import Meter
 from aifu_server.engine.plan import Plan
@@ -138,10 +139,9 @@ class Instances:
         inputs: Sequence[Port],
         outputs: Sequence[Port],
         plan: Plan | None,
-        kept: Sequence[str] | None = None,
     ) -> Running:
         options = orjson.loads(row.options)
-        kept = kept if options["outputs"] is None else options["outputs"]
+        kept = options["outputs"]
         setup = Setup(
             key=row.id,
             inputs=inputs,
@@ -182,14 +182,15 @@ class Instances:
         lost = None
         if not orjson.loads(row.options)["durable"]:
             lost = 'The server restarted, and this instance was started with "durable": false.'
-        elif isinstance(plan, Plan) and not plan.saveable:
-            lost = "The server restarted, and this instance has a module whose state is not saved: it is no dataclass."
         elif isinstance(plan, Plan):
-            plan = plan.misfit(saved_state(messages)) or plan
+            saved = saved_state(messages)
+            unsaved = any(saved.get(use.label) == UNSAVED for use in plan.classes)
+            if not unsaved and (misfit := plan.misfit(saved)):
+                plan = misfit
+            elif unsaved or not plan.saveable:
+                lost = "The server restarted, and a module of this instance is no dataclass, so its state was lost."
         if isinstance(plan, Plan):
-            # Modules may have gained outputs, which this client has never heard of.
-            known = [port.name for port in pin.outputs]
-            running = self._make(controller, row, plan.graph.inputs, plan.graph.outputs, plan, known)
+            running = self._make(controller, row, plan.graph.inputs, plan.graph.outputs, plan)
         else:
             if row.status.live and not lost:
                 # In memory only: once the store is mended, it comes back as it was.
@@ -198,7 +199,7 @@ class Instances:
                 changed = row.status.changed if row.status.state is State.PAUSED else time.time()
                 row = row._replace(status=Status(State.PAUSED, changed, reason))
             running = self._make(controller, row, pin.inputs, pin.outputs, None)
-        if lost and row.status.live:
+        if lost:
             running.instance.fail(lost)
         restore(running.instance, row.counters, messages)
 

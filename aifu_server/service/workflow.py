@@ -3,7 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import orjson
 from aifu_server.engine.plan import Plan
 from aifu_server.model.descriptions import Description, export, read_description, read_ports
 from aifu_server.model.errors import NotFound, Refused
-from aifu_server.model.graph import Graph, Port, Signature
+from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Signature
 from aifu_server.model.linking import alone, link
 from aifu_server.model.names import quote
 
@@ -111,7 +111,7 @@ class Pin:
         self.inputs, self.outputs = read_ports(self._fields["ports"])
 
     def link(self, module: Callable[[str], Signature | None]) -> Workflow:
-        """Against today's modules. Raises `Refused` or `NotFound` if they no longer fit."""
+        """Against today's modules, with the ports that it had. Raises `Refused` or `NotFound` if they no longer fit."""
         name = self._fields["name"]
         texts = [Text(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
         nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
@@ -127,9 +127,32 @@ class Pin:
         for old, new in ((self.inputs, graph.inputs), (self.outputs, graph.outputs)):
             if lost := _outline(old) - _outline(new):
                 raise Refused(f"Its port {quote(min(lost)[0])} is gone or has another type.")
-        if needed := _outline(port for port in graph.inputs if not port.optional) - _outline(self.inputs):
-            raise Refused(f"It has a new required input, {quote(min(needed)[0])}.")
+        if needed := _required(graph.inputs) - _required(self.inputs):
+            raise Refused(f"It has a new required input, {quote(min(needed))}.")
+        workflow.graph = self._narrowed(graph)
         return workflow
+
+    def _narrowed(self, graph: Graph) -> Graph:
+        """Without the ports that its modules have gained, and in the order that its clients know."""
+        inputs = {port.name: (index, port) for index, port in enumerate(graph.inputs)}
+        outputs = {port.name: (feed, port) for feed, port in zip(graph.results, graph.outputs, strict=True)}
+        moved = {inputs[port.name][0]: index for index, port in enumerate(self.inputs)}
+
+        def narrow(feed: Feed) -> Feed:
+            kept = (each for each in feed if each.node != BOUNDARY or each.port in moved)
+            return tuple(replace(each, port=moved[each.port]) if each.node == BOUNDARY else each for each in kept)
+
+        return replace(
+            graph,
+            inputs=tuple(inputs[port.name][1] for port in self.inputs),
+            outputs=tuple(outputs[port.name][1] for port in self.outputs),
+            nodes=tuple(replace(node, feeds=tuple(map(narrow, node.feeds))) for node in graph.nodes),
+            results=tuple(narrow(outputs[port.name][0]) for port in self.outputs),
+        )
+
+
+def _required(ports: Iterable[Port]) -> set[str]:
+    return {port.name for port in ports if not port.optional}
 
 
 def _outline(ports: Iterable[Port]) -> set[tuple[str, str]]:

@@ -17,6 +17,7 @@ from aifu_server.state.schema import open_for_writing, read_only
 from aifu_server.state.writer import Statement, Write, Writer
 
 FILE_NAME = "state.db"
+LOCK_NAME = "lock"
 
 _SWEEP = """
 DELETE FROM messages WHERE owner NOT IN (SELECT id FROM owners);
@@ -63,7 +64,7 @@ class Database:
 
 @asynccontextmanager
 async def open_database(folder: Path, sync: str) -> AsyncIterator[Database]:
-    with (folder / "lock").open("a+") as lock:
+    with (folder / LOCK_NAME).open("a+") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -81,7 +82,7 @@ async def open_database(folder: Path, sync: str) -> AsyncIterator[Database]:
         last = connection.execute(
             "SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks)"
         ).fetchone()[0]
-        writer = Writer(connection, folder)
+        writer = Writer(connection, folder / FILE_NAME)
         try:
             async with aiosqlite.connect(read_only(folder / FILE_NAME), uri=True) as reader:
                 yield Database(writer, reader, last or 0)

@@ -8,7 +8,7 @@ from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Message
 from aifu_server.state.database import Database
 from aifu_server.state.messages import load_data, write_change
-from aifu_server.state.writer import Statement
+from aifu_server.state.writer import Statement, Write
 
 
 class UploadRow(NamedTuple):
@@ -131,7 +131,13 @@ class InstanceJournal:
                 " WHERE id = ?4 AND state != ?1 AND (state IN ('ACTIVE', 'PAUSED') OR ?1 = 'STOPPED')"
             )
             own.append((sql, (state.value, changed, reason, self._id)))
+            if refusable:  # in a lane of its own, so that a payload that is large or does not fit cannot block a Stop
+                self._database.writer.submit(Write((self._id, "status"), own, done))
+                return
         write_change(self._database, self._id, change, own, done, refusable)
+
+    def void(self) -> None:
+        self._database.writer.submit(Write(self._id, (), refusable=False, voids=True))
 
     async def load(self, message: Message) -> bytes | None:
         return await load_data(self._database, message)

@@ -35,8 +35,11 @@ def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
 def _format(path: Path) -> int:
     if not path.exists() or not path.stat().st_size:
         return 0
-    # Read-only, since a writable connection folds the log into the file when it closes.
-    with closing(sqlite3.connect(read_only(path), uri=True)) as connection:
+    # Read-only, since a writable connection folds the log into the file when it closes. But a file has a rollback
+    # journal until its log is switched on, and only a writer can undo a crash at that moment.
+    journal = path.with_name(f"{path.name}-journal")
+    torn = journal.exists() and journal.stat().st_size
+    with closing(sqlite3.connect(path) if torn else sqlite3.connect(read_only(path), uri=True)) as connection:
         return int(connection.execute("PRAGMA user_version").fetchone()[0])
 
 
@@ -47,5 +50,7 @@ def _prepare(connection: sqlite3.Connection, version: int, sync: str) -> None:
     connection.execute("PRAGMA synchronous = " + {"full": "FULL", "normal": "NORMAL"}[sync])
     connection.execute("PRAGMA journal_size_limit = 8388608")
     connection.execute("PRAGMA secure_delete = FAST")  # some builds would write every freed page once more
-    for number, script in enumerate(MIGRATIONS[version:], start=version + 1):
-        connection.executescript(f"BEGIN IMMEDIATE;\n{script.read_text()}\nPRAGMA user_version = {number}; COMMIT;")
+    if version < len(MIGRATIONS):
+        # All in one transaction: after a failure, the release that wrote the file still opens it.
+        scripts = "\n".join(script.read_text("utf-8") for script in MIGRATIONS[version:])
+        connection.executescript(f"BEGIN IMMEDIATE;\n{scripts}\nPRAGMA user_version = {len(MIGRATIONS)}; COMMIT;")

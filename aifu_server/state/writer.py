@@ -2,26 +2,25 @@
 
 import asyncio
 import logging
-import shutil
 import sqlite3
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from aifu_server.model.errors import AifuError, DiskFull, Unavailable
+from aifu_server.state.space import Space
 
 Statement = tuple[str, Sequence[Any]]
 
 _RETRY_SECONDS = 0.5
-_TIDY_AFTER_SECONDS = 1
-_RESERVE = 32 << 20
-"""Kept free, so that reads, stops and deletes can still commit and make room."""
-_RECHECK_BYTES = 1 << 18
+_TIDY_SECONDS = 1
+_BREATHER_SECONDS = 0.02
 
 log = logging.getLogger("aifu.state")
 
@@ -36,17 +35,19 @@ class Write:
     refusable: bool = True
     """A client waits and can be told no. Any other write is retried until it commits."""
     grows: int = 0
-    """About how many bytes of new work it adds. New work is refused when the disk is nearly full."""
+    """About how many bytes it adds. It is refused, or else held, when the disk is nearly full."""
     pieces: deque[Statement] = field(default_factory=deque)
     """Large statements that go first, one to a transaction, so that small writes pass between them."""
+    voids: bool = False
+    """The lane's owner is gone for good, so the pieces that still wait in it need not be written."""
 
 
 class Writer:
-    def __init__(self, connection: sqlite3.Connection, folder: Path) -> None:
+    def __init__(self, connection: sqlite3.Connection, file: Path) -> None:
         self.trouble: AifuError | None = None
         """Why writing fails at present, if it does."""
         self._connection = connection
-        self._folder = folder
+        self._space = Space(connection, file)
         self._loop = asyncio.get_running_loop()
         self._outgoing: list[Write] = []
         self._queue: SimpleQueue[list[Write] | None] = SimpleQueue()
@@ -56,7 +57,9 @@ class Writer:
         """Lanes behind a write that failed and must be tried again."""
         self._retry_at = 0.0
         self._answers: list[tuple[Write, AifuError | None]] = []
-        self._unchecked = _RECHECK_BYTES
+        self._tidy_at = 0.0
+        self._cramped = False
+        """A write has failed since space was last given back."""
         self._thread = threading.Thread(target=self._work, name="aifu-writer", daemon=True)
         self._thread.start()
 
@@ -77,12 +80,12 @@ class Writer:
         await asyncio.to_thread(self._thread.join)
 
     def _work(self) -> None:
-        closing, untidy = False, True
+        closing = False
+        quiet: float | None = _TIDY_SECONDS  # how long without a write until it tidies
         while not closing or self._slow:
-            patience = 0 if self._slow else _RETRY_SECONDS if self.trouble else _TIDY_AFTER_SECONDS if untidy else None
             batch: list[Write] = []
             try:
-                writes = self._queue.get(timeout=patience)
+                writes = self._queue.get(timeout=0 if self._slow else _RETRY_SECONDS if self.trouble else quiet)
                 while writes is not None:
                     for write in writes:
                         self._sort(write, batch)
@@ -93,84 +96,86 @@ class Writer:
             if self._stuck and time.monotonic() >= self._retry_at:
                 self._slow |= self._stuck
                 self._stuck = {}
+            if not (batch or self._slow or self._answers):
+                quiet = _BREATHER_SECONDS if self._tidy() else None
+                continue
             if batch or self._slow:
                 self._commit(batch)
-                untidy = True
-            elif not self._answers:
-                untidy = self._tidy()
             if self._answers:
                 answers, self._answers = self._answers, []
                 self._loop.call_soon_threadsafe(_answer, answers)
+            quiet = _TIDY_SECONDS
+            # Clients that keep retrying leave no quiet moment, just when space is needed most.
+            if time.monotonic() >= self._tidy_at:
+                self._tidy_at = time.monotonic() + _TIDY_SECONDS
+                if self._cramped or self._space.wasteful():
+                    self._tidy()
         self._connection.close()
 
     def _sort(self, write: Write, batch: list[Write]) -> None:
-        if write.grows and write.refusable and not self._has_room(write.grows):
-            self._answers.append((write, _disk_full()))
-        elif write.lane in self._stuck:
-            self._hold(write)
+        if write.voids:
+            for earlier in (*self._slow.get(write.lane, ()), *self._stuck.get(write.lane, ())):
+                earlier.pieces.clear()
+                earlier.grows = 0
+        if write.lane in self._stuck:
+            self._hold(write, self.trouble or _disk_full())
         elif write.pieces or write.lane in self._slow:
             self._slow.setdefault(write.lane, deque()).append(write)
         else:
             batch.append(write)
 
-    def _hold(self, write: Write) -> None:
+    def _hold(self, write: Write, why: AifuError) -> None:
         if write.refusable:
-            self._answers.append((write, self.trouble or _disk_full()))
+            self._answers.append((write, why))
         else:
             self._stuck.setdefault(write.lane, deque()).append(write)
 
-    def _has_room(self, size: int) -> bool:
-        self._unchecked += size
-        if self._unchecked >= _RECHECK_BYTES:
-            try:
-                disk = shutil.disk_usage(self._folder)
-            except OSError:
-                return True  # the write itself will tell
-            spare = disk.free - min(_RESERVE, disk.total // 4)
-            if spare < 2 * size:  # once in the log, once in the file
-                if spare < 0:
-                    self._note(_disk_full())
-                return False
-            self._unchecked = 0
-            if isinstance(self.trouble, DiskFull) and not self._stuck:
-                self._note(None)
-        return True
-
     def _commit(self, batch: list[Write]) -> None:
         """Adds one piece of one slow lane to the batch, with the writes that it was holding up."""
-        piece = None
+        large, grows = None, 0
         if self._slow:
             lane = next(iter(self._slow))
             waiting = self._slow.pop(lane)
             if waiting[0].pieces:
-                piece = waiting[0], waiting[0].pieces.popleft()
-            while waiting and not waiting[0].pieces:
+                large = waiting[0]
+            while waiting and len(waiting[0].pieces) == (1 if waiting[0] is large else 0):
                 batch.append(waiting.popleft())
             if waiting:
                 self._slow[lane] = waiting
-        statements = [statement for write in batch for statement in write.statements]
-        if self._try([piece[1], *statements] if piece else statements):
+        statements = [large.pieces[0]] if large else []
+        for write in batch:
+            statements += write.statements
+            grows += write.grows
+        if self._try(statements, grows + (large.grows if large else 0), accepted=False) is None:
+            if large:
+                _advance(large)
             self._answers += [(write, None) for write in batch]
+            if self.trouble and not self._slow:
+                self._see_if_mended()
             return
         # Each on its own, since most may well fit.
-        if piece:
-            piece[0].pieces.appendleft(piece[1])
+        self._cramped = True
         behind = [write for lane in list(self._slow) for write in self._slow.pop(lane)]
         for write in batch + behind:
-            if write.lane not in self._stuck and self._try_alone(write):
+            error = (self.trouble or _disk_full()) if write.lane in self._stuck else self._try_alone(write)
+            if error is None:
                 self._answers.append((write, None))
             else:
-                self._hold(write)
+                self._hold(write, error)
         self._retry_at = time.monotonic() + _RETRY_SECONDS
+        if self.trouble is None and (self._stuck or self._space.exhausted()):
+            self._note(_disk_full())
 
-    def _try_alone(self, write: Write) -> bool:
+    def _try_alone(self, write: Write) -> AifuError | None:
         while write.pieces:
-            if not self._try([write.pieces[0]]):
-                return False
-            write.pieces.popleft()
-        return self._try(write.statements)
+            if error := self._try([write.pieces[0]], write.grows, not write.refusable):
+                return error
+            _advance(write)
+        return self._try(write.statements, write.grows, not write.refusable)
 
-    def _try(self, statements: Sequence[Statement]) -> bool:
+    def _try(self, statements: Sequence[Statement], grows: int, accepted: bool) -> AifuError | None:
+        if not self._space.has_room(grows, accepted):
+            return _disk_full()
         execute = self._connection.execute
         try:
             execute("BEGIN IMMEDIATE")
@@ -178,14 +183,16 @@ class Writer:
                 execute(sql, parameters)
             execute("COMMIT")
         except Exception as error:
-            if self._connection.in_transaction:  # a full disk may have rolled it back already
-                self._connection.rollback()
+            with suppress(sqlite3.Error):  # a full disk may have rolled it back already
+                execute("ROLLBACK")
             full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
             self._note(_disk_full() if full else Unavailable(f"The server cannot write its state ({error})."))
-            return False
-        if self.trouble and not self._stuck and not isinstance(self.trouble, DiskFull):
+            return self.trouble
+        return None
+
+    def _see_if_mended(self) -> None:
+        if not self._stuck and not self._space.exhausted():
             self._note(None)
-        return True
 
     def _note(self, trouble: AifuError | None) -> None:
         if (trouble is None) != (self.trouble is None):
@@ -193,17 +200,18 @@ class Writer:
         self.trouble = trouble
 
     def _tidy(self) -> bool:
-        """In a quiet moment, gives freed space back. True if there is more to give."""
-        try:
-            self._connection.executescript("PRAGMA incremental_vacuum(8192)")
-            # Not waiting for a backup that is reading: writes would queue up meanwhile.
-            self._connection.executescript("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)")
-            more = bool(self._connection.execute("PRAGMA freelist_count").fetchone()[0])
-        except sqlite3.Error:
-            more = False
-        if self.trouble and not self._stuck:
-            self._has_room(_RECHECK_BYTES)
+        """Gives freed space back. True if there is more to give."""
+        more = self._space.give_back()
+        self._cramped = self._cramped and more
+        if isinstance(self.trouble, DiskFull) and not self._slow:
+            self._see_if_mended()
         return more
+
+
+def _advance(write: Write) -> None:
+    """Its first piece is on disk."""
+    write.grows -= write.grows // len(write.pieces)
+    write.pieces.popleft()
 
 
 def _disk_full() -> DiskFull:

@@ -1,0 +1,19 @@
+"""`aifu backup`."""
+
+import argparse
+from pathlib import Path
+
+from aifu_server.cli import add_home
+from aifu_server.state.backup import back_up
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", type=Path, help="the tar file to write (compressed if it ends in .gz)")
+    add_home(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    target = arguments.file.expanduser()
+    back_up(arguments.home.root, target)
+    print(f"Wrote {target} ({target.stat().st_size:,} bytes). It holds secrets. To restore, unpack it in a home.")
+    return 0
