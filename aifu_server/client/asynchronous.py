@@ -1,0 +1,171 @@
+"""The client itself. The blocking one is a thin cover over it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from time import monotonic
+from typing import Any, Self
+
+from aifu_server.client.bodies import exchange_body, json_body, json_inputs
+from aifu_server.client.controllers import Controller
+from aifu_server.client.errors import Invalid, NotFound
+from aifu_server.client.instances import AsyncInstance, Started
+from aifu_server.client.jobs import JOBS, AsyncJob
+from aifu_server.client.ports import Ports
+from aifu_server.client.transport import Transport, Trust, segment
+from aifu_server.model.errors import Malformed
+from aifu_server.model.text import decode_file
+
+_WORKFLOWS = "/aifu/v1/workflows"
+_PAGE = 1000
+_FRESH_SECONDS = 1
+"""How long a workflow's ports are believed: a busy caller asks rarely, and yet a new version is soon seen."""
+
+
+class AsyncClient:
+    """Calls the server at `url`, signed in with `auth=(name, password)` or a bearer `token`.
+
+    `ca` is the certificate file to trust instead of the system's, or an `ssl.SSLContext`. `timeout` bounds each call;
+    None waits for ever. `retry` is for how many seconds a server that is down or busy is tried again.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        auth: tuple[str, str] | None = None,
+        token: str | None = None,
+        ca: Trust = None,
+        timeout: float | None = 330,
+        retry: float = 60,
+    ) -> None:
+        self._transport = Transport(url, auth, token, ca, timeout, retry)
+        self._controller = Controller(self._transport)
+        self._known: dict[str, tuple[float, Ports]] = {}
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *failure: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Stops the instances that this client started, and hangs up. Jobs and uploads stay."""
+        try:
+            await self._controller.close()
+        finally:
+            await self._transport.close()
+
+    async def run(self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
+        """Runs one exchange. Gives the outputs by port: a list for a streaming port, nothing for a skipped one."""
+        ports = await self._ports(workflow)
+        body = await exchange_body(ports.exchange(inputs, named))
+        # It leaves nothing on the server, so a repeat doubles nothing there.
+        reply = await self._transport.call("POST", f"/aifu/v1/run/{segment(workflow)}", body)
+        return ports.results(reply.json()["outputs"])
+
+    def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> AsyncInstance:
+        """Starts an instance, which keeps state and queues. `outputs` keeps only these ports."""
+
+        async def start() -> Started:
+            _, found = await self._controller.post("Workflow", json_body({"name": workflow}))
+            ports = Ports.of((await self._transport.call("GET", _reachable(found["url"]))).json())
+            options: dict[str, Any] = {} if durable else {"durable": False}
+            if outputs is not None:
+                options["outputs"] = [outputs] if isinstance(outputs, str) else list(outputs)
+            path, state = await self._controller.post(
+                "AIW/Start", json_body({"workflow": workflow, **options}), keyed=True
+            )
+            instance = str(state["id"])
+            return Started(instance, f"{path}/AIW/{segment(instance)}", ports, state.get("mode") == "stream")
+
+        return AsyncInstance(self._transport, start)
+
+    async def submit(
+        self,
+        workflow: str,
+        inputs: Mapping[str, Any] | None = None,
+        /,
+        *,
+        webhook: str | None = None,
+        retries: int = 0,
+        **named: Any,
+    ) -> AsyncJob:
+        """Queues a job. It is on the server's disk when this returns."""
+        ports = await self._ports(workflow)
+        fields = {"workflow": workflow, "inputs": json_inputs(ports.exchange(inputs, named)), "retries": retries}
+        body = json_body(fields | ({"webhook": webhook} if webhook else {}))
+
+        async def as_submitted(workflow: str) -> Ports:
+            return ports
+
+        job = (await self._transport.call("POST", JOBS, body, keyed=True)).json()
+        return AsyncJob(self._transport, job["id"], as_submitted)
+
+    def job(self, job_id: str) -> AsyncJob:
+        """A job that was submitted earlier, by any client of this account."""
+
+        async def as_of_now(workflow: str) -> Ports:
+            try:
+                return await self._ports(workflow)
+            except NotFound:
+                return Ports((), ())
+
+        return AsyncJob(self._transport, job_id, as_of_now)
+
+    async def jobs(self, *, state: str | None = None, limit: int | None = 100) -> list[dict[str, Any]]:
+        """The statuses of this account's newest jobs. With `limit=None`, of all."""
+        found: list[dict[str, Any]] = []
+        chosen, cursor = f"&state={segment(state)}" if state else "", ""
+        while (wanted := _PAGE if limit is None else min(_PAGE, limit - len(found))) > 0:
+            page = (await self._transport.call("GET", f"{JOBS}?limit={wanted}{chosen}{cursor}")).json()
+            found += page["jobs"]
+            if page["next"] is None:
+                break
+            cursor = f"&cursor={segment(str(page['next']))}"
+        return found
+
+    async def search(self, query: str = "") -> list[dict[str, Any]]:
+        """The workflows that have these words in their name, description or ports. With none: all."""
+        return list((await self._transport.call("GET", f"{_WORKFLOWS}?q={segment(query)}")).json()["workflows"])
+
+    async def describe(self, workflow: str) -> dict[str, Any]:
+        """A workflow's description, as standard MPAI metadata."""
+        return (await self._transport.call("GET", f"{_WORKFLOWS}/{segment(workflow)}")).json()
+
+    async def upload(self, name: str, description: Mapping[str, Any] | str | os.PathLike[str]) -> None:
+        """Adds or replaces a workflow of this account: a dict, a `Path`, a file's text, or a URL for the server."""
+        if isinstance(description, os.PathLike):
+            try:
+                description = decode_file(Path(description).read_bytes())
+            except Malformed as error:
+                raise Invalid(f"{description}: {error.detail}") from None
+        is_url = isinstance(description, str) and description.startswith(("https://", "http://"))
+        await self._controller.post(
+            "Upload", json_body({"name": name, "url" if is_url else "description": description})
+        )
+        self._known.clear()
+
+    async def remove(self, name: str) -> None:
+        """Removes an upload. Its running instances go on."""
+        await self._transport.call("DELETE", f"{_WORKFLOWS}/{segment(name)}")
+        self._known.clear()
+
+    async def _ports(self, workflow: str) -> Ports:
+        if known := self._known.get(workflow):
+            if monotonic() < known[0]:
+                return known[1]
+            self._known[workflow] = (monotonic() + _FRESH_SECONDS, known[1])  # so that only one caller asks again
+        try:
+            ports = Ports.of(await self.describe(workflow))
+        except BaseException:
+            self._known.pop(workflow, None)
+            raise
+        self._known[workflow] = (monotonic() + _FRESH_SECONDS, ports)
+        return ports
+
+
+def _reachable(url: str) -> str:
+    """A server may call itself by a public name, but credentials go only to the address that the caller gave."""
+    _, route, name = url.rpartition(f"{_WORKFLOWS}/")
+    return route + name if route else url

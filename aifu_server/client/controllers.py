@@ -1,0 +1,59 @@
+"""The controller that a client's instances and uploads go through."""
+
+import asyncio
+from typing import Any
+
+from aifu_server.client.bodies import Body
+from aifu_server.client.errors import NotFound
+from aifu_server.client.transport import Transport, parting, segment
+
+_DEFAULT_PREFIX = "/MPAI/AIFU"
+
+
+class Controller:
+    """It is made when first needed, and again if it has expired."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._current: tuple[str, str] | None = None
+        """Its prefix and its id."""
+        self._changing = asyncio.Lock()
+
+    async def post(self, route: str, body: Body, *, keyed: bool = False) -> tuple[str, dict[str, Any]]:
+        """The path of the controller that answered, and the answer."""
+
+        async def ask(controller: tuple[str, str]) -> tuple[str, dict[str, Any]]:
+            path = "/".join(controller)
+            return path, (await self._transport.call("POST", f"{path}/{route}", body, keyed=keyed)).json()
+
+        if (known := self._current) is not None:
+            try:
+                return await ask(known)
+            except NotFound:
+                pass  # either the controller or the workflow is missing, and only a new controller tells which
+        async with self._changing:
+            if self._current is None or self._current is known:
+                made = await self._create()
+                try:
+                    answer = await ask(made)
+                except BaseException:
+                    await self._delete(made)
+                    raise
+                self._current = made
+                return answer
+        return await self.post(route, body, keyed=keyed)
+
+    async def close(self) -> None:
+        current, self._current = self._current, None
+        if current is not None:
+            await self._delete(current)
+
+    async def _create(self) -> tuple[str, str]:
+        # A repeat may leave an empty controller behind, which holds nothing and expires.
+        made = (await self._transport.call("POST", f"{_DEFAULT_PREFIX}/Controller")).json()
+        words = str(made.get("prefix") or _DEFAULT_PREFIX).strip("/").split("/")
+        return "".join(f"/{segment(word)}" for word in words), segment(str(made["id"]))
+
+    async def _delete(self, controller: tuple[str, str]) -> None:
+        async with parting():
+            await self._transport.call("DELETE", "/Controller/".join(controller))

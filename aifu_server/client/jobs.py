@@ -1,0 +1,51 @@
+"""A job: one durable exchange that nobody has to wait for."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aifu_server.client.errors import Conflict, from_problem
+from aifu_server.client.ports import Ports
+from aifu_server.client.transport import POLL_SECONDS, Transport, segment, within
+
+JOBS = "/aifu/v1/jobs"
+
+
+class AsyncJob:
+    """What `AsyncClient.submit` and `AsyncClient.job` give. It outlives the client: keep its `id`."""
+
+    def __init__(self, transport: Transport, job_id: str, ports: Callable[[str], Awaitable[Ports]]) -> None:
+        self.id = job_id
+        self._transport = transport
+        self._path = f"{JOBS}/{segment(job_id)}"
+        self._ports = ports
+
+    async def status(self) -> dict[str, Any]:
+        """Its `state`, `progress`, times and `error`."""
+        status = (await self._transport.call("GET", self._path)).json()
+        status.pop("outputs", None)
+        return status
+
+    async def progress(self) -> float:
+        """From 0 to 1."""
+        return float((await self.status())["progress"])
+
+    async def wait(self, timeout: float | None = None) -> dict[str, Any]:
+        """Its outputs, as `run` gives them, or raises its failure. `timeout` defaults to the client's."""
+        job: dict[str, Any] = {"state": "queued"}
+        async with within(self._transport.timeout if timeout is None else timeout, f"Job {self.id} did not end"):
+            while job["state"] in ("queued", "running"):
+                reply = await self._transport.request("GET", f"{self._path}?wait={POLL_SECONDS}", wait=POLL_SECONDS)
+                job = reply.checked().json()
+        if job["state"] == "cancelled":
+            raise Conflict(f"Job {self.id} was cancelled, so it has no outputs.")
+        if job["state"] == "failed":
+            raise from_problem(job["error"])
+        return (await self._ports(job["workflow"])).results(job["outputs"])
+
+    async def cancel(self) -> None:
+        """A job that has ended stays as it is."""
+        await self._transport.call("POST", f"{self._path}/cancel")
+
+    async def delete(self) -> None:
+        """Cancels it, and removes it with its outputs."""
+        await self._transport.call("DELETE", self._path)

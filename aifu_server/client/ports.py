@@ -1,0 +1,132 @@
+"""Python values to and from the ports of a workflow."""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from aifu_server.client.errors import Invalid
+from aifu_server.model.datatypes import documents, parse_type, values
+from aifu_server.model.datatypes.layouts import Array, Json, Layout, Number, Record
+from aifu_server.model.datatypes.walk import Fault, expected
+from aifu_server.model.descriptions import read_ports
+from aifu_server.model.errors import Malformed
+from aifu_server.model.graph import Port
+from aifu_server.model.linking import find_port
+from aifu_server.model.names import quote, suggest
+
+T = TypeVar("T")
+
+
+class Ports(NamedTuple):
+    inputs: Sequence[Port]
+    outputs: Sequence[Port]
+
+    @classmethod
+    def of(cls, description: dict[str, Any]) -> "Ports":
+        try:
+            return cls(*read_ports(description))
+        except Malformed as error:
+            raise Invalid(f"The workflow's description cannot be read. {error.detail}") from None
+
+    def input(self, name: str) -> Port:
+        return _named(self.inputs, name, "input")
+
+    def output(self, name: str) -> Port:
+        return _named(self.outputs, name, "output")
+
+    def exchange(self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[Port, Any]:
+        """The plain values of one whole exchange. None leaves a port out."""
+        if not isinstance(inputs, Mapping | None):
+            raise Invalid("Inputs go by the name of their port: as keywords, or in one dict.")
+        given: dict[Port, Any] = {}
+        for name, value in (*(inputs or {}).items(), *named.items()):
+            port = self.input(name)
+            if port in given:
+                raise Invalid(f"Input {quote(port.name)} is given twice.")
+            if value is not None:
+                given[port] = to_plain(port, value)
+        if missing := [port for port in self.inputs if port not in given and not port.optional]:
+            raise Invalid(f"Required input is missing: {', '.join(f'{quote(p.name)} ({p.type})' for p in missing)}.")
+        return given
+
+    def covering(self, names: Iterable[str]) -> list[Port]:
+        """The outputs, and a `json` port for any other name: a result may outlive its version of the workflow."""
+        known = {port.name for port in self.outputs}
+        return [*self.outputs, *(Port(name, parse_type("json")) for name in names if name not in known)]
+
+    def results(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """From the JSON of an exchange's outputs, in the order of the ports."""
+
+        def read(port: Port, value: Any) -> Any:
+            return on_port(port, port.type.from_json, value)
+
+        return {
+            port.name: [read(port, item) for item in value] if port.stream else read(port, value)
+            for port in self.covering(outputs)
+            if (value := outputs.get(port.name)) is not None
+        }
+
+
+def _named(ports: Sequence[Port], name: str, direction: str) -> Port:
+    index = find_port(ports, name)
+    if index is None:
+        raise Invalid(f"There is no {direction} {quote(name)}. {suggest(name, (port.name for port in ports))}")
+    return ports[index]
+
+
+def on_port(port: Port, convert: Callable[[Any], T], value: Any) -> T:
+    try:
+        return convert(value)
+    except (Fault, Malformed) as error:
+        detail = (error.malformed(port.type.text) if isinstance(error, Fault) else error).detail
+        raise Invalid(f"Port {quote(port.name)}: {detail}", {"port": port.name}) from None
+
+
+def to_python(port: Port, plain: Any) -> Any:
+    """A checked copy, in which arrays of numbers are lists."""
+    return on_port(port, values.checker(port.type.layout), plain)
+
+
+def to_plain(port: Port, value: Any) -> Any:
+    """Checks the value against the port's type."""
+    return to_python(port, on_port(port, lambda value: _simplified(port.type.layout, values.present(value)), value))
+
+
+def _simplified(layout: Layout, value: Any) -> Any:
+    if isinstance(layout, Json):
+        return documents.load(documents.dump(value, _json_part))
+    value = _builtin(value, "python")
+    match layout:
+        case Array(item) if isinstance(value, list | tuple):
+            if isinstance(item, Number) and set(map(type, value)) <= {int, float}:
+                return value
+            return [_simplified(item, each) for each in value]
+        case Record() if isinstance(value, dict):
+            members = dict(layout.members)
+            return {key: _simplified(members[key], each) if key in members else each for key, each in value.items()}
+    return value
+
+
+def _builtin(value: Any, mode: str) -> Any:
+    """Takes the outermost layer of a value to Python's own types. By their methods, so that no library is imported."""
+    if isinstance(value, type):
+        return value
+    if hasattr(value, "model_dump"):
+        documents.refuse_non_finite([value.model_dump()] if mode == "json" else [])  # pydantic would write null
+        return value.model_dump(mode=mode, by_alias=True)
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if hasattr(value, "tolist") and not isinstance(value, memoryview):
+        return value.tolist()
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, Mapping):
+        return dict(value)
+    return list(value) if isinstance(value, tuple | set | frozenset | range) else value
+
+
+def _json_part(value: Any) -> Any:
+    if (simpler := _builtin(value, "json")) is value:
+        raise expected("a JSON value", value)
+    return simpler

@@ -1,0 +1,260 @@
+"""HTTP for the SDK: signs in, repeats what is safe to repeat, and raises only the SDK's own errors."""
+
+import asyncio
+import base64
+import io
+import os
+import random
+import re
+import secrets
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import aiohttp
+import orjson
+from yarl import URL
+
+from aifu_server.client.bodies import Body
+from aifu_server.client.errors import Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
+
+Trust = str | os.PathLike[str] | ssl.SSLContext | None
+
+POLL_SECONDS = 25
+"""Well under the minute after which proxies give up."""
+_CONNECT_SECONDS = 10
+_FIRST_CONTACT_SECONDS = 5
+"""A server that has never answered is more likely mistyped than restarting."""
+_LATE_SECONDS = 15
+"""A long poll that is overdue by this much has lost its connection."""
+_PARTING_SECONDS = 3
+_SCHEMES = re.compile(r"(?:^|,) *(basic|digest) ")
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+    data: bytes
+    seconds: float
+
+    def json(self) -> dict[str, Any]:
+        with suppress(orjson.JSONDecodeError):
+            if isinstance(fields := orjson.loads(self.data), dict):
+                return fields
+        raise Error(f"The answer ({self.status}) is no JSON object. Is this the address of an MPAI server?")
+
+    def checked(self) -> "Reply":
+        if self.status >= 300:
+            raise self.error()
+        return self
+
+    def error(self) -> Error:
+        moved = f" It points to {self.headers['Location']!r}." if "Location" in self.headers else ""
+        problem = {"detail": f"The server answered {self.status}.{moved}"}
+        with suppress(Error):
+            problem |= self.json()
+        return from_problem({"request_id": self.headers.get("X-Request-Id"), **problem, "status": self.status})
+
+
+class _Dropped(aiohttp.ClientConnectionError):
+    """Not one of the errors after which aiohttp repeats a GET by itself."""
+
+
+async def _leave_repeats_to_us(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    try:
+        return await send(request)
+    except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+        if isinstance(error, aiohttp.ClientConnectorError):
+            raise
+        raise _Dropped(str(error)) from error
+
+
+def segment(word: str) -> str:
+    """Somebody's text as one segment of a path."""
+    return quote(word, safe="", errors="replace").replace(".", "%2E" if not word.strip(".") else ".")
+
+
+def tls_context(ca: Trust) -> ssl.SSLContext:
+    """Trusts the certificates in this file alone, or else those of the system."""
+    if isinstance(ca, ssl.SSLContext):
+        return ca
+    try:
+        context = ssl.create_default_context(cafile=None if ca is None else Path(ca).expanduser())
+    except OSError as error:
+        why = "It holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise Invalid(f"Cannot read the CA file {ca}. {why}. A server's own is certs/ca.pem in its home.") from None
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    return context
+
+
+@asynccontextmanager
+async def within(seconds: float | None, what: str) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except TimeoutError as error:
+        if isinstance(error, Timeout):
+            raise
+        raise Timeout(f"{what} within {seconds:g} s. A larger `timeout` waits longer.") from None
+
+
+@asynccontextmanager
+async def parting() -> AsyncIterator[None]:
+    """For tidying up, which must neither hide an error nor keep anyone waiting. What is left behind expires."""
+    with suppress(Error, TimeoutError):
+        async with asyncio.timeout(_PARTING_SECONDS):
+            yield
+
+
+def _address(url: str) -> URL:
+    try:
+        parsed = URL(url)
+    except (ValueError, TypeError):
+        parsed = URL()
+    if parsed.user or parsed.password:
+        raise Invalid("A URL shows up in logs, so it must not hold credentials. Give them on their own.")
+    if parsed.scheme not in ("http", "https") or not parsed.host:
+        raise Invalid("The URL must look like https://localhost:8443.")
+    return parsed.with_query(None).with_fragment(None)
+
+
+class Transport:
+    def __init__(
+        self, url: str, auth: tuple[str, str] | None, token: str | None, ca: Trust, timeout: float | None, retry: float
+    ) -> None:
+        self._origin = _address(url).origin()
+        self.url = str(_address(url)).rstrip("/")
+        self.timeout = timeout
+        self._retry = retry
+        self._tls = tls_context(ca)
+        self._authorization: dict[str, str] = {}
+        self._digest: aiohttp.DigestAuthMiddleware | None = None
+        self._digest_only = False
+        self._reached = False
+        self._sessions: dict[asyncio.AbstractEventLoop, aiohttp.ClientSession] = {}
+        """One for each loop, so that a forked process leaves its parent's connections alone."""
+        if auth is not None:
+            if token is not None or not isinstance(auth, tuple | list) or len(auth) != 2 or ":" in auth[0]:
+                raise Invalid("Give either `token`, or `auth=(name, password)` with no colon in the name.")
+            self._authorization = {"Authorization": f"Basic {base64.b64encode(':'.join(auth).encode()).decode()}"}
+            self._digest = aiohttp.DigestAuthMiddleware(*auth)
+        elif token is not None:
+            token = token.strip().removeprefix("\ufeff")
+            if not (token.isascii() and token.isprintable()):
+                raise Invalid("A token is one line of ASCII, as `aifu token` prints it.")
+            self._authorization = {"Authorization": f"Bearer {token}"}
+
+    async def close(self) -> None:
+        if session := self._sessions.pop(asyncio.get_running_loop(), None):
+            await session.close()
+
+    async def call(
+        self, method: str, path: str, body: Body | None = None, *, keyed: bool = False, repeatable: bool = True
+    ) -> Reply:
+        """A request that must succeed within the timeout. `keyed` makes the server act once, however often asked."""
+        headers = {"Idempotency-Key": secrets.token_hex(16)} if keyed else {}
+        async with within(self.timeout, f"{self.url} did not answer"):
+            return (await self.request(method, path, body, headers, repeatable=repeatable)).checked()
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: Body | None = None,
+        headers: Mapping[str, str] | None = None,
+        *,
+        repeatable: bool = True,
+        wait: float | None = None,
+    ) -> Reply:
+        """Any answer but "try again". What is not `repeatable` is sent again only if it surely had no effect.
+
+        `path` may be a whole URL. `wait` is how long the server was asked to hold the answer back.
+        """
+        url = URL(self.url + path, encoded=True) if path.startswith("/") else URL(path)
+        troubled, pause, maybe_done = None, 0.05, False
+        while True:
+            try:
+                reply = await self._signed(method, url, body, headers or {}, wait)
+            except (aiohttp.ClientError, OSError) as cause:
+                error, delay = self._explain(cause), pause
+                unsure = not isinstance(cause, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
+            else:
+                if maybe_done and method == "DELETE" and reply.status == 404:
+                    return reply._replace(status=200)
+                unsure = reply.status in (502, 504) and "kind" not in reply.error().problem  # a proxy's
+                if not unsure and reply.status not in (429, 503):
+                    return reply
+                asked = reply.headers.get("Retry-After", "")
+                error, delay = reply.error(), float(asked) if asked.isdecimal() else pause
+            if isinstance(error, Untrusted):
+                raise error
+            if unsure and not repeatable:
+                raise Unavailable(f"{error} The request may have taken effect, so it was not repeated.", error.problem)
+            maybe_done |= unsure
+            troubled = troubled or monotonic()
+            patience = self._retry if self._reached else min(self._retry, _FIRST_CONTACT_SECONDS)
+            if monotonic() + delay > troubled + patience:
+                raise error
+            await asyncio.sleep(max(delay, pause) * random.uniform(1, 1.2))  # apart from other clients
+            pause = min(2 * pause, 1)
+
+    def _explain(self, cause: Exception) -> Error:
+        if isinstance(cause, aiohttp.ClientConnectorCertificateError):
+            why = getattr(cause.certificate_error, "verify_message", cause.certificate_error)
+            return Untrusted(
+                f"The certificate of {self.url} is not trusted: {str(why).rstrip('.')}. "
+                "Give the server's certs/ca.pem as the CA, and use a host name that its certificate lists."
+            )
+        if isinstance(cause, aiohttp.ClientSSLError):
+            why = getattr(cause.os_error, "reason", None) or cause.os_error
+            return Untrusted(f"TLS 1.3 with {self.url} failed: {why}. If it serves plain HTTP, use http://.")
+        if isinstance(cause, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
+            why = os.strerror(cause.errno) if cause.errno and cause.errno > 0 else cause.strerror or "No answer"
+            return Unavailable(f"Cannot connect to {self.url}: {why}. Is the server running there?")
+        hint = "It may want a client certificate." if self._origin.scheme == "https" else "It may want https://."
+        return Unavailable(f"The connection to {self.url} was lost.{'' if self._reached else f' {hint}'}")
+
+    async def _signed(
+        self, method: str, url: URL, body: Body | None, headers: Mapping[str, str], wait: float | None
+    ) -> Reply:
+        """A password goes as Basic, which needs no challenge, unless the server offers only Digest."""
+        ours, digest = url.origin() == self._origin, self._digest_only
+        began = monotonic()
+        async with self._session().request(
+            method,
+            url,
+            data=body and io.BytesIO(body.data),
+            headers={
+                **headers,
+                **({"Content-Type": body.media} if body else {}),
+                **(self._authorization if ours and not digest else {}),
+            },
+            middlewares=(*([self._digest] if self._digest and ours and digest else []), _leave_repeats_to_us),
+            timeout=aiohttp.ClientTimeout(
+                sock_connect=_CONNECT_SECONDS, sock_read=None if wait is None else wait + _LATE_SECONDS
+            ),
+            allow_redirects=False,
+        ) as response:
+            reply = Reply(response.status, response.headers, await response.read(), monotonic() - began)
+        self._reached = True
+        if reply.status == 401 and self._digest and ours:
+            offered = _SCHEMES.findall(",".join(response.headers.getall("WWW-Authenticate", ())).lower())
+            used, other = ("digest", "basic") if digest else ("basic", "digest")
+            if used not in offered and other in offered:
+                self._digest_only = not digest
+                return await self._signed(method, url, body, headers, wait)
+        return reply
+
+    def _session(self) -> aiohttp.ClientSession:
+        loop = asyncio.get_running_loop()
+        if loop not in self._sessions:
+            # No limit, or readers that wait would keep out the very request that they wait for.
+            connector = aiohttp.TCPConnector(ssl=self._tls, limit=0)
+            self._sessions[loop] = aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
+        return self._sessions[loop]
