@@ -15,6 +15,7 @@ COMMANDS = {
     "demo": "walk through a whole lifecycle against a server of its own",
     "init": "make a working home",
     "run": "run a workflow once",
+    "job": "submit jobs to a server, and follow them",
     "check": "find the faults in a description",
     "graph": "draw a workflow",
     "user": "add, list, change and remove accounts",
@@ -45,7 +46,11 @@ def main(words: Sequence[str] | None = None) -> int:
             module = importlib.import_module(f"{__name__}.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(words or ["--help"])
+    arguments, left = parser.parse_known_args(words or ["--help"])
+    if left and (not hasattr(arguments, "inputs") or any(word.startswith("-") for word in left)):
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    if left:
+        arguments.inputs = [*arguments.inputs, *left]  # argparse takes none after a flag
     try:
         return int(arguments.run(arguments))
     except AifuError as error:

@@ -10,6 +10,7 @@ from contextlib import suppress
 import uvloop
 
 from aifu_server.cli import add_home
+from aifu_server.cli.reloading import Reloader
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
@@ -22,27 +23,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     parser.add_argument("--port", type=int, help="the port to listen on (default: 8443; 0 picks a free one)")
     parser.add_argument("--no-tls", action="store_true", help="plain HTTP: only on loopback, or behind listed proxies")
+    parser.add_argument("--reload", action="store_true", help="restart when store/, workflows/ or aifu.toml changes")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.reload:
+        reloader = Reloader(arguments.home)
+        reloader.keep(lambda: _start(arguments, reloader))
+    else:
+        _start(arguments, None)
+    return 0
+
+
+def _start(arguments: argparse.Namespace, reloader: Reloader | None) -> None:
     flags = {"server.host": arguments.host, "server.port": arguments.port}
     settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
     configure_logging(settings.log.format, settings.log.level)
     with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(_serve(arguments.home, settings))
-    return 0
+    uvloop.run(_serve(arguments.home, settings, reloader))
 
 
-async def _serve(home: Home, settings: Settings) -> None:
+async def _serve(home: Home, settings: Settings, reloader: Reloader | None) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with listen(home, settings, mount_gateways) as listening:
         _announce(listening)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
-        await stop.wait()
+        if reloader and not settings.server.port:
+            reloader.keep_port(int(listening.url.rpartition(":")[2]))
+        await (reloader.wait(stop) if reloader else stop.wait())
 
 
 def _announce(listening: Listening) -> None:

@@ -1,0 +1,116 @@
+"""`aifu job`: work that a server does while nobody waits."""
+
+import argparse
+import json
+import os
+from typing import Any, BinaryIO
+
+from aifu_server.cli.inputs import add_inputs, read_inputs
+from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
+from aifu_server.cli.remote import add_server, connect, perform
+from aifu_server.client import AsyncClient, NotFound
+from aifu_server.client.ports import Ports
+from aifu_server.home import Home
+from aifu_server.settings import load_settings
+
+_STATES = ("queued", "running", "succeeded", "failed", "cancelled")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    for name, action, summary in (
+        ("submit", _submit, "queue a job and print its id"),
+        ("status", _status, "show a job's state and progress"),
+        ("wait", _wait, "wait for a job's end and print its outputs"),
+        ("cancel", _cancel, "cancel a job"),
+        ("list", _list, "show the account's jobs, newest first"),
+        ("delete", _delete, "cancel a job, and remove it with its outputs"),
+    ):
+        command = actions.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command.set_defaults(action=action)
+        if action is _submit:
+            command.add_argument("workflow", metavar="WORKFLOW", help="a workflow or module of the server")
+            add_inputs(command)
+            command.add_argument("--webhook", metavar="URL", help="where the server reports the job's end")
+            command.add_argument("--retries", type=int, default=0, metavar="N", help="further attempts after a failure")
+        elif action is _list:
+            command.add_argument("--state", choices=_STATES, type=str.lower, help="only jobs in this state")
+            command.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (default: 100)")
+        else:
+            command.add_argument("id", metavar="ID", type=str.strip, help="what submit printed")
+        if action is _wait:
+            command.add_argument("--timeout", type=float, metavar="SECONDS", help="then give up; the job goes on")
+            add_outputs(command)
+        elif action is not _delete:
+            command.add_argument("--json", action="store_true", help="print one JSON object")
+        add_server(command, "the server (default: $AIFU_URL, or the one that the home's settings describe)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    return perform(_run, arguments)
+
+
+async def _run(arguments: argparse.Namespace, out: BinaryIO) -> None:
+    url = arguments.url or os.environ.get("AIFU_URL") or _own_url(arguments.home)
+    async with connect(arguments, url) as client:
+        await arguments.action(client, arguments, out)
+
+
+def _own_url(home: Home) -> str:
+    settings = load_settings(home.settings_file)
+    host = settings.server.host
+    host = "localhost" if host in ("0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
+    return (
+        settings.server.public_url or f"{'https' if settings.tls.enabled else 'http'}://{host}:{settings.server.port}"
+    )
+
+
+async def _submit(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    inputs = read_inputs(Ports.of(await client.describe(arguments.workflow)), arguments.inputs)
+    job = await client.submit(arguments.workflow, inputs, webhook=arguments.webhook, retries=arguments.retries)
+    say(out, json.dumps({"id": job.id}) if arguments.json else job.id)
+
+
+async def _status(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    job = await client.job(arguments.id).status()
+    note = job.get("reason") or (job.get("error") or {}).get("detail")
+    say(out, json.dumps(job) if arguments.json else _state(job) + (f": {note}" if note else ""))
+
+
+async def _wait(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    job = client.job(arguments.id)
+    workflow = (await job.status())["workflow"]
+    outputs = await job.wait(arguments.timeout)
+    try:
+        ports = Ports.of(await client.describe(workflow)).covering(outputs)
+    except NotFound:
+        ports = Ports((), ()).covering(outputs)
+    if arguments.json:
+        say(out, json.dumps({"outputs": as_json(ports, outputs)}))
+    else:
+        Printer(ports, out, arguments.output).show_all(outputs)
+
+
+async def _cancel(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    await client.job(arguments.id).cancel()
+    await _status(client, arguments, out)
+
+
+async def _delete(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    await client.job(arguments.id).delete()
+
+
+async def _list(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    jobs = await client.jobs(state=arguments.state, limit=arguments.limit)
+    if arguments.json:
+        say(out, json.dumps({"jobs": jobs}))
+        return
+    rows = [("ID", "CREATED", "STATE", "WORKFLOW")]
+    rows += [(job["id"], f"{job['created'][:19]}Z", _state(job), job["workflow"]) for job in jobs]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        say(out, "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _state(job: dict[str, Any]) -> str:
+    return f"running {job['progress']:.0%}" if job["state"] == "running" else str(job["state"])

@@ -1,0 +1,131 @@
+"""Outputs on a terminal: text is printed, and bytes are saved."""
+
+import argparse
+import json
+import mimetypes
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from itertools import count
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from aifu_server.engine.outbox import unfit
+from aifu_server.model.errors import Malformed
+from aifu_server.model.graph import Port
+
+_CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f]")
+_SUFFIXES = {"audio/wav": ".wav", "audio/flac": ".flac", "image/webp": ".webp"}
+"""What `mimetypes` may not know."""
+
+
+def add_outputs(parser: argparse.ArgumentParser) -> None:
+    forms = parser.add_mutually_exclusive_group()
+    forms.add_argument("--json", action="store_true", help="print one JSON object, with bytes in base64")
+    forms.add_argument(
+        "--output",
+        metavar="PATH",
+        help="where binary outputs go: a folder, a file, or - for standard output (default: the current folder)",
+    )
+
+
+def inert(text: str) -> str:
+    """Somebody's text must not steer a terminal."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+@contextmanager
+def own_stdout() -> Iterator[BinaryIO]:
+    """The real standard output. Meanwhile, what modules and their processes print goes to standard error."""
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "wb", buffering=0) as real:
+        os.dup2(2, 1)
+        try:
+            with redirect_stdout(sys.stderr), open(real.fileno(), "wb", closefd=False) as buffered:
+                yield buffered
+        finally:
+            os.dup2(real.fileno(), 1)
+
+
+def say(out: BinaryIO, text: str) -> None:
+    out.write((inert(text) if out.isatty() else text).encode("utf-8", "replace") + b"\n")
+    out.flush()
+
+
+def as_json(ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        port.name: [_json(port, item) for item in value] if port.stream else _json(port, value)
+        for port in ports
+        if (value := outputs.get(port.name)) is not None
+    }
+
+
+def _json(port: Port, value: Any) -> Any:
+    try:
+        return port.type.to_json(value)
+    except Malformed as error:
+        raise unfit(port, error) from None
+
+
+class Printer:
+    """Shows one message at a time: bare if the workflow has one output, else after the name of its port."""
+
+    def __init__(self, ports: Sequence[Port], out: BinaryIO, output: str | None) -> None:
+        """Raises if `output` cannot be used, before any work is done."""
+        self._ports = ports
+        self._out = out
+        self._piped = output == "-"
+        self._path = Path(output or ".").expanduser()
+        self._written = False
+        self._numbers = {port.name: count(1) for port in ports}
+        binary = sum(port.type.raw == "bytes" for port in ports)
+        self._one_file = output is not None and not (output.endswith("/") or self._path.is_dir()) and binary == 1
+        if output is not None and not binary:
+            raise Malformed("--output is for binary outputs, and this workflow has none. Save text with > FILE.")
+        if self._piped and (binary > 1 or out.isatty()):
+            raise Malformed("--output - takes one binary output, and a pipe or file rather than a terminal.")
+        if binary and not self._piped:
+            folder = self._path.parent if self._one_file else self._path
+            folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(folder, os.W_OK):
+                raise Malformed(f"Cannot write into {folder.resolve()}. Choose another place with --output.")
+
+    def show_all(self, outputs: Mapping[str, Any]) -> None:
+        for port in self._ports:
+            if (value := outputs.get(port.name)) is not None:
+                for item in value if port.stream else [value]:
+                    self.show(port, item)
+
+    def show(self, port: Port, value: Any) -> None:
+        if port.type.raw == "bytes" and self._piped:
+            self._out.write(value)
+            self._out.flush()
+            return
+        if port.type.raw == "bytes":
+            text = f"saved {len(value):,} bytes to {self._save(port, value)}"
+        elif port.type.raw == "text":
+            text = value.removesuffix("\n")
+        else:
+            text = json.dumps(_json(port, value), ensure_ascii=False)
+        say(sys.stderr.buffer if self._piped else self._out, f"{port.name}: {text}" if len(self._ports) > 1 else text)
+
+    def _save(self, port: Port, data: bytes) -> Path:
+        if self._one_file:
+            with self._path.open("ab" if self._written else "wb") as file:
+                file.write(data)
+            self._written = True
+            return self._path
+        # A server chose both words, so neither may lead out of the folder.
+        stem, media = re.sub(r"[^\w-]", "_", port.name)[:60], (port.media or "").partition(";")[0].strip().lower()
+        suffix = _SUFFIXES.get(media) or mimetypes.guess_extension(media) or ".bin"
+        while True:
+            number = next(self._numbers[port.name])
+            path = self._path / f"{stem}{f'-{number}' if number > 1 else ''}{suffix}"
+            try:
+                with path.open("xb") as file:
+                    file.write(data)
+            except FileExistsError:
+                continue
+            return path

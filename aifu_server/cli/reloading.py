@@ -1,0 +1,67 @@
+"""`aifu serve --reload`: after an edit the server shuts down in order, and the process starts over."""
+
+import asyncio
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+
+from aifu_server.home import Home
+from aifu_server.model.errors import AifuError
+from aifu_server.service.sources import snapshot
+
+_LOOK_SECONDS = 0.2
+_GRACE_SECONDS = 10
+
+
+class Reloader:
+    """Make it before anything is loaded, so that no edit is missed."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._seen = snapshot(home)
+        self._changed = threading.Event()
+        self._command = [sys.executable, *sys.orig_argv[1:]]
+        self._stop = asyncio.Event()
+
+    def keep(self, serve: Callable[[], None]) -> None:
+        """Returns only when the server was told to stop."""
+        threading.Thread(target=self._watch, name="aifu-reload", daemon=True).start()
+        try:
+            serve()
+        except AifuError as error:
+            signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+            print(f"aifu: {error.detail}\nNot serving. The next edit starts it again.", file=sys.stderr, flush=True)
+            self._changed.wait()
+        if not self._stop.is_set():
+            self._start_over()
+
+    def keep_port(self, port: int) -> None:
+        self._command += ["--port", str(port)]
+
+    async def wait(self, stop: asyncio.Event) -> None:
+        """Until an edit, or the order to stop, which also counts if it comes during the shutdown."""
+        self._stop = stop
+        while not self._changed.is_set() and not stop.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _LOOK_SECONDS / 2)
+
+    def _watch(self) -> None:
+        # Saving takes several steps, so the files must differ and then hold still.
+        earlier = self._seen
+        while (now := snapshot(self._home)) == self._seen or now != earlier:
+            earlier = now
+            time.sleep(_LOOK_SECONDS)
+        self._changed.set()
+        time.sleep(_GRACE_SECONDS)
+        if not self._stop.is_set():
+            self._start_over()  # the main thread is stuck, perhaps in the very code that has now been mended
+
+    def _start_over(self) -> NoReturn:
+        print("aifu is restarting after an edit", flush=True)
+        sys.stderr.flush()
+        os.execv(sys.executable, self._command)

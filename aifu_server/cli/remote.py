@@ -1,0 +1,74 @@
+"""Reaches a server from the command line, and reports the SDK's errors as the command's own."""
+
+import argparse
+import asyncio
+import getpass
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from aifu_server.cli import add_home
+from aifu_server.cli.outputs import inert, own_stdout, say
+from aifu_server.client import AsyncClient, Denied, Error
+from aifu_server.client.transport import tls_context
+from aifu_server.model.errors import AifuError, Refused
+
+_SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
+
+
+def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
+    parser.add_argument("--url", help=url_help)
+    parser.add_argument(
+        "--ca", metavar="FILE", type=Path, help="the CA to trust (default: the home's and the system's)"
+    )
+    parser.add_argument("--user", metavar="NAME", help="the account to sign in as (default: $AIFU_USER)")
+    add_home(parser)
+
+
+def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:
+    """Secrets come from the environment or a prompt, since every user of a machine can read a command line."""
+    trust = tls_context(arguments.ca)
+    if arguments.ca is None and (own := arguments.home.certs / "ca.pem").is_file():
+        trust.load_verify_locations(own)
+    token = None if arguments.user else os.environ.get("AIFU_TOKEN") or None
+    return AsyncClient(url, token=token, auth=None if token else _account(arguments.user), ca=trust, timeout=None)
+
+
+def _account(name: str | None) -> tuple[str, str] | None:
+    name, password = name or os.environ.get("AIFU_USER"), os.environ.get("AIFU_PASSWORD")
+    # The prompt waits outside the loop, which would otherwise keep Ctrl-C to itself.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        if not name and sys.stdin.isatty():
+            print("Account: ", end="", file=sys.stderr, flush=True)
+            name = sys.stdin.readline().strip()
+        if name and not password and not sys.stdin.isatty():
+            raise Refused(f"There is no terminal to ask for the password. {_SIGN_IN}")
+        return (name, password or getpass.getpass(f"Password of {name}: ")) if name else None
+    except EOFError:
+        raise Refused(f"No password was given. {_SIGN_IN}") from None
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def perform(
+    work: Callable[[argparse.Namespace, BinaryIO], Coroutine[Any, Any, None]], arguments: argparse.Namespace
+) -> int:
+    """Gives the exit status. With --json, a failure is printed as JSON too."""
+    with own_stdout() as out:
+        try:
+            asyncio.run(work(arguments, out))
+        except (Error, AifuError) as error:
+            problem = error.problem if isinstance(error, Error) else error.record()
+            hint = f" {_SIGN_IN}" if isinstance(error, Denied) and error.status == 401 else ""
+            if problem.get("request_id") and problem.get("status", 0) >= 500:
+                hint = f" (request {problem['request_id']})"
+            print(inert(f"aifu: {problem['detail']}{hint}"), file=sys.stderr)
+            if getattr(arguments, "json", False):
+                say(out, json.dumps({"error": problem}))
+            return 1
+    return 0

@@ -1,0 +1,116 @@
+"""`aifu run`: one exchange, in this process or on a server."""
+
+import argparse
+import asyncio
+import json
+import secrets
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, aclosing
+from typing import Any, BinaryIO
+
+from aifu_server.cli.inputs import add_inputs, read_inputs
+from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
+from aifu_server.cli.remote import add_server, connect, perform
+from aifu_server.client import AsyncClient
+from aifu_server.client.ports import Ports, to_python
+from aifu_server.engine.direct import Collector
+from aifu_server.logs import configure_logging
+from aifu_server.model.errors import Misconfigured
+from aifu_server.model.graph import Port
+from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.local import LocalInstance, Recipe, description_file
+from aifu_server.settings import load_settings
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("workflow", metavar="WORKFLOW", help="a workflow or module, or a description file")
+    add_inputs(parser)
+    add_outputs(parser)
+    add_server(parser, "run it on the server at this address (default: here, with no server)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    return perform(_run, arguments)
+
+
+async def _run(arguments: argparse.Namespace, out: BinaryIO) -> None:
+    async with AsyncExitStack() as stack:
+        place = _Here(arguments) if arguments.url is None else await _There.reach(arguments, stack)
+        ports = place.ports
+        inputs = read_inputs(ports, arguments.inputs)
+        if arguments.json:
+            say(out, json.dumps({"outputs": as_json(ports.outputs, await place.run(inputs, None))}))
+        else:
+            printer = Printer(ports.outputs, out, arguments.output)
+            printer.show_all(await place.run(inputs, printer))
+
+
+class _Streaming(Collector):
+    """Prints the items of streams at once, and keeps the rest."""
+
+    def __init__(self, ports: Sequence[Port], printer: Printer) -> None:
+        super().__init__(ports, to_python, 0)
+        self._all = ports
+        self._printer = printer
+
+    async def send(self, port: int, value: Any) -> None:
+        self._printer.show(self._all[port], value)
+
+
+class _Here:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        if arguments.ca or arguments.user:
+            raise Misconfigured("--ca and --user belong to a server. Add --url.")
+        home = arguments.home
+        settings = load_settings(home.settings_file)
+        configure_logging(settings.log.format, settings.log.level)
+        self._recipe = Recipe.of_workflow(arguments.workflow, Catalogue.load(home, settings), settings)
+        self.ports = Ports(self._recipe.graph.inputs, self._recipe.graph.outputs)
+
+    async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
+        """The outputs, without the streams that the printer has had."""
+        ports, room = self.ports.outputs, self._recipe.settings.limits.queue_bytes
+        outlet = _Streaming(ports, printer) if printer else Collector(ports, to_python, room)
+        async with aclosing(LocalInstance(self._recipe)) as instance:
+            await instance.exchange(self.ports.exchange(inputs, {}), outlet)
+        return outlet.outputs
+
+
+class _There:
+    def __init__(self, client: AsyncClient, workflow: str, ports: Ports) -> None:
+        self._client = client
+        self._workflow = workflow
+        self.ports = ports
+
+    @classmethod
+    async def reach(cls, arguments: argparse.Namespace, stack: AsyncExitStack) -> "_There":
+        """A file is uploaded for this one run, under a name that hides no other workflow."""
+        client = await stack.enter_async_context(connect(arguments, arguments.url))
+        workflow = arguments.workflow
+        if path := description_file(workflow):
+            workflow = f"run-{secrets.token_hex(6)}"
+            await client.upload(workflow, path)
+            stack.push_async_callback(client.remove, workflow)
+        return cls(client, workflow, Ports.of(await client.describe(workflow)))
+
+    async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
+        if printer is None or not any(port.stream for port in self.ports.outputs):
+            return await self._client.run(self._workflow, inputs)
+        outputs: dict[str, Any] = {}
+
+        async def read(port: Port) -> None:
+            async for value in instance.stream(port.name):
+                if port.stream:
+                    printer.show(port, value)
+                else:
+                    outputs[port.name] = value
+
+        async with self._client.start(self._workflow) as instance:
+            await instance.put(inputs)
+            try:
+                async with asyncio.TaskGroup() as readers:
+                    for port in self.ports.outputs:
+                        readers.create_task(read(port))
+            except ExceptionGroup as failures:
+                raise failures.exceptions[0] from None
+        return outputs

@@ -1,0 +1,28 @@
+"""Tells whether what a home serves has been edited."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from aifu_server.home import Home
+
+Snapshot = frozenset[tuple[Path, int, int, int]]
+
+
+def snapshot(home: Home) -> Snapshot:
+    """Of aifu.toml, store/ and workflows/, without hidden files, bytecode and editors' backups."""
+    paths = [home.settings_file]
+    for top in (home.store, home.workflows):
+        for folder, folders, files in os.walk(top):
+            folders[:] = filter(_counts, folders)
+            paths += (Path(folder, name) for name in files if _counts(name))
+    seen = set()
+    for path in paths:
+        with suppress(OSError):
+            status = path.stat()
+            seen.add((path, status.st_mtime_ns, status.st_size, status.st_ino))
+    return frozenset(seen)
+
+
+def _counts(name: str) -> bool:
+    return not (name.startswith((".", "#")) or name.endswith("~") or name == "__pycache__")

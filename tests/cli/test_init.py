@@ -1,0 +1,30 @@
+import runpy
+
+from aifu_server.cli import main
+from aifu_server.settings import load_settings
+from aifu_server.testing import run
+
+
+def test_a_new_home_works_and_passes_its_own_tests(tmp_path, capsys):
+    home = tmp_path / "new home"
+    assert main(["init", str(home)]) == 0
+    assert f"cd '{home}'\n  aifu run shout text=hello" in capsys.readouterr().out
+    assert run("shout", text="hello", home=home) == {"Loud": "HELLO"}
+    tests = [test for name, test in runpy.run_path(str(home / "tests/test_text.py")).items() if name[:5] == "test_"]
+    assert len([test() for test in tests]) == 2
+
+
+def test_every_setting_that_it_shows_is_real(tmp_path):
+    main(["init", "--home", str(tmp_path)])
+    file = tmp_path / "aifu.toml"
+    file.write_text(file.read_text().replace("\n# ", "\n"))
+    assert load_settings(file).modules["shout"].replicas == 2
+
+
+def test_nothing_is_overwritten(tmp_path, capsys):
+    for name in ("aifu.toml", ".gitignore"):
+        (tmp_path / name).write_text("# mine")
+    assert main(["init", "--home", str(tmp_path)]) == 0
+    assert {(tmp_path / name).read_text() for name in ("aifu.toml", ".gitignore")} == {"# mine"}
+    assert "kept  .gitignore: add /data/" in capsys.readouterr().out
+    assert (tmp_path / "store/text.py").exists()

@@ -1,0 +1,66 @@
+import re
+
+import pytest
+from harness import Server, until
+
+from aifu_server.home import Home
+from aifu_server.service.sources import snapshot
+
+VERSION = "from aifu_server import aim\n@aim\ndef version() -> int: return {}\n"
+
+
+@pytest.fixture
+def served(tmp_path):
+    server = Server(tmp_path, files={"store/version.py": VERSION.format(1)})
+    try:
+        yield server.start("--reload")
+    finally:
+        server.kill()
+
+
+def edit(server, name, text, awaited="serving at"):
+    seen = len(server.log)
+    server.write(name, text)
+    until(lambda: awaited in server.log[seen:], 90)
+
+
+@pytest.mark.slow
+def test_an_edit_restarts_the_server_on_its_port_with_its_work(served):
+    tally = served.instance("tally")
+    tally.send("amount", 3)
+    edit(served, "store/version.py", VERSION.format(2))
+    assert served.run("version").json()["outputs"] == {"Output": 2}
+    edit(served, "workflows/new.toml", 'channels = ["version.Output -> Number"]')
+    assert served.run("new").json()["outputs"] == {"Number": 2}
+    assert tally.receive("Total") == 3
+    assert re.findall(r"serving at (\S+)", served.log) == [served.url] * 3
+    assert served.stop() == 0
+
+
+@pytest.mark.slow
+def test_a_broken_edit_does_not_end_the_watching(served):
+    edit(served, "store/version.py", "def (")
+    assert served.run("version").status_code == 404
+    edit(served, "aifu.toml", "[server]\nprot = 1", "Not serving")
+    edit(served, "store/version.py", VERSION.format(3), "Not serving")
+    edit(served, "aifu.toml", "")
+    assert served.run("version").json()["outputs"] == {"Output": 3}
+    edit(served, "aifu.toml", "[", "Not serving")
+    assert served.stop() == 0
+
+
+@pytest.mark.slow
+def test_a_file_whose_import_never_ends_can_be_mended(served):
+    edit(served, "store/version.py", "import time\nprint('stuck', flush=True)\ntime.sleep(1000)", "stuck")
+    edit(served, "store/version.py", VERSION.format(4))
+    assert served.run("version").json()["outputs"] == {"Output": 4}
+
+
+def test_only_what_is_served_counts_as_an_edit(tmp_path):
+    (tmp_path / "store/_helpers/__pycache__").mkdir(parents=True)
+    before = snapshot(Home(tmp_path))
+    for name in ("store/.a.py.swp", "store/a.py~", "store/_helpers/__pycache__/a.pyc", "notes.txt"):
+        (tmp_path / name).touch()
+    assert snapshot(Home(tmp_path)) == before
+    (tmp_path / "store/_helpers/prompt.txt").touch()
+    assert snapshot(Home(tmp_path)) != before
