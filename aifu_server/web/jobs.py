@@ -45,7 +45,7 @@ async def _summary(ask: Ask, job: Job) -> dict[str, Any]:
     times = {"created": job.created, "started": job.started, "ended": job.ended, "expires": job.expires}
     described |= {name: timestamp(seconds) for name, seconds in times.items() if seconds is not None}
     if job.error:
-        described["error"] = {key: value for key, value in problem(job.error).items() if key != "request_id"}
+        described["error"] = problem(job.error) | {"request_id": job.id}  # which is what its log lines carry
     if reason := await ask.service.jobs.held(job):
         described["reason"] = reason
     return described

@@ -30,7 +30,7 @@ def test_a_failure_names_the_module_and_only_the_log_has_the_rest(desk):
     assert (job["state"], job["error"]["module"], job["error"]["status"]) == ("failed", "shout", 500)
     assert "outputs" not in job and "words for the log" not in str(job)
     assert not any(key.startswith("_") for key in [*job["error"], *desk.server.run("shout", text="fail").json()])
-    assert job["id"] in desk.server.log
+    assert job["error"]["request_id"] == job["id"] and job["id"] in desk.server.log
 
 
 def test_an_output_that_json_cannot_hold_fails_the_job_and_names_the_port(desk):
@@ -132,6 +132,19 @@ def test_an_account_whose_slow_jobs_fill_a_module_yields_it_to_another(desk, tmp
         gate.touch()
     assert [desk.ended(job)["state"] for job in slow] == ["succeeded"] * 5 + ["cancelled"]
     assert not Path(f"{gates[-1]}.runs").exists()
+
+
+def test_jobs_that_are_slow_in_one_module_leave_their_other_modules_to_others(desk, tmp_path):
+    ok(
+        desk.server.upload(
+            "slow-first", "In -> await_file.path", "await_file.Output -> narrow.path", "narrow.Output -> Out"
+        )
+    )
+    slow = [desk.submit("slow-first", {"In": f"{tmp_path}/gate"}) for _ in range(2)]
+    desk.running(slow[1])
+    assert desk.second.ended(desk.second.submit("narrow", {"path": str(tmp_path)}))["state"] == "succeeded"
+    (tmp_path / "gate").touch()
+    assert [desk.ended(job)["state"] for job in slow] == ["succeeded"] * 2
 
 
 @pytest.mark.slow

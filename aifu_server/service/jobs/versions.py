@@ -29,11 +29,11 @@ class Version(NamedTuple):
 
 
 def pool_of(plan: Plan) -> Pool:
-    """Jobs compete for their narrowest modules. No more start than those can take, so the rest wait in fair turns."""
+    """Jobs of the same modules share slots: no more than the narrowest can take, so the rest wait in fair turns."""
     widths = {use.module.name: use.module.options.replicas * (use.module.options.batch or 1) for use in plan.uses}
     width = min(widths.values(), default=plan.window)
-    narrowest = frozenset(name for name, each in widths.items() if each == width)
-    return Pool(narrowest, width + max(len(narrowest) - 1, 0))  # one more for each further stage to work on
+    further = max(list(widths.values()).count(width) - 1, 0)  # stages as narrow, each with a job to work on
+    return Pool(frozenset(widths), width + further)
 
 
 class Versions:

@@ -27,7 +27,6 @@ DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_80
 
 _ANSWER_SECONDS = 10
 _POOL = Pool("webhooks", 80)
-"""Fewer than the outbound client has connections."""
 _SECRET_PREFIX = "whsec_"
 
 
