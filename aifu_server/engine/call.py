@@ -85,7 +85,7 @@ class Call:
     def cancelled(self) -> bool:
         return self.expired or self.withdrawn or self.client.cancelled
 
-    def begin(self, seat: int) -> None:
+    def begin(self, seat: int | None) -> None:
         module = self.module
         self.seat = seat
         self.began = began = monotonic()

@@ -27,15 +27,15 @@ class Module:
         self.usage = Usage()
         self.suspended = 0
         self.placement = place(self)
-        self._batcher = Batcher(self, options.batch) if options.batch else None
-        self.call = self._batcher.call if self._batcher else self.run
+        self._queue = Batcher(self, options.batch) if options.batch else self.placement.queue
+        self.call = self._queue.call if self._queue else self.run
         """Waits for a seat and runs the call. Cancelling it tells the code, as far as the placement can."""
         self._homes: dict[str, int] = {}
 
     @property
     def waiting(self) -> int:
         """The calls that have no seat yet."""
-        return (self._batcher or self.seats).waiting
+        return (self._queue or self.seats).waiting
 
     async def run(self, call: Call) -> Outcome:
         """`call` for one that is to join no batch."""

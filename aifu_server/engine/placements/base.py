@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from aifu_server.engine.call import Call
 from aifu_server.engine.host import Outcome
@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from aifu_server.engine.module import Module
 
 
+class Queue(Protocol):
+    """Takes a module's calls in place of its seats."""
+
+    @property
+    def waiting(self) -> int: ...
+
+    async def call(self, call: Call) -> Outcome: ...
+
+
 class Placement(ABC):
+    queue: Queue | None = None
     has_workers = False
     """Each seat is a worker of its own, so an object and a suspended call stay with their seat."""
 

@@ -49,15 +49,20 @@ class Child(asyncio.Protocol):
         runtime.spawn(runtime.loop.create_unix_connection(lambda: self, sock=ours))
 
     def send(self, *message: Any) -> None:
-        if self._transport is None:
-            self._unsent.append(frame(message))
-        elif not self._transport.is_closing():
-            self._transport.write(frame(message))
+        """All that is sent in one turn of the loop goes in one write."""
+        if not self._unsent:
+            self._runtime.loop.call_soon(self._flush)
+        self._unsent.append(frame(message))
+
+    def _flush(self) -> None:
+        if self._transport is not None:
+            unsent, self._unsent = self._unsent, []
+            if unsent and not self._transport.is_closing():
+                self._transport.writelines(unsent)
 
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
-        transport.writelines(self._unsent)
-        self._unsent.clear()
+        self._flush()
 
     def data_received(self, data: bytes) -> None:
         for payload in self._frames.feed(data):
@@ -84,6 +89,7 @@ class Child(asyncio.Protocol):
         self.alive = False
         loop, process = self._runtime.loop, self._process
         deadline = loop.time() + patience
+        self._flush()
         if self._transport is not None:
             self._transport.close()
         try:

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+from math import inf
 from typing import TYPE_CHECKING, Any
 
 from aifu_server.engine.call import Call
 from aifu_server.engine.placements.base import Line
 from aifu_server.engine.placements.child import Child
+from aifu_server.engine.placements.convoy import Convoy
 from aifu_server.engine.placements.remote import InWorkers, Worker
 from aifu_server.engine.placements.wire import Word
 from aifu_server.model.errors import Misconfigured, ModuleFailed, Unavailable
@@ -25,6 +27,7 @@ class _Process(Worker):
         super().__init__()
         self._placement = placement
         self._seat = seat
+        self._convoy = placement.queue
         self._ready = False
         self._unfit: str | None = None
         module = placement.module
@@ -34,13 +37,14 @@ class _Process(Worker):
     def send(self, word: int, number: int, content: Any) -> None:
         self.child.send(word, number, content)
 
-    def take(self, call: Call, line: Line) -> None:
+    def take(self, call: Call, line: Line, *more: Any) -> None:
         if not self._ready:
             call.note_loading(True)
-        super().take(call, line)
+        super().take(call, line, *more)
 
     def kill(self) -> None:
         self.child.kill()
+        self._disband()
         self._placement.replace(self._seat)
 
     def _hear(self, word: int, number: int, content: Any) -> None:
@@ -51,12 +55,22 @@ class _Process(Worker):
                 call.note_loading(False)
         elif word == Word.UNFIT:
             self._unfit = content
+        elif word in (Word.DONE, Word.DONE_QUICKLY, Word.UNSTARTED):
+            if word != Word.UNSTARTED:
+                self.hear(Word.DONE, number, content)
+            if self._convoy:
+                self._convoy.advance(started=word != Word.UNSTARTED, quick=word == Word.DONE_QUICKLY)
         else:
             self.hear(word, number, content)
+
+    def _disband(self) -> None:
+        if self._convoy and self.calls:
+            self._convoy.disband()
 
     def _mourn(self, how: str) -> None:
         placement = self._placement
         log.error("A worker of module %s %s", placement.module.name, how)
+        self._disband()
         if self._ready:
             self.fail(ModuleFailed(f"Its worker process {how}."))
         else:
@@ -74,25 +88,37 @@ class InProcesses(InWorkers):
         self._workers: dict[int, _Process] = {}
         self._replacing: set[int] = set()
         self._pause = _FIRST_PAUSE_SECONDS
+        signature = module.shape.signature
+        plain = not (signature.stateful or signature.generator or any(port.stream for port in signature.inputs))
+        # With more workers, a call that waits behind a slow one could have had another.
+        lone = module.options.replicas == 1 and not module.options.batch
+        self.queue: Convoy | None = Convoy(self) if plain and lone else None
 
     def start(self, call: Call, line: Line) -> None:
         assert call.seat is not None
+        self.send(call.seat, call, line, inf)
+
+    def send(self, seat: int, call: Call, line: Line, latest: float) -> bool:
+        """The worker must not start the call after `latest`. False if there is no worker, and the call has failed."""
         self._pause = _FIRST_PAUSE_SECONDS
-        if worker := self._worker(call.seat):
-            worker.take(call, line)
+        if worker := self._worker(seat):
+            worker.take(call, line, latest)
         else:
             self.refuse(call, line, Unavailable(str(self.fault)))
+        return worker is not None
+
+    def may_kill(self, call: Call, worker: Worker) -> bool:
+        return call in self.runtime.running if self.queue else super().may_kill(call, worker)
 
     def _worker(self, seat: int) -> _Process | None:
-        worker = self._workers.get(seat)
-        if worker is None or not worker.child.alive:
+        if seat not in self._workers or not self._workers[seat].child.alive:
             try:
-                worker = self._workers[seat] = _Process(self, seat)
+                self._workers[seat] = _Process(self, seat)
             except OSError as error:
                 self.fault = f"Its worker process cannot be started: {error.strerror}."
                 self.replace(seat)
                 return None
-        return worker
+        return self._workers[seat]
 
     def replace(self, seat: int) -> None:
         """Without waiting for a call, so that health says whether the module can run now."""

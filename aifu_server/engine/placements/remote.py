@@ -29,11 +29,11 @@ class Worker(ABC):
     def kill(self) -> None:
         """Nothing more is heard from it."""
 
-    def take(self, call: Call, line: Line) -> None:
+    def take(self, call: Call, line: Line, *more: Any) -> None:
         number = next(_numbers)
         line.worker = self, number
         self.calls[number] = call
-        self.send(Word.CALL, number, (call.job, call.streams is not None, request_id.get()))
+        self.send(Word.CALL, number, (call.job, call.streams is not None, request_id.get(), *more))
 
     def hear(self, word: int, number: int, content: Any) -> None:
         if (call := self.calls.get(number)) is None:
@@ -70,11 +70,14 @@ class InWorkers(Elsewhere):
             return
         worker, number = line.worker
         worker.send(Word.CANCEL, number, Order.STOP)
-        # A kill must cost nobody else: no call in the same worker, and no object that cannot be restored.
+        if self.may_kill(call, worker):
+            call.hasten(_CANCEL_GRACE_SECONDS)
+
+    def may_kill(self, call: Call, worker: Worker) -> bool:
+        """A kill must cost nobody else: no call in the same worker, and no object that cannot be restored."""
         shape = self.module.shape
         alone = call.seat is not None and len(worker.calls) == 1
-        if alone and (not shape.is_class or shape.saved_fields is not None):
-            call.hasten(_CANCEL_GRACE_SECONDS)
+        return alone and (not shape.is_class or shape.saved_fields is not None)
 
     def expire(self, call: Call) -> None:
         if call not in self.runtime.running:  # it went with another late call of the same worker

@@ -20,6 +20,8 @@ class Word:
     PROGRESS: Final = 7
     LOADING: Final = 8
     UNFIT: Final = 9
+    DONE_QUICKLY: Final = 10
+    UNSTARTED: Final = 11
 
 
 def frame(message: tuple[Any, ...]) -> bytes:

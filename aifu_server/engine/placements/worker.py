@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
+from time import monotonic
 from typing import Any
 
 from aifu_server.engine.host import Host, Job, Order
@@ -12,6 +13,8 @@ from aifu_server.engine.placements.parent import Parent, serve_parent
 from aifu_server.engine.placements.wire import Word
 from aifu_server.engine.store import Origin, Unfit
 from aifu_server.logs import request_id
+
+_QUICK_SECONDS = 0.001
 
 
 class RemoteLink:
@@ -82,14 +85,18 @@ def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
 
     def serve(number: int, job: Job, request: str | None) -> None:
         request_id.set(request)
+        began = monotonic()
         outcome = host.serve_blocking(job, links[number])
         del links[number]
-        parent.send(Word.DONE, number, outcome)
+        parent.send(Word.DONE_QUICKLY if monotonic() - began < _QUICK_SECONDS else Word.DONE, number, outcome)
 
     while True:
         word, number, content = parent.receive()
         if word == Word.CALL:
-            job, streams, request = content
+            job, streams, request, latest = content
+            if monotonic() > latest:  # the clock is the machine's, so the server's readings count here
+                parent.send(Word.UNSTARTED, number, None)
+                continue
             links[number] = _Link(parent, number)
             if streams or len(links) > 1:  # this thread must go on listening for the suspended calls
                 threads.submit(serve, number, job, request)
