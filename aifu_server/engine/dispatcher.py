@@ -54,6 +54,8 @@ class Dispatcher:
         self._publish = publish
         self._fail = fail
         self._on_probation = False
+        self._unrecorded = 0
+        """Exchanges that are over, but not yet on disk."""
 
     def blocking(self) -> list[Outbox]:
         """The full ports that hold work back until they are read."""
@@ -73,6 +75,8 @@ class Dispatcher:
         backlog, plan = self._inbox.backlog, self.plan
         if not backlog or plan is None or self.environment.paused or self.halted or self._runtime.closing:
             return
+        if self._unrecorded >= plan.window:
+            return  # far ahead of the journal, an input that kills the server would not be among the suspects
         window = 1 if plan.stateful else plan.window
         while backlog and backlog[0].accepted and len(self.started) < window and not self._on_probation:
             if any(outbox.full(len(outbox.turns)) for outbox in self.kept):
@@ -205,8 +209,13 @@ class Dispatcher:
     def _retire(self, ticket: Ticket) -> None:
         if ticket.over and not ticket.unreleased and ticket in self.started:
             self.started.remove(ticket)
-            self.ledger.remove(ticket.inputs)
+            self._unrecorded += 1
+            self.ledger.remove(ticket.inputs, self._recorded)
             self.advance()
+
+    def _recorded(self) -> None:
+        self._unrecorded -= 1
+        self.advance()
 
 
 class _Release:

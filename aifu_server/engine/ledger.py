@@ -68,9 +68,9 @@ class Ledger:
     def update(self, messages: Iterable[Message]) -> None:
         self._change().updated.extend(messages)
 
-    def remove(self, messages: Iterable[Message]) -> None:
-        if refunded := self._refund(messages):
-            self._change().removed.extend(refunded)
+    def remove(self, messages: Iterable[Message], then: Callable[[], None] | None = None) -> None:
+        if (refunded := self._refund(messages)) or then:
+            self._change(then).removed.extend(refunded)
 
     def forget(self, messages: Iterable[Message]) -> None:
         """`remove`, but in no hurry: after a crash they may be back."""

@@ -42,6 +42,8 @@ def restore(instance: Instance, counters: bytes | None, messages: Sequence[Messa
             outbox.items.append(message)
             outbox.bytes += message.size
         instance.ledger.charge(message)
+    for outbox in instance.outboxes:  # on a full disk, read items are removed ahead of the counters
+        outbox.taken = outbox.items[0].sequence - 1 if outbox.items else outbox.sequence
 
     inbox.count(inputs, +1)
     gathered = sorted((message for message in inputs if message.exchange), key=lambda message: message.exchange)

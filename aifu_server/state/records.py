@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import State, Status
-from aifu_server.model.messages import Change, Message
+from aifu_server.model.messages import Change, Kind, Message
 from aifu_server.state.database import Database
 from aifu_server.state.messages import load_data, write_change
 from aifu_server.state.writer import Statement, Write
@@ -134,7 +134,16 @@ class InstanceJournal:
             if refusable:  # in a lane of its own, so that a payload that is large or does not fit cannot block a Stop
                 self._database.writer.submit(Write((self._id, "status"), own, done))
                 return
+        if change.removed and self._database.writer.trouble:
+            self._free_ahead(change)
         write_change(self._database, self._id, change, own, done, refusable)
+
+    def _free_ahead(self, change: Change) -> None:
+        """What has been read goes in a lane of its own: the instance's may be waiting for that very room."""
+        tied = Kind.INPUT, Kind.STATE  # to the outputs that replace them
+        read = Change(removed=[message for message in change.removed if message.kind not in tied])
+        change.removed = [message for message in change.removed if message.kind in tied]
+        write_change(self._database, f"{self._id} read", read, (), lambda _: None, refusable=False)
 
     def void(self) -> None:
         self._database.writer.submit(Write(self._id, (), refusable=False, voids=True))

@@ -9,6 +9,8 @@ from pathlib import Path
 _RESERVE = 32 << 20
 """Kept free, so that reads, stops and deletes can still commit and make room."""
 _RECHECK_BYTES = 1 << 18
+_LOG_BYTES = 4 << 20
+"""SQLite folds its log into the file at this size. Until then a page takes room twice."""
 _SLACK_PAGES = 16_384
 _STEP_PAGES = 256
 """Few, because moving them takes room in the log, also on a disk that is nearly full."""
@@ -27,7 +29,7 @@ class Space:
         self._unchecked += size
         if not size or self._unchecked < _RECHECK_BYTES:
             return True
-        if self._spare(accepted) < 2 * size:  # once in the log, once in the file
+        if self._spare(accepted) < size + min(size, _LOG_BYTES):
             return False
         if not accepted or not self.exhausted():
             self._unchecked = 0

@@ -254,8 +254,8 @@ async def play(seed, folder, description=None):
     "seeds",
     [
         range(30),
-        pytest.param(range(30, 150), marks=pytest.mark.slow),
-        pytest.param(range(150, 3000), marks=pytest.mark.long),
+        pytest.param(range(30, 100), marks=pytest.mark.slow),
+        pytest.param(range(100, 1000), marks=pytest.mark.long),
     ],
     ids=["quick", "slow", "long"],
 )

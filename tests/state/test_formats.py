@@ -1,0 +1,117 @@
+"""Old journals open whole, and newer ones stay untouched."""
+
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from harness import Instance, Server, ok
+
+from aifu_server.model.errors import Misconfigured
+from aifu_server.state import schema
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+
+
+def write_format_1(path, account="ACCOUNT"):
+    with closing(sqlite3.connect(path)) as journal:
+        journal.executescript((FORMAT_1 / "state.sql").read_text().replace("ACCOUNT", account))
+        journal.executescript("UPDATE receipts SET expires = 1e12")
+        return journal.execute("SELECT controller, id FROM instances ORDER BY rowid").fetchall()
+
+
+def contents(path):
+    with closing(sqlite3.connect(path)) as journal:
+        return journal.execute("PRAGMA user_version").fetchone()[0], list(journal.iterdump())
+
+
+def test_a_home_in_format_1_opens_whole(tmp_path):
+    server = Server(tmp_path, samples=FORMAT_1)
+    rows = write_format_1(tmp_path / "data/state.db", server.accounts.get("first").id)
+    instances = [Instance(server, f"/MPAI/PREFIX/{controller}/AIW/{each}") for controller, each in rows]
+    diary, nested_cycle, stream, half_sent, turn, _, _ = instances
+    try:
+        server.start()
+        states = [each.status()["state"] for each in instances]
+        assert states == ["PAUSED", "ACTIVE", "ACTIVE", "ACTIVE", "ACTIVE", "FAILED", "STOPPED"]
+
+        ok(diary.send("text", "three", headers={"Idempotency-Key": "third"}))
+        ok(diary.send("text", "four"))
+        ok(diary.get("/Resume"))
+        read = [diary.receive("Output", after=after) for after in (1, 2, 3)]
+        assert read == ["one two", "one two three", "one two three four"]
+
+        ok(nested_cycle.send("In", "b"))
+        assert nested_cycle.receive("Out") == "ab"
+        assert ok(server.run("outer", In="c")).json() == {"outputs": {"Out": "c"}}
+
+        items = [stream.read("Output") for _ in range(4)]
+        assert [each.status_code for each in items] == [200, 204, 200, 422]
+        assert [each.headers["AIFU-Exchange"] for each in items] == ["1", "1", "2", "2"]
+        assert "not that word" in items[3].json()["detail"]
+
+        ok(half_sent.send("unit", "bytes"))
+        assert half_sent.receive("Output") == "1500000 bytes"
+        assert turn.receive("Output") == turn.receive("Output") == "kept"
+    finally:
+        server.kill()
+
+
+def test_migrating_gives_the_schema_of_a_new_file_and_happens_once(tmp_path):
+    old, new = tmp_path / "old.db", tmp_path / "new.db"
+    write_format_1(old)
+    schemas = []
+    for path in (old, new):
+        with closing(schema.open_for_writing(path, "full")) as journal:
+            schemas.append(sorted(journal.execute("SELECT name, sql FROM sqlite_master")))
+    assert schemas[0] == schemas[1]
+    migrated = contents(old)
+    assert migrated[0] == len(schema.MIGRATIONS) > 1
+    schema.open_for_writing(old, "full").close()
+    assert contents(old) == migrated
+    assert [int(each.name[:3]) for each in schema.MIGRATIONS] == list(range(1, migrated[0] + 1))
+
+
+def test_an_upgrade_that_fails_leaves_the_file_as_it_was(tmp_path, monkeypatch):
+    path, broken = tmp_path / "state.db", tmp_path / "999_broken.sql"
+    write_format_1(path)
+    before = contents(path)
+    broken.write_text("DELETE FROM messages; INSERT INTO nowhere VALUES (1);")
+    monkeypatch.setattr(schema, "MIGRATIONS", [*schema.MIGRATIONS, broken])
+    with pytest.raises(Misconfigured, match="nowhere"):
+        schema.open_for_writing(path, "full")
+    assert contents(path) == before
+
+
+def crash_after(path, script):
+    code = "import os, sqlite3, sys; db = sqlite3.connect(sys.argv[1]); db.executescript(sys.argv[2]); os._exit(0)"
+    subprocess.run([sys.executable, "-c", code, path, script], check=True)
+
+
+def test_a_newer_format_is_refused_and_neither_it_nor_its_log_is_touched(tmp_path):
+    server, path = Server(tmp_path), tmp_path / "data/state.db"
+    write_format_1(path)
+    crash_after(path, "PRAGMA user_version = 999")
+    files = path, path.with_name("state.db-wal")
+    before = [each.read_bytes() for each in files]
+    refusal = subprocess.run(server.command("serve", "--port", "0"), capture_output=True, text=True, timeout=120)
+    assert refusal.returncode == 1 and "format 999" in refusal.stderr and "Upgrade aifu" in refusal.stderr
+    assert [each.read_bytes() for each in files] == before
+
+
+def test_a_crash_while_the_file_was_being_made_does_not_keep_the_server_down(tmp_path):
+    path = tmp_path / "state.db"
+    spilling = "PRAGMA cache_size = 1; BEGIN; CREATE TABLE half AS SELECT zeroblob(1000000)"
+    crash_after(path, f"PRAGMA auto_vacuum = INCREMENTAL; {spilling}")
+    schema.open_for_writing(path, "full").close()
+    assert contents(path)[0] == len(schema.MIGRATIONS)
+
+
+def test_a_damaged_file_is_named_and_kept(tmp_path):
+    path = tmp_path / "state.db"
+    path.write_text("no database, " * 100)
+    with pytest.raises(Misconfigured, match=r"state\.db.*restore a backup"):
+        schema.open_for_writing(path, "full")
+    assert path.read_text() == "no database, " * 100
