@@ -14,7 +14,7 @@ from aifu_server.engine.shape import ShapeError
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.service.catalogue import Catalogue
-from aifu_server.service.local import LocalInstance, Recipe
+from aifu_server.service.local import LocalInstance, Recipe, existing_catalogue
 from aifu_server.service.sources import Snapshot, snapshot
 from aifu_server.settings import Settings, load_settings
 
@@ -91,8 +91,6 @@ def _recipe(target: Target, folder: Folder | None) -> Recipe:
         if callable(target):
             return Recipe.of_code(target)
         home = Home(Path(folder or os.environ.get("AIFU_HOME") or ".").expanduser().resolve())
-        if not home.root.is_dir():
-            raise Invalid(f"There is no folder {home.root}. `home` is the one that holds store/.")
         variables = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AIFU_"))
         return Recipe.of_workflow(os.fspath(target), *_load(home, snapshot(home), variables))
     except ShapeError as error:
@@ -105,4 +103,4 @@ def _recipe(target: Target, folder: Folder | None) -> Recipe:
 def _load(home: Home, files: Snapshot, variables: frozenset[tuple[str, str]]) -> tuple[Catalogue, Settings]:
     """Imports a store again only if it has changed, so that its `@shared` models load once for all tests."""
     settings = load_settings(home.settings_file, environment=dict(variables))
-    return Catalogue.load(home, settings), settings
+    return existing_catalogue(home, settings), settings

@@ -55,6 +55,9 @@ def main(words: Sequence[str] | None = None) -> int:
         return int(arguments.run(arguments))
     except AifuError as error:
         print(f"aifu: {error.detail}", file=sys.stderr)
+    except BrokenPipeError:  # as after `| head`, which is no fault
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except OSError as error:
         print(f"aifu: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
     except KeyboardInterrupt:

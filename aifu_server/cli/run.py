@@ -17,8 +17,7 @@ from aifu_server.engine.direct import Collector
 from aifu_server.logs import configure_logging
 from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Port
-from aifu_server.service.catalogue import Catalogue
-from aifu_server.service.local import LocalInstance, Recipe, description_file
+from aifu_server.service.local import LocalInstance, Recipe, description_file, existing_catalogue
 from aifu_server.settings import load_settings
 
 
@@ -64,7 +63,7 @@ class _Here:
         home = arguments.home
         settings = load_settings(home.settings_file)
         configure_logging(settings.log.format, settings.log.level)
-        self._recipe = Recipe.of_workflow(arguments.workflow, Catalogue.load(home, settings), settings)
+        self._recipe = Recipe.of_workflow(arguments.workflow, existing_catalogue(home, settings), settings)
         self.ports = Ports(self._recipe.graph.inputs, self._recipe.graph.outputs)
 
     async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:

@@ -141,6 +141,8 @@ class AsyncClient:
             except Malformed as error:
                 raise Invalid(f"{description}: {error.detail}") from None
         is_url = isinstance(description, str) and description.startswith(("https://", "http://"))
+        if isinstance(description, str) and not is_url and not {"{", "="} & set(description):
+            raise Invalid("This text is no description. To upload a file, give its name as a `pathlib.Path`.")
         await self._controller.post(
             "Upload", json_body({"name": name, "url" if is_url else "description": description})
         )

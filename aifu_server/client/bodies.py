@@ -23,7 +23,10 @@ class Body(NamedTuple):
 
 
 def json_body(fields: Mapping[str, Any]) -> Body:
-    return Body(orjson.dumps(fields), "application/json")
+    try:
+        return Body(orjson.dumps(fields), "application/json")
+    except orjson.JSONEncodeError as error:
+        raise Invalid(f"An argument cannot be sent as JSON. {error}.") from None
 
 
 def port_body(port: Port, plain: Any) -> Body:

@@ -14,7 +14,9 @@ from aifu_server.engine.plan import Plan
 from aifu_server.engine.runtime import Runtime
 from aifu_server.engine.shape import Shape, read_shape
 from aifu_server.engine.store import Origin
+from aifu_server.home import Home
 from aifu_server.model.descriptions import read_description
+from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Graph, Port
 from aifu_server.model.linking import alone
 from aifu_server.model.names import fold
@@ -26,6 +28,13 @@ def description_file(word: str) -> Path | None:
     """The file that a word means, if it is not the name of a workflow."""
     path = Path(word).expanduser()
     return path if path.suffix.lower() in (".json", ".toml") or "/" in word else None
+
+
+def existing_catalogue(home: Home, settings: Settings) -> Catalogue:
+    """A mistyped home must not be taken for an empty one, which would run the examples."""
+    if not home.root.is_dir():
+        raise Misconfigured(f"There is no folder {home.root}. The home is the one that holds store/.")
+    return Catalogue.load(home, settings)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ def surroundings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("AIFU_HOME", "AIFU_TOKEN", "AIFU_USER", "AIFU_PASSWORD"):
         monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(sys, "stdin", io.StringIO())
     monkeypatch.setattr(logging.root, "handlers", [])
 
 
@@ -128,6 +129,11 @@ def test_binary_outputs_are_saved_and_only_a_named_file_is_overwritten(run):
     assert (Path("new/Output.png").read_bytes(), Path("Output.png").read_bytes()) == (b"ba", b"dc")
 
 
+def test_a_mistyped_home_is_not_taken_for_an_empty_one(capfd):
+    assert main(["run", "shout", "--home", "absent"]) == 1
+    assert "no folder" in capfd.readouterr().err
+
+
 def test_credentials_come_from_the_environment(server, monkeypatch, capfd):
     words = ["run", "shout", "text=a", "--url", server.url, "--ca", str(server.ca)]
     assert main(words) == 1 and "AIFU_TOKEN" in capfd.readouterr().err
@@ -169,6 +175,15 @@ def test_a_stream_is_printed_as_it_comes_and_nothing_else_is(remote, own_server,
         first = process.stdout.readline()
         Path("go").touch()
         assert (first, process.stdout.read(), process.wait()) == ("first\n", "last\n", 0)
+
+
+@pytest.mark.slow
+def test_a_reader_that_leaves_ends_a_stream_quietly():
+    command = [*AIFU, "run", "count_to", f"last={10**12}", "--home", str(SAMPLES)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline() == b"1\n"
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
 
 
 @pytest.mark.slow

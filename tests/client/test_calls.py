@@ -200,6 +200,9 @@ def test_an_upload_is_found_replaced_and_removed(client, tmp_path):
     with pytest.raises(Invalid) as refused:
         client.upload("mine", {"channels": ["In -> absent.text"]})
     assert "absent" in refused.value.problem["causes"][0]
+    for wrong in (str(file), {"channels": {"a set"}}):
+        with pytest.raises(Invalid, match=r"pathlib\.Path|as JSON"):
+            client.upload("mine", wrong)
     client.remove("mine")
     with pytest.raises(NotFound):
         client.run("mine", In=True)

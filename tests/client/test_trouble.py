@@ -102,7 +102,7 @@ def test_without_headers_a_timeout_is_not_taken_for_an_end(proxied, monkeypatch)
         assert reading.result() == "A"
 
 
-@pytest.mark.parametrize("instead", [None, (502, b"<h1>Bad gateway</h1>", {})], ids=["hang-up", "502"])
+@pytest.mark.parametrize("instead", [None, pytest.param((502, b"<h1>Bad gateway</h1>", {}), marks=pytest.mark.slow)])
 def test_lost_replies_lose_and_double_nothing(proxied, server, instead):
     client, _ = proxied(every_other_reply_lost(instead=instead))
     with client.start("tally") as tally:
