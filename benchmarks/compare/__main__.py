@@ -8,8 +8,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import WORKSHOP, Failure, Figures, namespace, report
-from .plan import ROWS, SUBJECTS, TRIALS
+from . import CHECKOUT, WORKSHOP, Failure, Figures, models, namespace, report
+from .peers import PEERS
+from .plan import ROWS, SUBJECTS, TRIALS, WITH_MODELS
 from .results import Results
 from .servers import launch
 from .subjects import Template
@@ -23,10 +24,14 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3, help="default: %(default)s")
     parser.add_argument("--seconds", type=float, default=2, help="of each load (default: %(default)s)")
     parser.add_argument("--output", type=Path, default=WORKSHOP / "results", metavar="FOLDER")
+    parser.add_argument("--publish", action="store_true", help="rewrite the table and the chart in docs/")
+    parser.add_argument("--results", type=Path, metavar="FILE", help="measure nothing: report this results.json")
     arguments = parser.parse_args()
     if arguments.rounds < 1 or not 0.1 <= arguments.seconds <= 60:
         parser.error("--rounds must be 1 or more, and --seconds from 0.1 to 60")
     arguments.rows = [group for group in ROWS if group in arguments.rows]
+    if arguments.publish and arguments.rows != list(ROWS):
+        parser.error("--publish needs all the rows")
     return arguments
 
 
@@ -41,10 +46,16 @@ def prepare(groups: list[str]) -> None:
     """All that needs the network."""
     if sys.platform != "linux":
         raise Failure("The benchmark needs Linux, for its network namespace.")
-    if missing := [package for program, package in _PROGRAMS.items() if not shutil.which(program)]:
+    programs = _PROGRAMS | ({"espeak-ng": "espeak-ng"} if "speech" in groups else {})
+    if missing := [package for program, package in programs.items() if not shutil.which(program)]:
         raise Failure(f"Programs are missing. On Debian or Ubuntu: apt install {' '.join(missing)}")
     namespace.check_possible()
     WORKSHOP.mkdir(exist_ok=True)
+    for subject in needed(groups):
+        if subject in PEERS:
+            PEERS[subject].install()
+        elif subject == WITH_MODELS:
+            models.fetch()
 
 
 def visit(template: Template, subject: str, trials: list[str], seconds: float) -> dict[str, Figures]:
@@ -55,7 +66,7 @@ def visit(template: Template, subject: str, trials: list[str], seconds: float) -
                 for trial in trials:
                     measured[trial] = figures = TRIALS[trial](server, seconds)
                     shown = "  ".join(f"{name} {report.number(value)}" for name, value in figures.items() if value)
-                    print(f"  {subject:<20} {trial:<14} {shown}", file=sys.stderr)
+                    print(f"  {subject:<28} {trial:<14} {shown}", file=sys.stderr)
         except Failure as error:
             raise Failure(f"{subject}: {error}") from None
     return measured
@@ -68,7 +79,8 @@ def measure(arguments: argparse.Namespace) -> Results:
     with tempfile.TemporaryDirectory(dir=WORKSHOP, prefix="server-") as folder:
         template = Template(Path(folder))
         libraries = ["aifu", "aiohttp", "uvloop", *(["aiofastnet"] if template.aiofastnet else [])]
-        results = Results(report.machine(libraries, []), arguments.rows, arguments.seconds)
+        peers = sorted({f"{peer.package} {peer.version}" for name, peer in PEERS.items() if name in work})
+        results = Results(report.machine(libraries, peers), arguments.rows, arguments.seconds)
         for index in range(arguments.rounds):
             print(f"Round {index + 1} of {arguments.rounds}", file=sys.stderr)
             order = reversed(work) if index % 2 else work  # so that a drift in the machine's speed favours nobody
@@ -77,23 +89,38 @@ def measure(arguments: argparse.Namespace) -> Results:
     return results
 
 
+def write(results: Results, folder: Path, publish: bool) -> None:
+    from .chart import draw  # only now: the libraries that it loads would share pages with the servers
+
+    table = report.table(results)
+    print(table)
+    (folder / "results.md").write_text(table)
+    draw(results, folder / "results.svg")
+    print(f"The table, the chart and the raw figures are in {folder}", file=sys.stderr)
+    if publish:
+        if results.groups != list(ROWS):
+            raise Failure("--publish needs the results of all the rows.")
+        report.publish(results, CHECKOUT / "docs/performance.md")
+        (CHECKOUT / "docs/images").mkdir(exist_ok=True)
+        shutil.copy(folder / "results.svg", CHECKOUT / "docs/images/performance.svg")
+
+
 def main() -> int:
     arguments = parse()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # or the servers would outlive this
-    if not namespace.entered():
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    if not arguments.results and not namespace.entered():
         prepare(arguments.rows)
         namespace.enter()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    results = measure(arguments)
-    print(report.table(results))
-    (arguments.output / "results.md").write_text(report.table(results))
+    results = Results.read(arguments.results) if arguments.results else measure(arguments)
+    write(results, arguments.output, arguments.publish)
     return 1 if any(map(results.errors, results.rows)) else 0
 
 
 if __name__ == "__main__":
     try:
         sys.exit(main())
-    except Failure as failure:
+    except (Failure, OSError) as failure:
         sys.exit(str(failure))
     except KeyboardInterrupt:
         sys.exit(130)

@@ -6,9 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from . import Figures, trials, websocket
+from . import Figures, models, trials, websocket
+from .peers import PEERS
 from .servers import Recipe, Server
 from .subjects import IN_PROCESSES, Template
+
+WITH_MODELS = "aifu, models"
 
 SUBJECTS: dict[str, Callable[[Template, Path], Recipe]] = {
     "floor": partial(Template.floor, tls=True),
@@ -17,6 +20,8 @@ SUBJECTS: dict[str, Callable[[Template, Path], Recipe]] = {
     "floor, plain": partial(Template.floor, tls=False),
     "aifu, plain": partial(Template.aifu, tls=False),
     "aifu, processes": partial(Template.aifu, tls=False, settings=IN_PROCESSES),
+    **{name: peer.recipe for name, peer in PEERS.items()},
+    WITH_MODELS: partial(Template.aifu, tls=True, models=True),
 }
 
 # A server's trials run in this order: idle while it is fresh, and large messages, which swell the heap, last.
@@ -33,6 +38,9 @@ TRIALS: dict[str, Callable[[Server, float], Figures]] = {
     "large": trials.large,
     "beside large": trials.beside_large,
     "growth": trials.growth,
+    "speech": models.speech,
+    "short": models.short_sentences,
+    "mixed": models.mixed_sentences,
 }
 
 
@@ -65,34 +73,60 @@ def _both(label: str, trial: str, name: str, least: float | None = None, most: f
     return Row(label, Figure("aifu", trial, name), Figure("floor", trial, name), least, most)
 
 
+def _change(label: str, subject: str, trial: str, least: float | None = None) -> Row:
+    return Row(label, Figure(subject, trial), Figure(subject, trial, "rate_before"), least)
+
+
+def _peer(label: str, ours: Figure, peer: str, least: float | None = None) -> Row:
+    return Row(f"{label} against {peer}", ours, Figure(peer), least)
+
+
 ROWS: dict[str, list[Row]] = {
     "run": [
         _both("`/run` against the floor", "run", "rate", least=0.6),
-        Row("`/run`, `async def` modules, against the floor", Figure("aifu", "async"), _FLOOR, least=0.8),
+        Row("`/run` with `async def` modules against the floor", Figure("aifu", "async"), _FLOOR, least=0.8),
     ],
     "durable": [Row("Input then Output, durable, against the floor", Figure("aifu", "durable"), _FLOOR, least=0.25)],
     "plain": [Row("Plain `/run` against the plain floor", _PLAIN, Figure("floor, plain"))],
-    "latency": [_both("Median wait at one connection, against the floor", "latency", "p50_ms", most=2)],
+    "peers": [
+        _peer("Plain `/run`", _PLAIN, "mosec, three stages", least=1.5),
+        _peer("Plain `/run`", _PLAIN, "KServe", least=2.5),
+        _peer("Plain `/run`", _PLAIN, "LitServe", least=5),
+        _peer("Plain `/run`", _PLAIN, "BentoML", least=5),
+        _peer("Plain `/run`", _PLAIN, "mosec, one worker"),
+        _peer("Plain `/run`", _PLAIN, "mosec, one worker, batched"),
+        _peer("Plain `/run`", _PLAIN, "mosec, three stages, batched"),
+    ],
+    "websocket": [
+        _peer("Plain WebSocket, pipelined,", Figure("aifu, plain", "websocket"), "mosec, one worker", least=1),
+        _peer("WebSocket, pipelined,", Figure("aifu", "websocket"), "mosec, one worker", least=1),
+    ],
+    "processes": [_peer("Plain `/run` in worker processes", Figure("aifu, processes"), "mosec, three stages", least=1)],
+    "latency": [_both("Median wait at one connection against the floor", "latency", "p50_ms", most=2)],
     "auth": [
         Row("Basic against Bearer", Figure("aifu", "basic"), _BEARER, least=0.85),
         Row("Digest against Bearer", Figure("aifu", "digest"), _BEARER, least=0.85),
     ],
     "large": [
         _both("1 MiB messages against the floor", "large", "rate", least=0.8),
-        _both("Median wait of small requests beside them, against the floor", "beside large", "p50_ms"),
+        _both("Median wait of small requests beside them against the floor", "beside large", "p50_ms"),
         Row("Longest wait of small requests beside them", Figure("aifu", "beside large", "slowest_ms"), most=1000),
     ],
     "start": [
+        _both("Time to the first answer against the floor", "idle", "start_s", most=2.5),
         Row("Idle memory", _MEMORY, most=70),
-        _both("Time to the first answer, against the floor", "idle", "start_s", most=2.5),
+    ],
+    "memory": [
+        Row(f"Idle memory against {peer}", _MEMORY, _MEMORY._replace(subject=peer), most=1)
+        for peer in ("mosec, one worker", "KServe", "LitServe", "BentoML")
     ],
     "growth": [
         Row("Memory for each of 10,000 idle instances", Figure("aifu, growing", "growth", "instance_kib"), most=20),
-        Row(
-            "`/run` with them and 1,000 waiting readers, against none",
-            Figure("aifu, growing", "growth"),
-            Figure("aifu, growing", "growth", "rate_before"),
-            least=0.9,
-        ),
+        _change("`/run` with them and 1,000 waiting readers against none", "aifu, growing", "growth", least=0.9),
+    ],
+    "speech": [Row("What serving adds to MMC-TST's own time", Figure(WITH_MODELS, "speech", "added_percent"), most=3)],
+    "batching": [
+        _change("MiniLM on 12 words, batched against not", WITH_MODELS, "short", least=1.8),
+        _change("MiniLM on 4 to 60 words, batched against not", WITH_MODELS, "mixed"),
     ],
 }

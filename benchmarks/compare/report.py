@@ -16,6 +16,7 @@ from .plan import Figure, Row
 from .results import Results
 
 _UNITS = {"rate": "/s", "_ms": " ms", "_s": " s", "_mib": " MiB", "_kib": " KiB", "_percent": "%"}
+_CHART = "![Throughput and idle memory of aifu, bare aiohttp and the peers](images/performance.svg)"
 _BEGIN, _END = "<!-- results: written by `make bench` -->", "<!-- end of results -->"
 
 
@@ -66,4 +67,4 @@ def publish(results: Results, page: Path) -> None:
     _, end, tail = rest.partition(_END)
     if not end:
         raise Failure(f"{page} needs the lines {_BEGIN} and {_END}.")
-    page.write_text(f"{head}{begin}\n\n{table(results)}\n{end}{tail}")
+    page.write_text(f"{head}{begin}\n\n{_CHART}\n\n{table(results)}\n{end}{tail}")

@@ -4,6 +4,7 @@ import os
 import socket
 import ssl
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from . import CHECKOUT, Failure, namespace
+from . import Failure, namespace
 from .wire import HOST, Connection, Reply
 from .workload import CONNECTIONS
 
@@ -77,12 +78,13 @@ def launch(recipe: Recipe, folder: Path) -> Iterator[Server]:
         port = listener.getsockname()[1]
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("AIFU_", "OTEL_"))}
     log = folder / "server.log"
+    litter = tempfile.TemporaryDirectory()  # not in `folder`, whose path may be too long for a Unix socket
     began = time.perf_counter()
     with log.open("wb") as output:
         process = psutil.Popen(
             [*recipe.command, str(port)],
             cwd=folder,
-            env={**inherited, "PYTHONPATH": str(CHECKOUT), **recipe.environment},
+            env={**inherited, "TMPDIR": litter.name, **recipe.environment},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
@@ -104,6 +106,7 @@ def launch(recipe: Recipe, folder: Path) -> Iterator[Server]:
                 with suppress(psutil.NoSuchProcess):
                     each.kill()
         process.wait()
+        litter.cleanup()
 
 
 def _answers(server: Server) -> bool:

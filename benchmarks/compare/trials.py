@@ -17,11 +17,10 @@ from .load import Load, measure
 from .servers import Server
 from .subjects import ACCOUNT, PASSWORD, RUN
 from .wire import Connection, request
-from .workload import CONNECTIONS, LARGE, SMALL, TEXT, Message
+from .workload import CONNECTIONS, JSON, LARGE, SMALL, TEXT, Message
 
 IDLE_INSTANCES = 10_000
 WAITING_READERS = 1_000
-JSON = {"Content-Type": "application/json"}
 
 _SETTLE_SECONDS = 0.5
 _LARGE_WARM_SECONDS = 1

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 CONNECTIONS = 32
+JSON = {"Content-Type": "application/json"}
 TEXT = {"Content-Type": "text/plain"}
 
 

@@ -1,0 +1,72 @@
+"""The chart: every server's throughput and memory, side by side."""
+
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Canvas
+
+from .peers import PEERS
+from .plan import Figure
+from .report import number
+from .results import Results
+
+_OURS, _FLOOR, _PEER, _INK = "#1f6feb", "#c4cad1", "#6e7781", "#1f2328"
+
+_PANELS = {
+    "Plain HTTP: exchanges per second": {
+        "aifu, WebSocket": Figure("aifu, plain", "websocket"),
+        "aifu, /run": Figure("aifu, plain"),
+        "aifu, three processes": Figure("aifu, processes"),
+        "bare aiohttp": Figure("floor, plain"),
+        **{name: Figure(name) for name in PEERS},
+    },
+    "TLS 1.3: exchanges per second": {
+        "aifu, WebSocket": Figure("aifu", "websocket"),
+        "aifu, /run, async def": Figure("aifu", "async"),
+        "aifu, /run": Figure("aifu"),
+        "aifu, durable, two requests": Figure("aifu", "durable"),
+        "bare aiohttp": Figure("floor"),
+    },
+    "Idle memory: MiB, less is better": {
+        "aifu": Figure("aifu", "idle", "memory_mib"),
+        "bare aiohttp": Figure("floor", "idle", "memory_mib"),
+        **{name: Figure(name, "idle", "memory_mib") for name in PEERS},
+    },
+}
+
+
+def draw(results: Results, file: Path) -> None:
+    """Of what was measured. The file's ending chooses the format."""
+    panels = {
+        title: measured
+        for title, bars in _PANELS.items()
+        if (measured := {label: figure for label, figure in bars.items() if results.has(figure)})
+    }
+    heights = [len(bars) + 1 for bars in panels.values()] or [1]
+    # A fixed salt and no date, so that equal figures make an equal file.
+    with matplotlib.rc_context({"svg.hashsalt": "aifu", "font.size": 10, "text.color": _INK}):
+        canvas = Canvas((8, 0.27 * sum(heights) + 0.7), layout="constrained")
+        grid = canvas.add_gridspec(len(heights), height_ratios=heights)
+        for index, (title, bars) in enumerate(panels.items()):
+            _panel(canvas.add_subplot(grid[index]), results, title, bars)
+        note = f"Three stages on 64 bytes, 32 at a time. Bars: the median of {len(results.rounds)}. Lines: the range."
+        canvas.supxlabel(note, fontsize=9, color=_PEER)
+        canvas.savefig(file, metadata={"Date": None, "Creator": None})
+
+
+def _panel(axes: Axes, results: Results, title: str, bars: dict[str, Figure]) -> None:
+    best_last = sorted(bars.items(), key=lambda bar: results.median(bar[1]) * (1 if bar[1].name == "rate" else -1))
+    for place, (_, figure) in enumerate(best_last):
+        median, values = results.median(figure), results.values(figure)
+        colour = _PEER if figure.subject in PEERS else _OURS if figure.subject.startswith("aifu") else _FLOOR
+        axes.barh(place, median, 0.7, color=colour)
+        axes.plot([min(values), max(values)], [place, place], color=_INK, linewidth=0.8)
+        axes.annotate(number(median), (max(values), place), (5, 0), textcoords="offset points", va="center")
+    axes.set_title(title, loc="left", fontweight="bold", fontsize=11)
+    axes.set_yticks(range(len(best_last)), [label for label, _ in best_last])
+    axes.set_xticks([])
+    axes.set_xmargin(0.12)
+    axes.set_ylim(-0.6, len(best_last) - 0.4)
+    axes.tick_params(length=0)
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
