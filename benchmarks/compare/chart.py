@@ -5,6 +5,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from .peers import PEERS
 from .plan import Figure
@@ -46,7 +47,7 @@ def draw(results: Results, file: Path) -> None:
     heights = [len(bars) + 1 for bars in panels.values()] or [1]
     # A fixed salt and no date, so that equal figures make an equal file.
     with matplotlib.rc_context({"svg.hashsalt": "aifu", "font.size": 10, "text.color": _INK}):
-        canvas = Canvas((8, 0.27 * sum(heights) + 0.7), layout="constrained")
+        canvas = Canvas((8, 0.27 * sum(heights) + 1.2), layout=ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.15))
         grid = canvas.add_gridspec(len(heights), height_ratios=heights)
         for index, (title, bars) in enumerate(panels.items()):
             _panel(canvas.add_subplot(grid[index]), results, title, bars)
