@@ -18,7 +18,7 @@ export function queuesView({ inputs, outputs }, takeButton) {
     }
   }
 
-  return { element: table(["Port", "Direction", "Waiting", h("span.unseen", {}, "Action")], h("tbody", {}, rows)), show };
+  return { element: table(["Port", "Side", "Waiting", h("span.unseen", {}, "Action")], h("tbody", {}, rows)), show };
 }
 
 export function modulesView({ modules, last_failed: failed }) {
@@ -33,5 +33,5 @@ export function modulesView({ modules, last_failed: failed }) {
     h("span.share", {},
       h("progress", { max: total || 1, value: seconds, "aria-label": `${name}: share of the time` }),
       duration(seconds))));
-  return table(["Module", "Calls", "Failures", "Per call", "Time in all"], h("tbody", {}, rows));
+  return table(["Module", "Calls", "Failures", "Per call", "In all"], h("tbody", {}, rows));
 }

@@ -70,7 +70,7 @@ export async function ownController() {
   return `${prefix}/${id}`;
 }
 
-/** Calls `refresh` every second while the tab is seen, until it returns false, the thing is gone or the page is left. */
+/** Calls `refresh` each second while the tab is seen, until it gives false or 404, or the page is left. */
 export async function poll(refresh, alerts, signal) {
   for (;;) {
     await new Promise((resolve) => setTimeout(resolve, 1000));

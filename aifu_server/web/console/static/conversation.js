@@ -1,5 +1,5 @@
 // This tab's exchanges with an instance, over one WebSocket. That takes none of the browser's six connections,
-// however many ports there are, and it passes the queues, so no other client's outputs are touched.
+// however many ports there are, and it bypasses the queues, so no other client's outputs are touched.
 
 import { ApiError, call, url } from "./api.js";
 import { parse } from "./json.js";

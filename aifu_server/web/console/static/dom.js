@@ -18,10 +18,13 @@ export function fill(element, ...children) {
   return element;
 }
 
-/** For what is polled: leaves an unchanged element alone, and with it the focus, the selection and screen readers. */
+/** For what is polled: leaves an unchanged element alone, and keeps the focus on the same link in a changed one. */
 export function update(element, ...children) {
   const wanted = fill(element.cloneNode(), ...children);
-  if (!wanted.isEqualNode(element)) fill(element, ...wanted.childNodes);
+  if (wanted.isEqualNode(element)) return;
+  const focused = element.querySelector("a:focus")?.href;
+  fill(element, ...wanted.childNodes);
+  [...element.querySelectorAll("a")].find((each) => each.href === focused)?.focus({ preventScroll: true });
 }
 
 let ids = 0;
@@ -75,9 +78,8 @@ export function duration(seconds) {
 
 /** An error of the API or of a form, with each of its causes. */
 export function fault({ message, problem = {} }) {
-  const { causes, module, status, request_id: request } = problem;
-  let title = module ? `The module ${module} ${status === 422 ? "refused its input" : "failed"}` : null;
-  if (status === 403) title = "Not allowed";
+  const { causes, status, request_id: request } = problem;
+  let title = status === 403 && "Not allowed";
   if (causes) title = causes.length === 1 ? "1 fault" : `${causes.length} faults`;
   return h("div.notice.bad", {},
     title && h("strong", {}, title),

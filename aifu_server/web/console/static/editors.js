@@ -10,7 +10,7 @@ export function editorsFor(port) {
   const { schema } = port;
   if (port.raw === "bytes") return [file(port.media)];
   if (mpai.takesText(port)) return [text(port, (words) => mpai.textObject(port, words)), json(port)];
-  if (mpai.takesSpeech(port)) return [file("audio/wav", (wav) => mpai.speechObject(port, wav)), json(port)];
+  if (mpai.takesSpeech(port)) return [file("WAV", (wav) => mpai.speechObject(port, wav)), json(port)];
   if (Array.isArray(schema.enum)) return [choice(port, schema.enum)];
   if (port.raw === "text") return [text(port)];
   if (schema.type === "boolean") return [choice(port, [false, true])];
@@ -24,8 +24,13 @@ function text(port, wrap = (words) => words) {
 }
 
 function file(media, wrap = (bytes) => bytes) {
-  const control = h("input", { type: "file" });
-  const clear = h("button.quiet", { type: "button", click: () => (control.value = "") }, "Clear");
+  const control = h("input", { type: "file", change: () => (clear.hidden = !control.value) });
+  const forget = () => {
+    control.value = "";
+    clear.hidden = true;
+    control.focus();
+  };
+  const clear = h("button.quiet", { type: "button", hidden: true, click: forget }, "Clear");
   const read = async () => control.files[0] && wrap(await bytesOf(control.files[0]));
   return { control, read, tool: clear, note: media };
 }

@@ -4,6 +4,7 @@ import { path, request } from "./api.js";
 import { fill, h } from "./dom.js";
 
 const SMALLEST_SCALE = 0.62;
+const WANTED_HEIGHT = 280;
 
 async function draw(frame, { name, modules }, signal) {
   try {
@@ -12,6 +13,7 @@ async function draw(frame, { name, modules }, signal) {
     const image = h("img", { alt, src: `data:image/svg+xml,${encodeURIComponent(svg)}` });
     await image.decode();
     frame.style.setProperty("--least", `${image.naturalWidth * SMALLEST_SCALE}px`);
+    frame.style.setProperty("--most", `${image.naturalWidth * Math.min(1, WANTED_HEIGHT / image.naturalHeight)}px`);
     fill(frame, image);
   } catch (error) {
     fill(frame, h("p.hint", {}, `There is no picture. ${error.message}`));

@@ -35,6 +35,7 @@ function field(port) {
     control.id = id;
     control.setAttribute("aria-describedby", `${id}-type`);
     control.setAttribute("aria-required", !port.optional);
+    const facts = [port.type, note, port.optional && "optional"].filter(Boolean);
     const other = editors.find((each) => each !== editor);
     const swap = () => {
       editor = other;
@@ -44,7 +45,7 @@ function field(port) {
     fill(element,
       h("div.caption", {},
         h("label", { for: id }, port.name),
-        h("span.type", { id: `${id}-type` }, [port.type, note, port.optional && "optional"].filter(Boolean).join(" · ")),
+        h("span.type", { id: `${id}-type` }, facts.join(" · ")),
         tool,
         other && h("button.quiet", { type: "button", click: swap }, other === editors[0] ? "Plain" : "As JSON")),
       control);

@@ -13,7 +13,7 @@ const MOST_TAKEN = 500;
 
 export async function instancePage(controllerId, id, signal) {
   const controller = (await listControllers(signal)).find((each) => each.id === controllerId);
-  if (!controller) throw new Error("This account has no such instance. Its controller may have been deleted, or expired.");
+  if (!controller) throw new Error("This account has no such instance. Its controller may have expired.");
   const instance = controller.path + path`/AIW/${id}`;
   let status = await get(instance, signal);
   const { name, queues: ports = { inputs: {}, outputs: {} } } = status;
@@ -40,7 +40,8 @@ export async function instancePage(controllerId, id, signal) {
     return button;
   });
   const send = async () => conversation.send(await inputs.read(), outputs);
-  const form = panel("Input", formAlerts.form("Send", send, inputs.element, known && submitButton(name, inputs, formAlerts)));
+  const asJob = known && submitButton(name, inputs, formAlerts);
+  const form = panel("Input", formAlerts.form("Send", send, inputs.element, asJob));
   const activity = h("div.columns", {},
     panel("Queues", queues.element, running),
     panel("Modules", modules));
@@ -71,13 +72,14 @@ export async function instancePage(controllerId, id, signal) {
     stop.hidden = activity.hidden = status.state === "STOPPED";
     if (!status.queues) return;
     queues.show(status);
-    update(running, `Exchanges under way: ${status.queues.running}. Those sent from here pass the queues.`);
+    update(running, `Exchanges under way: ${status.queues.running}. Those sent from here bypass the queues.`);
     update(modules, modulesView(status));
   }
 
   draw();
   poll(refresh, pollAlerts, signal);
-  const below = ["An instance of ", listed ? h("a", { href: link("workflows", name) }, name) : name, " · ", h("code", {}, id)];
+  const origin = listed ? h("a", { href: link("workflows", name) }, name) : name;
+  const below = ["An instance of ", origin, " · ", h("code", {}, id)];
   return [
     heading(name, { beside: state, below, actions: [pause, stop] }),
     pollAlerts.element,
@@ -109,7 +111,7 @@ function remarks({ state, reason, blocked_by: blocking = [] }, known) {
     reason,
     state === "PAUSED" && !reason && "Paused. What is sent now waits until you resume.",
     ...blocking.map((port) => `The output ${port} is full and holds this instance back. Its client must read it.`),
-    !known && "Its workflow has since been changed or removed, so the ports' types are not known. Enter values as JSON.",
+    !known && "Its workflow was changed or removed, so the ports' types are not known. Enter values as JSON.",
   ].filter(Boolean);
 }
 

@@ -13,7 +13,8 @@ export async function instancesPage(signal) {
 
   function draw(instances, shown = PAGE) {
     if (!instances.length) {
-      return fill(list, empty("There are no instances. ", h("a", { href: link("workflows") }, "Choose a workflow"), " to start one."));
+      const choose = h("a", { href: link("workflows") }, "Choose a workflow");
+      return fill(list, empty("There are no instances. ", choose, " to start one."));
     }
     const columns = ["Workflow", "State", "Since", "Inputs waiting", "Outputs waiting", "Instance"];
     return fill(list,
@@ -29,7 +30,8 @@ export async function instancesPage(signal) {
 }
 
 async function allInstances(signal) {
-  const controllers = (await listControllers(signal)).filter((each) => each.instances || each.id === session.controller);
+  const all = await listControllers(signal);
+  const controllers = all.filter((each) => each.instances || each.id === session.controller);
   const found = [];
   const lane = async () => {
     while (controllers.length) {

@@ -18,7 +18,8 @@ export function example(port) {
   if (takesText(port)) return textObject(port, "");
   if (takesSpeech(port)) return speechObject(port, "");
   if (!/^OSD-SEL-/i.test(port.type)) return null;
-  return /media/i.test(port.name) ? { InputMedia: "Text" } : { Language: { InputLanguage: "en", OutputLanguage: "de" } };
+  if (/media/i.test(port.name)) return { InputMedia: "Text" };
+  return { Language: { InputLanguage: "en", OutputLanguage: "de" } };
 }
 
 function data(entries) {

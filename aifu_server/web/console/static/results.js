@@ -37,7 +37,9 @@ class Result {
     const took = duration((performance.now() - this.#began) / 1000);
     fill(this.#state, h("span.hint", {}, took), badge(error ? "failed" : "done"));
     this.outputs.end();
-    if (error) this.report(error);
+    if (!error) return;
+    this.outputs.element.hidden = !this.outputs.element.querySelector(".messages > *");
+    this.report(error);
   }
 }
 

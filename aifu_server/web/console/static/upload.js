@@ -17,7 +17,8 @@ const source = h("textarea.code", { required: true, rows: 14, spellcheck: "false
 
 export function uploadPage() {
   const alerts = new Alerts();
-  const file = h("input", { type: "file", change: () => alerts.attempt(file, load) });
+  // Emptied first, or choosing the same file again, after mending it, would be no change.
+  const file = h("input", { type: "file", click: () => (file.value = ""), change: () => alerts.attempt(file, load) });
 
   async function load() {
     const [chosen] = file.files;
@@ -39,6 +40,6 @@ export function uploadPage() {
     labelled("Description", source),
   ];
   return h("div.narrow.stack", {},
-    heading("Upload a workflow", { below: "A description joins modules that the server already has. It holds no code." }),
+    heading("Upload a workflow", { below: "A description joins modules that the server has. It holds no code." }),
     h("div.panel", {}, alerts.form("Upload", upload, fields)));
 }

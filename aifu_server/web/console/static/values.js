@@ -22,7 +22,8 @@ export function showValue(port, value) {
     ...soundsIn(value).map((wav) => showBytes(port, wav)),
   ];
   const whole = showText(port, pretty(value), "pre", "application/json");
-  return plain.length ? h("div.object", {}, plain, h("details", {}, h("summary", {}, "The whole object"), whole)) : whole;
+  if (!plain.length) return whole;
+  return h("div.object", {}, plain, h("details", {}, h("summary", {}, "The whole object"), whole));
 }
 
 function showText(port, text, tag = "div", media = "text/plain") {
@@ -48,9 +49,13 @@ function showBytes(port, bytes) {
 
 /** A blob shares this page's origin, so it gets no type that a browser would run. */
 function download(port, content, media, caption) {
-  const href = URL.createObjectURL(new Blob([content], { type: PLAYABLE.test(media) ? media : "application/octet-stream" }));
+  const blob = new Blob([content], { type: PLAYABLE.test(media) ? media : "application/octet-stream" });
+  const href = URL.createObjectURL(blob);
   const name = `${port.name}.${SUFFIXES[media] ?? media.match(/^\w+\/(\w{1,5})$/)?.[1] ?? "bin"}`;
-  const element = h("p.download", {}, h("a", { href, download: name }, `Download ${name}`), h("span.hint", {}, caption));
+  const element = h("p.download", {},
+    h("a", { href, download: name }, `Download ${name}`),
+    h("span.hint", {}, caption));
+  element.blob = blob; // Chromium collects a shown element's script object too, unless that has a property of its own
   addresses.register(element, href);
   return element;
 }

@@ -28,7 +28,8 @@ export async function workflowsPage(signal) {
     fill(count, `${found.length} ${query ? "found" : "available to this account"}`);
     const groups = Object.entries(GROUPS).map(([origin, title]) => {
       const cards = found.filter((each) => each.origin === origin).map((each) => card(each, signal));
-      return cards.length > 0 && h("section", { "aria-label": title }, h("h2.group", {}, title), h("div.cards", {}, cards));
+      if (!cards.length) return null;
+      return h("section", { "aria-label": title }, h("h2.group", {}, title), h("div.cards", {}, cards));
     });
     fill(list, found.length ? groups : empty(query ? "No workflow matches." : "There are no workflows yet."));
   }
@@ -93,7 +94,7 @@ export async function workflowPage(name, signal) {
     h("div.columns", {},
       panel("Input",
         formAlerts.form("Run once", runOnce, inputs.element, submitButton(name, inputs, formAlerts)),
-        h("p.hint", {}, "An instance shows results as they stream, and keeps its state from one exchange to the next.")),
+        h("p.hint", {}, "An instance shows results as they stream, and keeps its state between exchanges.")),
       panel("Results", results.element)),
   ];
 }
