@@ -48,6 +48,7 @@ def write_change(
     statements += [(_REMOVE, (message.id,)) for message in change.removed]
     statements += own
     if change.receipt:
+        grows += len(change.receipt.answer)
         statements.append(keep_receipt(change.receipt))
 
     def finish(error: AifuError | None) -> None:
