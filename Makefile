@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo demo-speech run test test-slow test-models lint
+.PHONY: demo demo-speech run test test-slow test-models test-ray test-ocean test-installs test-long lint bench
 
 demo: .venv/.core
 	@$(BIN)/aifu demo
@@ -16,11 +16,23 @@ run: .venv/.core
 test: .venv/.dev
 	$(PYTEST) -n 3
 
-test-slow: .venv/.dev
-	$(PYTEST) -n 3 -m slow
+test-slow: .venv/.dev .venv/.dev-slow
+	$(PYTEST) -n 4 -m slow
 
-test-models: .venv/.dev .venv/.speech .venv/.embed
+test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed
 	$(PYTEST) -m models
+
+test-ray: .venv/.dev .venv/.ray
+	$(PYTEST) -m ray
+
+test-installs: .venv/.dev
+	$(PYTEST) -n 2 -m install
+
+test-long: .venv/.dev
+	$(PYTEST) -m long -s
+
+bench: .venv/.bench .venv/.speech .venv/.embed
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 lint: .venv/.lint .venv/.dev
 	$(BIN)/ruff check .
@@ -35,4 +47,5 @@ $(BIN)/python:
 # .venv/.NAME records that the extra NAME is installed.
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable "$(if $(filter core,$*),.,.[$*])"
+	@$(BIN)/python -m compileall -q aifu_server  # as a normal install does; tests start many servers
 	@touch $@

@@ -62,7 +62,7 @@ def test_a_call_that_was_sent_ahead_does_not_start_after_a_pause(server, tmp_pat
     ok(instance.read("Output", wait=0.1), 204)
     (tmp_path / "first.go").touch()
     assert instance.receive("Output") == "wait"
-    ok(server.run("obey", order="another client's"))
+    ok(server.run("obey", order="meanwhile"))
     assert not (tmp_path / "second").exists()
     ok(instance.get("/Resume"))
     assert instance.receive("Output") == "fine"
