@@ -6,7 +6,7 @@ import re
 import socket
 import string
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from typing import NamedTuple
 from urllib.parse import quote as percent_encode
 from urllib.parse import urljoin, urlsplit
@@ -74,12 +74,8 @@ class Outbound:
         async with self.request("GET", url, seconds=seconds, trusted=trusted) as response:
             if not 200 <= response.status < 300:
                 raise FetchFailed(f"{shown} answered with status {response.status}.", status=response.status)
-            body = bytearray()
-            async for chunk in response.content.iter_any():
-                body += chunk
-                if len(body) > limit:
-                    raise TooLarge(f"{shown} is larger than the limit of {limit} bytes.")
-            return Fetched(bytes(body), response.content_type, str(response.url))
+            body = await read_at_most(response.content.iter_any(), limit, shown)
+            return Fetched(body, response.content_type, str(response.url))
 
     @contextlib.asynccontextmanager
     async def request(
@@ -90,26 +86,31 @@ class Outbound:
         headers: Mapping[str, str] | None = None,
         data: bytes | None = None,
         seconds: float = 30,
+        idle: bool = False,
         redirects: bool = True,
         trusted: bool = False,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Gives the response, whatever its status. `trusted` is for URLs that the operator configured.
+        """Gives the response, whatever its status. Raises `Refused` or `FetchFailed`.
 
-        `seconds` covers redirects and reading the body too. Raises `Refused` or `FetchFailed`.
+        `seconds` covers redirects and reading the body too; with `idle`, it limits each silence instead.
+        `trusted` is for URLs that the operator configured. A redirect to another origin ends that trust.
         """
         deadline, target = time.monotonic() + seconds, self._target(url, trusted)
         method, sent = method.upper(), {**target.credentials, **_sendable(headers or {})}
         try:
             for _ in range(_MOST_REDIRECTS + 1):
                 # To aiohttp, no time left would mean no limit.
-                timeout = aiohttp.ClientTimeout(total=max(deadline - time.monotonic(), 0.001))
+                total = None if idle else max(deadline - time.monotonic(), 0.001)
+                timeout = aiohttp.ClientTimeout(total=total, connect=seconds, sock_read=seconds)
                 async with self._session(target.exempt).request(
                     method, target.url, headers=sent, data=data, timeout=timeout, allow_redirects=False
                 ) as response:
                     if not (redirects and response.status in _REDIRECTS and "Location" in response.headers):
                         yield response
                         return
-                previous, target = target, self._target(response.headers["Location"], trusted, base=str(target.url))
+                previous, location = target, response.headers["Location"]
+                trusted = trusted and _read_url(location, str(previous.url))[0].origin() == previous.url.origin()
+                target = self._target(location, trusted, base=str(previous.url))
                 if method != "HEAD" and (response.status == 303 or (response.status < 303 and method == "POST")):
                     method, data = "GET", None
                     sent.pop("Content-Type", None)
@@ -143,11 +144,22 @@ class Outbound:
 
     def _session(self, exempt: bool) -> aiohttp.ClientSession:
         if exempt not in self._sessions:
-            connector = aiohttp.TCPConnector(resolver=aiohttp.ThreadedResolver() if exempt else _PublicResolver())
+            resolver = aiohttp.ThreadedResolver() if exempt else _PublicResolver()
+            connector = aiohttp.TCPConnector(resolver=resolver, limit=0)  # or long downloads would hold up all else
             self._sessions[exempt] = aiohttp.ClientSession(
                 connector=connector, cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": "aifu"}
             )
         return self._sessions[exempt]
+
+
+async def read_at_most(chunks: AsyncIterable[bytes], limit: int, what: str = "The answer") -> bytes:
+    """Raises `TooLarge`."""
+    body = bytearray()
+    async for chunk in chunks:
+        body += chunk
+        if len(body) > limit:
+            raise TooLarge(f"{what} is larger than the limit of {limit} bytes.")
+    return bytes(body)
 
 
 def _read_url(text: str, base: str) -> tuple[URL, dict[str, str]]:

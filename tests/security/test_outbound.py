@@ -108,6 +108,15 @@ async def test_a_name_that_resolves_to_a_private_address_is_never_dialled(site, 
     assert len(site.asked) == 2
 
 
+async def test_trust_in_a_configured_url_ends_at_its_origin(site, open_site, allowing):
+    other = await open_site()
+    site.pages |= {"/near": redirect("hello"), "/far": redirect(other.base)}
+    assert (await allowing().fetch(f"{site.base}/near", limit=9, trusted=True)).body == b"hello"
+    with pytest.raises(Refused, match="not a public address"):
+        await allowing().fetch(f"{site.base}/far", limit=9, trusted=True)
+    assert not other.asked
+
+
 async def test_every_redirect_passes_the_policy_and_they_are_few(site, open_site, allowing):
     other, outbound = await open_site(), allowing(site.address)
     site.pages |= {"/near": redirect("hello"), "/far": redirect(other.base), "/file": redirect("file:///a")}
