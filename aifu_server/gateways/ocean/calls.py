@@ -1,0 +1,141 @@
+"""One request to the gateway: its fields, its caller, and Ocean's form of every answer."""
+
+import asyncio
+import logging
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from aiohttp import hdrs, web
+
+from aifu_server.gateways.ocean.errors import Denied, Invalid
+from aifu_server.gateways.ocean.fields import Fields, Model
+from aifu_server.gateways.ocean.files import Opened
+from aifu_server.gateways.ocean.identity import Claim, check_signature
+from aifu_server.gateways.ocean.provider import Provider
+from aifu_server.model.errors import AifuError, Stalled, Unavailable
+from aifu_server.web.bodies import json_response, read_body
+from aifu_server.web.problems import status_of
+from aifu_server.web.routing import Ask, Handler
+
+M = TypeVar("M", bound=Model)
+
+SERVICES = "/api/services"
+
+_SLICE = 1 << 18
+
+log = logging.getLogger("aifu.ocean")
+
+
+@dataclass(frozen=True)
+class Call:
+    ask: Ask
+    provider: Provider
+    fields: Fields
+    body: bytes
+
+    @property
+    def token(self) -> str | None:
+        """Beside a signature, a token does not count."""
+        return None if self.fields.has("signature") else self.ask.request.headers.get("AuthToken") or None
+
+    def read_signed(self, model: type[M]) -> M:
+        return self.fields.read(model, () if self.token else ("nonce", "signature"))
+
+    async def claim(self, caller: str | None, *signed: str) -> Claim:
+        """By the token, or else by the signature."""
+        if token := self.token:
+            return await self.provider.tokens.check(token, caller)
+        return self.signature(caller, *signed)
+
+    def signature(self, caller: str | None, *signed: str) -> Claim:
+        """`signed` names the fields that come before the nonce in the signed text. The nonce is not yet spent."""
+        literal = self.fields.literal
+        return check_signature("".join(map(literal, signed)), literal("nonce"), literal("signature"), caller)
+
+    async def send(self, file: Opened, name: str, fallback: str) -> web.StreamResponse:
+        """Holds one chunk at a time: the next is read when the client has taken the last."""
+        name = re.sub(r"[^A-Za-z0-9._-]", "", name)[-200:]
+        headers = {
+            **self.ask.headers,
+            "Content-Type": file.content_type or "application/octet-stream",
+            "Content-Disposition": f"attachment;filename={name if name.strip('.') else fallback}",
+            "Access-Control-Expose-Headers": "Content-Disposition",
+            # A stranger's file comes from the console's origin. No browser may run it.
+            "X-Content-Type-Options": "nosniff",
+            "Content-Security-Policy": "sandbox; default-src 'none'",
+            **({"Content-Range": file.content_range} if file.content_range else {}),
+        }
+        response = web.StreamResponse(status=200 if file.content_range is None else 206, headers=headers)
+        response.content_length = file.length
+        request, patience = self.ask.request, self.ask.service.settings.limits.stall_seconds
+        await response.prepare(request)
+        try:
+            async for chunk in file.chunks:
+                for start in range(0, len(chunk), _SLICE):
+                    async with asyncio.timeout(patience):
+                        await response.write(chunk[start : start + _SLICE])
+            await response.write_eof()
+        except BaseException as error:
+            if request.transport is not None:
+                request.transport.abort()  # an answer has begun, and must not look complete
+            if isinstance(error, TimeoutError):
+                raise Stalled("The download stood still.") from None
+            raise
+        return response
+
+
+Endpoint = Callable[[Call], Awaitable[Any]]
+"""Returns a response, or a JSON value."""
+
+
+def serving(provider: Provider, endpoint: Endpoint, *, raw: bool = False) -> Handler:
+    """The body of a `raw` endpoint is never its fields."""
+
+    async def handle(ask: Ask) -> web.StreamResponse:
+        _allow_any_origin(ask)
+        try:
+            body = await read_body(ask, provider.settings.max_document_bytes, "[gateways.ocean] max_document_bytes")
+            query = ask.request.query
+            answer = await endpoint(
+                Call(ask, provider, Fields(query) if query or raw else Fields.from_json(body), body)
+            )
+        except Invalid as error:
+            errors = {name: [fault] for name, fault in error.faults.items()}
+            return json_response({"success": False, "message": "Validation error", "errors": errors}, 400)
+        except Denied as error:
+            return json_response({"error": error.error}, error.status)
+        except Unavailable as error:
+            log.warning("An Ocean request must wait. %s", error.detail)
+            ask.headers[hdrs.RETRY_AFTER] = "5"
+            return json_response({"error": error.detail}, 503)
+        except AifuError as error:
+            return json_response({"error": error.detail}, status_of(error))
+        return answer if isinstance(answer, web.StreamResponse) else json_response(answer)
+
+    return handle
+
+
+def other_methods(allowed: list[str]) -> Handler:
+    """Answers a browser's preflight, and refuses the rest. HEAD too, since it would spend a nonce."""
+    methods = ", ".join(allowed)
+
+    async def handle(ask: Ask) -> web.StreamResponse:
+        _allow_any_origin(ask)
+        ask.headers[hdrs.ALLOW] = methods
+        if ask.request.method != hdrs.METH_OPTIONS:
+            return json_response({"error": f"This route takes {methods}."}, 405)
+        ask.headers["Access-Control-Allow-Methods"] = methods
+        ask.headers["Access-Control-Allow-Headers"] = "AuthToken, Content-Type, Range"
+        ask.headers["Access-Control-Max-Age"] = "600"
+        return web.Response(status=204)
+
+    return handle
+
+
+def _allow_any_origin(ask: Ask) -> None:
+    """Safe, since these routes heed nothing that a browser adds by itself. It replaces `[server] cors` here."""
+    ask.headers.pop("Access-Control-Allow-Credentials", None)
+    ask.headers.pop("Access-Control-Expose-Headers", None)
+    ask.headers["Access-Control-Allow-Origin"] = "*"

@@ -1,0 +1,127 @@
+"""A request's fields: where they come from, their types, and Ocean's wording for their faults."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic.alias_generators import to_camel
+
+from aifu_server.gateways.ocean.errors import Invalid
+from aifu_server.gateways.ocean.settings import ADDRESS
+
+_WORDING = {
+    "model_type": "an object",
+    "dict_type": "an object",
+    "list_type": "a list",
+    "string_type": "a string",
+    "too_long": "a shorter list",
+}
+
+
+def load_json(data: bytes | str) -> Any:
+    """Only what can be written again. Not `read_json`, since Ethereum's integers have 256 bits. Raises `ValueError`."""
+    try:
+        value = json.loads(data)
+        json.dumps(value, ensure_ascii=False, allow_nan=False).encode()
+    except RecursionError:
+        raise ValueError("nested too deeply") from None
+    return value
+
+
+def text_like(pattern: str, wording: str) -> BeforeValidator:
+    """A JSON number counts as its text."""
+
+    def check(value: Any) -> str:
+        if type(value) not in (str, int, float) or not re.fullmatch(pattern, str(value), re.S):
+            raise ValueError(wording)
+        return str(value)
+
+    return BeforeValidator(check)
+
+
+def _object(value: Any) -> Any:
+    with suppress(ValueError):
+        return load_json(value) if isinstance(value, str) else value
+    raise ValueError("a JSON object")
+
+
+Text = Annotated[str, text_like("[^\ud800-\udfff]+", "a string")]
+Address = Annotated[str, text_like(ADDRESS, "an address: 0x and 40 hex digits"), AfterValidator(str.lower)]
+Did = Annotated[str, text_like("did:op:[0-9a-f]{64}", "did:op: and 64 lower-case hex digits")]
+Transaction = Annotated[str, text_like("(0x)?[0-9a-fA-F]{64}", "a transaction id of 64 hex digits")]
+Whole = Annotated[int, BeforeValidator(int), text_like("0|[1-9][0-9]{0,17}", "an integer from 0")]
+Moment = Annotated[int, BeforeValidator(int), text_like("-?[0-9]{1,18}", "a Unix time in whole seconds")]
+Object = Annotated[dict[str, Any], BeforeValidator(_object)]
+
+
+class Model(BaseModel):
+    """Null and empty text count as absent."""
+
+    model_config = ConfigDict(alias_generator=to_camel, strict=True, frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _present(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {name: value for name, value in given.items() if value not in (None, "")}
+
+
+M = TypeVar("M", bound=Model)
+
+
+def required(*names: str) -> dict[str, str]:
+    return {name: f"The {name} field is required." for name in names}
+
+
+def validate(model: type[M], values: Any) -> M:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in error.errors(include_url=False, include_input=False)[:20]:
+            name = ".".join(map(str, fault["loc"]))
+            wording = _WORDING.get(fault["type"]) or fault.get("ctx", {}).get("error", "valid")
+            absent = fault["type"] in ("missing", "too_short")
+            faults |= required(name) if absent else {name: f"The {name} field must be {wording}."}
+        raise Invalid(faults) from None
+
+
+class Fields:
+    def __init__(self, values: Mapping[str, Any], literal: Mapping[str, Any] | None = None) -> None:
+        self.values = dict(values)
+        self._literal = literal or values
+
+    @classmethod
+    def from_json(cls, body: bytes) -> "Fields":
+        with suppress(ValueError):
+            if isinstance(values := load_json(body) if body.strip() else {}, dict):
+                return cls(values, values and json.loads(body, parse_float=str, parse_int=str))
+        raise Invalid({"body": "The body must be a JSON object."})
+
+    def read(self, model: type[M], needing: Iterable[str] = ()) -> M:
+        """`needing` names further fields that must be there."""
+        absent = required(*(name for name in needing if not self.has(name)))
+        try:
+            fields = validate(model, self.values)
+        except Invalid as error:
+            raise Invalid(error.faults | absent) from None
+        if absent:
+            raise Invalid(absent)
+        return fields
+
+    def as_json(self) -> bytes:
+        return json.dumps(self.values).encode()
+
+    def has(self, name: str) -> bool:
+        return self.values.get(name) not in (None, "")
+
+    def literal(self, name: str) -> str:
+        """A field, by its dotted name, exactly as it was received."""
+        value: Any = self._literal
+        for key in name.split("."):
+            value = value.get(key) if isinstance(value, Mapping) else None
+        return "" if value is None else str(value)

@@ -1,0 +1,42 @@
+"""The gateway's parts, put together. Nothing is contacted until a request needs it."""
+
+from typing import Any
+
+from aifu_server.gateways.ocean.algorithms import Programs
+from aifu_server.gateways.ocean.assets import MetadataCache, Offer
+from aifu_server.gateways.ocean.chain import Chain
+from aifu_server.gateways.ocean.crypto import Key
+from aifu_server.gateways.ocean.errors import Denied
+from aifu_server.gateways.ocean.files import Files
+from aifu_server.gateways.ocean.identity import Nonces, Tokens
+from aifu_server.gateways.ocean.runs import GATEWAY, Runs
+from aifu_server.gateways.ocean.settings import OceanSettings
+from aifu_server.service.service import Service
+
+
+class Provider:
+    def __init__(self, service: Service, settings: OceanSettings) -> None:
+        store, outbound = service.entries(GATEWAY), service.outbound
+        self.settings = settings
+        self.key = Key(settings.secret())
+        self.chains = {each.chain_id: Chain(each, settings, outbound) for each in settings.chains}
+        self.cache = MetadataCache(settings, self.chains, outbound)
+        self.files = Files(settings, self.chains, outbound)
+        self.nonces = Nonces(store)
+        self.tokens = Tokens(self.key, store)
+        self.programs = Programs(settings, service.catalogue)
+        self.runs = Runs(service, settings, self.key, self.programs, self.files, self.nonces)
+
+    def chain(self, chain_id: int) -> Chain:
+        if chain_id not in self.chains:
+            raise Denied(f"Unsupported chain ID {chain_id}")
+        return self.chains[chain_id]
+
+    async def admit(self, offer: Offer, consumer: str, *, for_compute: bool) -> list[Any]:
+        """The service's file objects, if this consumer may use them. Raises `BadAsset`."""
+        files = offer.files(self.key)
+        await offer.asset.check_consumable()
+        # Clients ask for a compute quote in the gateway's name. A start is signed, so it has the real caller.
+        if not (for_compute and consumer == self.key.address):
+            offer.asset.check_credentials(consumer)
+        return files

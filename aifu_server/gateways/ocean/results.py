@@ -1,0 +1,139 @@
+"""What a buyer sees of a job. They have bought a result and not the data, so no error's own words are shown."""
+
+import mimetypes
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+from typing import Any
+from urllib.parse import urlencode
+
+from aifu_server.gateways.ocean.crypto import checksummed
+from aifu_server.gateways.ocean.errors import Denied
+from aifu_server.gateways.ocean.files import Opened, whole
+from aifu_server.model.errors import Gone
+from aifu_server.model.graph import Port
+from aifu_server.model.lifecycle import timestamp
+from aifu_server.service.fields import kind_of, to_file
+from aifu_server.service.jobs import Job, Jobs, JobState, Phase
+from aifu_server.service.jobs.versions import converting
+
+_TEXT = "text/plain; charset=utf-8"
+_LOG = "algorithm.log"
+_SUFFIXES = {"audio/wav": ".wav", "audio/flac": ".flac", "image/webp": ".webp"}
+"""What `mimetypes` may not know."""
+
+
+class Status(IntEnum):
+    """Each name is Ocean's `statusText`."""
+
+    WARMING_UP = 1
+    JOB_STOPPED = 7
+    JOB_DELETED_SUCCESSFULLY = 8
+    CONFIGURING_VOLUMES = 20
+    PROVISIONING_SUCCESS = 30
+    DATA_PROVISIONING_FAILED = 31
+    ALGORITHM_PROVISIONING_FAILED = 32
+    RUNNING_ALGORITHM = 40
+    JOB_COMPLETED = 70
+
+    @property
+    def text(self) -> str:
+        return self.name.replace("_", " ").capitalize()
+
+
+def status_of(job: Job) -> Status:
+    match job.state:
+        case JobState.QUEUED:
+            return Status.PROVISIONING_SUCCESS
+        case JobState.RUNNING:
+            return Status.CONFIGURING_VOLUMES if job.phase is Phase.FETCHING else Status.RUNNING_ALGORITHM
+        case JobState.SUCCEEDED:
+            return Status.JOB_COMPLETED
+        case _ if _orphaned(job):
+            return Status.ALGORITHM_PROVISIONING_FAILED
+        case JobState.CANCELLED:
+            return Status.JOB_STOPPED
+    return Status.DATA_PROVISIONING_FAILED if job.phase is Phase.FETCHING else Status.ALGORITHM_PROVISIONING_FAILED
+
+
+def _orphaned(job: Job) -> bool:
+    return "orphaned" in job.meta or isinstance(job.error, Gone)
+
+
+def describe(job: Job, result_url: str, status: Status | None = None) -> dict[str, Any]:
+    """Ocean's status object."""
+    status, owner = status or status_of(job), checksummed(job.owner.partition(":")[2])
+    removed = status is Status.JOB_DELETED_SUCCESSFULLY
+    files = [(each["filename"], each["size"], "output") for each in _outputs(job)]
+    files = [*files, (_LOG, len(_log(job)), "algorithmLog")] if job.ended and not removed else []
+    urls = [
+        f"{result_url}?{urlencode({'jobId': job.id, 'index': index, 'consumerAddress': owner})}"
+        for index in range(len(files))
+    ]
+    return {
+        "owner": owner,
+        "jobId": job.id,
+        "documentId": job.meta["datasets"][0],
+        "did": job.meta["datasets"][0],
+        "inputDID": job.meta["datasets"],
+        "algoDID": job.meta["algorithm"],
+        "agreementId": job.meta["agreement"],
+        "status": status.value,
+        "statusText": status.text,
+        "dateCreated": job.created,
+        "dateFinished": job.ended,
+        "results": [
+            {"index": index, "filename": name, "filesize": size, "type": kind}
+            for index, (name, size, kind) in enumerate(files)
+        ],
+        "resultsUrls": urls[:-1],
+        "algorithmLogUrl": urls[-1] if urls else "",
+        "resultsDid": "",
+        "stopreq": int("stop_requested" in job.meta),
+        "removed": int(removed),
+    }
+
+
+def describe_outputs(ports: Sequence[Port], outputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+    described = []
+    for port in ports:
+        plain = {"text": _TEXT, "json": "application/json", "bytes": "application/octet-stream"}[kind_of(port)]
+        media = (
+            port.media if port.type.raw and port.media and port.media.isascii() and port.media.isprintable() else plain
+        )
+        bare = media.partition(";")[0].strip().lower()
+        suffix = _SUFFIXES.get(bare) or mimetypes.guess_extension(bare) or ".bin"
+        described.append({"filename": port.name + suffix, "media": media, "size": len(_content(port, outputs))})
+    return described
+
+
+async def open_result(jobs: Jobs, job: Job, index: int) -> Opened:
+    outputs = _outputs(job)
+    if not job.ended or index > len(outputs):
+        raise Denied("Result not found", 404)
+    if index == len(outputs):
+        return Opened(whole(_log(job)), len(_log(job)), _TEXT, _LOG)
+    port, values, file = (await jobs.ports(job))[index], await jobs.outputs(job), outputs[index]
+    body = await converting(file["size"], lambda: _content(port, values))
+    return Opened(whole(body), len(body), file["media"], file["filename"])
+
+
+def _content(port: Port, outputs: Mapping[str, Any]) -> bytes:
+    """A port that got nothing is an empty file, or JSON's null."""
+    value = outputs.get(port.name)
+    return b"" if value is None and port.type.raw else to_file(port, value)
+
+
+def _outputs(job: Job) -> list[dict[str, Any]]:
+    return list(job.meta["outputs"]) if job.state is JobState.SUCCEEDED else []
+
+
+def _log(job: Job) -> bytes:
+    ending = status_of(job).text
+    if job.state is not JobState.SUCCEEDED and _orphaned(job):
+        ending += ": WorkflowChanged"
+    elif job.state is JobState.FAILED:
+        ending += f": {type(job.error).__name__}"
+    elif job.state is JobState.CANCELLED and "stop_requested" not in job.meta:
+        ending += ": OutOfTime"
+    events = ((job.created, "Job accepted"), (job.started, "Job started"), (job.ended, ending))
+    return "".join(f"{timestamp(moment)} {event}\n" for moment, event in events if moment).encode()
