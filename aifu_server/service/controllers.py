@@ -15,7 +15,8 @@ from aifu_server.model.names import quote
 from aifu_server.settings import Settings
 from aifu_server.state import records
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement, Write
+from aifu_server.state.statements import Statement
+from aifu_server.state.writer import Write
 
 if TYPE_CHECKING:
     from aifu_server.service.instances import Running

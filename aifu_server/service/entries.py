@@ -8,7 +8,7 @@ from aifu_server.engine.runtime import Runtime
 from aifu_server.service.changing import Locks, seen_through
 from aifu_server.state import entries
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 
 class Entries:

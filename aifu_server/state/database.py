@@ -14,7 +14,8 @@ import aiosqlite
 
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
 from aifu_server.state.schema import open_for_writing, read_only
-from aifu_server.state.writer import Statement, Write, Writer
+from aifu_server.state.statements import Statement
+from aifu_server.state.writer import Write, Writer
 
 FILE_NAME = "state.db"
 LOCK_NAME = "lock"

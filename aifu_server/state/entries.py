@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 
 async def value(database: Database, space: str, key: str) -> Any:

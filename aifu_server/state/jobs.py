@@ -11,7 +11,7 @@ import orjson
 from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Kind, Message
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 ROW_BYTES = 256
 """What a job counts against `stored_bytes` beside its payloads, so that empty ones are bounded too."""

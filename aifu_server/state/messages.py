@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Change, Kind, Message, Receipt
 from aifu_server.state.database import Database
-from aifu_server.state.writer import Statement, Write
+from aifu_server.state.statements import Bulk, Statement
+from aifu_server.state.writer import Write
 
 RECEIPT_SECONDS = 86_400
 
@@ -15,9 +16,10 @@ _CHUNK = 1 << 20
 _LARGE = 1 << 18
 _ROW_BYTES = 4096
 
-_ADD = "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_UPDATE = "UPDATE messages SET exchange = ?, attempts = ? WHERE id = ?"
-_REMOVE = "DELETE FROM messages WHERE id = ?"
+# An id is never used twice while the server runs, so this order does what the order of writing would.
+_ADD = Bulk(1, "INSERT INTO messages VALUES {}")
+_UPDATE = Bulk(2, "UPDATE messages SET exchange = column2, attempts = column3 FROM (VALUES {}) WHERE id = column1")
+_REMOVE = Bulk(3, "DELETE FROM messages WHERE id IN ({})")
 _COLUMNS = "owner, kind, port, size, exchange, sequence, attempts, id"
 
 
@@ -42,9 +44,9 @@ def write_change(
                 chunk = memoryview(data)[start : start + _CHUNK]
                 pieces.append(("INSERT INTO chunks VALUES (?, ?, ?)", (message.id, number, chunk)))
             data = None
-        row = (message.kind.value, message.port, message.exchange, message.sequence, message.attempts, message.size)
+        row = (int(message.kind), message.port, message.exchange, message.sequence, message.attempts, message.size)
         statements.append((_ADD, (message.id, owner, *row, data)))
-    statements += [(_UPDATE, (message.exchange, message.attempts, message.id)) for message in change.updated]
+    statements += [(_UPDATE, (message.id, message.exchange, message.attempts)) for message in change.updated]
     statements += [(_REMOVE, (message.id,)) for message in change.removed]
     statements += own
     if change.receipt:

@@ -8,7 +8,10 @@ from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Kind, Message
 from aifu_server.state.database import Database
 from aifu_server.state.messages import load_data, write_change
-from aifu_server.state.writer import Statement, Write
+from aifu_server.state.statements import Bulk, Statement
+from aifu_server.state.writer import Write
+
+_COUNTERS = Bulk(4, "UPDATE instances SET counters = column2 FROM (VALUES {}) WHERE id = column1")
 
 
 class UploadRow(NamedTuple):
@@ -122,7 +125,7 @@ class InstanceJournal:
     def write(self, change: Change, done: Callable[[AifuError | None], None], *, refusable: bool) -> None:
         own: list[Statement] = []
         if change.counters:
-            own.append(("UPDATE instances SET counters = ? WHERE id = ?", (change.counters, self._id)))
+            own.append((_COUNTERS, (self._id, change.counters)))
         if change.status:
             state, changed, reason = change.status
             # Matches no row if another request got there first.

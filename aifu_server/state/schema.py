@@ -14,6 +14,8 @@ def read_only(path: Path) -> str:
 
 
 def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
+    if sqlite3.sqlite_version_info < (3, 33):
+        raise Misconfigured(f"aifu needs SQLite 3.33 or later, and this Python has {sqlite3.sqlite_version}.")
     try:
         version = _format(path)
         if version > len(MIGRATIONS):
@@ -21,7 +23,7 @@ def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
                 f"{path} is in format {version}, written by a newer aifu; this one knows up to {len(MIGRATIONS)}. "
                 "Upgrade aifu. The file has not been changed."
             )
-        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False, cached_statements=256)
         try:
             _prepare(connection, version, sync)
         except BaseException:

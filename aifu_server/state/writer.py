@@ -11,12 +11,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any
 
 from aifu_server.model.errors import AifuError, DiskFull, Unavailable
 from aifu_server.state.space import Space
-
-Statement = tuple[str, Sequence[Any]]
+from aifu_server.state.statements import Statement, joined
 
 _RETRY_SECONDS = 0.5
 _TIDY_SECONDS = 1
@@ -179,7 +177,7 @@ class Writer:
         execute = self._connection.execute
         try:
             execute("BEGIN IMMEDIATE")
-            for sql, parameters in statements:
+            for sql, parameters in joined(statements):
                 execute(sql, parameters)
             execute("COMMIT")
         except Exception as error:

@@ -22,7 +22,7 @@ from aifu_server.state import jobs as rows
 from aifu_server.state.database import Database
 from aifu_server.state.jobs import ROW_BYTES, Job, JobState
 from aifu_server.state.messages import write_change
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 Listener = Callable[[Port, Any], Awaitable[None]]
 """Hears each item of a streaming output at once. Waiting here holds the producer back."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from aifu_server.state.jobs import Job
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 
 class Callback(NamedTuple):

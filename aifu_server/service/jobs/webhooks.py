@@ -20,7 +20,7 @@ from aifu_server.service.jobs.hooks import Callback, Hooks
 from aifu_server.state import jobs as rows
 from aifu_server.state.database import Database
 from aifu_server.state.jobs import Job, gateway_of
-from aifu_server.state.writer import Statement
+from aifu_server.state.statements import Statement
 
 DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
 """Seconds before each further attempt: almost 22 hours in all."""
