@@ -25,6 +25,10 @@ test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed
 test-ray: .venv/.dev .venv/.ray
 	$(PYTEST) -m ray
 
+test-ocean: .venv/.dev .venv/.ocean
+	PYTHON=$(PYTHON) tests/ocean/setup_client.sh
+	$(PYTEST) -m ocean tests/ocean
+
 test-installs: .venv/.dev
 	$(PYTEST) -n 2 -m install
 
