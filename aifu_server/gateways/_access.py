@@ -1,8 +1,8 @@
 """Where a gateway listens and whom it lets in. It has credentials of its own, not the server's accounts."""
 
 import hmac
+import re
 from typing import Annotated
-from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
 from pydantic import AfterValidator
@@ -18,15 +18,36 @@ def _prefix(text: str) -> str:
     return text.rstrip("/")
 
 
+def is_url(value: object) -> bool:
+    """Whether a setting is an http:// or https:// URL with a host."""
+    found = isinstance(value, str) and re.fullmatch(r"(\w+://)(?:[^\s/?#]*@)?(\S*)", value)
+    return bool(found and found[0].isprintable() and origin_of(found[1] + found[2]))
+
+
 def _url(text: str) -> str:
-    if origin_of(f"{urlsplit(text).scheme}://{urlsplit(text).netloc.rpartition('@')[2]}") is None:
+    if not is_url(text):
         raise ValueError("should be an http:// or https:// URL")
+    return text
+
+
+def _secret(text: str) -> str:
+    if not text or text != text.strip() or not text.isprintable():
+        raise ValueError("should be printable text, not empty and with no space at either end")
     return text
 
 
 Prefix = Annotated[str, AfterValidator(_prefix)]
 """A setting that goes before a gateway's routes. It never ends in a slash."""
 Url = Annotated[str, AfterValidator(_url)]
+Secret = Annotated[str, AfterValidator(_secret)]
+"""One that a header can carry."""
+
+
+def default_link(key: str, value: object) -> str:
+    """The default of a field whose value is a URL to download."""
+    if not is_url(value):
+        raise wrong_setting(key, "This field is downloaded, so its default should be an http:// or https:// URL.")
+    return str(value)
 
 
 def same_secret(given: str, secret: str) -> bool:

@@ -1,22 +1,37 @@
 """Maps another protocol's fields to ports. A port's kind is text, bytes, or JSON for every other type."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 import orjson
+from pydantic import model_validator
 
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Misconfigured, NotFound
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
+from aifu_server.security.outbound import Outbound
 from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.ports import port_named
+from aifu_server.settings import Section
 
 T = TypeVar("T")
 
 
 def wrong_setting(key: str, fault: str) -> Misconfigured:
     return Misconfigured(f"Wrong settings:\n  {key!r}: {fault}")
+
+
+class PortSetting(Section):
+    """A table about one port. The port's name alone stands for a table that says no more."""
+
+    port: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: object) -> object:
+        return {"port": given} if isinstance(given, str) else given
 
 
 class Wiring:
@@ -58,6 +73,25 @@ def kind_of(port: Port) -> Literal["text", "bytes", "json"]:
     return port.type.raw or "json"
 
 
+def read_fields(body: bytes) -> dict[str, Any]:
+    """A JSON object. What is valid JSON but fits no port, such as a huge integer, is left for its port to refuse."""
+    try:
+        fields = json.loads(body, parse_constant=int)  # which refuses NaN and Infinity
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict):
+        raise Malformed("The body must be a JSON object.")
+    return fields
+
+
+def checked_url(outbound: Outbound, given: object) -> str:
+    """A client's value that should be a URL. Raises `Malformed` or `Refused`."""
+    if not (isinstance(given, str) and given.isprintable()):
+        raise Malformed("It must be a URL, as a string.")
+    outbound.check(given)
+    return str(given)
+
+
 def from_text(port: Port, text: str) -> Any:
     """A query's or a form's value: text as it is, bytes as base64, anything else as JSON. Raises `Malformed`."""
     return port.type.from_json(text if port.type.raw else read_json(text.encode("utf-8", "surrogatepass")))
@@ -78,6 +112,11 @@ def to_json(port: Port, output: Any) -> Any:
     if output is None:
         return None
     return [port.type.to_json(item) for item in output] if port.stream else port.type.to_json(output)
+
+
+def to_fields(fields: Mapping[str, str], ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]:
+    """A job's outputs as a JSON object. `fields` gives the name of each key's port."""
+    return {field: to_json(port_named(ports, name, "output"), outputs.get(name)) for field, name in fields.items()}
 
 
 def to_file(port: Port, output: Any) -> bytes:

@@ -89,8 +89,10 @@ class Jobs:
         return {JobState.QUEUED: self._books.unfinished.total() - running, JobState.RUNNING: running}
 
     def workers(self, workflow: Workflow) -> int:
-        """How many of its jobs can run at once."""
-        return pool_of(self._versions.note(workflow)).slots
+        """How many of its jobs can run at once: none while the server or one of its modules is out of order."""
+        plan = self._versions.note(workflow)
+        troubles = (self._database.writer.trouble, *(use.module.placement.trouble() for use in plan.uses))
+        return 0 if self._runtime.closing or any(troubles) else pool_of(plan).slots
 
     async def submit(
         self,

@@ -75,7 +75,7 @@ class Runner:
     async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
         """Its inputs or its outputs, as plain values by port."""
         message = job.payloads().get(kind)
-        packed = message and await load_data(self._database, message)
+        packed = await load_data(self._database, message) if message else None
         if packed is None:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         version = await self._versions.get(job.version)

@@ -1,0 +1,153 @@
+"""A task is a job with uploads, statistics and a callback.
+
+Its `meta` is stored: the call's `request`, `user` and `role`; its method's `fields` and `files`; and once it uploads,
+`keys` (all that may name an object) and `objects` (the key of each field whose upload is complete).
+"""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import orjson
+
+from aifu_server.gateways.marketplace import bodies
+from aifu_server.gateways.marketplace.methods import Method
+from aifu_server.gateways.marketplace.settings import GATEWAY, MarketplaceSettings
+from aifu_server.gateways.marketplace.storage import Storage
+from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
+from aifu_server.model.names import quote
+from aifu_server.service.fields import to_fields, to_file
+from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Terms
+from aifu_server.service.ports import port_named
+from aifu_server.service.service import Service
+from aifu_server.state.statements import Statement
+
+TOKEN, REQUEST, USER, ROLE = "x-marketplace-token", "x-request-id", "x-user-id", "x-user-role"
+
+_UPLOAD_WAITS = (1, 2)
+
+
+class Sender(NamedTuple):
+    request: str
+    user: str
+    role: str
+
+
+def _unknown(task_id: str) -> NotFound:
+    return NotFound(f"taskId: {task_id} is not exist")  # the protocol's own words
+
+
+def _is_past(job: Job) -> bool:
+    """Its row stays until its objects are deleted."""
+    return job.expires is not None and job.expires <= time.time()
+
+
+def _counter(user: str, succeeded: bool) -> str:
+    return f"{'succeeded' if succeeded else 'failed'} {user}"
+
+
+class Tasks(Hooks):
+    def __init__(self, service: Service, config: MarketplaceSettings) -> None:
+        self._jobs = service.jobs
+        self._config = config
+        self._methods = {name: Method(service, config, name) for name in config.methods}
+        self._storage = Storage(service.outbound, config)
+        self._statistics = service.entries(GATEWAY)
+
+    async def submit(self, sender: Sender, name: str, payload: Mapping[str, Any]) -> Job:
+        method = self._methods.get(name)
+        if method is None:
+            raise UnsupportedMedia(f"unsupported method {name}")
+        if sender.role not in method.roles:
+            raise Forbidden(f"The role {quote(sender.role)} may not call the method {quote(name)}.")
+        meta = sender._asdict() | {"fields": method.fields, "files": method.files, "keys": [], "objects": {}}
+        terms = Terms(webhook=self._config.callback_url)
+        owner = f"{GATEWAY}:{sender.user}"
+        return await self._jobs.submit(owner, method.workflow, method.inputs(payload), terms, meta=meta)
+
+    async def find(self, sender: Sender, task_id: str) -> Job:
+        try:
+            job = await self._jobs.get(task_id, None if sender.role == "admin" else f"{GATEWAY}:{sender.user}")
+        except NotFound:
+            raise _unknown(task_id) from None
+        if job.gateway != GATEWAY or _is_past(job):
+            raise _unknown(task_id)
+        return job
+
+    async def report(self, job: Job) -> dict[str, Any]:
+        """With fresh links. Raises `FetchFailed` if there are none to be had."""
+        if job.state is JobState.SUCCEEDED:
+            try:
+                return bodies.result_body(self._config, job, bodies.SUCCESS, await self._response(job))
+            except Gone:
+                return bodies.result_body(self._config, None, bodies.code_of(_unknown(job.id)))
+        if job.ended:
+            code = bodies.code_of_failure(job.error) if job.error else bodies.CANCELLED
+        else:
+            code = bodies.PENDING if job.phase is Phase.WAITING else bodies.IN_PROGRESS
+        return bodies.result_body(self._config, job, code)
+
+    async def counts(self, user: str) -> list[int]:
+        """Of successes and of failures."""
+        return [await self._statistics.get(_counter(user, succeeded)) or 0 for succeeded in (True, False)]
+
+    async def _response(self, job: Job) -> dict[str, Any]:
+        if _is_past(job):
+            raise Gone("It has expired.")
+        response = dict.fromkeys(job.meta["fields"])
+        if inline := {field: port for field, port in job.meta["fields"].items() if field not in job.meta["files"]}:
+            response |= to_fields(inline, await self._jobs.ports(job), await self._jobs.outputs(job))
+        for field, key in job.meta["objects"].items():
+            try:
+                response[field] = await self._storage.download_link(key)
+            except FetchFailed as error:
+                raise FetchFailed(f"{quote(field)}: {error.detail} Ask again.") from None
+        return response
+
+    def stores(self, job: Job) -> bool:
+        return bool(job.meta["files"])
+
+    async def store(self, job: Job, outputs: Mapping[str, Any]) -> None:
+        ports = await self._jobs.ports(job)
+        for field in job.meta["files"]:
+            port = port_named(ports, job.meta["fields"][field], "output")
+            if port.name in outputs and field not in job.meta["objects"]:
+                job = await self._upload(job, field, to_file(port, outputs[port.name]))
+
+    async def _upload(self, job: Job, field: str, data: bytes) -> Job:
+        waits = list(_UPLOAD_WAITS)
+        while True:
+            try:
+                url, key = await self._storage.upload_link(job.meta["files"][field])
+                # First, so that not even a crash leaves an object that nobody will delete.
+                job = await self._jobs.note(job, keys=list(dict.fromkeys([*job.meta["keys"], key])))
+                await self._storage.put(url, data)
+                return await self._jobs.note(job, objects=job.meta["objects"] | {field: key})
+            except FetchFailed as error:
+                if not waits:
+                    await self._jobs.note(job, objects={})
+                    await self._jobs.note(job, keys=await self._storage.delete(job.meta["keys"]))
+                    raise FetchFailed(f"{quote(field)}: {error.detail}") from None
+            await asyncio.sleep(waits.pop(0))
+
+    async def clean_up(self, job: Job) -> None:
+        await self._storage.delete(job.meta["keys"])
+
+    def alongside(self, job: Job) -> Sequence[Statement]:
+        if not job.ended:
+            return ()
+        user, succeeded = job.meta["user"], job.state is JobState.SUCCEEDED
+        record = {
+            "user_id": user,
+            "task_id": job.id,
+            "status": succeeded,
+            "processing_duration": float(bodies.duration(job)),
+            "datetime": bodies.now(),
+        }
+        return self._statistics.putting(f"task {job.id}", record), self._statistics.counting(_counter(user, succeeded))
+
+    async def callback(self, job: Job) -> Callback:
+        meta = job.meta
+        headers = {TOKEN: self._config.token, REQUEST: meta["request"], USER: meta["user"], ROLE: meta["role"]}
+        return Callback(orjson.dumps(await self.report(job) | {"taskId": job.id}), headers, trusted=True)
