@@ -63,12 +63,17 @@ def trouble(server, module):
     return health(server).get("modules", {}).get(module, "")
 
 
-def running(pids):
-    alive = []
-    for pid in pids:
-        with suppress(psutil.NoSuchProcess):
-            alive += [pid] if psutil.Process(pid).status() != psutil.STATUS_ZOMBIE else []
-    return alive
+def assert_ended(pids):
+    def running():
+        commands = []
+        for pid in pids:
+            with suppress(psutil.NoSuchProcess):
+                commands += psutil.Process(pid).cmdline()[:3]  # a zombie has none
+        return commands
+
+    with suppress(AssertionError):
+        until(lambda: not running())
+    assert not running(), running()
 
 
 def descendants(pid):

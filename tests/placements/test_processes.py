@@ -4,7 +4,7 @@ import signal
 
 import pytest
 from harness import ok, until
-from placements.placing import HOME, descendants, health, outputs, placed, running, trouble
+from placements.placing import HOME, assert_ended, descendants, health, outputs, placed, post, trouble
 
 pytestmark = pytest.mark.slow
 
@@ -20,16 +20,15 @@ def fragile(text: str) -> int:
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_no_worker_outlives_the_server(own_server, gate, how):
-    server, busy = own_server(placed("process"), samples=HOME), gate()
+    server, deaf = own_server(placed("process"), samples=HOME), gate()
     ok(server.run("count", last=1))
-    ok(server.instance("brief", durable=False).send("text", "spin"))
-    ok(server.instance("waits", durable=False).send("path", busy.path))
-    busy.began()
+    post(server.instance("plain", durable=False), text=f"deaf {deaf.path}")
+    hung, its_program = deaf.began()
     workers = descendants(server.process.pid)
-    assert len(workers) == 3
+    assert {hung, its_program} < set(workers)
     server.process.send_signal(how)
     assert server.process.wait(30) == (0 if how == signal.SIGTERM else -how)
-    until(lambda: not running(workers))
+    assert_ended(workers)
     ok(server.start().run("count", last=1))
 
 

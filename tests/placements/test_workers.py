@@ -2,7 +2,7 @@
 
 import pytest
 from harness import ok, until
-from placements.placing import batch_of, hanging_up, health, outputs, post, running
+from placements.placing import assert_ended, batch_of, hanging_up, health, outputs, post
 
 
 @pytest.mark.parametrize(("how", "status"), [("die", 500), ("crash", 500), ("spin", 504)])
@@ -70,4 +70,4 @@ def test_a_cancelled_call_that_does_not_listen_is_killed_with_the_programs_it_st
     with hanging_up(in_workers, "plain", text=f"deaf {deaf.path}"):
         processes = deaf.began()
     ok(in_workers.run("plain", text="a"))
-    until(lambda: not running(processes))
+    assert_ended(processes)

@@ -1,9 +1,10 @@
 """The server, as a program that it started sees it."""
 
-import ctypes
+import fcntl
 import logging
 import os
 import pickle
+import select
 import signal
 import socket
 import sys
@@ -15,8 +16,6 @@ from typing import Any, NoReturn
 
 from aifu_server.engine.placements.wire import Frames, frame
 from aifu_server.logs import configure_logging
-
-_PR_SET_PDEATHSIG = 1
 
 
 class Parent:
@@ -87,13 +86,18 @@ def ignore_signals() -> None:
 
 
 def _die_with_the_server() -> None:
-    if sys.platform == "linux":  # works even while a module holds the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    lifeline = os.dup(0)
+    """Kills the process group that this program leads, so that all that it has started goes too."""
+    server, group, lifeline = os.getppid(), os.getpid(), os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    if sys.platform == "linux":  # the kernel does it, even while a module holds the interpreter's lock
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -group)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
     def watch() -> None:
-        os.read(lifeline, 1)
-        os._exit(0)
+        # A fork of the server may keep the lifeline open.
+        while os.getppid() == server and not select.select([lifeline], [], [], 1)[0]:
+            pass
+        os.killpg(group, signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()

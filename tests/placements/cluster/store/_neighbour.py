@@ -1,0 +1,1 @@
+"""A file that the store imports by its plain name."""
