@@ -1,0 +1,175 @@
+"""A service's JSON Schema: Draft 7, and three keywords that rewrite a request once it is valid."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import orjson
+from jsonschema import Draft7Validator, SchemaError, ValidationError, validators
+from referencing import Registry
+from referencing.exceptions import Unresolvable
+from referencing.jsonschema import DRAFT7
+
+from aifu_server.gateways.webgate.codes import Code, Failure
+from aifu_server.gateways.webgate.paths import ABSENT
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import Malformed
+from aifu_server.model.names import quote
+
+Node = dict[str, Any]
+
+_KEYWORDS = ("replaceKey", "constVal", "defaultVal")
+_LONGEST_RULE = 200
+
+
+class Written(str):
+    """A keyword's value. The original's schemas write numbers and all else as strings."""
+
+
+class Schema:
+    def __init__(self, source: Mapping[str, Any] | str) -> None:
+        """Raises `Malformed`."""
+        self._root = read_json(source.encode() if isinstance(source, str) else orjson.dumps(source))
+        self._nodes: dict[int, Node] = {}
+        self._targets: dict[int, Any] = {}
+        _check_schema(self._root)
+        self._survey(self._root, Registry().resolver_with_root(DRAFT7.create_resource(self._root)))
+        for node in self._nodes.values():
+            self._refuse_circles(node, ())
+        for node in self._nodes.values():
+            self._require_only_what_is_sent(node)
+        self._names = {name for node in self._nodes.values() for name in node.get("properties", ())}
+        self._rewrites = any(word in node for node in self._nodes.values() for word in _KEYWORDS)
+        kind = validators.extend(Draft7Validator, {"$ref": self._follow})  # type: ignore[no-untyped-call]
+        self._validator = kind(self._root, registry=Registry())
+        self._later = {"properties": {"data": {"allOf": self._properties(self._views([self._root])).get("data", [])}}}
+
+    def read(self, request: Node, first: bool) -> Node:
+        """The request as the keywords leave it. Of a session's later frames only `data` counts."""
+        schema = self._root
+        if not first:
+            schema, request = self._later, {"data": request["data"]} if "data" in request else {}
+        try:
+            if error := next(self._validator.descend(request, schema), None):
+                raise Failure(Code.BAD_PARAMETER, self._describe(error))
+            rewritten: Node = self._rewritten([schema], request) if self._rewrites else request
+        except RecursionError:
+            raise Failure(Code.BAD_PARAMETER, "$ is nested too deeply to be checked.") from None
+        return rewritten
+
+    def _survey(self, node: Any, resolver: Any) -> None:
+        """Finds every subschema and what each `$ref` means, now and in this document alone."""
+        if not isinstance(node, dict) or id(node) in self._nodes:
+            return
+        self._nodes[id(node)] = node
+        node.pop("$schema", None)  # or the library would switch to that draft
+        if "replaceKey" in node and not (isinstance(node["replaceKey"], str) and node["replaceKey"]):
+            raise Malformed("A replaceKey should be a property's new name, as text.")
+        if "$ref" in node:
+            try:
+                found = resolver.lookup(node["$ref"])
+            except (Unresolvable, ValueError, TypeError, AttributeError):
+                raise Malformed(f"The $ref {quote(node['$ref'])} is not in this schema, and none is fetched.") from None
+            _check_schema(found.contents)
+            self._targets[id(node)] = found.contents
+            self._survey(found.contents, found.resolver)
+        # The library overlooks a dependency's schema that stands after a list of names.
+        for inner in [*DRAFT7.subresources_of(node), *node.get("dependencies", {}).values()]:
+            if isinstance(inner, dict):
+                self._survey(inner, resolver.in_subresource(DRAFT7.create_resource(inner)))
+
+    def _refuse_circles(self, node: Any, above: tuple[int, ...]) -> None:
+        if id(node) in above:
+            raise Malformed("A $ref leads back to itself.")
+        if isinstance(node, dict):
+            branches = [branch for word in ("allOf", "anyOf", "oneOf") for branch in node.get(word, ())]
+            for inner in [self._targets.get(id(node)), *branches, *map(node.get, ("not", "if", "then", "else"))]:
+                self._refuse_circles(inner, (*above, id(node)))
+
+    def _require_only_what_is_sent(self, node: Node) -> None:
+        for name, schemas in self._properties(self._views([node])).items():
+            if name in node.get("required", ()) and self._keywords(schemas).keys() & {"constVal", "defaultVal"}:
+                node["required"].remove(name)
+
+    def _follow(self, validator: Any, reference: str, value: Any, node: Node) -> Iterator[ValidationError]:
+        yield from validator.descend(value, self._targets[id(node)])
+
+    def _describe(self, error: ValidationError) -> str:
+        """The library's own messages quote the value. A key that the schema doesn't name is the client's text too."""
+        path = "$" + "".join(
+            f"[{step}]" if isinstance(step, int) else f".{step if step in self._names else '*'}" for step in error.path
+        )
+        rule: Any = error.validator_value
+        sent: Any = error.instance
+        if error.validator == "required":
+            return f"{path}.{next(name for name in rule if name not in sent)} is required."
+        if error.validator is None:
+            return f"{path} holds what the schema does not allow."
+        return f"{path} breaks the rule {error.validator}: {orjson.dumps(rule).decode()[:_LONGEST_RULE]}."
+
+    def _views(self, schemas: list[Any], value: Any = ABSENT) -> list[Node]:
+        """The subschemas that speak of one value: these, and those that they refer to, combine or choose."""
+        views: list[Node] = []
+        for node in schemas:
+            if isinstance(node, dict):
+                chosen = [] if value is ABSENT else self._chosen(node, value)
+                views += [node, *self._views([self._targets.get(id(node)), *node.get("allOf", ()), *chosen], value)]
+        return views
+
+    def _chosen(self, node: Node, value: Any) -> list[Any]:
+        def fits(schema: Any) -> bool:
+            return next(self._validator.descend(value, schema), None) is None
+
+        branches = [branch for word in ("anyOf", "oneOf") for branch in node.get(word, ()) if fits(branch)]
+        return [*branches, node.get("then" if fits(node["if"]) else "else")] if "if" in node else branches
+
+    @staticmethod
+    def _properties(views: list[Node]) -> dict[str, list[Any]]:
+        found: dict[str, list[Any]] = {}
+        for view in views:
+            for name, schema in view.get("properties", {}).items():
+                found.setdefault(name, []).append(schema)
+        return found
+
+    def _keywords(self, schemas: list[Any]) -> dict[str, Any]:
+        return {word: view[word] for view in reversed(self._views(schemas)) for word in _KEYWORDS if word in view}
+
+    def _rewritten(self, schemas: list[Any], value: Any, making: tuple[int, ...] = ()) -> Any:
+        """`making` has the schemas of the parents that were not sent, so that a recursive one comes to an end."""
+        if value is not ABSENT and not isinstance(value, dict | list):
+            return value
+        views = self._views(schemas, value)
+        if isinstance(value, list):
+            return [self._rewritten(_of_item(views, index), item, making) for index, item in enumerate(value)]
+        sent = {} if value is ABSENT else value
+        properties = self._properties(views)
+        keywords = {name: self._keywords(inner) for name, inner in properties.items()}
+        renamed = {name: words["replaceKey"] for name, words in keywords.items() if "replaceKey" in words}
+        result = {name: item for name, item in sent.items() if name not in renamed}
+        result |= {new: sent[name] for name, new in renamed.items() if name in sent}
+        for name, words in keywords.items():
+            new = renamed.get(name, name)
+            item = words.get("constVal", result.get(new, words.get("defaultVal", ABSENT)))
+            if isinstance(item, str) and ("constVal" in words or new not in result):
+                item = Written(item)
+            inner = [schema for schema in properties[name] if id(schema) not in making]
+            above = making if name in sent and "constVal" not in words else (*making, *map(id, inner))
+            if (item := self._rewritten(inner, item, above)) is not ABSENT:
+                result[new] = item
+        return value if value is ABSENT and not result else result
+
+
+def _of_item(views: list[Node], index: int) -> list[Any]:
+    found = []
+    for view in views:
+        items = view.get("items")
+        if isinstance(items, list):
+            items = items[index] if index < len(items) else view.get("additionalItems")
+        found.append(items)
+    return found
+
+
+def _check_schema(schema: Any) -> None:
+    try:
+        Draft7Validator.check_schema(schema)
+    except SchemaError as error:
+        raise Malformed(f"It is not a Draft 7 schema at {error.json_path}: {error.message}.") from None
