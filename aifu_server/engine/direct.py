@@ -1,6 +1,5 @@
 """Exchanges whose caller waits for the result, past any queue."""
 
-import sys
 from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
@@ -9,6 +8,7 @@ from aifu_server.engine.exchange import Environment, Exchange, Outlet
 from aifu_server.engine.outbox import unfit
 from aifu_server.engine.plan import Plan
 from aifu_server.engine.runtime import Runtime
+from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.errors import AifuError, Malformed, TooLarge
 from aifu_server.model.graph import Port
 
@@ -36,7 +36,7 @@ class Collector:
     async def send(self, port: int, value: Any) -> None:
         if (target := self._ports[port]) is None:
             return
-        self._room -= sys.getsizeof(value)
+        self._room -= footprint(value)
         if self._room < 0:
             raise TooLarge(
                 f"The stream on port {target.name!r} outgrew [limits] queue_bytes. Read it from an instance's port."

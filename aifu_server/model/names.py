@@ -1,10 +1,12 @@
 """How names are compared, and how a mistyped one is answered."""
 
 import difflib
+import heapq
 from collections.abc import Iterable
 
 _SHOWN = 8
 _LONGEST = 80
+_COMPARED = 24
 
 
 def fold(name: str) -> str:
@@ -20,7 +22,11 @@ def quote(text: str) -> str:
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known names, or with the first few if none is near."""
     by_key = {fold(each): each for each in known}
-    if near := difflib.get_close_matches(fold(name[:_LONGEST]), by_key, n=3):
+    word = fold(name[:_LONGEST])
+    pairs = {word[index : index + 2] for index in range(len(word))}
+    # A close comparison takes milliseconds, and a client can upload thousands of names.
+    likely = heapq.nlargest(_COMPARED, by_key, lambda key: sum(map(key.__contains__, pairs)) / (len(key + word) or 1))
+    if near := difflib.get_close_matches(word, likely, n=3):
         return f"Did you mean {' or '.join(quote(by_key[key]) for key in near)}?"
     if not by_key:
         return "There are none."

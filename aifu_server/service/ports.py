@@ -74,6 +74,7 @@ def main_input(ports: Sequence[Port]) -> int:
     if len(candidates) != 1:
         names = ", ".join(quote(port.name) for port in ports) or "none"
         raise Malformed(
-            f'A bare value needs a workflow with one required input. Send {{"inputs": {{…}}}} for: {names}.'
+            "A bare value needs a workflow with one required input. "
+            f'Send {{"inputs": {{…}}}}, with Content-Type: application/json, for: {names}.'
         )
     return candidates[0]

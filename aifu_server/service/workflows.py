@@ -6,8 +6,8 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from aifu_server.model.errors import AifuError, Busy, NotFound, Refused, TooLarge
-from aifu_server.model.graph import Signature
+from aifu_server.model.errors import AifuError, Busy, Malformed, NotFound, Refused, TooLarge
+from aifu_server.model.graph import Graph, Signature
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
@@ -18,6 +18,7 @@ from aifu_server.state import records
 from aifu_server.state.database import Database
 
 _LONGEST_NAME = 128
+_MOST_WORDS = 32
 _MOST_UPLOADS = 1000
 _FULL_SIZE_UPLOADS = 16
 """Uploads are kept in memory, so an account's may add up to this many times `description_bytes`."""
@@ -64,16 +65,14 @@ class Workflows:
 
     async def search(self, caller: Caller, query: str) -> list[Workflow]:
         """Those that have each word of the query in their name, their description, or a port's name or type."""
-        found = []
-        for name in self._names(caller):
+        words = set(fold(query).split())
+        if len(words) > _MOST_WORDS:
+            raise Malformed(f"A search takes at most {_MOST_WORDS} words. Use fewer.")
+        usable = []
+        for name in sorted(self._names(caller), key=fold):
             with suppress(Refused, NotFound):
-                workflow = await self.get(caller, name)
-                graph = workflow.graph
-                ports = [f"{each.name} {each.type} {each.media or ''}" for each in (*graph.inputs, *graph.outputs)]
-                text = fold(" ".join([graph.name, graph.summary, *ports]))
-                if all(fold(word) in text for word in query.split()):
-                    found.append(workflow)
-        return sorted(found, key=lambda workflow: fold(workflow.name))
+                usable.append(await self.get(caller, name))
+        return await asyncio.to_thread(lambda: [each for each in usable if _mentions(each.graph, words)])
 
     async def fetch(self, url: str) -> bytes:
         try:
@@ -157,6 +156,13 @@ class Workflows:
             return catalogue.find(name, within) if caller.may_use(name) else None
 
         def names(within: Text) -> list[str]:
-            return [*(each.name for each in own.values()), *filter(caller.may_use, catalogue.names(within))]
+            others = (each.name for each in own.values() if each is not within)
+            return [*others, *filter(caller.may_use, catalogue.names(within))]
 
         return link_text(text, find, names)
+
+
+def _mentions(graph: Graph, words: set[str]) -> bool:
+    ports = [f"{each.name} {each.type} {each.media or ''}" for each in (*graph.inputs, *graph.outputs)]
+    text = fold(" ".join([graph.name, graph.summary, *ports]))
+    return all(word in text for word in words)

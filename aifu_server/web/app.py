@@ -10,7 +10,6 @@ from aiohttp import hdrs, web
 
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated
-from aifu_server.model.names import quote
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
 from aifu_server.web.audit import AuditLog
@@ -83,9 +82,9 @@ class App:
         return response
 
     def _no_route(self, request: web.BaseRequest, allowed: list[str]) -> web.StreamResponse:
-        path = quote(request.raw_path.partition("?")[0])
         if not allowed:
-            return problem_response(NotFound(f"There is no route {path}. Mind the capitals; /openapi.json lists all."))
+            advice = self.router.advice(request.raw_path)
+            return problem_response(NotFound(f"This path is no route. {advice} /openapi.json lists all routes."))
         if request.method == hdrs.METH_OPTIONS:
             try:
                 return self._gate.preflight(request)

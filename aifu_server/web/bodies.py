@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import zlib
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ JSON = "application/json"
 
 _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
+_PIECE_BYTES = 1 << 14
 
 
 class Body(BaseModel):
@@ -37,7 +39,7 @@ def json_response(value: Any, status: int = 200) -> web.Response:
 
 
 class Intake:
-    """Counts a body's bytes, after decompression, and gives up on a client that stalls."""
+    """Counts a body's bytes, and gives up on a client that stalls."""
 
     def __init__(self, ask: Ask, limit: int | None = None, setting: str = "[limits] message_bytes") -> None:
         limits = ask.service.settings.limits
@@ -45,13 +47,15 @@ class Intake:
         self._limit = limit or limits.message_bytes
         self._setting = setting
         self._patience = limits.stall_seconds
+        self._encoding = ask.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
+        # Compression makes some data a little longer.
+        self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
 
     async def begin(self) -> None:
         request = self._request
-        encoding = request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
-        if encoding not in ("identity", "gzip", "deflate", "br", "zstd"):
-            raise UnsupportedMedia(f"Content-Encoding {quote(encoding)} is not known. Use gzip, or none.")
-        if encoding == "identity" and (request.content_length or 0) > self._limit:
+        if self._encoding not in ("identity", "gzip", "deflate"):
+            raise UnsupportedMedia(f"Content-Encoding {quote(self._encoding)} is not supported. Use gzip, or none.")
+        if (request.content_length or 0) > self._most_sent:
             raise self._too_large()
         # Only now, so that a client that is refused never sends its body.
         if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue":
@@ -65,8 +69,8 @@ class Intake:
         except TimeoutError:
             raise Stalled(f"No more of the body came for {self._patience:g} s ([limits] stall_seconds).") from None
         except (web.RequestPayloadError, HttpProcessingError):
-            raise Malformed("The body cannot be read: it is cut short, or does not match its encoding.") from None
-        if self._request.content.total_bytes > self._limit:
+            raise _unreadable() from None
+        if self._request.content.total_bytes > self._most_sent:
             raise self._too_large()
         return result
 
@@ -74,10 +78,36 @@ class Intake:
         chunks = []
         while chunk := await self.step(read):
             chunks.append(chunk)
+        body = b"".join(chunks)
+        return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+
+    def _inflate(self, body: bytes) -> bytes:
+        """Not left to aiohttp, which takes a gzip stream that breaks off for a whole one."""
+        bare = self._encoding == "deflate" and body[0] & 0xF != 8  # some clients leave out zlib's header
+        window = -zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32
+        inflater, room, chunks = zlib.decompressobj(window), self._limit + 1, []
+        for start in range(0, len(body), _PIECE_BYTES):
+            piece = body[start : start + _PIECE_BYTES]
+            while piece:
+                if inflater.eof:  # gzip streams may follow one another
+                    inflater = zlib.decompressobj(window)
+                try:
+                    chunks.append(inflater.decompress(piece, room))
+                except zlib.error:
+                    raise _unreadable() from None
+                if not (room := room - len(chunks[-1])):
+                    raise self._too_large()
+                piece = inflater.unused_data
+        if not inflater.eof:
+            raise _unreadable()
         return b"".join(chunks)
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"The body is over {self._limit} bytes, which is all that {self._setting} allows.")
+
+
+def _unreadable() -> Malformed:
+    return Malformed("The body is cut short, or does not match its Content-Encoding. Send it again, whole.")
 
 
 async def read_body(ask: Ask, limit: int | None = None, setting: str = "[limits] message_bytes") -> bytes:

@@ -103,6 +103,7 @@ async def start(ask: Ask) -> web.Response:
 
     async def act(sign: Sign | None) -> bytes:
         workflow = await service.workflows.get(ask.caller, name)
+        controller_of(ask)  # it may have been deleted meanwhile
         mode = body.mode or dialects.default_mode(body.module, workflow.graph)
         return await service.instances.start(
             controller, workflow, mode=mode, durable=body.durable, outputs=body.outputs, sign=sign

@@ -1,5 +1,7 @@
 """An output port as server-sent events."""
 
+from functools import partial
+
 import orjson
 from aiohttp import hdrs, web
 
@@ -9,6 +11,7 @@ from aifu_server.model.errors import AifuError, Conflict, Malformed, Unauthentic
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
 from aifu_server.service.instances import Running
+from aifu_server.service.jobs.versions import converting
 from aifu_server.web.forms import Form, write_value
 from aifu_server.web.problems import problem
 from aifu_server.web.routing import Ask
@@ -38,8 +41,11 @@ async def stream_events(ask: Ask, running: Running, outbox: Outbox, after: int |
     await response.prepare(ask.request)
     try:
         while ask.gate.still_valid(ask.caller):
-            await response.write(b": waiting\n\n" if item is None else _event(outbox.port, item))
-            cursor = cursor if item is None else item.sequence
+            if item is None:
+                await response.write(b": waiting\n\n")
+            else:
+                await response.write(await converting(len(item.data), partial(_event, outbox.port, item)))
+                cursor = item.sequence
             item = await instance.read(outbox, after=cursor, wait=_HEARTBEAT_SECONDS, keep=True)
         raise signed_out()
     except Unavailable:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import orjson
-from aiohttp import BodyPartReader, hdrs, web
+from aiohttp import hdrs, web
 
 from aifu_server.engine.direct import Collector, as_json, run_once
 from aifu_server.model.datatypes import read_json
@@ -13,11 +13,13 @@ from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
+from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.service.receipts import Sign
-from aifu_server.web.bodies import Intake, idempotency_key, json_response, read_body
+from aifu_server.web.bodies import idempotency_key, json_response, read_body
 from aifu_server.web.finding import INSTANCE, running_of
 from aifu_server.web.forms import Form, form_of, off_loop_if_heavy, read_value, value_response, wanted_form, write_value
+from aifu_server.web.multipart import parts_of
 from aifu_server.web.routing import Ask, Route
 
 
@@ -28,45 +30,38 @@ def given_inputs(envelope: Any) -> dict[str, Any]:
     return inputs
 
 
-async def _read_inputs(ask: Ask, ports: Sequence[Port]) -> tuple[list[Any], Form | None]:
-    """One plain value for each port; and the body's form, if it was a bare value."""
+async def _read_inputs(ask: Ask, ports: Sequence[Port]) -> tuple[list[Any], Form | None, int]:
+    """One plain value for each port; the body's form, if it was a bare value; and its size."""
     content_type = ask.request.headers.get(hdrs.CONTENT_TYPE, "")
-    if content_type[:10].lower() == "multipart/":
-        return complete(ports, await _read_parts(ask, ports)), None
-    form, charset = form_of(content_type)
     body = await read_body(ask)
+    size = len(body)
+    if content_type[:10].lower() == "multipart/":
+        return await converting(size, partial(_from_parts, ports, body, content_type)), None, size
+    form, charset = form_of(content_type)
     if form is Form.JSON:
-        return complete(ports, inputs_from_json(ports, given_inputs(read_json(body)))), None
+        return await converting(size, partial(_from_envelope, ports, body)), None, size
     values: list[Any] = [None] * len(ports)
     if ports or body:
         index = main_input(ports)
         values[index] = await off_loop_if_heavy(read_value, ports[index], body, form, charset)
-    return values, form
+    return values, form, size
 
 
-async def _read_parts(ask: Ask, ports: Sequence[Port]) -> list[Any]:
+def _from_envelope(ports: Sequence[Port], body: bytes) -> list[Any]:
+    return complete(ports, inputs_from_json(ports, given_inputs(read_json(body))))
+
+
+def _from_parts(ports: Sequence[Port], body: bytes, content_type: str) -> list[Any]:
     """A part is raw where its port has a raw form, and else JSON, unless its own content type says otherwise."""
     values: list[Any] = [None] * len(ports)
-    intake = Intake(ask)
-    await intake.begin()
-    try:
-        reader = await ask.request.multipart()
-        while (part := await intake.step(reader.next)) is not None:
-            if not isinstance(part, BodyPartReader) or part.name is None:
-                raise Malformed("Each part must be named after an input port.")
-            index = place_input(ports, values, part.name)
-            port = ports[index]
-            form, charset = form_of(part.headers.get(hdrs.CONTENT_TYPE, ""))
-            if form is not Form.STRICT and (part.filename is not None or form is Form.RAW):
-                form = Form.RAW if port.type.raw else Form.JSON
-            chunks = []
-            while not part.at_eof():
-                chunks.append(await intake.step(partial(part.read_chunk, 1 << 16)))
-            data = b"".join(chunks)
-            values[index] = await off_loop_if_heavy(read_value, port, data, form, charset)
-    except (ValueError, AssertionError, RuntimeError, KeyError):  # aiohttp's ways of saying so
-        raise Malformed("The multipart body is broken. Check its boundary, and that it is complete.") from None
-    return values
+    for part in parts_of(body, content_type):
+        index = place_input(ports, values, part.name)
+        port = ports[index]
+        form, charset = form_of(part.content_type)
+        if form is not Form.STRICT and (part.is_file or form is Form.RAW):
+            form = Form.RAW if port.type.raw else Form.JSON
+        values[index] = read_value(port, part.data, form, charset)
+    return complete(ports, values)
 
 
 class _Answer(Collector):
@@ -122,7 +117,7 @@ async def run(ask: Ask) -> web.Response:
     """Run one exchange of a workflow, with no controller or instance."""
     service = ask.service
     workflow = await service.workflows.get(ask.caller, ask.path["workflow"])
-    values, sent = await _read_inputs(ask, workflow.graph.inputs)
+    values, sent, _ = await _read_inputs(ask, workflow.graph.inputs)
     answer = _Answer(ask, workflow.graph.outputs, sent)
     await run_once(service.runtime, workflow.plan or service.modules.plan(workflow), values, answer)
     return answer.response(answer.body())
@@ -131,7 +126,7 @@ async def run(ask: Ask) -> web.Response:
 async def exchange(ask: Ask) -> web.Response:
     """Run one exchange on an instance, past its queues."""
     instance = (await running_of(ask, Action.INPUT)).instance
-    values, sent = await _read_inputs(ask, instance.inbox.ports)
+    values, sent, size = await _read_inputs(ask, instance.inbox.ports)
     answer = _Answer(ask, instance.setup.outputs, sent)
     if (key := idempotency_key(ask)) is None:
         await instance.exchange(values, answer)
@@ -141,16 +136,16 @@ async def exchange(ask: Ask) -> web.Response:
         await instance.exchange(values, answer, lambda: sign(answer.record()))
         return answer.record()
 
-    inputs = _encoded(instance.inbox.ports, values) | {"": answer.manner.encode()}
-    record = await _once(ask, "Exchange", key, inputs, act)
+    inputs = await converting(size, partial(_encoded, instance.inbox.ports, values))
+    record = await _once(ask, "Exchange", key, inputs | {"": answer.manner.encode()}, act)
     return answer.response(record[1:] if record else None)
 
 
 async def queue_exchange(ask: Ask) -> web.Response:
     """Queue all the inputs of one exchange together."""
     instance = (await running_of(ask, Action.INPUT)).instance
-    values, _ = await _read_inputs(ask, instance.inbox.ports)
-    inputs = _encoded(instance.inbox.ports, values)
+    values, _, size = await _read_inputs(ask, instance.inbox.ports)
+    inputs = await converting(size, partial(_encoded, instance.inbox.ports, values))
 
     async def act(sign: Sign | None) -> bytes:
         answer = b'{"exchange":%d}'

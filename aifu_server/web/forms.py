@@ -1,10 +1,9 @@
 """The three forms of a port's value in a body: the strict bytes, JSON, and raw text or bytes."""
 
-import asyncio
 import codecs
 from collections.abc import Callable
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import orjson
@@ -15,6 +14,7 @@ from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, NotAcceptable, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
+from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import at_input
 from aifu_server.web.bodies import JSON
 
@@ -22,7 +22,6 @@ T = TypeVar("T")
 
 PORT_DATA = "MPAI/port-data"
 
-_HEAVY_BYTES = 1 << 18
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _CHARSETS = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "iso8859-1", "iso8859-15", "cp1252"}
 # A client's bytes come back under a media type that a description chose. No browser may run them.
@@ -74,9 +73,9 @@ def _text(data: bytes, charset: str) -> str:
 
 async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes, *more: Any) -> T:
     """Large structured values take long to convert, and other requests must not wait for that."""
-    if len(data) > _HEAVY_BYTES and not port.type.raw:
-        return await asyncio.to_thread(convert, port, data, *more)
-    return convert(port, data, *more)
+    if port.type.raw:
+        return convert(port, data, *more)
+    return await converting(len(data), partial(convert, port, data, *more))
 
 
 @lru_cache(maxsize=256)
@@ -89,8 +88,10 @@ def _wishes(accept: str) -> list[Form | None]:
             weight = float(media.parameters.get("q", 1))
         except ValueError:
             weight = 1
-        if weight > 0:
-            ranked.append((-weight, None if media.type in ("*", "") else form_of(entry)[0]))
+        if not weight > 0 or media.subtype == "problem":  # which is how the client wants its errors
+            continue
+        form = None if media.type in ("*", "") else form_of(entry)[0]
+        ranked.append((-weight, Form.JSON if (media.type, media.subtype) == ("application", "*") else form))
     return [form for _, form in sorted(ranked, key=lambda wish: (wish[0], wish[1] is None))]
 
 
@@ -99,7 +100,7 @@ def wanted_form(request: web.BaseRequest, port: Port, default: Form) -> Form:
         if form is not Form.RAW or port.type.raw:
             return form or default
     raise NotAcceptable(
-        f"Output {quote(port.name)} is of type {port.type}, which has no raw form. Accept {JSON} or {PORT_DATA}."
+        f"Output {quote(port.name)}, of type {port.type}, has no form that Accept allows. Accept {JSON} or {PORT_DATA}."
     )
 
 

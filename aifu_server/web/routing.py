@@ -8,6 +8,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from aifu_server.model.errors import Misconfigured
+from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import SCOPES, Caller
 
 if TYPE_CHECKING:
@@ -98,6 +99,19 @@ class Router:
         if found is None:
             return allowed or self._catch(words, method) or []
         return found[0], {name: words[position] for position, name in found[1]}
+
+    def advice(self, raw_path: str) -> str:
+        """Where a path that has no route goes astray. Strangers read this, so it lists nothing."""
+        forks = [self._root]
+        for word in raw_path.partition("?")[0].split("/"):
+            following = [each for fork in forks for each in (fork.words.get(word), word and fork.other) if each]
+            if not following:
+                if not word:
+                    return "It has a '/' too many."
+                meant = next((each for fork in forks for each in fork.words if fold(each) == fold(word)), None)
+                return f"Write {quote(meant)}, not {quote(word)}." if meant else f"It goes astray at {quote(word)}."
+            forks = following
+        return "It is incomplete, or one of its words is mistyped."
 
     def _catch(self, words: list[str], method: str) -> tuple[Route, dict[str, str]] | None:
         """The `{word...}` with the longest fixed beginning."""

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import orjson
@@ -16,11 +17,12 @@ from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
+from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.web.events import signed_out
 from aifu_server.web.exchanges import given_inputs
 from aifu_server.web.finding import INSTANCE, running_of
-from aifu_server.web.forms import Form, read_value
+from aifu_server.web.forms import Form, off_loop_if_heavy, read_value
 from aifu_server.web.problems import problem
 from aifu_server.web.routing import Ask, Route
 
@@ -36,6 +38,8 @@ class _Frames:
         self.ready: deque[tuple[bytes, WSMsgType]] = deque()
         self.room = Signal()
         self.over = False
+        self.size = 0
+        """Of its inputs, as they were sent."""
         self._number = number
         self._ports = ports
         self._binary = binary
@@ -82,6 +86,7 @@ class _Conversation:
         self._open: deque[_Frames] = deque()
         self._news = Signal()
         self._room = Signal()
+        self._bytes_left = ask.service.settings.limits.queue_bytes
 
     async def hold(self) -> None:
         """Until the client leaves, which cancels its exchanges, or the server has cause to end it."""
@@ -101,40 +106,44 @@ class _Conversation:
                 return
             number += 1
             try:
-                values, binary = await self._inputs(message.data)
+                values, binary, size = await self._inputs(message.data)
             except AifuError as error:
                 self._open.append(_Frames(number, (), False, False, self._news))
                 self._open[-1].end(error)
             else:
                 self._open.append(_Frames(number, instance.setup.outputs, binary, whole, self._news))
+                self._open[-1].size = size
+                self._bytes_left -= size
                 task = group.create_task(self._run(values, self._open[-1]))
                 self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
-            while len(self._open) >= _WINDOW and not self._socket.closed:
+            while (len(self._open) >= _WINDOW or self._bytes_left <= 0) and not self._socket.closed:
                 await self._room.wait(_CHECK_SECONDS)
 
-    async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool]:
-        """And whether bytes go back in binary frames."""
-        ports = self._instance.inbox.ports
+    async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool, int]:
+        """And whether bytes go back in binary frames, and the size of all that was sent."""
+        ports, size = self._instance.inbox.ports, len(data)
         if isinstance(data, bytes):
             values: list[Any] = [None] * len(ports)
             index = main_input(ports)
-            values[index] = _binary_value(ports[index], data)
-            return values, True
-        envelope = read_json(data.encode())
+            values[index] = await _binary_value(ports[index], data)
+            return values, True, size
+        envelope = await converting(size, partial(read_json, data.encode()))
         names = envelope.get("binary") if isinstance(envelope, dict) else None
         if names is None:
-            return complete(ports, inputs_from_json(ports, given_inputs(envelope))), False
+            values = await converting(size, partial(inputs_from_json, ports, given_inputs(envelope)))
+            return complete(ports, values), False, size
         if not isinstance(names, list) or len(names) > len(ports) or not all(isinstance(name, str) for name in names):
             raise Malformed("`binary` must list the input ports whose values follow, one binary frame each.")
         frames = [await self._socket.receive() for _ in names]
-        values = inputs_from_json(ports, given_inputs({"inputs": {}} | envelope))
+        values = await converting(size, partial(inputs_from_json, ports, given_inputs({"inputs": {}} | envelope)))
         for name, frame in zip(names, frames, strict=True):
             if frame.type is not WSMsgType.BINARY:
                 raise Malformed("Each port listed in `binary` must be followed by a binary frame.")
             index = place_input(ports, values, name)
-            values[index] = _binary_value(ports[index], frame.data)
-        return complete(ports, values), True
+            values[index] = await _binary_value(ports[index], frame.data)
+            size += len(frame.data)
+        return complete(ports, values), True, size
 
     async def _run(self, values: list[Any], frames: _Frames) -> None:
         try:
@@ -158,7 +167,7 @@ class _Conversation:
             except ConnectionError:
                 return
             if frames.over:
-                self._open.popleft()
+                self._bytes_left += self._open.popleft().size
                 self._room.fire()
 
     async def _watch(self) -> None:
@@ -177,8 +186,8 @@ class _Conversation:
             return
 
 
-def _binary_value(port: Port, data: bytes) -> Any:
-    return read_value(port, data, Form.RAW if port.type.raw else Form.STRICT)
+async def _binary_value(port: Port, data: bytes) -> Any:
+    return await off_loop_if_heavy(read_value, port, data, Form.RAW if port.type.raw else Form.STRICT)
 
 
 async def converse(ask: Ask) -> web.StreamResponse:

@@ -1,5 +1,6 @@
 """The workflows that an account can use: search, descriptions, pictures, and removal of an upload."""
 
+import asyncio
 from typing import Any
 
 from aiohttp import web
@@ -34,7 +35,7 @@ def _summary(workflow: Workflow) -> dict[str, Any]:
 async def search(ask: Ask) -> web.Response:
     """List or search the workflows that this account can use."""
     found = await ask.service.workflows.search(ask.caller, ask.request.query.get("q", ""))
-    return json_response({"workflows": [_summary(workflow) for workflow in found]})
+    return json_response({"workflows": await asyncio.to_thread(lambda: [_summary(each) for each in found])})
 
 
 async def description(ask: Ask) -> web.Response:
@@ -46,7 +47,8 @@ async def picture(ask: Ask) -> web.Response:
     """Get a picture of a workflow."""
     workflow = await ask.service.workflows.get(ask.caller, ask.path["workflow"])
     headers = {"Content-Security-Policy": "default-src 'none'"}
-    return web.Response(text=svg(workflow.graph), content_type="image/svg+xml", headers=headers)
+    drawn = await asyncio.to_thread(svg, workflow.graph)
+    return web.Response(text=drawn, content_type="image/svg+xml", headers=headers)
 
 
 async def remove(ask: Ask) -> web.Response:

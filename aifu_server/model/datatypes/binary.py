@@ -21,10 +21,8 @@ from aifu_server.model.datatypes.layouts import (
     Record,
     String,
 )
-from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members, same
+from aifu_server.model.datatypes.walk import MAX_PARTS, Fault, Step, chain, each, members, same
 
-MAX_PARTS = 2**22
-"""One byte can stand for a struct, which takes 200 in memory, so the size of a message is not bound enough."""
 _LONGEST_LIST = 1024
 """Longer arrays of numbers stay packed: as a list they would take up to 32 times the memory."""
 _SIGN_EXTENSION = bytes(0 if byte < 128 else 255 for byte in range(256))

@@ -7,7 +7,7 @@ from typing import Any
 
 import orjson
 
-from aifu_server.model.datatypes.walk import Fault, Step, expected
+from aifu_server.model.datatypes.walk import MAX_PARTS, Fault, Step, expected
 from aifu_server.model.errors import Malformed
 
 VALUE_DEPTH = 128
@@ -16,6 +16,7 @@ _BODY_DEPTH = 192
 _WRITABLE_DEPTH = 254
 _DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
 """A translation after which a search finds the long runs of digits that are not fractions."""
+_PIECE_BYTES = 1 << 20
 _LONG_NUMBER = b"0" * 19
 _EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # so that every float is in sight of the search for NaN
 
@@ -30,6 +31,8 @@ def read_json(data: bytes) -> Any:
 
 def load(data: bytes, depth: int = VALUE_DEPTH) -> Any:
     document = data.removeprefix(codecs.BOM_UTF8)
+    if len(document) > MAX_PARTS and _too_many_parts(document):
+        raise Fault(f"more than {MAX_PARTS} arrays and objects; send so much as flat arrays", offset=0)
     try:
         value = orjson.loads(document)
     except orjson.JSONDecodeError as error:
@@ -84,6 +87,20 @@ def refuse_non_finite(pending: list[Any]) -> None:
             pending.extend(value.values())
         elif isinstance(value, (list, tuple)):
             pending.extend(value)
+
+
+def _too_many_parts(document: bytes) -> bool:
+    """Counted before parsing, which nothing can interrupt. Brackets in strings don't count."""
+    if document.count(b"[") + document.count(b"{") <= MAX_PARTS:
+        return False
+    plain = document.replace(b"\\\\", b"").replace(b'\\"', b"")
+    parts = quotes = 0
+    for start in range(0, len(plain), _PIECE_BYTES):
+        spans = plain[start : start + _PIECE_BYTES].split(b'"')
+        outside = b"".join(spans[quotes % 2 :: 2])
+        parts += outside.count(b"[") + outside.count(b"{")
+        quotes += len(spans) - 1
+    return parts > MAX_PARTS
 
 
 def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = None) -> bool:

@@ -1,5 +1,6 @@
 """The parts from which every walk over a value is put together: codecs, converters and bindings."""
 
+import sys
 from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -8,6 +9,9 @@ from aifu_server.model.errors import Malformed
 from aifu_server.model.names import quote
 
 Step = Callable[[Any], Any]
+
+MAX_PARTS = 2**22
+"""A byte or two can stand for a struct, which takes 200 in memory, so the size of a message is not bound enough."""
 
 _KINDS = {
     type(None): "null",
@@ -98,6 +102,17 @@ def members(steps: Mapping[str, Step], *, variant: bool = False) -> Step:
         return done
 
     return walk
+
+
+def footprint(value: Any) -> int:
+    """About the memory that a plain value takes, with all that it holds."""
+    size = sys.getsizeof(value)
+    if isinstance(value, dict):
+        return size + sum(map(footprint, value.values()))
+    if isinstance(value, list):
+        numbers = value and isinstance(value[0], int | float) and isinstance(value[-1], int | float)
+        return size + (len(value) * sys.getsizeof(value[0]) if numbers else sum(map(footprint, value)))
+    return size
 
 
 def _listed(keys: Iterable[str]) -> str:
