@@ -42,7 +42,13 @@ def _start(arguments: argparse.Namespace, reloader: Reloader | None) -> None:
     with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(_serve(arguments.home, settings, reloader))
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+        loop = runner.get_loop()
+        serving = loop.create_task(_serve(arguments.home, settings, reloader))
+        while not serving.done():
+            with suppress(SystemExit):  # sys.exit() in a task that a module made stops the loop; that call alone fails
+                loop.run_until_complete(serving)
+        serving.result()
 
 
 async def _serve(home: Home, settings: Settings, reloader: Reloader | None) -> None:

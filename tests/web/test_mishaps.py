@@ -9,6 +9,8 @@ import pytest
 from harness import Server, Site, ok, until
 
 MODULES = """
+import asyncio
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +22,14 @@ from aifu_server import aim
 def mark(path):
     with Path(path).open("a") as file:
         file.write(".")
+
+
+@aim
+async def quits(status: int) -> int:
+    async def helper():
+        sys.exit(status)
+
+    return await asyncio.create_task(helper())
 
 
 @aim
@@ -191,3 +201,9 @@ def test_a_shutdown_does_not_wait_for_clients_that_have_left(own_server):
             )
     ok(server.run("shout", text="a"))
     assert server.stop() == 0
+
+
+def test_sys_exit_in_a_task_that_a_module_made_costs_only_its_exchange(lab):
+    for _ in range(2):
+        assert ok(lab.run("quits", status=3), 500).json()["module"] == "quits"
+    ok(lab.run("shout", text="a"))
