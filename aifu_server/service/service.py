@@ -31,7 +31,8 @@ log = logging.getLogger("aifu.service")
 
 
 class Service:
-    def __init__(self, settings: Settings, catalogue: Catalogue, database: Database) -> None:
+    def __init__(self, home: Home, settings: Settings, catalogue: Catalogue, database: Database) -> None:
+        self.home = home
         self.settings = settings
         self.catalogue = catalogue
         self.database = database
@@ -105,7 +106,7 @@ class Service:
 async def open_service(home: Home, settings: Settings) -> AsyncIterator[Service]:
     """Locks the home and loads its store. Nothing runs until `start`."""
     async with open_database(home.data(), settings.state.sync) as database:
-        service = Service(settings, Catalogue.load(home, settings), database)
+        service = Service(home, settings, Catalogue.load(home, settings), database)
         try:
             yield service
         finally:
