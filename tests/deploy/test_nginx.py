@@ -34,6 +34,7 @@ def proxied(tmp_path_factory):
     site = (ROOT / "deploy/nginx.conf").read_text()
     for documented, here in {
         "127.0.0.1:8080": f"127.0.0.1:{server.port}",
+        "/var/log/nginx": str(folder),
         "listen 443": f"listen 127.0.0.1:{port}",
         "/etc/ssl/aifu/fullchain.pem": f"{certs}/server.pem",
         "/etc/ssl/aifu/privkey.pem": f"{certs}/server.key",
