@@ -2,9 +2,12 @@
 
 import os
 import re
+import types
+import typing
 from pathlib import Path
 
 import pytest
+from pydantic import BaseModel
 
 ROOT = Path(__file__).parent.parent
 
@@ -17,3 +20,19 @@ def needs(present, what):
     """Skips a test for want of a program. CI installs them all, so there it fails instead."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def settings_of(model, prefix=""):
+    """Each setting, with its default."""
+    for name, field in model.model_fields.items():
+        inner = [each for each in (field.annotation, *typing.get_args(field.annotation)) if _is_section(each)]
+        if not inner:
+            yield prefix + name, None if field.is_required() else field.default
+        else:
+            yield from settings_of(
+                inner[0], f"{prefix}{name}.{'NAME.' if typing.get_origin(field.annotation) is dict else ''}"
+            )
+
+
+def _is_section(kind):
+    return isinstance(kind, type) and not isinstance(kind, types.GenericAlias) and issubclass(kind, BaseModel)
