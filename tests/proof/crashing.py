@@ -68,16 +68,20 @@ class Trial:
                     group.create_task(client.work())
                 while not all(client.acknowledged >= 3 for client in clients):
                     await asyncio.sleep(0.02)
-                await self._kill(kills)
+                await self._kill(kills, clients)
                 self.sending, self.deadline = False, time.monotonic() + self.patience
         for client in clients:
             client.check()
         return self.figures
 
-    async def _kill(self, kills):
+    async def _kill(self, kills, clients):
         chance, server = random.Random(self.seed), self.server
         while self.figures["kills"] < kills:
-            await asyncio.sleep(chance.uniform(0.05, 1.2))
+            # By work rather than by time, so that a slow machine is tried as hard as a fast one.
+            goal = sum(client.acknowledged for client in clients) + chance.randrange(100)
+            while sum(client.acknowledged for client in clients) < goal:
+                await asyncio.sleep(0.005)
+            await asyncio.sleep(chance.uniform(0, 0.03))
             self.up.clear()
             # In a thread, so that the clients are in the middle of whatever they do.
             await asyncio.to_thread(server.kill)

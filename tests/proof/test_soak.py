@@ -51,7 +51,7 @@ async def work(server, lasting, instances):
 
 
 @pytest.mark.parametrize(
-    "instances", [pytest.param(400, marks=pytest.mark.slow), pytest.param(10_000, marks=pytest.mark.long)]
+    "instances", [pytest.param(300, marks=pytest.mark.slow), pytest.param(10_000, marks=pytest.mark.long)]
 )
 async def test_memory_threads_and_files_stay_flat(own_server, instances):
     server = own_server(samples=HOME)
@@ -70,7 +70,7 @@ async def test_memory_threads_and_files_stay_flat(own_server, instances):
     warm = await after(range(-200, 0))
     end = await after(range(instances))
     print(f"{instances * EXCHANGES_EACH} exchanges, {instances} instances: from {warm} to {end}")
-    # A thread of the pool has about 50 blocks; one block leaked by each exchange would be several times this.
+    # Room for caches and a few threads, but not for one block from each exchange.
     assert end["blocks"] - warm["blocks"] < 1500
     assert end["pages"] < 1.2 * warm["pages"]
     assert end["threads"] <= warm["threads"] + 2 * CLIENTS

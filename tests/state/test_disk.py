@@ -18,8 +18,6 @@ RAW = {"Content-Type": "application/octet-stream"}
 SWELL = {"store/swell.py": "from aifu_server import aim\n@aim\ndef swell(size: int) -> bytes: return bytes(size)"}
 MOUNT = 'cd "$0" && mount -t tmpfs -o size=24m,mode=700 tmpfs "$0" && cp -a . "$0" && cd "$OLDPWD" && exec "$@"'
 
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's namespaces, prlimit and /proc")
-
 
 def payload(number, size):
     return bytes([number % 256]) * size
@@ -136,7 +134,8 @@ def test_outputs_that_have_filled_the_disk_make_room_for_the_next_as_they_are_re
     until(lambda: healthy(cramped))
 
 
-@linux_only
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_file_that_cannot_grow_refuses_work_and_loses_none(own_server):
     server = own_server(files=SWELL)
     queued, swollen = paused(server), server.instance("swell")

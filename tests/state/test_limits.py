@@ -204,8 +204,8 @@ def test_idle_controllers_expire_but_not_while_working_or_while_the_server_is_do
     assert "idle_seconds" in ok(left.get(), 404).json()["detail"]
     time.sleep(1)
     assert controllers() == 1
-    gate.touch()
     began = time.monotonic()
+    gate.touch()
     until(lambda: controllers() == 0)
     assert time.monotonic() - began >= 3
     assert closed.read_text() == "x"

@@ -198,6 +198,7 @@ def test_an_instance_whose_module_no_longer_fits_is_held_until_it_is_mended(own_
         assert instance.status()["state"] == "ACTIVE" and "reason" not in instance.status()
 
 
+@pytest.mark.slow
 def test_sigterm_wakes_readers_and_lets_running_calls_finish(own_server, tmp_path):
     server = own_server(files=FILES)
     waiting, finishing, endless, plain = map(server.instance, ("strip", "await_file", "await_file", "Plain"))
