@@ -7,12 +7,13 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from harness import Instance, Server, ok
+from harness import Instance, Server, Site, ok, until
 
 from aifu_server.model.errors import Misconfigured
 from aifu_server.state import schema
 
 FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_2 = Path(__file__).parent / "format-2"
 
 
 def write_format_1(path, account="ACCOUNT"):
@@ -57,6 +58,28 @@ def test_a_home_in_format_1_opens_whole(tmp_path):
         assert turn.receive("Output") == turn.receive("Output") == "kept"
     finally:
         server.kill()
+
+
+def test_the_jobs_of_a_home_in_format_2_open_whole(tmp_path):
+    server = Server(tmp_path, "[outbound]\nallow = ['127.0.0.1']", samples=FORMAT_2)
+    with Site() as receiver, closing(sqlite3.connect(tmp_path / "data/state.db")) as journal:
+        dump = (FORMAT_2 / "state.sql").read_text()
+        journal.executescript(
+            dump.replace("ACCOUNT", server.accounts.get("first").id).replace("RECEIVER", receiver.address)
+        )
+        journal.executescript(
+            "UPDATE jobs SET expires = 4e9 WHERE expires; UPDATE jobs SET due = 0; UPDATE webhooks SET due = 0"
+        )
+        ids = [row[0] for row in journal.execute("SELECT id FROM jobs ORDER BY created")]
+        journal.close()
+        try:
+            server.start()
+            jobs = [ok(server.http.get(f"/aifu/v1/jobs/{each}?wait=30")).json() for each in ids]
+            assert ["".join(job["outputs"]["Output"]) for job in (jobs[0], *jobs[2:])] == ["ab", "later", "cd"]
+            assert (jobs[1]["state"], jobs[1]["error"]["module"]) == ("failed", "spell")
+            assert ids[0].encode() in until(lambda: receiver.requests)[0].body
+        finally:
+            server.kill()
 
 
 def test_migrating_gives_the_schema_of_a_new_file_and_happens_once(tmp_path):
