@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
+from aifu_server.futures import Done, settle
 from aifu_server.model.errors import AifuError, Busy
 from aifu_server.model.messages import Change, Kind, Message
 
 _LAZY_SECONDS = 0.25
-
-Done = Callable[[AifuError | None], None]
 
 
 class Journal(Protocol):
@@ -84,7 +83,7 @@ class Ledger:
     def committed(self) -> "asyncio.Future[None]":
         """Resolves once everything so far is on disk."""
         future = self._loop.create_future()
-        self._change(lambda: None if future.done() else future.set_result(None))
+        self._change(lambda: settle(future))
         return future
 
     def request(self, change: Change, then: Done) -> "asyncio.Future[None]":
@@ -98,12 +97,7 @@ class Ledger:
             else:
                 self._refund(change.added)
             then(error)
-            if future.done():
-                return
-            if error is None:
-                future.set_result(None)
-            else:
-                future.set_exception(error)
+            settle(future, error)
 
         if self._due:
             self.flush()

@@ -4,7 +4,7 @@ import asyncio
 import fcntl
 import os
 import sqlite3
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 
 import aiosqlite
 
+from aifu_server.futures import Done, settle
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
 from aifu_server.state.schema import open_for_writing, read_only
 from aifu_server.state.statements import Statement
@@ -43,7 +44,7 @@ class Database:
         self,
         lane: object,
         statements: Sequence[Statement],
-        then: Callable[[AifuError | None], None] | None = None,
+        then: Done | None = None,
         grows: int = 0,
     ) -> "asyncio.Future[None]":
         """A client's change. `then` hears how it went even if that client has left."""
@@ -52,12 +53,7 @@ class Database:
         def done(error: AifuError | None) -> None:
             if then:
                 then(error)
-            if future.done():
-                return
-            if error is None:
-                future.set_result(None)
-            else:
-                future.set_exception(error)
+            settle(future, error)
 
         self.writer.submit(Write(lane, statements, done, grows=grows))
         return future

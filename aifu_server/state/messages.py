@@ -2,8 +2,9 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+from aifu_server.futures import Done
 from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Change, Kind, Message, Receipt
 from aifu_server.state.database import Database
@@ -28,7 +29,7 @@ def write_change(
     owner: str,
     change: Change,
     own: Sequence[Statement],
-    done: Callable[[AifuError | None], None],
+    done: Done,
     refusable: bool,
 ) -> None:
     """Commits the change's messages and receipt together with the statements in `own`."""

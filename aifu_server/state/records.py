@@ -1,9 +1,8 @@
 """The rows of uploads, controllers, instances and versions. Functions that change them return a statement."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-from aifu_server.model.errors import AifuError
+from aifu_server.futures import Done
 from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Kind, Message
 from aifu_server.state.database import Database
@@ -122,7 +121,7 @@ class InstanceJournal:
         self._database = database
         self._id = instance_id
 
-    def write(self, change: Change, done: Callable[[AifuError | None], None], *, refusable: bool) -> None:
+    def write(self, change: Change, done: Done, *, refusable: bool) -> None:
         own: list[Statement] = []
         if change.counters:
             own.append((_COUNTERS, (self._id, change.counters)))

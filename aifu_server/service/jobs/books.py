@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakValueDictionary
 
+from aifu_server.futures import settle
 from aifu_server.model.errors import AifuError, Busy
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Change, Kind, Message, Receipt
@@ -142,12 +143,7 @@ class Books:
                 self._follow(job.id, old, new)
             elif old is None:
                 self._count(job, -1)
-            if future.done():
-                return
-            if error is None:
-                future.set_result(None)
-            else:
-                future.set_exception(error)
+            settle(future, error)
 
         write_change(self._database, job.id, change, statements, done, refusable)
         return future
