@@ -1,10 +1,10 @@
 """The bounded buffer between a stream's producer and one consumer."""
 
-import sys
 from collections import deque
 from typing import Any
 
 from aifu_server.engine.waiting import Signal
+from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, TooLarge
 
 Key = tuple[int, ...]
@@ -83,4 +83,4 @@ class Pipe:
 
 
 def _size(value: Any) -> int:
-    return sys.getsizeof(value) + _TOKEN_BYTES
+    return footprint(value) + _TOKEN_BYTES

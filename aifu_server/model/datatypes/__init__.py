@@ -17,5 +17,16 @@ from aifu_server.model.datatypes.convert import Mismatch, conversion, same_kind
 from aifu_server.model.datatypes.datatype import DataType
 from aifu_server.model.datatypes.documents import read_json
 from aifu_server.model.datatypes.grammar import TypeReader, parse_strict, parse_type
+from aifu_server.model.datatypes.walk import footprint
 
-__all__ = ["DataType", "Mismatch", "TypeReader", "conversion", "parse_strict", "parse_type", "read_json", "same_kind"]
+__all__ = [
+    "DataType",
+    "Mismatch",
+    "TypeReader",
+    "conversion",
+    "footprint",
+    "parse_strict",
+    "parse_type",
+    "read_json",
+    "same_kind",
+]
