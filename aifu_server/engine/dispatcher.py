@@ -7,6 +7,7 @@ from contextvars import Context
 from functools import partial
 from typing import Any
 
+from aifu_server.engine.converting import converting
 from aifu_server.engine.exchange import Environment, Exchange, Saved
 from aifu_server.engine.inbox import Inbox, Ticket
 from aifu_server.engine.ledger import Ledger
@@ -171,7 +172,9 @@ class Dispatcher:
 
     async def _decode(self, ticket: Ticket) -> list[Any]:
         data = {message.port: await self.ledger.load(message) for message in ticket.inputs}
-        return [None if (raw := data.get(port.name)) is None else port.type.decode(raw) for port in self._inbox.ports]
+        given = [(port.type, data.get(port.name)) for port in self._inbox.ports]
+        structured = sum(len(raw) for datatype, raw in given if raw and not datatype.raw)
+        return await converting(structured, lambda: [None if raw is None else each.decode(raw) for each, raw in given])
 
     def _save(self, saved: Saved) -> None:
         if saved != self.environment.saved and not self.halted:

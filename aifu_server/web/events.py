@@ -5,13 +5,13 @@ from functools import partial
 import orjson
 from aiohttp import hdrs, web
 
+from aifu_server.engine.converting import converting
 from aifu_server.engine.instance import Item
 from aifu_server.engine.outbox import Outbox, unfit
 from aifu_server.model.errors import AifuError, Conflict, Malformed, Unauthenticated, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
 from aifu_server.service.instances import Running
-from aifu_server.service.jobs.versions import converting
 from aifu_server.web.forms import Form, write_value
 from aifu_server.web.problems import problem
 from aifu_server.web.routing import Ask

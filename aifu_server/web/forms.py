@@ -10,11 +10,11 @@ import orjson
 from aiohttp import hdrs, web
 from aiohttp.helpers import parse_mimetype
 
+from aifu_server.engine.converting import converting
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, NotAcceptable, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import at_input
 from aifu_server.web.bodies import JSON
 

@@ -9,13 +9,13 @@ import orjson
 from aiohttp import hdrs, web
 from pydantic import ConfigDict, Field
 
+from aifu_server.engine.converting import converting
 from aifu_server.model.errors import Malformed
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.caller import DATA
 from aifu_server.service.fields import to_json
 from aifu_server.service.jobs import Job, JobState, Terms
-from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import complete, inputs_from_json
 from aifu_server.service.receipts import Sign
 from aifu_server.web.bodies import Body, idempotency_key, json_response, parse_model, query_number, read_body

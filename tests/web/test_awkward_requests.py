@@ -43,7 +43,7 @@ def watch(owner, name):
     setattr(owner, name, watched)
 
 
-for name in "from_json", "to_json":
+for name in "decode", "from_json", "to_json":
     watch(DataType, name)
 watch(workflows, "svg")
 
@@ -177,6 +177,9 @@ async def test_large_values_hold_up_nobody_and_stay_within_their_limits(own_serv
 
     assert ok(server.run("length", words=words)).json()["outputs"] == {"Output": len(words)}
     ok(server.http.get("/aifu/v1/workflows/tidy/graph"))
+    queued = server.instance("length")
+    ok(queued.send("words", words))
+    assert queued.receive("Output") == len(words)
     repeating = server.instance("repeat")
     ok(repeating.send("times", len(words)))
     with server.http.stream(

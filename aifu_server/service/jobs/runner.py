@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from aifu_server.engine.converting import converting
 from aifu_server.engine.direct import Collector, run_once
 from aifu_server.engine.ledger import Meter
 from aifu_server.engine.plan import Plan
@@ -24,7 +25,7 @@ from aifu_server.service.fields import from_file
 from aifu_server.service.jobs.backlog import log
 from aifu_server.service.jobs.books import Attempt, Books, Listener
 from aifu_server.service.jobs.hooks import Hooks
-from aifu_server.service.jobs.versions import Version, Versions, converting, pack, unpack
+from aifu_server.service.jobs.versions import Version, Versions, pack, unpack
 from aifu_server.service.ports import complete
 from aifu_server.state import jobs as rows
 from aifu_server.state.database import Database

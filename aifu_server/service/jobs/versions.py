@@ -2,9 +2,10 @@
 
 import asyncio
 import pickle
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+from aifu_server.engine.converting import converting as converting
 from aifu_server.engine.plan import Plan
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import Port
@@ -15,10 +16,7 @@ from aifu_server.service.workflow import Pin, Workflow
 from aifu_server.state import records
 from aifu_server.state.database import Database
 
-T = TypeVar("T")
-
 _REMEMBERED = 256
-_HEAVY_BYTES = 1 << 18
 
 
 class Version(NamedTuple):
@@ -79,8 +77,3 @@ def unpack(ports: Sequence[Port], packed: bytes) -> dict[str, Any]:
         name: [types[name].decode(item) for item in data] if isinstance(data, list) else types[name].decode(data)
         for name, data in pickle.loads(packed).items()
     }
-
-
-async def converting(size: int, work: Callable[[], T]) -> T:
-    """Other requests must not wait while a large value is converted."""
-    return await asyncio.to_thread(work) if size > _HEAVY_BYTES else work()
