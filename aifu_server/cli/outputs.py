@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import mimetypes
 import os
 import re
 import sys
@@ -15,10 +14,9 @@ from typing import Any, BinaryIO
 from aifu_server.engine.outbox import unfit
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
+from aifu_server.service.media import suffix_of
 
 _CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f]")
-_SUFFIXES = {"audio/wav": ".wav", "audio/flac": ".flac", "image/webp": ".webp"}
-"""What `mimetypes` may not know."""
 
 
 def add_outputs(parser: argparse.ArgumentParser) -> None:
@@ -118,8 +116,7 @@ class Printer:
             self._written = True
             return self._path
         # A server chose both words, so neither may lead out of the folder.
-        stem, media = re.sub(r"[^\w-]", "_", port.name)[:60], (port.media or "").partition(";")[0].strip().lower()
-        suffix = _SUFFIXES.get(media) or mimetypes.guess_extension(media) or ".bin"
+        stem, suffix = re.sub(r"[^\w-]", "_", port.name)[:60], suffix_of(port.media or "")
         while True:
             number = next(self._numbers[port.name])
             path = self._path / f"{stem}{f'-{number}' if number > 1 else ''}{suffix}"

@@ -14,6 +14,7 @@ from aifu_server.gateways.marketplace.settings import MarketplaceSettings
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, FetchFailed
 from aifu_server.security.outbound import Outbound, read_at_most
+from aifu_server.service.media import JSON
 from aifu_server.settings import MIB
 
 _ANSWER_SECONDS = 10
@@ -28,7 +29,7 @@ class Storage:
     def __init__(self, outbound: Outbound, config: MarketplaceSettings) -> None:
         self._outbound = outbound
         self._base = (config.storage_url or "").rstrip("/")
-        self._headers = {"x-publisher-key": config.publisher_key or "", "Accept": "application/json"}
+        self._headers = {"x-publisher-key": config.publisher_key or "", "Accept": JSON}
 
     async def upload_link(self, filename: str) -> tuple[str, str]:
         """Where to put the file, and the key that it will have."""
@@ -73,7 +74,7 @@ class Storage:
     ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         if body is None:
             return self._request(step, "GET", self._base + path, headers=self._headers)
-        headers = self._headers | {"Content-Type": "application/json"}
+        headers = self._headers | {"Content-Type": JSON}
         return self._request(step, "POST", self._base + path, headers=headers, data=orjson.dumps(body))
 
     @asynccontextmanager

@@ -18,10 +18,9 @@ from aifu_server.gateways.marketplace.storage import Storage
 from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
 from aifu_server.model.names import quote
 from aifu_server.service.fields import to_fields, to_file
-from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Terms
+from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement, Terms
 from aifu_server.service.ports import port_named
 from aifu_server.service.service import Service
-from aifu_server.state.statements import Statement
 
 TOKEN, REQUEST, USER, ROLE = "x-marketplace-token", "x-request-id", "x-user-id", "x-user-role"
 

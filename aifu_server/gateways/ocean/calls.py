@@ -15,6 +15,7 @@ from aifu_server.gateways.ocean.files import Opened
 from aifu_server.gateways.ocean.identity import Claim, check_signature
 from aifu_server.gateways.ocean.provider import Provider
 from aifu_server.model.errors import AifuError, Stalled, Unavailable
+from aifu_server.service.media import BYTES
 from aifu_server.web.bodies import json_response, read_body
 from aifu_server.web.problems import status_of
 from aifu_server.web.routing import Ask, Handler
@@ -59,7 +60,7 @@ class Call:
         name = re.sub(r"[^A-Za-z0-9._-]", "", name)[-200:]
         headers = {
             **self.ask.headers,
-            "Content-Type": file.content_type or "application/octet-stream",
+            "Content-Type": file.content_type or BYTES,
             "Content-Disposition": f"attachment;filename={name if name.strip('.') else fallback}",
             "Access-Control-Expose-Headers": "Content-Disposition",
             # A stranger's file comes from the console's origin. No browser may run it.

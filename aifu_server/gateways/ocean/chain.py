@@ -11,6 +11,7 @@ from aifu_server.gateways.ocean.crypto import from_hex, to_hex
 from aifu_server.gateways.ocean.settings import ChainSettings, OceanSettings
 from aifu_server.model.errors import AifuError, Unavailable
 from aifu_server.security.outbound import Outbound, read_at_most
+from aifu_server.service.media import JSON
 from aifu_server.settings import MIB
 
 _REVERT_CODE = 3
@@ -97,7 +98,7 @@ class Chain:
             async with self._outbound.request(
                 "POST",
                 self._settings.rpc_url,
-                headers={"Content-Type": "application/json"},
+                headers={"Content-Type": JSON},
                 data=body,
                 seconds=self._seconds,
                 trusted=True,

@@ -17,8 +17,9 @@ from aifu_server.gateways.ocean.settings import OceanSettings
 from aifu_server.gateways.ocean.sources import Arweave, Contract, Graphql, Ipfs, Source, Url, read_source
 from aifu_server.model.errors import FetchFailed, Refused
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.media import JSON, header_safe
 
-_JSON = {"Content-Type": "application/json"}
+_AS_JSON = {"Content-Type": JSON}
 # Lengths and ranges must be those of the file, not of its compressed form.
 _OURS = frozenset({"accept-encoding", "range"})
 
@@ -87,9 +88,9 @@ class Files:
                 yield Opened(
                     response.content.iter_any(),
                     None if hdrs.CONTENT_ENCODING in response.headers else response.content_length,
-                    _printable(response.headers.get(hdrs.CONTENT_TYPE, "")),
+                    header_safe(response.headers.get(hdrs.CONTENT_TYPE, "")),
                     unquote(urlsplit(request.url).path.rpartition("/")[2]),
-                    _printable(response.headers.get(hdrs.CONTENT_RANGE, "")) if partial else None,
+                    header_safe(response.headers.get(hdrs.CONTENT_RANGE, "")) if partial else None,
                 )
         except (Refused, FetchFailed):
             raise Unreachable from None
@@ -115,12 +116,12 @@ class Files:
             case Url() if source.method.upper() == "GET":
                 return _Request("GET", _with_query(source.url, userdata), source.headers)
             case Url() if source.method.upper() == "POST":
-                return _Request("POST", source.url, _JSON | source.headers, json.dumps(userdata).encode())
+                return _Request("POST", source.url, _AS_JSON | source.headers, json.dumps(userdata).encode())
             case Url():
                 raise Denied(f"Unsafe method {source.method}.")
             case Graphql():
                 body = json.dumps({"query": source.query, "variables": userdata}).encode()
-                return _Request("POST", source.url, _JSON | source.headers, body)
+                return _Request("POST", source.url, _AS_JSON | source.headers, body)
             case Ipfs() if base := self._settings.ipfs_gateway:
                 return _Request("GET", f"{base}/ipfs/{source.hash}", trusted=True)
             case Arweave() if base := self._settings.arweave_gateway:
@@ -138,7 +139,7 @@ class Files:
             if chain is None or (values := await chain.call(source.address, function, *arguments)) is None:
                 raise Unreachable
             body = json.dumps(function.result(values)).encode()
-        return Opened(whole(body), len(body), "application/json")
+        return Opened(whole(body), len(body), JSON)
 
 
 async def whole(body: bytes) -> AsyncIterator[bytes]:
@@ -157,7 +158,3 @@ def _with_query(url: str, userdata: Mapping[str, Any]) -> str:
         if name.lower() not in taken and item is not None
     ]
     return f"{url.removesuffix('?')}{'&' if query else '?'}{urlencode(added)}" if added else url
-
-
-def _printable(header: str) -> str:
-    return header if header.isascii() and header.isprintable() else ""

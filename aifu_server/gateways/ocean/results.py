@@ -1,25 +1,22 @@
 """What a buyer sees of a job. They have bought a result and not the data, so no error's own words are shown."""
 
-import mimetypes
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 from urllib.parse import urlencode
 
+from aifu_server.engine.converting import converting
 from aifu_server.gateways.ocean.crypto import checksummed
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.files import Opened, whole
 from aifu_server.model.errors import Gone
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.fields import kind_of, to_file
+from aifu_server.service.fields import to_file
 from aifu_server.service.jobs import Job, Jobs, JobState, Phase
-from aifu_server.service.jobs.versions import converting
+from aifu_server.service.media import TEXT, media_of, suffix_of
 
-_TEXT = "text/plain; charset=utf-8"
 _LOG = "algorithm.log"
-_SUFFIXES = {"audio/wav": ".wav", "audio/flac": ".flac", "image/webp": ".webp"}
-"""What `mimetypes` may not know."""
 
 
 class Status(IntEnum):
@@ -96,13 +93,8 @@ def describe(job: Job, result_url: str, status: Status | None = None) -> dict[st
 def describe_outputs(ports: Sequence[Port], outputs: Mapping[str, Any]) -> list[dict[str, Any]]:
     described = []
     for port in ports:
-        plain = {"text": _TEXT, "json": "application/json", "bytes": "application/octet-stream"}[kind_of(port)]
-        media = (
-            port.media if port.type.raw and port.media and port.media.isascii() and port.media.isprintable() else plain
-        )
-        bare = media.partition(";")[0].strip().lower()
-        suffix = _SUFFIXES.get(bare) or mimetypes.guess_extension(bare) or ".bin"
-        described.append({"filename": port.name + suffix, "media": media, "size": len(_content(port, outputs))})
+        media, size = media_of(port), len(_content(port, outputs))
+        described.append({"filename": port.name + suffix_of(media), "media": media, "size": size})
     return described
 
 
@@ -111,7 +103,7 @@ async def open_result(jobs: Jobs, job: Job, index: int) -> Opened:
     if not job.ended or index > len(outputs):
         raise Denied("Result not found", 404)
     if index == len(outputs):
-        return Opened(whole(_log(job)), len(_log(job)), _TEXT, _LOG)
+        return Opened(whole(_log(job)), len(_log(job)), TEXT, _LOG)
     port, values, file = (await jobs.ports(job))[index], await jobs.outputs(job), outputs[index]
     body = await converting(file["size"], lambda: _content(port, values))
     return Opened(whole(body), len(body), file["media"], file["filename"])

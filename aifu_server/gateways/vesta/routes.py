@@ -16,7 +16,8 @@ from aifu_server.gateways.vesta.settings import GATEWAY, Pages, VestaSettings
 from aifu_server.gateways.vesta.tasks import Tasks
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote, suggest
-from aifu_server.web.bodies import JSON, json_response
+from aifu_server.service.media import JSON
+from aifu_server.web.bodies import json_response
 from aifu_server.web.routing import Ask
 
 _SUBMITTING = ("annotate", "process")

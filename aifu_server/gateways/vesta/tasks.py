@@ -18,10 +18,9 @@ from aifu_server.gateways.vesta.settings import GATEWAY
 from aifu_server.model.errors import AifuError, FetchFailed, Gone, Malformed
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.service.fields import to_fields
-from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase
+from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement
+from aifu_server.service.media import JSON
 from aifu_server.service.service import Service
-from aifu_server.state.statements import Statement
-from aifu_server.web.bodies import JSON
 
 _STORE_SECONDS = 10
 _STORE_TRIES = 5

@@ -17,6 +17,7 @@ from aifu_server.security.outbound import Outbound
 from aifu_server.service.entries import Entries
 from aifu_server.service.jobs.backlog import Backlog, Lane, Pool, log
 from aifu_server.service.jobs.hooks import Callback, Hooks
+from aifu_server.service.media import JSON
 from aifu_server.state import jobs as rows
 from aifu_server.state.database import Database
 from aifu_server.state.jobs import Job, gateway_of
@@ -101,7 +102,7 @@ class Webhooks:
         async with self._outbound.request(
             "POST",
             job.terms.webhook or "",
-            headers={"Content-Type": "application/json", **callback.headers},
+            headers={"Content-Type": JSON, **callback.headers},
             data=callback.body,
             seconds=_ANSWER_SECONDS,
             redirects=False,

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from typing import Any
 
-from aifu_server.web.bodies import JSON, Body
+from aifu_server.service.media import JSON
+from aifu_server.web.bodies import Body
 from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Answer, Content, Operation
 from aifu_server.web.operations.schemas import SCHEMAS, Schema, named
 from aifu_server.web.routing import OPEN, SIGNED_IN, Route

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from aifu_server.web.bodies import JSON, Body
+from aifu_server.service.media import JSON
+from aifu_server.web.bodies import Body
 from aifu_server.web.control import DiscoverBody, StartBody, UploadBody
 from aifu_server.web.events import EVENT_STREAM
 from aifu_server.web.finding import CONTROLLER, INSTANCE
