@@ -3,7 +3,6 @@
 import asyncio
 import math
 import zlib
-from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import orjson
@@ -14,9 +13,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
+from aifu_server.service.media import JSON as JSON
 from aifu_server.web.routing import Ask
-
-JSON = "application/json"
 
 _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
@@ -38,20 +36,27 @@ def json_response(value: Any, status: int = 200) -> web.Response:
     return web.Response(status=status, body=body, headers={hdrs.CONTENT_TYPE: JSON})
 
 
-class Intake:
+class _Intake:
     """Counts a body's bytes, and gives up on a client that stalls."""
 
-    def __init__(self, ask: Ask, limit: int | None = None, setting: str = "[limits] message_bytes") -> None:
-        limits = ask.service.settings.limits
+    def __init__(self, ask: Ask, limit: int, setting: str) -> None:
         self._request = ask.request
-        self._limit = limit or limits.message_bytes
+        self._limit = limit
         self._setting = setting
-        self._patience = limits.stall_seconds
+        self._patience = ask.service.settings.limits.stall_seconds
         self._encoding = ask.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
         # Compression makes some data a little longer.
         self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
 
-    async def begin(self) -> None:
+    async def read(self) -> bytes:
+        await self._admit()
+        chunks = []
+        while chunk := await self._chunk():
+            chunks.append(chunk)
+        body = b"".join(chunks)
+        return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+
+    async def _admit(self) -> None:
         request = self._request
         if self._encoding not in ("identity", "gzip", "deflate"):
             raise UnsupportedMedia(f"Content-Encoding {quote(self._encoding)} is not supported. Use gzip, or none.")
@@ -62,24 +67,17 @@ class Intake:
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             request.writer.output_size = 0
 
-    async def step(self, read: Callable[[], Awaitable[Any]]) -> Any:
+    async def _chunk(self) -> bytes:
         try:
             async with asyncio.timeout(self._patience):
-                result = await read()
+                chunk = await self._request.content.readany()
         except TimeoutError:
             raise Stalled(f"No more of the body came for {self._patience:g} s ([limits] stall_seconds).") from None
         except (web.RequestPayloadError, HttpProcessingError):
             raise _unreadable() from None
         if self._request.content.total_bytes > self._most_sent:
             raise self._too_large()
-        return result
-
-    async def drain(self, read: Callable[[], Awaitable[bytes]]) -> bytes:
-        chunks = []
-        while chunk := await self.step(read):
-            chunks.append(chunk)
-        body = b"".join(chunks)
-        return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+        return chunk
 
     def _inflate(self, body: bytes) -> bytes:
         """Not left to aiohttp, which takes a gzip stream that breaks off for a whole one."""
@@ -114,11 +112,10 @@ async def read_body(ask: Ask, limit: int | None = None, setting: str = "[limits]
     request = ask.request
     content = request.content
     arrived = content.is_eof() and hdrs.CONTENT_ENCODING not in request.headers and not content.exception()
-    if arrived and content.total_bytes <= (limit or ask.service.settings.limits.message_bytes):
+    limit = limit or ask.service.settings.limits.message_bytes
+    if arrived and content.total_bytes <= limit:
         return content.read_nowait()
-    intake = Intake(ask, limit, setting)
-    await intake.begin()
-    return await intake.drain(content.readany)
+    return await _Intake(ask, limit, setting).read()
 
 
 def parse_model(data: bytes, model: type[B]) -> B:

@@ -55,7 +55,7 @@ async def listen(
             App(service, gate, audit, routes),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
-            auto_decompress=False,  # `Intake` does it
+            auto_decompress=False,  # `read_body` does it
             access_log=None,
             logger=_http_log(),
         )

@@ -1,3 +1,4 @@
+import gzip
 import json
 import re
 import threading
@@ -36,10 +37,15 @@ def site():
 @pytest.fixture(scope="module")
 def caller(tmp_path_factory, site):
     server = Server(tmp_path_factory.mktemp("home"), **home(site, LIMITS, "max_body_bytes = 999\nmax_file_bytes = 100"))
-    try:
+    with server:
         yield Caller(server.start())
-    finally:
-        server.kill()
+
+
+def form(text, head=b"", preamble=b"", packed=False):
+    """The options of a request whose multipart body has the one field `text`."""
+    body = b'%s--b\r\nContent-Disposition: form-data; name="text"%s\r\n\r\n%s\r\n--b--\r\n' % (preamble, head, text)
+    headers = {"Content-Type": "multipart/form-data; boundary=b"} | ({"Content-Encoding": "gzip"} if packed else {})
+    return {"content": gzip.compress(body) if packed else body, "headers": headers}
 
 
 def annotation(service, **properties):
@@ -88,6 +94,9 @@ def test_documents_come_by_url_or_by_id(caller, site, tail, loud):
         ("annotate?text=", {"json": {"number": 1}}, ("", 7, None)),
         ("annotate?number=2", {"data": {"text": "ä ", "number": "1"}}, ("ä ", 2, None)),
         ("process?number=2", {"data": {"number": "1"}, "files": {"text": "ä\r\n".encode()}}, ("ä\r\n", 2, None)),
+        ("process", form("ä".encode(), packed=True), ("ä", 7, None)),
+        ("process", form(b"a", preamble=b"\r\n" * 400), ("a", 7, None)),
+        ("process", form(b"\xe4", b"\r\nContent-Type: text/plain; charset=latin-1"), ("ä", 7, None)),
         ("process?text=q", {"json": {"text": 5, "number": None, "data": "AP8="}}, ("q", 7, "AP8=")),
     ],
 )
@@ -177,6 +186,9 @@ def test_a_failed_job_has_the_code_of_its_cause(caller, path, code):
         ("GET status", {"headers": {"Authorization": b"Bearer \xff"}}, 401, 101),
         ("POST shout/annotate/.a", {"content": b" " * 1000}, 413, 105),
         ("POST shout/annotate", {"files": {"text": b"a" * 1000}}, 413, 105),
+        ("POST shout/annotate", form(b"a" * 1000, packed=True), 413, 105),
+        ("POST shout/process", form(b"\xff"), 400, 105),
+        ("POST shout/process", form(b"a", b"\r\nContent-Type: text/plain; charset=nope"), 400, 105),
         ("POST shout/process", {"json": []}, 400, 105),
         ("POST shout/process", {"content": b"{", "headers": AS_JSON}, 400, 105),
         ("POST shout/process", {"content": b"a", "headers": {"Content-Type": "multipart/form-data"}}, 400, 105),

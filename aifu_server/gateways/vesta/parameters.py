@@ -1,18 +1,24 @@
 """A request's parameters: those of its query, over those of its body."""
 
-import asyncio
+from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl
 
-from aiohttp import web
+from aiohttp import hdrs
 
+from aifu_server.engine.converting import converting
 from aifu_server.gateways.vesta.settings import KEY
-from aifu_server.model.errors import Malformed, TooLarge
+from aifu_server.model.datatypes import parse_type
+from aifu_server.model.graph import Port
 from aifu_server.service.fields import read_fields
-from aifu_server.web.bodies import JSON, Intake, read_body
+from aifu_server.service.media import JSON
+from aifu_server.web.bodies import read_body
+from aifu_server.web.forms import Form, form_of, read_value
+from aifu_server.web.multipart import Part, parts_of
 from aifu_server.web.routing import Ask
 
 _LIMIT = f"[{KEY}] max_body_bytes"
+_STRING = parse_type("string")
 
 
 class Text(str):
@@ -40,9 +46,9 @@ async def submitted(ask: Ask, limit: int, takes_json: bool) -> dict[str, Any]:
 
 async def _of_body(ask: Ask, limit: int, takes_json: bool) -> dict[str, Any]:
     media = ask.request.content_type
-    if media == "multipart/form-data":
-        return await _parts(ask, limit)
     body = await read_body(ask, limit, _LIMIT)
+    if media == "multipart/form-data":
+        return await converting(len(body), partial(_parts, body, ask.request.headers[hdrs.CONTENT_TYPE]))
     if media == "application/x-www-form-urlencoded":
         return _pairs(_text(body))
     if media != JSON or not takes_json or not body:
@@ -50,19 +56,13 @@ async def _of_body(ask: Ask, limit: int, takes_json: bool) -> dict[str, Any]:
     return {name: value for name, value in read_fields(body).items() if value is not None}
 
 
-async def _parts(ask: Ask, limit: int) -> dict[str, Any]:
-    intake = Intake(ask, limit, _LIMIT)
-    await intake.begin()
-    try:
-        form = await intake.step(ask.request.clone(client_max_size=limit).post)
-    except web.HTTPRequestEntityTooLarge:
-        raise TooLarge(f"The form is larger than {_LIMIT} allows.") from None
-    except (ValueError, LookupError, AssertionError, RuntimeError):  # aiohttp's ways of saying so
-        raise Malformed("The multipart form is broken. Check its boundary, and that its text is UTF-8.") from None
-    fields: dict[str, Any] = {}
-    for name, value in form.items():
-        if isinstance(value, web.FileField):
-            with value.file as file:
-                value = await asyncio.to_thread(file.read)
-        fields.setdefault(name, Text(value if isinstance(value, str) else _text(value)))
-    return fields
+def _parts(body: bytes, content_type: str) -> dict[str, Any]:
+    """Of a repeated name, the first counts."""
+    return {part.name: Text(_part_text(part)) for part in reversed(list(parts_of(body, content_type)))}
+
+
+def _part_text(part: Part) -> str:
+    """Only a field of text may name its charset. A file's bytes stay as they are."""
+    if part.is_file or not (part.content_type or "text/").lower().startswith("text/"):
+        return _text(part.data)
+    return str(read_value(Port(part.name, _STRING), part.data, Form.RAW, form_of(part.content_type)[1]))
