@@ -12,7 +12,7 @@ from typing import Any, Literal, Protocol, TypeVar, cast, overload
 
 T = TypeVar("T")
 Code = TypeVar("Code", bound=Callable[..., Any])
-Placement = Literal["loop", "thread", "process", "ray"]
+Runs = Literal["loop", "thread", "process", "ray"]
 
 
 class Reject(Exception):
@@ -69,7 +69,7 @@ class Declaration:
 
     name: str | None
     outputs: str | Sequence[str] | None
-    runs: Placement | None
+    runs: Runs | None
     replicas: int | None
     timeout: float | None
     batch: int | None
@@ -88,7 +88,7 @@ def aim(
     *,
     name: str | None = None,
     outputs: str | Sequence[str] | None = None,
-    runs: Placement | None = None,
+    runs: Runs | None = None,
     replicas: int | None = None,
     timeout: float | None = None,
     batch: int | None = None,
@@ -99,7 +99,7 @@ def aim(
     *,
     name: str | None = None,
     outputs: str | Sequence[str] | None = None,
-    runs: Placement | None = None,
+    runs: Runs | None = None,
     replicas: int | None = None,
     timeout: float | None = None,
     batch: int | None = None,

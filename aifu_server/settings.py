@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
-from aifu_server.authoring import Placement
+from aifu_server.authoring import Runs
 from aifu_server.model.configuration import Variable, override, parse_toml
 from aifu_server.model.configuration import read_section as read_section
 from aifu_server.model.errors import Malformed, Misconfigured
@@ -84,7 +84,7 @@ class JobSettings(Section):
 
 
 class ModuleSettings(Section):
-    runs: Placement | None = None
+    runs: Runs | None = None
     replicas: PositiveInt | None = None
     timeout: PositiveFloat | None = None
     batch: PositiveInt | None = None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from aifu_server.authoring import Placement
+from aifu_server.authoring import Runs
 from aifu_server.engine.shape import Shape
 from aifu_server.model.errors import Misconfigured
 from aifu_server.settings import ModuleSettings
@@ -12,7 +12,7 @@ from aifu_server.settings import ModuleSettings
 
 @dataclass(frozen=True)
 class Options:
-    runs: Placement
+    runs: Runs
     replicas: int
     timeout: float
     batch: int | None

@@ -8,7 +8,7 @@ from collections import abc
 from collections.abc import Callable
 from typing import Any, get_args, get_origin
 
-from aifu_server.authoring import Context, Declaration, Placement, declaration_of
+from aifu_server.authoring import Context, Declaration, Runs, declaration_of
 from aifu_server.engine import hints
 from aifu_server.engine.bindings import BadResult, Binding, bind
 from aifu_server.engine.invocation import Shape
@@ -216,8 +216,8 @@ def _check_options(declaration: Declaration) -> None:
     timeout = declaration.timeout
     if timeout is not None and (type(timeout) not in (int, float) or not 0 < timeout < math.inf):
         raise _Wrong(f"`timeout` must be a number of seconds above 0, not {timeout!r}", _OPTIONS)
-    if declaration.runs not in (None, *get_args(Placement)):
-        raise _Wrong(f"`runs` must be one of {get_args(Placement)}, not {declaration.runs!r}", _OPTIONS)
+    if declaration.runs not in (None, *get_args(Runs)):
+        raise _Wrong(f"`runs` must be one of {get_args(Runs)}, not {declaration.runs!r}", _OPTIONS)
     if not isinstance(declaration.outputs, str | tuple | list | None):
         raise _Wrong(f"`outputs` must be a name or a tuple of names, not {declaration.outputs!r}", _SEVERAL)
 
