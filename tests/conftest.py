@@ -13,10 +13,8 @@ def server(tmp_path_factory):
     """With the modules of tests/home, shared by all tests. It has a further account, `second`, without `admin`."""
     shared = Server(tmp_path_factory.mktemp("home"))
     shared.add_account("second")
-    try:
+    with shared:
         yield shared.start()
-    finally:
-        shared.kill()
 
 
 @pytest.fixture

@@ -58,6 +58,13 @@ class Server:
         self.accounts = Accounts(Home(self.home).data())
         self.add_account("first", scopes=["control", "data", "publish", "admin"])
 
+    def __enter__(self):
+        """It is killed at the end of the block, even if it failed to start."""
+        return self
+
+    def __exit__(self, *error):
+        self.kill()
+
     def write(self, name, text):
         (self.home / name).parent.mkdir(parents=True, exist_ok=True)
         (self.home / name).write_text(textwrap.dedent(text))

@@ -12,8 +12,12 @@ from pydantic import BaseModel
 ROOT = Path(__file__).parent.parent
 
 
+def text_of(page):
+    return (ROOT / page).read_text("utf-8")
+
+
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(rf"^```{language}\n(.*?)^```$", text_of(page), re.DOTALL | re.MULTILINE)
 
 
 def needs(present, what):

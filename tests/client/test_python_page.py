@@ -1,19 +1,17 @@
 """Runs the examples of docs/python.md."""
 
-import re
-from pathlib import Path
-
 from harness import PASSWORD
+from manual import blocks, text_of
 
 import aifu_server.client as sdk
 
-PAGE = (Path(__file__).parents[2] / "docs/python.md").read_text("utf-8")
+PAGE = text_of("docs/python.md")
 
 
 def test_the_examples_run(server, monkeypatch, capsys):
     monkeypatch.chdir(server.home)
     monkeypatch.setenv("AIFU_PASSWORD", PASSWORD)
-    code = "\n".join(re.findall(r"^```python\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
+    code = "\n".join(blocks("docs/python.md", "python"))
     names = {}
     exec(code.replace("https://localhost:8443", server.url).replace('"admin"', '"first"'), names)
     names["client"].close()

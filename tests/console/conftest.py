@@ -1,6 +1,5 @@
 """A real Chromium, pointed at a server on loopback. Any complaint of the browser fails the test."""
 
-import os
 import re
 import shutil
 from pathlib import Path
@@ -8,6 +7,7 @@ from urllib.parse import quote
 
 import pytest
 from harness import Server
+from manual import needs
 
 MODULES = Path(__file__).parent / "modules.py"
 QUIET = [
@@ -23,20 +23,15 @@ QUIET = [
 REPORT_VIOLATIONS = "addEventListener('securitypolicyviolation', (e) => console.error('CSP', e.violatedDirective))"
 
 
-def missing(what):
-    if os.environ.get("CI") == "true":
-        pytest.fail(f"The console's tests need {what}.")
-    pytest.skip(f"The console's tests need {what}.")
-
-
 # For one module at a time: while Playwright runs, its event loop keeps asynchronous tests from starting theirs.
 @pytest.fixture(scope="module")
 def browser():
     try:
         from playwright.sync_api import expect, sync_playwright
     except ImportError:
-        missing("Playwright (`pip install playwright`)")
-    program = shutil.which("chromium") or shutil.which("chromium-browser") or missing("`chromium` on PATH")
+        needs(False, "Playwright (`pip install playwright`)")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    needs(program, "`chromium` on PATH")
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=QUIET)
@@ -48,10 +43,8 @@ def site(tmp_path_factory):
     files = {"store/shown.py": MODULES.read_text()}
     served = Server(tmp_path_factory.mktemp("home"), "[limits]\nqueue_messages = 4\nmessage_bytes = 1000000", files)
     served.add_account("second")
-    try:
+    with served:
         yield served.start()
-    finally:
-        served.kill()
 
 
 class Console:

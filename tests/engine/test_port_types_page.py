@@ -1,17 +1,17 @@
 import json
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pytest
+from manual import blocks, text_of
 from numpy.typing import NDArray
 
 from aifu_server.engine.bindings import bind
 from aifu_server.model.datatypes import Mismatch, binary, conversion, documents, grammar, layouts, parse_type
 
-PAGE = (Path(__file__).parents[2] / "docs" / "port-types.md").read_text(encoding="utf-8")
+PAGE = text_of("docs/port-types.md")
 
 
 def table(heading):
@@ -24,7 +24,7 @@ def table(heading):
 @pytest.mark.parametrize(("annotation", "text"), table("Annotations"))
 def test_each_annotation_gives_the_listed_type(annotation, text):
     names = {"__name__": __name__, "Literal": Literal, "Sequence": Sequence, "np": np, "NDArray": NDArray}
-    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], names)
+    exec(blocks("docs/port-types.md", "python")[0], names)
     assert bind("port", eval(annotation, names)).type.text == text
 
 

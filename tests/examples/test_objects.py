@@ -6,14 +6,19 @@ import struct
 import wave
 
 import pytest
+from manual import needs
 
 from aifu_server import Reject, shared
 from store._extras import require
 from store._speech import espeak, objects
 from store._speech.wav import with_true_lengths, write_wav
 
-needs_espeak = pytest.mark.skipif(not shutil.which("espeak-ng"), reason="needs espeak-ng")
 WAV = write_wav(bytes(range(200)), 16000)
+
+
+@pytest.fixture
+def espeak_ng():
+    needs(shutil.which("espeak-ng"), "espeak-ng")
 
 
 def test_a_missing_extra_says_what_to_install():
@@ -67,7 +72,7 @@ def test_a_tag_after_the_samples_does_not_become_sound():
         assert sound.getnframes() == 100
 
 
-@needs_espeak
+@pytest.mark.usefixtures("espeak_ng")
 def test_speech_has_a_header_that_tells_the_truth():
     wav = espeak.synthesise("Schöne Grüße aus Wien.", "de-at")
     with wave.open(io.BytesIO(wav)) as sound:
@@ -75,12 +80,12 @@ def test_speech_has_a_header_that_tells_the_truth():
         assert 1 < sound.getnframes() / sound.getframerate() < 4
 
 
-@needs_espeak
+@pytest.mark.usefixtures("espeak_ng")
 def test_a_language_without_a_voice_gives_no_speech():
     assert espeak.synthesise("Hello.", "xx") is None
 
 
-@needs_espeak
+@pytest.mark.usefixtures("espeak_ng")
 @pytest.mark.parametrize(
     ("text", "plain"), [("a [[hello]] b", "a hello b"), ("a\x0110S b", "a 10S b"), ("a \0 b", "a b")]
 )

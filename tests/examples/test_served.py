@@ -25,9 +25,8 @@ def without_extras(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory, without_extras):
-    server = Server(tmp_path_factory.mktemp("home"), samples=None, environment=without_extras)
-    yield server.start()
-    server.kill()
+    with Server(tmp_path_factory.mktemp("home"), samples=None, environment=without_extras) as server:
+        yield server.start()
 
 
 def listens(output):

@@ -38,10 +38,8 @@ def market():
 def provider(tmp_path_factory, market):
     limits = {"AIFU_GATEWAYS__MARKETPLACE__MAX_BODY_BYTES": "2000", "AIFU_GATEWAYS__MARKETPLACE__MAX_FILE_BYTES": "99"}
     server = Server(tmp_path_factory.mktemp("home"), market.settings(METHODS + FURTHER, LIMITS), environment=limits)
-    try:
+    with server:
         yield server.start()
-    finally:
-        server.kill()
 
 
 @pytest.fixture

@@ -24,11 +24,8 @@ SETTINGS = "[limits]\nidle_seconds = 1\n[gateways.relay]\n"
 
 @pytest.fixture(scope="module")
 def relay(tmp_path_factory, job_home):
-    server = Server(tmp_path_factory.mktemp("home"), **job_home(SETTINGS, PLUG))
-    try:
+    with Server(tmp_path_factory.mktemp("home"), **job_home(SETTINGS, PLUG)) as server:
         yield server.start()
-    finally:
-        server.kill()
 
 
 def submit(server, workflow, inputs, user="u", **more):

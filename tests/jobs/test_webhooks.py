@@ -1,10 +1,9 @@
 import json
-import re
 import threading
-from pathlib import Path
 
 import pytest
 from harness import Site, ok, until
+from manual import blocks
 from standardwebhooks import Webhook, WebhookVerificationError
 
 
@@ -17,8 +16,7 @@ def test_a_webhook_is_signed_with_its_accounts_secret_as_the_manual_says(desk):
         job = desk.submit("shout", {"text": "refuse"}, webhook=f"{site.url}/hook?token=a%2Fb")
         request = until(lambda: site.requests)[0]
     names = {"secret": secret(desk), "body": request.body, "headers": dict(request.headers)}
-    page = (Path(__file__).parents[2] / "docs/jobs.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(blocks("docs/jobs.md", "python")[0], names)
     assert (request.path, names["event"]["type"], names["job_id"]) == ("/hook?token=a%2Fb", "job.failed", job)
     with pytest.raises(WebhookVerificationError):
         Webhook(secret(desk.second)).verify(request.body, dict(request.headers))

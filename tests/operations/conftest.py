@@ -60,7 +60,5 @@ def watched(tmp_path_factory, modules):
     settings = '[log]\nformat = "json"\nlevel = "debug"\n[modules.doze]\nreplicas = 1\n[limits]\nqueue_messages = 2'
     made = Server(tmp_path_factory.mktemp("home"), settings, modules)
     made.add_account("second")
-    try:
+    with made:
         yield made.start()
-    finally:
-        made.kill()

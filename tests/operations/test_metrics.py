@@ -3,9 +3,9 @@ import subprocess
 import sys
 from contextlib import ExitStack, closing
 from http.client import HTTPSConnection
-from pathlib import Path
 
 from harness import ok, until
+from manual import text_of
 from prometheus_client.parser import text_string_to_metric_families
 
 
@@ -120,7 +120,7 @@ def test_no_client_adds_a_series(watched):
 
 
 def test_the_page_lists_every_metric_and_no_other(watched):
-    page = (Path(__file__).parents[2] / "docs/monitoring.md").read_text("utf-8")
+    page = text_of("docs/monitoring.md")
     served = {family.name + "_total" * (family.type == "counter") for family in families(watched)}
     assert set(re.findall(r"`(aifu_\w+)`", page)) == {name for name in served if name.startswith("aifu_")}
     if sys.platform == "linux":

@@ -5,10 +5,10 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from harness import Server
+from manual import blocks, needs, text_of
 
 from aifu_server.web.finding import CONTROLLER, INSTANCE
 from aifu_server.web.operations.reference import OPERATIONS
@@ -16,7 +16,7 @@ from aifu_server.web.problems import STATUSES
 from aifu_server.web.routes import API
 from aifu_server.web.routing import SIGNED_IN
 
-PAGE = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8")
+PAGE = text_of("docs/api.md")
 PROGRAMS = {
     "sh": ("curl", ["sh", "-ec"], "# "),
     "python": (sys.executable, [sys.executable, "-c"], "# "),
@@ -26,19 +26,15 @@ PROGRAMS = {
 
 @pytest.fixture(scope="module")
 def examples(tmp_path_factory):
-    made = Server(tmp_path_factory.mktemp("home"), samples=None)
-    try:
+    with Server(tmp_path_factory.mktemp("home"), samples=None) as made:
         yield made.start()
-    finally:
-        made.kill()
 
 
 @pytest.mark.parametrize("language", PROGRAMS)
 def test_the_examples_print_what_the_page_shows(examples, language):
     needed, command, comment = PROGRAMS[language]
-    if not shutil.which(needed):
-        pytest.skip(f"{needed} is not installed")
-    code = "".join(re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
+    needs(shutil.which(needed), needed)
+    code = "".join(blocks("docs/api.md", language))
     shown = [line.removeprefix(comment) for line in code.splitlines() if line.startswith(comment)]
     if language == "js":
         code = "const { URL: url, TOKEN: token } = process.env;\n" + code

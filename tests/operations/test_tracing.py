@@ -53,11 +53,8 @@ def collector():
 
 @pytest.fixture(scope="module")
 def traced(tmp_path_factory, collector, modules):
-    made = Server(tmp_path_factory.mktemp("home"), settings(collector), modules, environment=PROMPTLY)
-    try:
+    with Server(tmp_path_factory.mktemp("home"), settings(collector), modules, environment=PROMPTLY) as made:
         yield made.start()
-    finally:
-        made.kill()
 
 
 @pytest.fixture

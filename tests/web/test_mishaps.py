@@ -50,13 +50,13 @@ def endless(path: str) -> Iterator[str]:
 @aim
 @dataclass
 class Plodding:
-    path: str = ""
     calls: int = 0
 
     def __call__(self, path: str) -> int:
         time.sleep(0.3)
         mark(path)
-        self.path, self.calls = path, self.calls + 1
+        self.path = path  # no field, so it outlasts an exchange that is undone
+        self.calls += 1
         return self.calls
 
     def close(self):
@@ -73,11 +73,8 @@ def receiver():
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory, receiver):
-    made = Server(tmp_path_factory.mktemp("home"), f'[outbound]\nallow = ["{receiver.address}"]', FILES)
-    try:
+    with Server(tmp_path_factory.mktemp("home"), f'[outbound]\nallow = ["{receiver.address}"]', FILES) as made:
         yield made.start()
-    finally:
-        made.kill()
 
 
 def calls(instance):
@@ -150,6 +147,8 @@ def test_stop_ends_a_long_generation_and_queued_work_never_starts(lab, tmp_path)
     until((tmp_path / "a.ended").exists)
     time.sleep(0.2)
     assert not list(tmp_path.glob("b*"))
+    closed = tmp_path / "a.closed"
+    assert until(lambda: closed.exists() and closed.read_text()) == "0", "close() sees the unfinished exchange undone"
 
 
 def test_a_key_that_comes_again_while_its_call_runs_gives_one_run_and_both_get_the_answer(server, tmp_path):
