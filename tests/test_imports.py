@@ -1,0 +1,8 @@
+import subprocess
+import sys
+
+
+def test_importing_what_modules_are_written_with_loads_only_the_standard_library():
+    code = "import sys; before = set(sys.modules); import aifu_server; print(*sys.modules.keys() - before)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {name.partition(".")[0] for name in loaded} - sys.stdlib_module_names == {"aifu_server"}
