@@ -23,8 +23,9 @@ from aifu_server.service.controllers import Controllers
 from aifu_server.service.jobs.backlog import Backlog, Lane, Pool, log
 from aifu_server.service.jobs.books import Books, Listener
 from aifu_server.service.jobs.hooks import Hooks
+from aifu_server.service.jobs.packing import pack
 from aifu_server.service.jobs.runner import Runner
-from aifu_server.service.jobs.versions import Versions, pack, pool_of
+from aifu_server.service.jobs.versions import Versions, pool_of
 from aifu_server.service.jobs.webhooks import Webhooks
 from aifu_server.service.ports import on_port
 from aifu_server.service.workflow import Workflow

@@ -25,7 +25,8 @@ from aifu_server.service.fields import from_file
 from aifu_server.service.jobs.backlog import log
 from aifu_server.service.jobs.books import Attempt, Books, Listener
 from aifu_server.service.jobs.hooks import Hooks
-from aifu_server.service.jobs.versions import Version, Versions, pack, unpack
+from aifu_server.service.jobs.packing import pack, unpack
+from aifu_server.service.jobs.versions import Version, Versions
 from aifu_server.service.ports import complete
 from aifu_server.state import jobs as rows
 from aifu_server.state.database import Database

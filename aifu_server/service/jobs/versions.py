@@ -1,9 +1,8 @@
-"""The workflows that jobs were submitted to, and their values in the form that is stored."""
+"""The workflows that jobs were submitted to."""
 
 import asyncio
-import pickle
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from aifu_server.engine.converting import converting as converting
 from aifu_server.engine.plan import Plan
@@ -63,17 +62,3 @@ class Versions:
         if len(self._recent) > _REMEMBERED:
             del self._recent[next(iter(self._recent))]
         return version
-
-
-def pack(encoded: Mapping[str, bytes | list[bytes]]) -> bytes:
-    """By port: a value's strict bytes, or a list of them for a stream."""
-    return pickle.dumps(encoded, protocol=5)
-
-
-def unpack(ports: Sequence[Port], packed: bytes) -> dict[str, Any]:
-    """Plain values by port."""
-    types = {port.name: port.type for port in ports}
-    return {
-        name: [types[name].decode(item) for item in data] if isinstance(data, list) else types[name].decode(data)
-        for name, data in pickle.loads(packed).items()
-    }
