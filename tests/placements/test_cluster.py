@@ -1,7 +1,6 @@
 """A real cluster of two nodes, and what happens when parts of it go."""
 
 import re
-import signal
 import zlib
 from pathlib import Path
 
@@ -163,6 +162,9 @@ def test_a_wrong_token_or_a_library_that_the_nodes_lack_is_named(served, nodes, 
         until(lambda: why in trouble(server, "picky"), 90)  # noqa: B023
         assert why in ok(server.run("picky", text="a"), 503).json()["detail"]
     assert "Traceback" in admitted.log
+    drivers = descendants(admitted.process.pid)
+    assert admitted.stop() == 0
+    assert_ended(drivers)
 
 
 def test_the_server_outlives_its_cluster_and_no_actor_outlives_the_server(served, nodes, gate):
@@ -181,8 +183,7 @@ def test_the_server_outlives_its_cluster_and_no_actor_outlives_the_server(served
     assert nodes.actors() == []
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
-def test_a_local_ray_stays_on_loopback_and_ends_with_the_server(own_server, gate, how):
+def test_a_local_ray_stays_on_loopback_and_ends_with_the_server(own_server, gate):
     with Nodes() as nodes:
         environment = {name: nodes.environment[name] for name in ("HOME", "TMPDIR", "RAY_TMPDIR")}
         settings = '[modules.plain]\nruns = "ray"\nsettings = { mark = "!" }'
@@ -201,6 +202,5 @@ def test_a_local_ray_stays_on_loopback_and_ends_with_the_server(own_server, gate
         assert psutil.Process(actor).environ()["RAY_USAGE_STATS_ENABLED"] == "0"
         assert "Failed to determine local IP" not in server.log
 
-        server.process.send_signal(how)
-        assert server.process.wait(30) == (0 if how == signal.SIGTERM else -how)
+        server.process.kill()
         assert_ended(started)

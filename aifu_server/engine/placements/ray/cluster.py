@@ -59,7 +59,8 @@ class Cluster:
         if importlib.util.find_spec("ray") is None:
             self._report('Ray is not installed. Install aifu with its extra, `pip install ".[ray]"`, and restart.')
             return
-        environment = {"RAY_USAGE_STATS_ENABLED": "0"}
+        # The parcel of a failed call is never read, which Ray would report as an unhandled error.
+        environment = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_IGNORE_UNHANDLED_ERRORS": "1"}
         if self._address is None:
             environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system, this keeps Ray on loopback
         try:

@@ -1,9 +1,9 @@
 """In the driver: follows one Ray actor through its restarts, and tells the server how it fares."""
 
 import logging
+import pickle
 import sys
 import time
-from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, wait
 from contextlib import suppress
 from itertools import count
@@ -15,7 +15,7 @@ from ray.util.placement_group import placement_group, placement_group_table
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy, PlacementGroupSchedulingStrategy
 
 from aifu_server.engine.placements.ray.messages import Note, Recipe
-from aifu_server.engine.placements.ray.replica import Replica, Reply
+from aifu_server.engine.placements.ray.replica import Parcels, Replica
 from aifu_server.engine.store import Unfit
 
 if TYPE_CHECKING:
@@ -44,15 +44,14 @@ class Life:
         self._tell = actor.tell.options(concurrency_group=_ASIDE)
         self._listen = actor.listen.options(concurrency_group=_ASIDE, num_returns=2)
 
-    def call(self, payload: bytes, parcels: Mapping[bytes, Any], keeps: bool) -> None:
+    def call(self, payload: bytes, parcels: Parcels, keeps: bool) -> None:
         # A parcel is a return value, so that the driver owns it, and it outlives the actor that made it.
-        reply, parcel = (
-            self._call_and_keep.remote(payload, parcels) if keeps else (self._actor.call.remote(payload, parcels), None)
-        )
+        arguments = (self.number, payload, parcels) if parcels else (self.number, payload)  # a dict is slow to pass
+        reply, parcel = self._call_and_keep.remote(*arguments) if keeps else (self._actor.call.remote(*arguments), None)
         reply.future().add_done_callback(lambda done: self._relay(done, parcel))
 
-    def tell(self, payload: bytes, parcels: Mapping[bytes, Any]) -> None:
-        self._tell.remote(payload, parcels).future().add_done_callback(self._succeeded)
+    def tell(self, payload: bytes, parcels: Parcels) -> None:
+        self._tell.remote(self.number, payload, parcels).future().add_done_callback(self._succeeded)
 
     def kill(self) -> None:
         if not self.killed:
@@ -62,7 +61,7 @@ class Life:
     def follow(self) -> None:
         """Returns once anything that was asked of the actor has failed."""
         while True:
-            reply, parcel = self._listen.remote()
+            reply, parcel = self._listen.remote(self.number)
             heard = reply.future()
             wait([heard, self.broken], return_when=FIRST_COMPLETED)
             if self.broken.done():
@@ -72,16 +71,16 @@ class Life:
     def _succeeded(self, done: "Future[Any]") -> bool:
         if (error := done.exception()) is None:
             return True
-        if not isinstance(error, ray.exceptions.RayActorError):
+        if not (self.killed or self.broken.done() or isinstance(error, ray.exceptions.RayActorError)):
             log.error("Ray failed a call: %s", error)
         with suppress(InvalidStateError):
             self.broken.set_result(None)
         return False
 
-    def _relay(self, done: "Future[Reply]", parcel: Any) -> None:
+    def _relay(self, done: "Future[bytes]", parcel: Any) -> None:
         if not self._succeeded(done):
             return
-        messages, refers, lines = done.result()
+        messages, refers, lines = pickle.loads(done.result())
         sys.stderr.writelines(lines)
         key = uuid4().bytes if refers else None
         if key:
@@ -134,7 +133,7 @@ class Keeper:
         node, run = self._locate(actor)
         while True:
             life = Life(driver, actor)
-            if self._load(actor, node):
+            if self._load(actor, life, node):
                 self._stuck, self._pause = None, 1
                 driver.lives[life.number] = life
                 driver.send(Note.UP, name, self._seat, life.number)
@@ -151,10 +150,10 @@ class Keeper:
                 time.sleep(0.1)
             node, run = place
 
-    def _load(self, actor: Any, node: str) -> bool:
+    def _load(self, actor: Any, life: Life, node: str) -> bool:
         """False if its node was lost meanwhile."""
         try:
-            unfit, lines = ray.get(actor.load.remote(self._recipe, *self._driver.logging))
+            unfit, lines = ray.get(actor.load.remote(life.number, self._recipe, *self._driver.logging))
         except ray.exceptions.RayActorError:
             if _answers(node):
                 raise Unfit("Its worker died while starting.") from None

@@ -29,15 +29,15 @@ _LARGE_BYTES = 100 * 1024
 """Below this, Ray itself keeps a value out of its store."""
 
 Parcel = list[pickle.PickleBuffer]
-Reply = tuple[bytes, bool, list[str]]
-"""Pickled messages for the server, whether they refer to a parcel, and lines for its log."""
+Parcels = Mapping[bytes, Any]
+"""Ray's reference for each id; None where the driver has none."""
 
 
 class _Link(RemoteLink):
     lost: Lost | None = None
     onward: frozenset[int] = frozenset()
 
-    def fetch(self, rows: Sequence[Sequence[Any]], parcels: Mapping[bytes, Any]) -> list[list[Any]] | None:
+    def fetch(self, rows: Sequence[Sequence[Any]], parcels: Parcels) -> list[list[Any]] | None:
         """Puts each value in the place of its `Kept`. None if a parcel is gone."""
         self.note_loading(True)
         fetched = {}
@@ -65,7 +65,7 @@ class _Link(RemoteLink):
 
 
 class _Delivery:
-    def __init__(self, kept: Kept, parcels: Mapping[bytes, Any]) -> None:
+    def __init__(self, kept: Kept, parcels: Parcels) -> None:
         self.kept = kept
         self.parcels = parcels
 
@@ -73,6 +73,7 @@ class _Delivery:
 class Replica:
     def __init__(self) -> None:
         self._run = uuid4().hex
+        self._life: int | None = None
         self._links: dict[int, _Link] = {}
         self._newest = -1
         self._enrolling = threading.Lock()
@@ -84,7 +85,7 @@ class Replica:
         """Its node, and a word that changes when Ray restarts it."""
         return ray.get_runtime_context().get_node_id(), self._run
 
-    def load(self, recipe: Recipe, log_format: str, log_level: str) -> tuple[str | None, list[str]]:
+    def load(self, life: int, recipe: Recipe, log_format: str, log_level: str) -> tuple[str | None, list[str]]:
         """Why it cannot serve, if it cannot; and what it has logged."""
         configure_logging(log_format, log_level)
         handler = logging.getLogger().handlers[0]
@@ -97,13 +98,15 @@ class Replica:
             self._host = Host(origin.load(), recipe.settings)
         except Unfit as error:
             return str(error), [self._outbox.get()[0] for _ in range(self._outbox.qsize())]
+        self._life = life
         return None, []
 
     def write(self, line: str) -> None:
         """As the log's stream."""
         self._outbox.put((line, frozenset(), None))
 
-    def call(self, payload: bytes, parcels: Mapping[bytes, Any]) -> Reply | tuple[Reply, Parcel]:
+    def call(self, life: int, payload: bytes, parcels: Parcels | None = None) -> bytes | tuple[bytes, Parcel]:
+        self._check(life)
         number, (job, streams, request), onward = pickle.loads(payload)
         with self._enrolling:
             self._newest = number
@@ -117,10 +120,11 @@ class Replica:
             )
         else:
             messages = [self._pack((Word.DONE, number, self._serve(number, job, request, parcels)), onward, parcel)]
-        reply: Reply = pickle.dumps(messages, protocol=5), bool(parcel), []
+        reply = _reply(messages, parcel, [])
         return (reply, parcel) if onward else reply
 
-    def tell(self, payload: bytes, parcels: Mapping[bytes, Any]) -> None:
+    def tell(self, life: int, payload: bytes, parcels: Parcels) -> None:
+        self._check(life)
         word, number, content = pickle.loads(payload)
         with self._enrolling:
             if number > self._newest:  # a cancellation that has overtaken its call
@@ -128,7 +132,8 @@ class Replica:
         if link := self._links.get(number):
             link.hear(word, _Delivery(content, parcels) if parcels else content)
 
-    def listen(self) -> tuple[Reply, Parcel]:
+    def listen(self, life: int) -> tuple[bytes, Parcel]:
+        self._check(life)
         while self._unconfirmed:  # this poll shows that the one before has arrived
             self._unconfirmed.pop().set()
         posts = [self._outbox.get()]
@@ -137,7 +142,12 @@ class Replica:
         parcel: Parcel = []
         messages = [self._pack(post, onward, parcel) for post, onward, _ in posts if not isinstance(post, str)]
         lines = [post for post, _, _ in posts if isinstance(post, str)]
-        return (pickle.dumps(messages, protocol=5), bool(parcel), lines), parcel
+        return _reply(messages, parcel, lines), parcel
+
+    def _check(self, life: int) -> None:
+        """Ray hands a restarted actor whatever it had not yet sent to the one before."""
+        if life != self._life:
+            raise LookupError("This was meant for an earlier life of the replica.")
 
     def _say(self, word: int, number: int, content: Any, onward: frozenset[int] = frozenset()) -> None:
         # A load may hold the interpreter's lock from start to end, so the clock must have stopped before it begins.
@@ -146,7 +156,7 @@ class Replica:
         if heard:
             heard.wait()
 
-    def _serve(self, number: int, job: Job, request: str | None, parcels: Mapping[bytes, Any]) -> Any:
+    def _serve(self, number: int, job: Job, request: str | None, parcels: Parcels | None) -> Any:
         request_id.set(request)
         link, batched = self._links[number], self._host.shape.batched
         values = job[0]
@@ -171,6 +181,11 @@ class Replica:
             return word, number, packed(content)
         outputs, state = content
         return word, number, (list(map(packed, outputs)) if self._host.shape.batched else packed(outputs), state)
+
+
+def _reply(messages: list[Any], parcel: Parcel, lines: list[str]) -> bytes:
+    """Bytes, which Ray passes on as they are. The driver opens only the outer layer."""
+    return pickle.dumps((pickle.dumps(messages, protocol=5), bool(parcel), lines), protocol=5)
 
 
 def _keep(value: Any, parcel: Parcel) -> Any:
