@@ -38,6 +38,10 @@ def add_home(parser: argparse.ArgumentParser) -> None:
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
     parser = argparse.ArgumentParser(prog="aifu", description="A server for AI workflows.")
+    parser.add_argument("--version", action="store_true", help="print the version")
+    if words and words[0] == "--version":
+        print("aifu", importlib.import_module("importlib.metadata").version("aifu"))
+        return 0
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")

@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         with demo_server({}) as server:
             _digest(_greet(server))
         print("\nNext: `aifu serve` starts a server of your own, and `aifu demo --speech` translates speech.")
+        print("In a clone, `make run` and `make demo-speech` do the same.")
         return 0
 
     wav = Path(arguments.speech).expanduser().read_bytes() if arguments.speech else None

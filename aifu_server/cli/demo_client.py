@@ -53,7 +53,7 @@ class Client:
         show(started["state"])
         yield
         step(f"Stop {workflow}")
-        self._call("GET", "{prefix}/{cid}/AIW/{wid}/Stop")
+        self.change("Stop")
 
     def change(self, action: str) -> None:
         show(self._call("GET", "{prefix}/{cid}/AIW/{wid}/" + action).json()["state"])

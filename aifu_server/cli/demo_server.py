@@ -83,7 +83,7 @@ def _settings_file(module_settings: Mapping[str, Mapping[str, Any]]) -> str:
     def toml(value: object) -> str:
         return json.dumps(value, ensure_ascii=False, default=str)
 
-    # Its warnings would be about extras that this demo may not need.
+    # Its notes would break up the walk-through.
     lines = ['log.level = "error"']
     for module, settings in module_settings.items():
         lines += [f"modules.{toml(module)}.settings.{toml(key)} = {toml(value)}" for key, value in settings.items()]

@@ -92,6 +92,6 @@ def run(arguments: argparse.Namespace) -> int:
             unguarded = name == ".gitignore" and b"data/" not in (root / name).read_bytes()
             print(f"kept  {name}" + (": add /data/ and /certs/ to it, which will hold secrets" if unguarded else ""))
     steps = [] if root.resolve() == Path.cwd() else [f"cd {shlex.quote(str(root))}"]
-    steps += ["aifu run shout text=hello", "pytest", "aifu serve --reload"]
+    steps += ["aifu run shout text=hello", "pip install pytest && pytest", "aifu serve --reload"]
     print("\nNext:", *steps, sep="\n  ")
     return 0

@@ -1,6 +1,7 @@
-"""`aifu serve --reload`: after an edit the server shuts down in order, and the process starts over."""
+"""After an edit, `aifu serve --reload` shuts down in order and starts over. A plain `aifu serve` says so."""
 
 import asyncio
+import logging
 import os
 import signal
 import sys
@@ -12,10 +13,31 @@ from typing import NoReturn
 
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
-from aifu_server.service.sources import snapshot
+from aifu_server.service.sources import Snapshot, snapshot
 
 _LOOK_SECONDS = 0.2
+_REMIND_SECONDS = 2
 _GRACE_SECONDS = 10
+
+log = logging.getLogger("aifu.store")
+
+
+def remind_to_restart(home: Home) -> None:
+    """Logs the first edit, which would otherwise seem to have no effect."""
+
+    def watch(seen: Snapshot) -> None:
+        _await_edit(home, seen, _REMIND_SECONDS)
+        log.warning("store/, workflows/ or aifu.toml has changed. Restart to load it, or serve with --reload.")
+
+    threading.Thread(target=watch, args=[snapshot(home)], name="aifu-edits", daemon=True).start()
+
+
+def _await_edit(home: Home, seen: Snapshot, seconds: float) -> None:
+    # Saving takes several steps, so the files must differ and then hold still.
+    earlier = seen
+    while (now := snapshot(home)) == seen or now != earlier:
+        earlier = now
+        time.sleep(seconds)
 
 
 class Reloader:
@@ -51,11 +73,7 @@ class Reloader:
                 await asyncio.wait_for(stop.wait(), _LOOK_SECONDS / 2)
 
     def _watch(self) -> None:
-        # Saving takes several steps, so the files must differ and then hold still.
-        earlier = self._seen
-        while (now := snapshot(self._home)) == self._seen or now != earlier:
-            earlier = now
-            time.sleep(_LOOK_SECONDS)
+        _await_edit(self._home, self._seen, _LOOK_SECONDS)
         self._changed.set()
         time.sleep(_GRACE_SECONDS)
         if not self._stop.is_set():

@@ -10,7 +10,7 @@ from contextlib import suppress
 import uvloop
 
 from aifu_server.cli import add_home
-from aifu_server.cli.reloading import Reloader
+from aifu_server.cli.reloading import Reloader, remind_to_restart
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
@@ -31,6 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
         reloader = Reloader(arguments.home)
         reloader.keep(lambda: _start(arguments, reloader))
     else:
+        remind_to_restart(arguments.home)
         _start(arguments, None)
     return 0
 
@@ -56,19 +57,28 @@ async def _serve(home: Home, settings: Settings, reloader: Reloader | None) -> N
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with listen(home, settings, mount_gateways) as listening:
-        _announce(listening)
+        _announce(listening, home)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
         if reloader and not settings.server.port:
             reloader.keep_port(int(listening.url.rpartition(":")[2]))
         await (reloader.wait(stop) if reloader else stop.wait())
 
 
-def _announce(listening: Listening) -> None:
-    names = sorted(listening.service.catalogue.names(None), key=str.casefold)
-    shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-    lines = [f"aifu is serving at {listening.url}", f"  workflows: {shown or 'none yet; put a module into store/'}"]
+def _announce(listening: Listening, home: Home) -> None:
+    catalogue, url = listening.service.catalogue, listening.url
+    names = sorted(catalogue.names(None), key=str.casefold)
+    shown = ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+    lines = [
+        f"aifu is serving at {url} (console: {url}/console)",
+        f"  workflows: {shown or 'none yet; put a module into store/'}",
+    ]
+    if home.store.parent != home.root:
+        lines.append(f"  these are the examples, as {home.root} has no store/; `aifu init` makes one")
+    if extras := ",".join(sorted(catalogue.store.extras)):
+        lines.append(f'  more examples come with: pip install ".[{extras}]" in a checkout of aifu')
     if listening.ca_file:
         lines.append(f"  clients trust: {listening.ca_file}")
     if listening.admin_password:
         lines.append(f"  account: admin, password: {listening.admin_password} (shown only this once)")
+        lines.append("  if you lose it: aifu user passwd admin")
     print("\n".join(lines), flush=True)

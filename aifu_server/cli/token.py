@@ -3,9 +3,8 @@
 import argparse
 
 from aifu_server.cli import add_home
-from aifu_server.cli.user import comma_list
+from aifu_server.cli.user import comma_list, existing_accounts
 from aifu_server.security import tokens
-from aifu_server.security.accounts import Accounts
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    accounts = Accounts(arguments.home.data())
+    accounts = existing_accounts(arguments.home)
     caller = accounts.get(arguments.name).caller
     print(tokens.issue(accounts.token_key, caller, scopes=arguments.scopes, ttl=arguments.ttl))
     return 0

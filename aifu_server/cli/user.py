@@ -5,7 +5,8 @@ import getpass
 import sys
 
 from aifu_server.cli import add_home
-from aifu_server.model.errors import Malformed, Refused
+from aifu_server.home import Home
+from aifu_server.model.errors import Malformed, NotFound, Refused
 from aifu_server.model.names import quote
 from aifu_server.model.text import decode_file
 from aifu_server.security.accounts import DEFAULT_SCOPES, Accounts
@@ -14,6 +15,16 @@ from aifu_server.security.caller import SCOPES, list_scopes, read_scopes
 
 def comma_list(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def existing_accounts(home: Home) -> Accounts:
+    """Leaves nothing behind in a folder that was taken for the home by mistake."""
+    if not (home.root / "data").is_dir():
+        raise NotFound(
+            f"There are no accounts in {home.root}. Run this in the server's home, or name that with --home. "
+            "`aifu serve` or `aifu user add` makes the first."
+        )
+    return Accounts(home.data())
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    arguments.action(Accounts(arguments.home.data()), arguments)
+    home = arguments.home
+    arguments.action(Accounts(home.data()) if arguments.action is _add else existing_accounts(home), arguments)
     return 0
 
 

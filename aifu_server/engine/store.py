@@ -1,9 +1,9 @@
 """Imports the files of a `store/` folder and finds the modules in them."""
 
-import ast
 import importlib
 import importlib.machinery
 import logging
+import re
 import sys
 import types
 from dataclasses import dataclass, field
@@ -17,6 +17,9 @@ from aifu_server.model.text import decode_file
 
 # Saved state may hold objects of the store's classes under this name, so it must not change.
 PACKAGE = "aifu_store"
+
+# A pattern, since the file may not parse: what lies between `@aim` and its definition, and the name defined.
+_MARKED = re.compile(r"^@(?:\w+\.)*aim\b(.*?)^(?:async +)?(?:def|class) +(\w+)", re.MULTILINE | re.DOTALL)
 
 log = logging.getLogger("aifu.store")
 
@@ -62,6 +65,8 @@ def _outline(shape: Shape) -> tuple[object, ...]:
 def _explain(error: BaseException) -> str:
     if isinstance(error, ImportError):
         return str(error).partition(" (/")[0].rstrip(".") + "."  # Python's own message may hold a path of this machine
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"There is a syntax error in {Path(error.filename).name}, line {error.lineno}."
     return f"Importing it raised {type(error).__name__}; the server's log has the details."
 
 
@@ -71,6 +76,8 @@ class Store:
     """By folded name."""
     left_out: dict[str, str] = field(default_factory=dict)
     """By folded name: why, in words that a client may see."""
+    extras: set[str] = field(default_factory=set)
+    """Those of aifu's extras that examples are left out for want of."""
 
 
 class _Loader(importlib.machinery.SourceFileLoader):
@@ -116,14 +123,24 @@ def load_store(folder: Path) -> Store:
         try:
             loaded = importlib.import_module(f"{PACKAGE}.{path.stem}")
         except ImportError as error:
-            log.warning("store/%s is left out: %s", path.name, error)
+            extra = re.fullmatch(r"aifu\[(\w+)\]", error.name or "")
+            store.extras.update(extra.groups() if extra else ())
+            log.log(logging.DEBUG if extra else logging.WARNING, "store/%s is left out: %s", path.name, error)
             _leave_out(store, path, _explain(error))
         except (Exception, SystemExit) as error:
-            log.exception("store/%s is left out, because importing it failed", path.name)
+            log.error("store/%s is left out, because importing it failed", path.name, exc_info=_trimmed(error, folder))
             _leave_out(store, path, _explain(error))
         else:
             _collect(store, loaded, path)
     return store
+
+
+def _trimmed(error: BaseException, folder: Path) -> BaseException:
+    """Its traceback then starts in the author's own code, and not in the machinery that imports it."""
+    trace = error.__traceback__
+    while trace and not Path(trace.tb_frame.f_code.co_filename).is_relative_to(folder):
+        trace = trace.tb_next
+    return error.with_traceback(trace)
 
 
 def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
@@ -157,14 +174,9 @@ def _place(code: object) -> tuple[str, str]:
 def _leave_out(store: Store, path: Path, why: str) -> None:
     """Reads the names of the modules off the source, so that whoever asks for one learns why it is missing."""
     try:
-        tree = ast.parse(_source(path))
-    except (SyntaxError, ValueError, OSError):
+        source = _source(path)
+    except OSError:
         return
-    for node in tree.body:
-        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            continue
-        for decorator in node.decorator_list:
-            if ast.unparse(decorator).partition("(")[0].rpartition(".")[2] == "aim":
-                keywords = {each.arg: each.value for each in getattr(decorator, "keywords", ())}
-                name = str(getattr(keywords.get("name"), "value", node.name))
-                store.left_out[fold(name)] = f"It is in store/{path.name}, which did not load. {why}"
+    for arguments, defined in _MARKED.findall(source if isinstance(source, str) else source.decode("latin-1")):
+        named = re.search(r"""\bname *= *["'](.+?)["']""", arguments)
+        store.left_out[fold(named[1] if named else defined)] = f"It is in store/{path.name}, which did not load. {why}"

@@ -1,4 +1,7 @@
 import runpy
+import tomllib
+
+from manual import text_of
 
 from aifu_server.cli import main
 from aifu_server.settings import load_settings
@@ -28,3 +31,8 @@ def test_nothing_is_overwritten(tmp_path, capsys):
     assert {(tmp_path / name).read_text() for name in ("aifu.toml", ".gitignore")} == {"# mine"}
     assert "kept  .gitignore: add /data/" in capsys.readouterr().out
     assert (tmp_path / "store/text.py").exists()
+
+
+def test_the_version_is_the_projects(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"aifu {tomllib.loads(text_of('pyproject.toml'))['project']['version']}\n"

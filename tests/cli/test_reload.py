@@ -41,6 +41,9 @@ def test_an_edit_restarts_the_server_on_its_port_with_its_work(served):
 def test_a_broken_edit_does_not_end_the_watching(served):
     edit(served, "store/version.py", "def (")
     assert served.run("version").status_code == 404
+    edit(served, "store/version.py", VERSION.format("("))
+    assert "syntax error in version.py, line 3" in served.run("version").json()["detail"]
+    assert "SyntaxError" in served.log and "importlib" not in served.log
     edit(served, "aifu.toml", "[server]\nprot = 1", "Not serving")
     edit(served, "store/version.py", VERSION.format(3), "Not serving")
     edit(served, "aifu.toml", "")
@@ -54,6 +57,11 @@ def test_a_file_whose_import_never_ends_can_be_mended(served):
     edit(served, "store/version.py", "import time\nprint('stuck', flush=True)\ntime.sleep(1000)", "stuck")
     edit(served, "store/version.py", VERSION.format(4))
     assert served.run("version").json()["outputs"] == {"Output": 4}
+
+
+@pytest.mark.slow
+def test_without_reload_an_edit_brings_a_reminder(own_server):
+    edit(own_server(), "store/version.py", VERSION.format(1), "Restart to load it")
 
 
 def test_only_what_is_served_counts_as_an_edit(tmp_path):

@@ -54,3 +54,9 @@ def test_token_prints_the_token_alone_and_loads_nothing_of_the_server(aifu, tmp_
     assert tokens.claims_of(Accounts(tmp_path / "data").token_key, done.stdout.removesuffix("\n"))["scope"] == "data"
     assert "aiohttp" not in done.stderr and "pydantic" not in done.stderr
     assert "only these scopes" in aifu("token one --scopes admin", status=1)
+
+
+@pytest.mark.parametrize("line", ["token admin", "user list", "user passwd admin", "user remove admin"])
+def test_a_folder_that_is_no_home_is_named_and_left_alone(aifu, tmp_path, line):
+    assert f"no accounts in {tmp_path}" in aifu(line, status=1)
+    assert list(tmp_path.iterdir()) == []

@@ -50,6 +50,11 @@ def test_a_workflow_whose_extra_is_missing_says_what_to_install(server, workflow
     assert f'pip install ".[{"embed" if workflow == "embed" else "speech"}]"' in refusal.json()["detail"]
 
 
+def test_missing_extras_are_one_line_of_the_greeting(server):
+    assert server.log.count('pip install ".[embed,speech]"') == 1
+    assert "left out" not in server.log and "these are the examples" in server.log
+
+
 def test_loading_the_examples_imports_no_heavy_library():
     code = (
         "import sys, pathlib; from aifu_server.engine.store import load_store;"
@@ -64,7 +69,7 @@ def test_the_demo_walks_the_lifecycle_and_leaves_nothing_behind(tmp_path, withou
     environment = os.environ | without_extras | {"TMPDIR": str(tmp_path), "AIFU_TLS__ENABLED": "false"}
     done = subprocess.run([*DEMO, "--home", tmp_path], env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert re.search(r"201.*\[card\].*PAUSED.*204 timeout.*ACTIVE.*texts: 2.*Stop.*DELETE", done.stdout, re.DOTALL)
+    assert re.search(r"201.*\[card\].*PAUSED.*204 timeout.*ACTIVE.*texts: 2.*STOPPED.*DELETE", done.stdout, re.DOTALL)
     assert not listens(done.stdout)
     assert not list(tmp_path.iterdir())
 
