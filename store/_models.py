@@ -10,9 +10,12 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, PositiveInt
+from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError
+
+from aifu_server import Context
+from aifu_server.model.errors import Misconfigured
 
 logger = logging.getLogger("aifu.models")
 
@@ -25,6 +28,25 @@ class ModelSettings(BaseModel):
     model: str
     # More threads than free cores make these libraries slower, and the server needs a core too.
     threads: PositiveInt = max(1, min(4, (os.cpu_count() or 1) // 2))
+
+    @classmethod
+    def of(cls, context: Context) -> Self:
+        try:
+            return cls.model_validate(dict(context.settings))
+        except ValidationError as error:
+            faults = "; ".join(
+                f"{fault['loc'][0]}: {'no such setting' if fault['type'] == 'extra_forbidden' else fault['msg']}"
+                for fault in error.errors()
+            )
+            known = ", ".join(cls.model_fields)
+            raise Misconfigured(f"Its settings in aifu.toml are wrong ({faults}). It takes: {known}.") from None
+
+
+def unusable(model: str | Path, why: str) -> Misconfigured:
+    """Clients see `why`. Only the log names the model, which may be a path on the server."""
+    error = Misconfigured(why)
+    error.add_note(f"The model is {model}")
+    return error
 
 
 def obtain(
@@ -50,7 +72,7 @@ def obtain(
             source = folder or _download(model, files)
             make = _copy if (source / ready).is_file() else convert
             if make is None:
-                raise FileNotFoundError(f"The model {model} has no {ready}. Name one that has in the model setting.")
+                raise unusable(model, f"Its model has no {ready}. Name one that has in the model setting.")
             logger.info("Preparing %s in %s", model, target)
             _make_whole(target, lambda partial: make(source, partial))
     return target
@@ -62,7 +84,7 @@ def _local_folder(model: str) -> Path | None:
         return folder
     if re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", model):
         return None
-    raise FileNotFoundError(f"There is no folder {folder}. Set model to a folder, or to a name on Hugging Face.")
+    raise unusable(folder, "Its model's folder does not exist. Set model to a folder, or to a name on Hugging Face.")
 
 
 def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
@@ -100,15 +122,23 @@ def _download(model: str, files: Sequence[str]) -> Path:
         # Offline, the library's own cache may hold the model all the same.
         with suppress(Exception):
             return cached()
-        raise OSError(
-            f"Could not get {model} from Hugging Face ({type(error).__name__}). "
-            "Check the name and the network, or set model to a folder that holds it."
-        ) from error
+        raise _unreachable(model, error) from error
     # File by file, because a whole snapshot draws several bars at once.
-    for pattern in files:
-        for name in fnmatch.filter(names, pattern):
-            hub.hf_hub_download(model, name, tqdm_class=Progress)
-    return cached()
+    try:
+        for pattern in files:
+            for name in fnmatch.filter(names, pattern):
+                hub.hf_hub_download(model, name, tqdm_class=Progress)
+        return cached()
+    except Exception as error:
+        raise _unreachable(model, error) from error
+
+
+def _unreachable(model: str, error: Exception) -> Misconfigured:
+    return unusable(
+        model,
+        f"It could not get its model from Hugging Face ({type(error).__name__}). "
+        "Check the model setting, the network and the free disk space, or set model to a folder that holds it.",
+    )
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -25,7 +25,7 @@ class EmbedSettings(ModelSettings):
 @aim(name="embed", outputs="Vector", batch=32)
 def embed(text: list[str], context: Context) -> list[Vector]:
     """Turns a text into a vector of length 1. Texts that mean the same have a dot product near 1."""
-    settings = EmbedSettings(**context.settings)
+    settings = EmbedSettings.of(context)
     return encoder(settings.model, settings.threads)(text)
 
 

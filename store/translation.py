@@ -35,7 +35,7 @@ def recognise(input_speech: Speech, context: Context) -> Text:
     """Writes down what is said in a speech object. Silence gives an empty text."""
     from ._speech.audio import read_wav
 
-    settings = RecognitionSettings(**context.settings)
+    settings = RecognitionSettings.of(context)
     samples = read_wav(objects.wav_of(input_speech))
     stated = objects.speech_language(input_speech) or objects.language_tag(settings.language)
     model = whisper(settings.model, settings.threads)
@@ -52,7 +52,7 @@ def translate(
     context: Context,
 ) -> Text:
     """Translates typed or recognised English text into German, French or Romanian."""
-    settings = TranslationSettings(**context.settings)
+    settings = TranslationSettings.of(context)
     source, target = objects.selected_languages(language_selector)
     texts = [text for text in (input_text, recognised_text) if text is not None and objects.words_of(text).strip()]
     if not texts:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from safetensors import safe_open
 from tokenizers import Tokenizer
 
-from .._models import obtain
+from .._models import obtain, unusable
 
 _FILES = (
     "config.json",
@@ -29,12 +29,12 @@ class Checkpoint:
         self.folder = folder
         weights = sorted(folder.glob("model.safetensors")) or sorted(folder.glob("model-*.safetensors"))
         if not weights or not (folder / "config.json").is_file() or not (folder / "tokenizer.json").is_file():
-            raise FileNotFoundError(
-                f"{folder} holds no model. It needs config.json, tokenizer.json, and model.safetensors or model.bin."
+            raise unusable(
+                folder, "Its model's folder needs config.json, tokenizer.json, and model.safetensors or model.bin."
             )
         self.config: dict[str, Any] = json.loads((folder / "config.json").read_bytes())
         if self.config.get("model_type") != family:
-            raise ValueError(f"{folder} is not a {family} model. Name one in the model setting.")
+            raise unusable(folder, f"Its model is not a {family} model. Name one in the model setting.")
         files = [safe_open(str(file), "np") for file in weights]
         self._files = {name: file for file in files for name in file.offset_keys()}
 
@@ -86,10 +86,10 @@ def converted(model: str, family: str) -> Path:
 
     folder = obtain(model, files=_FILES, ready="model.bin", convert=convert)
     if not (folder / "tokenizer.json").is_file():
-        raise FileNotFoundError(f"{folder} has no tokenizer.json. Copy it there from the original model.")
+        raise unusable(folder, "Its model has no tokenizer.json. Copy it there from the original model.")
     # Of CTranslate2's models, only Whisper's list the tokens to suppress.
     if ("suppress_ids" in json.loads((folder / "config.json").read_bytes())) != (family == "whisper"):
-        raise ValueError(f"{model} is not a {family} model. Name one in the model setting.")
+        raise unusable(model, f"Its model is not a {family} model. Name one in the model setting.")
     return folder
 
 
@@ -135,7 +135,9 @@ def _t5(source: Checkpoint) -> Any:
     kinds = {"relu": specs.Activation.RELU, "gated-gelu": specs.Activation.GELUTanh}
     kind = config.get("feed_forward_proj", "relu")
     if kind not in kinds:
-        raise ValueError(f"A T5 with {kind} layers needs CTranslate2's own converter. Name the folder that it makes.")
+        raise unusable(
+            source.folder, f"A T5 with {kind} layers needs CTranslate2's own converter. Name the folder that it makes."
+        )
     spec = specs.TransformerSpec.from_config(
         (config["num_layers"], config.get("num_decoder_layers") or config["num_layers"]),
         config["num_heads"],

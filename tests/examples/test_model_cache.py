@@ -1,5 +1,6 @@
 import pytest
 
+from aifu_server.model.errors import Misconfigured
 from store._models import obtain
 
 pytest.importorskip("filelock")
@@ -47,5 +48,6 @@ def test_a_converted_folder_is_used_where_it_is(raw):
 
 
 def test_a_mistyped_folder_is_not_looked_for_on_the_network(raw):
-    with pytest.raises(FileNotFoundError, match="There is no folder"):
+    with pytest.raises(Misconfigured, match="folder does not exist") as raised:
         read(raw / "missing", shout)
+    assert str(raw) not in raised.value.detail and str(raw) in raised.value.__notes__[0]

@@ -11,6 +11,7 @@ import pytest
 
 from aifu_server import Context
 from aifu_server.home import examples
+from aifu_server.model.errors import Misconfigured
 from store._speech import espeak, objects
 from store._speech.wav import write_wav
 
@@ -92,7 +93,7 @@ def test_a_model_of_the_wrong_kind_is_named_as_such():
     from store._speech.convert import converted
 
     converted("openai/whisper-tiny", "whisper")
-    with pytest.raises(ValueError, match="is not a t5 model"):
+    with pytest.raises(Misconfigured, match="is not a t5 model"):
         converted("openai/whisper-tiny", "t5")
 
 

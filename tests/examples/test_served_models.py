@@ -204,4 +204,19 @@ def test_the_speech_demo_takes_a_file_a_language_and_the_settings_of_the_home(tm
     (tmp_path / "aifu.toml").write_text(f"[modules.'MMC-ASR-V2.5'.settings]\nmodel = '{tmp_path}/absent'")
     failed = demo(tmp_path, tmp_path / "in.wav")
     assert failed.returncode == 1
-    assert "There is no folder" in failed.stderr
+    assert "folder does not exist" in failed.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("modle = 'x'", "modle: no such setting"),
+        ("threads = 0", "threads: Input should be greater than 0"),
+        ("model = '/no/such/folder'", "folder does not exist"),
+        ("model = 'no-such/model'", "could not get its model from Hugging Face"),
+    ],
+)
+def test_a_client_learns_why_a_model_cannot_run(own_server, setting, cause):
+    server = own_server(f"[modules.embed.settings]\n{setting}", samples=None, environment={"HF_HUB_OFFLINE": "1"})
+    detail = ok(server.run("embed", text="a"), 500).json()["detail"]
+    assert cause in detail and "/no/such" not in detail
