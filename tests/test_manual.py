@@ -10,6 +10,7 @@ import tomllib
 import pytest
 from manual import ROOT, blocks, settings_of
 
+from aifu_server.cli.init import FILES
 from aifu_server.settings import Settings, load_settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,7 +24,7 @@ def test_the_readme_takes_a_newcomer_to_their_own_module_and_workflow(own_server
     (server.home / ".venv").symlink_to(sys.prefix)
     *commands, answer = blocks("README.md", "console")[0].splitlines()
     script = [command.removeprefix("$ ") for command in commands]
-    script += ["echo", "export TOKEN", shlex.join([sys.executable, "-c", program])]
+    script += ["echo", shlex.join(["python", "-c", program])]
     done = subprocess.run(
         ["bash", "-ec", "\n".join(script).replace("8443", str(server.port))],
         cwd=server.home,
@@ -34,13 +35,33 @@ def test_the_readme_takes_a_newcomer_to_their_own_module_and_workflow(own_server
     assert done.stdout.splitlines() == [answer, *re.findall(r"print\(.*  # (.*)", program)], done.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "key"), [("jobs", "id"), ("marketplace", "taskId"), ("vesta", "uuid")])
+def test_a_pages_curl_command_submits_a_job(own_server, page, key):
+    # Without what needs the platform's own servers.
+    settings = "".join(blocks(f"docs/{page}.md", "toml")).partition("[gateways.marketplace.methods.shout_file]")[0]
+    settings = re.sub(r"^(\w+_url|publisher_key) = .*", "", settings, flags=re.MULTILINE)
+    server = own_server(settings, files={"store/text.py": FILES["store/text.py"]}, samples=None)
+    server.add_account("admin")
+    done = subprocess.run(
+        ["bash", "-ec", blocks(f"docs/{page}.md", "sh")[0].replace("8443", str(server.port))],
+        cwd=server.home,
+        env=os.environ | {"NO_PROXY": "localhost", "PATH": f"{sys.prefix}/bin:{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+    )
+    assert re.search(rf'"{key}": ?"[\w-]+"', done.stdout), done.stdout + done.stderr
+
+
 def test_every_setting_is_documented_with_its_default():
     rows = re.findall(r"^\| `([\w.]+)` \| (?:`(.*?)` )?\|", (ROOT / "docs/settings.md").read_text(), re.MULTILINE)
     documented = {key: tomllib.loads(f"x = {default}")["x"] if default else None for key, default in rows}
     assert documented == dict(settings_of(Settings))
 
 
-@pytest.mark.parametrize("page", ["settings", "production", "security"])
+@pytest.mark.parametrize(
+    "page", ["settings", "production", "security", "monitoring", "examples", "placements", "cluster"]
+)
 def test_the_settings_in_the_manual_load(page, tmp_path):
     examples = blocks(f"docs/{page}.md", "toml")
     assert examples
@@ -52,8 +73,13 @@ def test_the_settings_in_the_manual_load(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    targets = [target.partition("#")[0] for target in re.findall(r"\]\((?!https?:)(\S+?)\)", text)]
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for link in re.findall(r"\]\((?!https?:)(\S+?)\)", text):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], link
 
 
 def test_the_readme_lists_every_page_and_only_real_make_targets():
