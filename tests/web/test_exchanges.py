@@ -192,6 +192,7 @@ def events(instance, port, count, **headers):
                 fields = {}
                 if len(found) == count:
                     return found
+    raise AssertionError(f"the stream ended after {len(found)} of {count} events")
 
 
 def test_events_tell_messages_ends_and_failures_apart(server):
