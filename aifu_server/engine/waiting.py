@@ -4,11 +4,7 @@ import asyncio
 from collections import deque
 
 from aifu_server.engine.threads import Mailbox
-
-
-def resolve(future: "asyncio.Future[None]") -> None:
-    if not future.done():
-        future.set_result(None)
+from aifu_server.futures import settle
 
 
 class Signal:
@@ -21,13 +17,13 @@ class Signal:
 
     def fire(self) -> None:
         for waiter in self._waiters:
-            resolve(waiter)
+            settle(waiter)
 
     async def wait(self, seconds: float | None = None) -> None:
         loop = asyncio.get_running_loop()
         waiter = loop.create_future()
         self._waiters[waiter] = None
-        timer = None if seconds is None else loop.call_later(seconds, resolve, waiter)
+        timer = None if seconds is None else loop.call_later(seconds, settle, waiter)
         try:
             await waiter
         finally:

@@ -7,8 +7,8 @@ A gateway is a module or package here with `async def mount(service, table) -> l
 import importlib
 import pkgutil
 
+from aifu_server.gateways._wiring import wrong_setting
 from aifu_server.model.names import fold, suggest
-from aifu_server.service.fields import wrong_setting
 from aifu_server.service.service import Service
 from aifu_server.web.routing import Route
 

@@ -7,8 +7,8 @@ from typing import Annotated
 from aiohttp import hdrs, web
 from pydantic import AfterValidator
 
+from aifu_server.gateways._wiring import wrong_setting
 from aifu_server.security.addresses import is_loopback, origin_of, split_authority
-from aifu_server.service.fields import wrong_setting
 from aifu_server.settings import Settings
 
 

@@ -1,72 +1,16 @@
 """Maps another protocol's fields to ports. A port's kind is text, bytes, or JSON for every other type."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import orjson
-from pydantic import model_validator
 
 from aifu_server.model.datatypes import read_json
-from aifu_server.model.errors import Malformed, Misconfigured, NotFound
+from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.model.names import quote
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.ports import port_named
-from aifu_server.settings import Section
-
-T = TypeVar("T")
-
-
-def wrong_setting(key: str, fault: str) -> Misconfigured:
-    return Misconfigured(f"Wrong settings:\n  {key!r}: {fault}")
-
-
-class PortSetting(Section):
-    """A table about one port. The port's name alone stands for a table that says no more."""
-
-    port: str
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, given: object) -> object:
-        return {"port": given} if isinstance(given, str) else given
-
-
-class Wiring:
-    """Checks at start-up what settings say about one shared workflow. Each `key` is the dotted key that said it."""
-
-    def __init__(self, catalogue: Catalogue, key: str, name: str) -> None:
-        self.workflow = _looked_up(key, lambda: catalogue.shared(name))
-        self._fed: dict[str, str] = {}
-
-    def input(self, key: str, name: str) -> Port:
-        port = _looked_up(key, lambda: port_named(self.workflow.graph.inputs, name, "input"))
-        if port.name in self._fed:
-            raise wrong_setting(key, f"Input {quote(port.name)} is already fed by {self._fed[port.name]!r}.")
-        self._fed[port.name] = key
-        return port
-
-    def output(self, key: str, name: str) -> Port:
-        return _looked_up(key, lambda: port_named(self.workflow.graph.outputs, name, "output"))
-
-    def default(self, key: str, port: Port, value: Any) -> Any:
-        """The plain value of a default."""
-        return _looked_up(key, lambda: port.type.from_json(value))
-
-    def check_fed(self, key: str) -> None:
-        """Call it after the last `input`."""
-        for port in self.workflow.graph.inputs:
-            if not port.optional and port.name not in self._fed:
-                raise wrong_setting(key, f"Nothing feeds the required input {quote(port.name)} ({port.type}). Map it.")
-
-
-def _looked_up(key: str, find: Callable[[], T]) -> T:
-    try:
-        return find()
-    except (NotFound, Malformed) as error:
-        raise wrong_setting(key, error.detail.removesuffix(" Upload adds one.")) from None
 
 
 def kind_of(port: Port) -> Literal["text", "bytes", "json"]:

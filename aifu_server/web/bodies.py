@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
-from aifu_server.service.media import JSON as JSON
+from aifu_server.service.media import JSON
 from aifu_server.web.routing import Ask
 
 _SMALL_BYTES = 1 << 16

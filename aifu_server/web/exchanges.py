@@ -7,13 +7,13 @@ from typing import Any
 import orjson
 from aiohttp import hdrs, web
 
+from aifu_server.engine.converting import converting
 from aifu_server.engine.direct import Collector, as_json, run_once
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
-from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.service.receipts import Sign
 from aifu_server.web.bodies import idempotency_key, json_response, read_body

@@ -15,8 +15,8 @@ from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, NotAcceptable, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
+from aifu_server.service.media import JSON, TEXT, media_of
 from aifu_server.service.ports import at_input
-from aifu_server.web.bodies import JSON
 
 T = TypeVar("T")
 
@@ -115,6 +115,5 @@ def value_response(port: Port, body: bytes, form: Form) -> web.Response:
     if form is not Form.RAW:
         return web.Response(body=body, headers={hdrs.CONTENT_TYPE: JSON if form is Form.JSON else PORT_DATA})
     if port.type.raw == "text":
-        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: "text/plain; charset=utf-8"})
-    media = port.media if port.media and port.media.isascii() and port.media.isprintable() else None
-    return web.Response(body=body, headers={hdrs.CONTENT_TYPE: media or "application/octet-stream", **_INERT})
+        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: TEXT})
+    return web.Response(body=body, headers={hdrs.CONTENT_TYPE: media_of(port), **_INERT})

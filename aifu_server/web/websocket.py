@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 from aiohttp import WSCloseCode, WSMsgType, web
 
+from aifu_server.engine.converting import converting
 from aifu_server.engine.instance import Instance, shutting_down
 from aifu_server.engine.outbox import unfit
 from aifu_server.engine.waiting import Signal
@@ -17,7 +18,6 @@ from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
-from aifu_server.service.jobs.versions import converting
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.web.events import signed_out
 from aifu_server.web.exchanges import given_inputs

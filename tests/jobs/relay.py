@@ -3,8 +3,8 @@
 import orjson
 
 from aifu_server.gateways._access import Prefix, Url, check_anonymous, is_local
+from aifu_server.gateways._wiring import Wiring
 from aifu_server.model.errors import AifuError, Conflict, FetchFailed
-from aifu_server.service.fields import Wiring
 from aifu_server.service.jobs import Callback, Hooks, Link, Terms
 from aifu_server.settings import Section, read_section
 from aifu_server.web.bodies import json_response, read_body

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 from pydantic import Field, PositiveInt
 
 from aifu_server.gateways._access import Prefix, Secret, Url
-from aifu_server.service.fields import PortSetting
+from aifu_server.gateways._wiring import PortSetting
 from aifu_server.settings import MIB, Section
 
 GATEWAY = "marketplace"

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from aifu_server.gateways._access import check_anonymous
+from aifu_server.gateways._wiring import wrong_setting
 from aifu_server.gateways.vesta.annotators import Annotator
 from aifu_server.gateways.vesta.routes import Routes
 from aifu_server.gateways.vesta.settings import GATEWAY, KEY, VestaSettings
 from aifu_server.gateways.vesta.tasks import Tasks
 from aifu_server.model.errors import Unavailable
-from aifu_server.service.fields import wrong_setting
 from aifu_server.service.service import Service
 from aifu_server.settings import Settings, read_section
 from aifu_server.web.routing import ANY, OPEN, Route

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from aifu_server.gateways._access import default_link
+from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.codes import Fault
 from aifu_server.gateways.vesta.parameters import Text
@@ -13,7 +14,7 @@ from aifu_server.gateways.vesta.settings import ANNOTATIONS_ID, KEY, STORAGE_ID,
 from aifu_server.model.errors import Malformed, Refused
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.fields import Wiring, checked_url, from_text, wrong_setting
+from aifu_server.service.fields import checked_url, from_text
 from aifu_server.service.jobs import Job, Link, Terms
 from aifu_server.service.service import Service
 

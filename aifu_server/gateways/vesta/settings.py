@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
 
 from aifu_server.gateways._access import Prefix, Secret, Url, is_url
-from aifu_server.service.fields import PortSetting
+from aifu_server.gateways._wiring import PortSetting
 from aifu_server.settings import MIB, Section
 
 GATEWAY = "vesta"

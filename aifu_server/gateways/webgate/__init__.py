@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from aiohttp import hdrs, web
 
 from aifu_server.gateways._access import is_local
+from aifu_server.gateways._wiring import wrong_setting
 from aifu_server.gateways.webgate.calls import Call, Session
 from aifu_server.gateways.webgate.codes import Code, Denied, Failure, explain, log
 from aifu_server.gateways.webgate.config import KEY, Config, Setup
 from aifu_server.gateways.webgate.signing import UNVERIFIABLE, Signer, check_digest, verify
 from aifu_server.model.errors import AifuError, Malformed, Stalled, UnsupportedMedia
 from aifu_server.model.names import fold
-from aifu_server.service.fields import wrong_setting
 from aifu_server.service.jobs import Hooks
 from aifu_server.service.service import Service
 from aifu_server.settings import load_settings

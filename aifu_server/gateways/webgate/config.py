@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt
 
 from aifu_server.gateways._access import Prefix, Secret, check_anonymous
+from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.webgate.paths import Path, parse
 from aifu_server.gateways.webgate.schema import Schema
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.service.fields import Wiring, wrong_setting
 from aifu_server.service.service import Service
 from aifu_server.service.workflow import Workflow
 from aifu_server.settings import MIB, Section, read_section

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from aifu_server.engine.converting import converting as converting
 from aifu_server.engine.plan import Plan
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import Port
