@@ -15,7 +15,7 @@ from typing import Any, Protocol, TypeVar
 from aifu_server.authoring import Context, Reject, Watch, current_call, loading
 from aifu_server.engine.shape import BadResult, Shape
 from aifu_server.logs import request_id
-from aifu_server.model.errors import AifuError, ModuleFailed, ModuleRejected
+from aifu_server.model.errors import AifuError, Misconfigured, ModuleFailed, ModuleRejected
 
 T = TypeVar("T")
 
@@ -145,7 +145,8 @@ class Host:
             return ModuleFailed(str(error))
         self._log.error("Module %s raised %s", self.name, type(error).__name__, exc_info=error)
         kind = type(error).__name__
-        detail = f"It raised {kind}; the server's log has the details."
+        vague = f"It raised {kind}; the server's log has the details."
+        detail = error.detail if isinstance(error, Misconfigured) else vague
         # With its request's id, since another request may read this.
         return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_traits(error))
 

@@ -5,6 +5,7 @@ AifuError
 ├── Unauthenticated
 ├── Forbidden
 ├── NotFound
+├── WrongMethod
 ├── Conflict           not possible in the present state
 ├── Gone
 ├── TooLarge
@@ -64,6 +65,9 @@ class Forbidden(AifuError): ...
 
 
 class NotFound(AifuError): ...
+
+
+class WrongMethod(AifuError): ...
 
 
 class Conflict(AifuError): ...

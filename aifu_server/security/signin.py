@@ -94,7 +94,8 @@ class SignIn:
         return account is not None and account.stamp == caller.stamp and unexpired
 
     def offered(self) -> str:
-        return " or ".join(scheme.capitalize() for scheme in self._settings.schemes)
+        *others, last = (scheme.capitalize() for scheme in self._settings.schemes)
+        return f"{', '.join(others)} or {last}" if others else last
 
     def challenges(self, *, stale: bool, passwords: bool) -> list[str]:
         """Digest comes first, and each is a header of its own: some clients manage nothing else."""

@@ -9,7 +9,7 @@ from itertools import count
 from aiohttp import hdrs, web
 
 from aifu_server.logs import request_id
-from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated
+from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated, WrongMethod
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
 from aifu_server.web.audit import AuditLog
@@ -90,7 +90,7 @@ class App:
                 return self._gate.preflight(request)
             except AifuError as error:
                 return problem_response(error)
-        response = problem_response(AifuError(f"This route takes {' or '.join(allowed)}, not {request.method}."), 405)
+        response = problem_response(WrongMethod(f"This route takes {' or '.join(allowed)}, not {request.method}."))
         response.headers[hdrs.ALLOW] = ", ".join(allowed)
         return response
 

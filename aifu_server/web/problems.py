@@ -16,6 +16,7 @@ STATUSES: dict[type[AifuError], int] = {
     errors.Unauthenticated: 401,
     errors.Forbidden: 403,
     errors.NotFound: 404,
+    errors.WrongMethod: 405,
     errors.NotAcceptable: 406,
     errors.Stalled: 408,
     errors.Conflict: 409,
@@ -35,14 +36,14 @@ def status_of(error: AifuError) -> int:
     return next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
 
 
-def problem(error: AifuError, status: int | None = None) -> dict[str, Any]:
-    status = status or status_of(error)
+def problem(error: AifuError) -> dict[str, Any]:
+    status = status_of(error)
     fields = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status}
     return error.shown() | fields | {"request_id": error.extra.get("request_id") or request_id.get()}
 
 
-def problem_response(error: AifuError, status: int | None = None) -> web.Response:
-    body = problem(error, status)
+def problem_response(error: AifuError) -> web.Response:
+    body = problem(error)
     response = web.Response(status=body["status"], body=orjson.dumps(body), content_type="application/problem+json")
     if isinstance(error, errors.Busy | errors.Unavailable):
         response.headers["Retry-After"] = str(ceil(error.extra.get("retry_after", 1)))

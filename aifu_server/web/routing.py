@@ -107,7 +107,9 @@ class Router:
             following = [each for fork in forks for each in (fork.words.get(word), word and fork.other) if each]
             if not following:
                 if not word:
-                    return "It has a '/' too many."
+                    return (
+                        "The console is at /console." if forks == [self._root.words[""]] else "It has a '/' too many."
+                    )
                 meant = next((each for fork in forks for each in fork.words if fold(each) == fold(word)), None)
                 return f"Write {quote(meant)}, not {quote(word)}." if meant else f"It goes astray at {quote(word)}."
             forks = following
