@@ -1,6 +1,7 @@
 """The `aifu` command. Each subcommand is a module here with `configure(parser)` and `run(arguments) -> int`."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -47,7 +48,9 @@ def main(words: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         # Only the chosen command is imported, so that the small ones start quickly.
         if words and words[0] == name:
+            gc.disable()  # imports make many objects and no garbage
             module = importlib.import_module(f"{__name__}.{name}")
+            gc.enable()
             module.configure(command)
             command.set_defaults(run=module.run)
     arguments, left = parser.parse_known_args(words or ["--help"])
