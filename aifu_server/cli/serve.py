@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import gc
-import resource
 import signal
 from contextlib import suppress
 
@@ -11,6 +10,7 @@ import uvloop
 
 from aifu_server.cli import add_home
 from aifu_server.cli.reloading import Reloader, remind_to_restart
+from aifu_server.cli.tuning import tune_process
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
@@ -40,9 +40,7 @@ def _start(arguments: argparse.Namespace, reloader: Reloader | None) -> None:
     flags = {"server.host": arguments.host, "server.port": arguments.port}
     settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
     configure_logging(settings.log.format, settings.log.level)
-    with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    tune_process()
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         loop = runner.get_loop()
         serving = loop.create_task(_serve(arguments.home, settings, reloader))
