@@ -14,10 +14,10 @@ run: .venv/.core
 	$(BIN)/aifu serve
 
 test: .venv/.dev
-	$(PYTEST) -n 3
+	$(PYTEST) -n 3 --dist loadfile
 
 test-slow: .venv/.dev .venv/.dev-slow
-	$(PYTEST) -n 4 -m slow
+	$(PYTEST) -n 4 --dist loadfile -m slow
 
 test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed
 	$(PYTEST) -m models
@@ -38,7 +38,7 @@ test-long: .venv/.dev
 bench: .venv/.bench .venv/.speech .venv/.embed
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-lint: .venv/.lint .venv/.dev
+lint: .venv/.lint .venv/.dev .venv/.otel
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

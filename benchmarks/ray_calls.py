@@ -19,9 +19,10 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from harness import Server
-from placements.isolation import isolate
 from placements.nodes import Nodes
 from placements.placing import descendants
+
+from benchmarks.isolation import isolate
 
 ROUNDS = 7
 CALLS = 300

@@ -6,10 +6,12 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
+from aiohttp.http import HttpProcessingError, RawRequestMessage
 
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
@@ -53,6 +55,7 @@ async def listen(
         routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service.runtime))
         http = web.Server(
             App(service, gate, audit, routes),
+            request_factory=partial(_request, service.runtime.loop),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
             auto_decompress=False,  # `read_body` does it
@@ -85,6 +88,14 @@ async def listen(
             await service.wind_down()
             http.pre_shutdown()
             await http.shutdown(1)
+
+
+def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more: Any) -> web.BaseRequest:
+    """HTTP/1.1 allows a whole URL in place of a path, and everything past this point goes by the path."""
+    if message.path[:1] != "/":
+        message = message._replace(path=message.url.raw_path_qs)
+    payload, protocol, writer, task = more
+    return web.BaseRequest(message, payload, protocol, writer, task, loop)
 
 
 async def _keep_certificates(tls: ServerTls) -> None:

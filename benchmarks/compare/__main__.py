@@ -8,14 +8,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import CHECKOUT, WORKSHOP, Failure, Figures, models, namespace, report
+from ..isolation import isolate
+from . import CHECKOUT, WORKSHOP, Failure, Figures, models, report
 from .peers import PEERS
 from .plan import ROWS, SUBJECTS, TRIALS, WITH_MODELS
 from .results import Results
 from .servers import launch
 from .subjects import Template
 
-_PROGRAMS = {"wrk": "wrk", "unshare": "util-linux", "ip": "iproute2"}
+_PROGRAMS = {"wrk": "wrk"}
 
 
 def parse() -> argparse.Namespace:
@@ -44,12 +45,9 @@ def needed(groups: list[str]) -> dict[str, list[str]]:
 
 def prepare(groups: list[str]) -> None:
     """All that needs the network."""
-    if sys.platform != "linux":
-        raise Failure("The benchmark needs Linux, for its network namespace.")
     programs = _PROGRAMS | ({"espeak-ng": "espeak-ng"} if "speech" in groups else {})
     if missing := [package for program, package in programs.items() if not shutil.which(program)]:
         raise Failure(f"Programs are missing. On Debian or Ubuntu: apt install {' '.join(missing)}")
-    namespace.check_possible()
     WORKSHOP.mkdir(exist_ok=True)
     for subject in needed(groups):
         if subject in PEERS:
@@ -109,9 +107,8 @@ def main() -> int:
     arguments = parse()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # or the servers would outlive this
     arguments.output.mkdir(parents=True, exist_ok=True)
-    if not arguments.results and not namespace.entered():
-        prepare(arguments.rows)
-        namespace.enter()
+    if not arguments.results and (why := isolate(lambda: prepare(arguments.rows))):
+        raise Failure(f"The benchmark needs Linux with user namespaces, but {why}.")
     results = Results.read(arguments.results) if arguments.results else measure(arguments)
     write(results, arguments.output, arguments.publish)
     return 1 if any(map(results.errors, results.rows)) else 0

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import psutil
 
-from . import Failure, namespace
+from ..isolation import isolated
+from . import Failure
 from .wire import HOST, Connection, Reply
 from .workload import CONNECTIONS
 
@@ -73,7 +74,8 @@ class Server:
 @contextmanager
 def launch(recipe: Recipe, folder: Path) -> Iterator[Server]:
     """Yields once it has given the right answer."""
-    namespace.require_isolation()
+    if not isolated():
+        raise Failure("Servers start only in the loopback-only namespace that `python -m benchmarks.compare` makes.")
     with socket.create_server((HOST, 0)) as listener:
         port = listener.getsockname()[1]
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("AIFU_", "OTEL_"))}

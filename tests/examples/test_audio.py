@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from aifu_server import Reject
 
+pytestmark = pytest.mark.models
 soundfile = pytest.importorskip("soundfile")
 audio = pytest.importorskip("store._speech.audio", exc_type=ImportError)
 

@@ -3,8 +3,7 @@ import pytest
 from aifu_server.model.errors import Misconfigured
 from store._models import obtain
 
-pytest.importorskip("filelock")
-pytest.importorskip("platformdirs")
+pytestmark = pytest.mark.models
 
 
 @pytest.fixture

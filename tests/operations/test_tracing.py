@@ -4,7 +4,8 @@ import subprocess
 
 import pytest
 from harness import Server, Site, ok, until
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+
+pytestmark = pytest.mark.slow
 
 CALLERS_SPAN = "b7ad6b7169203331"
 RUN = "POST /aifu/v1/run/{workflow}"
@@ -16,6 +17,8 @@ def settings(collector):
 
 
 def resources(collector):
+    from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+
     exports = [ExportTraceServiceRequest.FromString(request.body) for request in list(collector.requests)]
     return [resource for export in exports for resource in export.resource_spans]
 
@@ -130,7 +133,6 @@ def test_a_broken_traceparent_starts_a_new_trace_and_an_unsampled_one_records_no
     assert trace.spans(0) == {}
 
 
-@pytest.mark.slow
 def test_spans_are_sent_at_shutdown_and_a_resumed_exchange_keeps_to_one_trace(own_server):
     with Site() as collector:
         server = own_server()
@@ -149,7 +151,6 @@ def test_spans_are_sent_at_shutdown_and_a_resumed_exchange_keeps_to_one_trace(ow
         assert attributes(resources(collector)[0].resource)["service.name"] == "ours"
 
 
-@pytest.mark.slow
 def test_a_collector_in_trouble_harms_neither_requests_nor_the_shutdown(own_server):
     with Site(lambda request: (503, b"")) as collector:
         server = own_server(settings(collector), environment=PROMPTLY)

@@ -4,9 +4,10 @@ from itertools import count
 import pytest
 from harness import Server
 from manual import needs
-from placements.isolation import isolate, isolated
 from placements.nodes import Nodes
 from placements.placing import HOME, Gate, placed
+
+from benchmarks.isolation import isolate, isolated
 
 _MARKS = {"process": pytest.mark.slow, "ray": pytest.mark.ray}
 _NO_NAMESPACE = pytest.StashKey[str]()

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import psutil
 from harness import until
-from placements.isolation import isolated
+
+from benchmarks.isolation import isolated
 
 _port_ranges = count(20000, 200)
 

@@ -212,3 +212,9 @@ def test_limits_on_bodies_are_named_and_applied_early(own_server):
     assert first_line(server.bearer() | invited) == b"HTTP/1.1 100 Continue"
     assert first_line(server.bearer() | invited | {"Content-Length": "2000"}).startswith(b"HTTP/1.1 413")
     assert first_line(server.bearer() | {"Content-Length": "10"}) == b"HTTP/1.1 408 Request Timeout"
+
+
+def test_a_whole_url_may_stand_for_the_path(server):
+    with connect(server) as connection:
+        connection.request("POST", f"{server.url}/aifu/v1/run/shout", "a", server.bearer())
+        assert connection.getresponse().read() == b"A"

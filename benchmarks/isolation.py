@@ -1,4 +1,4 @@
-"""Ray looks up a public address to learn its own, so it is run only where there is nothing but loopback."""
+"""A network namespace with loopback alone. Ray looks up a public address, and some peers listen on every interface."""
 
 import fcntl
 import os
@@ -7,6 +7,7 @@ import socket
 import struct
 import subprocess
 import sys
+from collections.abc import Callable
 
 import psutil
 
@@ -14,12 +15,12 @@ _ENTERED = "AIFU_TEST_NAMESPACE"
 _SET_FLAGS, _UP = 0x8914, 1
 
 
-def isolated():
+def isolated() -> bool:
     up = [name for name, stats in psutil.net_if_stats().items() if "up" in stats.flags.split(",")]
     return _ENTERED in os.environ and up == ["lo"]
 
 
-def isolate(before=lambda: None):
+def isolate(before: Callable[[], object] = lambda: None) -> str | None:
     """Runs this whole program again in a new network namespace. Returns None in there, or else why it cannot."""
     if _ENTERED in os.environ:
         with socket.socket() as control:
