@@ -1,6 +1,7 @@
 """A module that is ready to be called: its code, its placement and its seats."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 
 from aifu_server.engine.batching import Batcher
 from aifu_server.engine.call import Call, Nobody
@@ -28,7 +29,7 @@ class Module:
         self.suspended = 0
         self.placement = place(self)
         self._queue = Batcher(self, options.batch) if options.batch else self.placement.queue
-        self.call = self._queue.call if self._queue else self.run
+        self.call: Callable[[Call], Awaitable[Outcome]] = self._queue.call if self._queue else self.run
         """Waits for a seat and runs the call. Cancelling it tells the code, as far as the placement can."""
         self._homes: dict[str, int] = {}
 
@@ -37,8 +38,13 @@ class Module:
         """The calls that have no seat yet."""
         return (self._queue or self.seats).waiting
 
-    async def run(self, call: Call) -> Outcome:
-        """`call` for one that is to join no batch."""
+    def run(self, call: Call) -> Awaitable[Outcome]:
+        """`call` for one that is to join no batch. Await it at once: it may already hold a seat."""
+        if call.job[1] is None and not call.client.paused and (seat := self.seats.take()) is not None:
+            return self.placement.run(call, seat)
+        return self._run_in_turn(call)
+
+    async def _run_in_turn(self, call: Call) -> Outcome:
         key, client = call.job[1], call.client
         while True:
             if client.paused:
