@@ -34,8 +34,9 @@ class SignIn:
         self._issuer: Issuer | None = None
         self._followers: list[asyncio.Task[None]] = []
         # Apart, so that a flood of tokens cannot push out the passwords, which are costly to check again.
-        self._remembered: dict[str, OrderedDict[bytes, Caller]] = {"basic": OrderedDict(), "bearer": OrderedDict()}
-        # Credentials are remembered under a keyed hash, so that no password stays in memory.
+        self._tokens: OrderedDict[str, Caller] = OrderedDict()
+        self._passwords: OrderedDict[bytes, Caller] = OrderedDict()
+        # Passwords are remembered under a keyed hash, so that none stays in memory.
         self._fingerprint = hashlib.blake2b(key=secrets.token_bytes(32), digest_size=32)
 
     async def start(self) -> None:
@@ -44,7 +45,7 @@ class SignIn:
         if self._settings.oidc:
             from aifu_server.security.oidc import Issuer
 
-            self._issuer = Issuer(self._settings.oidc, self._remembered["bearer"].clear)
+            self._issuer = Issuer(self._settings.oidc, self._tokens.clear)
             self._followers.append(asyncio.create_task(self._issuer.follow()))
 
     async def close(self) -> None:
@@ -66,22 +67,22 @@ class SignIn:
             raise Unauthenticated("The Authorization header is not valid UTF-8.") from None
         if scheme == "digest":
             return self._digest.verify(credentials, address, method, target)
-        if scheme == "basic":
-            self._throttle.check(address)
+        if scheme == "bearer":
+            return self.holder(authorization) or _remember(self._tokens, authorization, await self._bearer(credentials))
+        self._throttle.check(address)
         fingerprint = self._fingerprint.copy()
         fingerprint.update(data)
-        remembered, key = self._remembered[scheme], fingerprint.digest()
-        caller = remembered.get(key)
+        caller = self._passwords.get(key := fingerprint.digest())
         if caller is None or not self.still_valid(caller):
-            caller = await (
-                self._basic.verify(credentials, address) if scheme == "basic" else self._bearer(credentials)
-            )
-            remembered[key] = caller
-            if len(remembered) > _REMEMBERED:
-                remembered.popitem(last=False)
-        elif scheme == "basic" and self._basic.waiting:
+            return _remember(self._passwords, key, await self._basic.verify(credentials, address))
+        if self._basic.waiting:
             await self._basic.take_turn(address)
         return caller
+
+    def holder(self, authorization: str) -> Caller | None:
+        """Whose token this is, if it has been checked before and still holds."""
+        caller = self._tokens.get(authorization)
+        return caller if caller is not None and self.still_valid(caller) else None
 
     def named(self, name: str) -> Caller | None:
         """An account's caller, with no credentials checked."""
@@ -138,6 +139,13 @@ class SignIn:
             raise Unauthenticated("The token is older than its account or that account's password. Get a new one.")
         asked = [scope for scope in str(claims.get("scope", "")).split() if scope in SCOPES]
         return _holder(account, asked or list(SCOPES), float(claims["exp"]) + LEEWAY_SECONDS, None)
+
+
+def _remember(remembered: OrderedDict[Any, Caller], key: str | bytes, caller: Caller) -> Caller:
+    remembered[key] = caller
+    if len(remembered) > _REMEMBERED:
+        remembered.popitem(last=False)
+    return caller
 
 
 def _holder(account: Account, scopes: list[str], expires: float, instance: str | None) -> Caller:

@@ -1,11 +1,10 @@
-"""Reads request bodies within their limits, and writes JSON answers."""
+"""Reads request bodies within their limits, and what a request says beside its body."""
 
 import asyncio
 import math
 import zlib
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import orjson
 from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -13,7 +12,6 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
-from aifu_server.service.media import JSON
 from aifu_server.web.routing import Ask
 
 _SMALL_BYTES = 1 << 16
@@ -28,12 +26,6 @@ class Body(BaseModel):
 
 
 B = TypeVar("B", bound=Body)
-
-
-def json_response(value: Any, status: int = 200) -> web.Response:
-    """Takes a value, or the bytes of its JSON."""
-    body = value if isinstance(value, bytes) else orjson.dumps(value)
-    return web.Response(status=status, body=body, headers={hdrs.CONTENT_TYPE: JSON})
 
 
 class _Intake:

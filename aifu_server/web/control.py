@@ -14,8 +14,9 @@ from aifu_server.service.controllers import DEFAULT_KEY
 from aifu_server.service.instances import Mode, describe
 from aifu_server.service.receipts import Sign
 from aifu_server.web import dialects
-from aifu_server.web.bodies import Body, idempotency_key, json_response, parse_model, read_body, read_model
+from aifu_server.web.bodies import Body, idempotency_key, parse_model, read_body, read_model
 from aifu_server.web.finding import CONTROLLER, INSTANCE, controller_of
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import Ask, Route
 
 _ENVELOPE_BYTES = 4096

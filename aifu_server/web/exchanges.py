@@ -16,10 +16,11 @@ from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.service.receipts import Sign
-from aifu_server.web.bodies import idempotency_key, json_response, read_body
+from aifu_server.web.bodies import idempotency_key, read_body
 from aifu_server.web.finding import INSTANCE, running_of
 from aifu_server.web.forms import Form, form_of, off_loop_if_heavy, read_value, value_response, wanted_form, write_value
 from aifu_server.web.multipart import parts_of
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import Ask, Route
 
 

@@ -17,6 +17,7 @@ from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 from aifu_server.service.media import JSON, TEXT, media_of
 from aifu_server.service.ports import at_input
+from aifu_server.web.replies import Reply
 
 T = TypeVar("T")
 
@@ -113,7 +114,9 @@ def write_value(port: Port, value: Any, form: Form) -> bytes:
 
 def value_response(port: Port, body: bytes, form: Form) -> web.Response:
     if form is not Form.RAW:
-        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: JSON if form is Form.JSON else PORT_DATA})
+        return Reply(body, JSON if form is Form.JSON else PORT_DATA)
     if port.type.raw == "text":
-        return web.Response(body=body, headers={hdrs.CONTENT_TYPE: TEXT})
-    return web.Response(body=body, headers={hdrs.CONTENT_TYPE: media_of(port), **_INERT})
+        return Reply(body, TEXT)
+    reply = Reply(body, media_of(port))
+    reply.headers.update(_INERT)
+    return reply

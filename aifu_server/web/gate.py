@@ -51,7 +51,7 @@ class Gate:
         authorization = _subprotocol_token(request) if hdrs.SEC_WEBSOCKET_PROTOCOL in headers else None
         authorization = authorization or (offered[0] if offered else None)
         if authorization:
-            caller = await self._sign_in.identify(
+            caller = self._sign_in.holder(authorization) or await self._sign_in.identify(
                 authorization, self.address(request), request.method, request.raw_path
             )
         else:

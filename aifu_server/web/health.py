@@ -7,7 +7,7 @@ from aiohttp import hdrs, web
 from aifu_server.model.errors import AifuError
 from aifu_server.security.caller import ADMIN
 from aifu_server.service.service import Service
-from aifu_server.web.bodies import json_response
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import OPEN, Ask, Route
 
 

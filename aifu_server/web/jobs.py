@@ -18,8 +18,9 @@ from aifu_server.service.fields import to_json
 from aifu_server.service.jobs import Job, JobState, Terms
 from aifu_server.service.ports import complete, inputs_from_json
 from aifu_server.service.receipts import Sign
-from aifu_server.web.bodies import Body, idempotency_key, json_response, parse_model, query_number, read_body
+from aifu_server.web.bodies import Body, idempotency_key, parse_model, query_number, read_body
 from aifu_server.web.problems import problem
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import Ask, Route
 
 JOBS = "/aifu/v1/jobs"

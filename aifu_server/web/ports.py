@@ -13,10 +13,11 @@ from aifu_server.security.caller import DATA
 from aifu_server.service.instances import Running
 from aifu_server.service.receipts import Sign
 from aifu_server.web import dialects
-from aifu_server.web.bodies import idempotency_key, json_response, query_number, read_body
+from aifu_server.web.bodies import idempotency_key, query_number, read_body
 from aifu_server.web.events import EVENT_STREAM, stream_events
 from aifu_server.web.finding import INSTANCE, running_of
 from aifu_server.web.forms import Form, form_of, off_loop_if_heavy, read_value, value_response, wanted_form, write_value
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import Ask, Route
 
 MOST_WAIT_SECONDS = 300

@@ -5,8 +5,9 @@ from pydantic import Field
 
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
-from aifu_server.web.bodies import Body, json_response, read_model
+from aifu_server.web.bodies import Body, read_model
 from aifu_server.web.finding import INSTANCE, running_of
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import SIGNED_IN, Ask, Route
 
 

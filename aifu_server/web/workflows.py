@@ -9,7 +9,7 @@ from aifu_server.model.drawing import svg
 from aifu_server.model.graph import Port
 from aifu_server.security.caller import PUBLISH
 from aifu_server.service.workflow import Workflow
-from aifu_server.web.bodies import json_response
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import SIGNED_IN, Ask, Route
 
 

@@ -17,7 +17,8 @@ from aifu_server.model.names import fold
 from aifu_server.service.jobs import Hooks
 from aifu_server.service.service import Service
 from aifu_server.settings import load_settings
-from aifu_server.web.bodies import json_response, read_body
+from aifu_server.web.bodies import read_body
+from aifu_server.web.replies import json_response
 from aifu_server.web.routing import ANY, OPEN, Ask, Route
 
 
