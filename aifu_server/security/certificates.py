@@ -69,7 +69,7 @@ class ServerTls:
             self._fault = str(error)
 
     def _install(self, pair: bytes, certificate: bytes | None) -> None:
-        # In place: the listener keeps the context that it began with, and aiofastnet bypasses an SNI callback's swap.
+        # In place: the listener keeps the context that it began with.
         if _shown(self._load(self.context, pair)) == certificate:
             log.info("Loaded the new TLS certificate.")
         else:

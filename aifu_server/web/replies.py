@@ -1,5 +1,6 @@
 """Answers that are whole before they are sent."""
 
+import asyncio
 from typing import Any
 
 import orjson
@@ -30,6 +31,8 @@ class Reply(web.Response):
         if not self._lasting or request.version != HttpVersion11:
             headers[hdrs.CONNECTION] = "keep-alive" if self._lasting else "close"
         await writer.write_headers(f"HTTP/1.1 {self.status} {self.reason}", headers)
+        # The other handlers of this turn go first. TLS and the kernel push their code out of the processor's caches.
+        await asyncio.sleep(0)
         await writer.write_eof(b"" if request.method == hdrs.METH_HEAD else self._content)
         return writer
 

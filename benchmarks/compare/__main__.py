@@ -76,7 +76,7 @@ def measure(arguments: argparse.Namespace) -> Results:
     work = needed(arguments.rows)
     with tempfile.TemporaryDirectory(dir=WORKSHOP, prefix="server-") as folder:
         template = Template(Path(folder))
-        libraries = ["aifu", "aiohttp", "uvloop", *(["aiofastnet"] if template.aiofastnet else [])]
+        libraries = ["aifu", "aiohttp", "uvloop"]
         peers = sorted({f"{peer.package} {peer.version}" for name, peer in PEERS.items() if name in work})
         results = Results(report.machine(libraries, peers), arguments.rows, arguments.seconds)
         for index in range(arguments.rounds):

@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import hmac
 import ssl
-from collections.abc import Callable
 from pathlib import Path
 
 import uvloop
@@ -31,16 +30,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--authorization", required=True)
     parser.add_argument("--certs", type=Path)
-    parser.add_argument("--aiofastnet", action="store_true")
     parser.add_argument("port", type=int)
     arguments = parser.parse_args()
-    new_loop: Callable[[], asyncio.AbstractEventLoop] = uvloop.new_event_loop
-    if arguments.aiofastnet:
-        import aiofastnet
-
-        new_loop = aiofastnet.loop_factory(new_loop)
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        runner.run(serve(arguments.port, arguments.authorization, arguments.certs))
+    uvloop.run(serve(arguments.port, arguments.authorization, arguments.certs))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,6 @@ class Template:
         trusting.check_hostname, trusting.verify_mode = False, ssl.CERT_NONE
         first = self._recipe([*_AIFU, "serve", "--home", self._home, "--port"], tls=False)
         with launch(replace(first, tls=trusting), folder) as server:
-            self.aiofastnet = any("/aiofastnet/" in mapped.path for mapped in server.process.memory_maps())
             server.process.terminate()
             server.process.wait()
 
@@ -49,7 +48,7 @@ class Template:
     def floor(self, folder: Path, *, tls: bool) -> Recipe:
         command = [sys.executable, "-P", f"{HERE}/floor.py", "--authorization", self._headers["Authorization"]]
         command += ["--certs", f"{self._home}/certs"] if tls else []
-        return self._recipe([*command, *(["--aiofastnet"] if self.aiofastnet else [])], tls)
+        return self._recipe(command, tls)
 
     def _recipe(self, command: list[str | Path], tls: bool) -> Recipe:
         probe = request("POST", RUN + "chain", self._headers | TEXT, SMALL.text)

@@ -102,11 +102,9 @@ def test_an_authority_near_its_end_is_replaced_with_a_warning(tmp_path, caplog):
     assert contents(tmp_path)["ca.pem"] != before["ca.pem"] and "new ca.pem" in caplog.text
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop", "aiofastnet"])
+@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
 def test_changed_files_are_served_without_a_restart_but_never_half_written(open_door, tmp_path, loop, caplog):
     new_loop = asyncio.new_event_loop if loop == "asyncio" else uvloop.new_event_loop
-    if loop == "aiofastnet":
-        new_loop = pytest.importorskip("aiofastnet").loop_factory(new_loop)
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     for file, text in zip((cert, key), take_new_pair(tmp_path), strict=True):
         file.write_text(text, encoding="utf-16", newline="\r\n")
