@@ -40,19 +40,35 @@ def encoder(model: str, threads: int) -> Callable[[list[str]], list[Vector]]:
     tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
     tokenizer.encode_special_tokens = True
     tokenizer.enable_truncation(MAX_TOKENS)
-    # The file pads every text to 128 tokens, which costs several times as much as padding to the longest.
-    tokenizer.enable_padding(**{**(tokenizer.padding or {}), "length": None})
+    tokenizer.no_padding()  # the file pads every text to 128 tokens, which costs several times as much
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     session = onnxruntime.InferenceSession(str(folder / "onnx/model.onnx"), options, ["CPUExecutionProvider"])
 
     def encode(texts: list[str]) -> list[Vector]:
-        encoded = tokenizer.encode_batch([text[:MAX_CHARACTERS] for text in texts])
-        ids = np.array([item.ids for item in encoded], np.int64)
-        mask = np.array([item.attention_mask for item in encoded], np.int64)
+        tokens = [item.ids for item in tokenizer.encode_batch([text[:MAX_CHARACTERS] for text in texts])]
+        vectors: dict[int, Vector] = {}
+        for group in _of_like_length(tokens):
+            vectors.update(zip(group, run([tokens[index] for index in group]), strict=True))
+        return [vectors[index] for index in range(len(texts))]
+
+    def run(tokens: list[list[int]]) -> list[Vector]:
+        longest = max(map(len, tokens))
+        ids = np.array([each + [0] * (longest - len(each)) for each in tokens], np.int64)
+        mask = (np.arange(longest) < np.array([[len(each)] for each in tokens])).astype(np.int64)
         inputs = {"input_ids": ids, "attention_mask": mask, "token_type_ids": np.zeros_like(ids)}
         states = session.run(None, {needed.name: inputs[needed.name] for needed in session.get_inputs()})[0]
         sums = (states * mask[:, :, None].astype(np.float32)).sum(axis=1)
         return list((sums / np.linalg.norm(sums, axis=1, keepdims=True)).tolist())
 
     return encode
+
+
+def _of_like_length(tokens: list[list[int]]) -> list[list[int]]:
+    """Indexes, in groups. The model pads a group to its longest text, and padding costs as much as words."""
+    groups: list[list[int]] = []
+    for index in sorted(range(len(tokens)), key=lambda index: len(tokens[index])):
+        if not groups or len(tokens[index]) > 1.2 * len(tokens[groups[-1][0]]):
+            groups.append([])
+        groups[-1].append(index)
+    return groups

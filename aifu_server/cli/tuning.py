@@ -1,6 +1,7 @@
 """Settings of the process that suit a server."""
 
 import ctypes
+import gc
 import platform
 import resource
 from contextlib import suppress
@@ -12,6 +13,8 @@ def tune_process() -> None:
     with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    # More objects than busy requests hold. Counted as old ones, they would bring on passes over all instances.
+    gc.set_threshold(10_000)
     if platform.libc_ver()[0] == "glibc":
         # By default the memory of each wave of large messages goes back to the system, and is faulted in again for the
         # next. That took a third of the time.
