@@ -86,11 +86,13 @@ class Call:
         return self.expired or self.withdrawn or self.client.cancelled
 
     def begin(self, seat: int | None) -> None:
-        module = self.module
+        module, runtime = self.module, self.module.runtime
         self.seat = seat
         self.began = began = monotonic()
         self.deadline = began + module.timeout
-        module.runtime.running.add(self)
+        runtime.running.add(self)
+        if not runtime.watching:
+            runtime.mailbox.post(runtime.watch)  # a chain's next call begins in a thread
 
     def end(self, error: AifuError | None) -> bool:
         """Frees the seat and counts the call. A thread and the clock may race to do it: True for the winner."""

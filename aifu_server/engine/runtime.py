@@ -51,8 +51,9 @@ class Runtime:
 
     def watch(self) -> None:
         """One timer for all calls, which costs less than a timer for each."""
-        self.watching = True
-        self.loop.call_later(_TICK_SECONDS, self._expire_late_calls, context=contextvars.Context())
+        if not self.watching:
+            self.watching = True
+            self.loop.call_later(_TICK_SECONDS, self._expire_late_calls, context=contextvars.Context())
 
     def _expire_late_calls(self) -> None:
         self.watching = False

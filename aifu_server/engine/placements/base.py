@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from aifu_server.engine.call import Call
 from aifu_server.engine.host import Outcome
+from aifu_server.model.errors import AifuError
 
 if TYPE_CHECKING:
     from aifu_server.engine.module import Module
@@ -85,8 +86,6 @@ class Elsewhere(Placement):
         runtime = self.runtime
         call.handle = line = Line(runtime.loop.create_future())
         call.begin(seat)
-        if not runtime.watching:
-            runtime.watch()
         self.start(call, line)
         try:
             while True:
@@ -102,6 +101,10 @@ class Elsewhere(Placement):
             call.withdrawn = True
             self.cancel(call, line)
             raise
+
+    def refuse(self, call: Call, line: Line, error: AifuError) -> None:
+        call.end(error)
+        line.deliver(error)
 
     @abstractmethod
     def start(self, call: Call, line: Line) -> None: ...

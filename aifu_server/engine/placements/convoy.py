@@ -94,5 +94,3 @@ class Convoy:
         call.begin(None)
         if call.withdrawn:
             self._placement.cancel(call, call.handle)
-        if not self._runtime.watching:
-            self._runtime.watch()

@@ -10,11 +10,8 @@ from aifu_server.model.errors import AifuError
 
 class OnLoop(Placement):
     async def run(self, call: Call, seat: int) -> Outcome:
-        runtime = self.runtime
-        call.handle = asyncio.current_task(runtime.loop)
+        call.handle = asyncio.current_task(self.runtime.loop)
         call.begin(seat)
-        if not runtime.watching:
-            runtime.watch()
         try:
             outcome = await self.module.host.serve(call.job, call)
         except asyncio.CancelledError:

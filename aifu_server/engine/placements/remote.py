@@ -57,10 +57,6 @@ class Worker(ABC):
 class InWorkers(Elsewhere):
     has_workers = True
 
-    def refuse(self, call: Call, line: Line, error: AifuError) -> None:
-        call.end(error)
-        line.deliver(error)
-
     def answer(self, call: Call, line: Line, answer: Any) -> None:
         worker, number = line.worker
         worker.send(Word.ANSWER, number, answer)

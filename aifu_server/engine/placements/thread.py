@@ -55,9 +55,7 @@ class InThreads(Elsewhere):
 
     def start(self, call: Call, line: Line) -> None:
         if (trouble := self.trouble()) is not None:
-            error = Unavailable(trouble)
-            call.end(error)
-            line.deliver(error)
+            self.refuse(call, line, Unavailable(trouble))
             return
         if call.streams is not None:
             line.worker = _Bridge(call, line)
@@ -102,10 +100,3 @@ def _work(call: Call, line: Line) -> None:
             mailbox.post(line.deliver, outcome)
             return
         call = following
-        if not call.module.runtime.watching:
-            mailbox.post(_watch, call)
-
-
-def _watch(call: Call) -> None:
-    if not call.module.runtime.watching:
-        call.module.runtime.watch()
