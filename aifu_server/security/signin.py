@@ -137,8 +137,19 @@ class SignIn:
             raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
         if float(claims.get("iat", account.changed)) < int(account.changed):
             raise Unauthenticated("The token is older than its account or that account's password. Get a new one.")
-        asked = [scope for scope in str(claims.get("scope", "")).split() if scope in SCOPES]
-        return _holder(account, asked or list(SCOPES), float(claims["exp"]) + LEEWAY_SECONDS, None)
+        return _holder(account, _granted_scopes(claims), float(claims["exp"]) + LEEWAY_SECONDS, None)
+
+
+def _granted_scopes(claims: dict[str, Any]) -> list[str]:
+    """Returns those of aifu's scopes that an issuer's token names, or all of them if it names none."""
+    words = []
+    for claim in ("scope", "scp"):
+        value = claims.get(claim, "")
+        texts = value if isinstance(value, list) else [value]
+        if not all(isinstance(text, str) for text in texts):
+            raise Unauthenticated(f"The token's `{claim}` must be a string or a list of strings.")
+        words += " ".join(texts).split()
+    return [word for word in words if word in SCOPES] or list(SCOPES)
 
 
 def _remember(remembered: OrderedDict[Any, Caller], key: str | bytes, caller: Caller) -> Caller:

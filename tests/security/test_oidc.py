@@ -53,6 +53,17 @@ async def test_the_issuers_token_signs_in_the_account_that_it_names_with_no_more
     assert (await issuer.call(issuer.door.bearer().split()[1])).status_code == 200
 
 
+async def test_scopes_narrow_the_account_in_each_form_that_issuers_send(issuer):
+    issuer.serve()
+    for claims in [
+        {"scp": "openid data"},
+        {"scp": ["openid", "data"]},
+        {"scope": ["data"]},
+        {"scope": "x", "scp": "data"},
+    ]:
+        assert (await issuer.call(issuer.token(**claims))).json()["scopes"] == ["data"], claims
+
+
 async def test_tokens_that_do_not_fit_are_refused(issuer):
     issuer.published.append("ES256")
     issuer.serve()
@@ -66,6 +77,8 @@ async def test_tokens_that_do_not_fit_are_refused(issuer):
         {"iat": 1},
         {"sub": "nobody"},
         {"sub": None},
+        {"scp": {"data": True}},
+        {"scope": [["data"]]},
         {"algorithm": "ES256", "key": ec.generate_private_key(ec.SECP256R1())},
         {"algorithm": "HS256", "key": b"k" * 32, "kid": "RS256"},
         {"algorithm": "ES256", "kid": "RS256"},
