@@ -129,11 +129,11 @@ def load_settings(
     except Malformed as error:
         raise Misconfigured(f"{file}: {error.detail}") from None
     for name, text in sorted(environment.items()):
-        if name.startswith("AIFU_") and "__" in name:
+        if name.startswith("AIFU_") and "__" in name and text.strip():  # Compose passes an unset one on as empty
             variable = Variable(text)
             variable.name = name
             override(data, name.removeprefix("AIFU_").lower().split("__"), variable)
     for key, value in (flags or {}).items():
-        if value is not None:
+        if value not in (None, ""):
             override(data, key.split("."), value)
     return read_section(Settings, data, "")

@@ -48,6 +48,14 @@ def test_variables_override_the_file_and_flags_override_both(load):
     assert load("[Server]\nPort = 1", {"server.port": 0}, AIFU_SERVER__PORT="2").server.port == 0
 
 
+@pytest.mark.parametrize("empty", ["", " "])
+def test_an_empty_variable_counts_as_unset(load, empty):
+    file = '[tls]\nclient_ca = "clients.pem"\n[server]\ncors = ["https://a.example"]'
+    names = ["TLS__CLIENT_CA", "SERVER__HOST", "SERVER__PORT", "SERVER__CORS", "GATEWAYS__VESTA__PREFIX"]
+    assert load(file, {"server.host": ""}, **{f"AIFU_{name}": empty for name in names}) == load(file)
+    assert load(file, AIFU_SERVER__CORS="[]").server.cors == []
+
+
 def test_a_variable_is_read_by_the_type_of_its_key(load):
     settings = load(
         CLEAN,
