@@ -112,4 +112,6 @@ def _http_log() -> logging.Logger:
 
     log = logging.getLogger("aifu.http")
     log.filters = [ours]
+    # This logger's only message lists the subprotocols that a client offered, and one of them may be its token.
+    logging.getLogger("aiohttp.websocket").filters = [lambda _: False]
     return log

@@ -2,6 +2,7 @@ import base64
 import json
 import re
 
+import aiohttp
 import pytest
 from harness import PASSWORD, ok, until
 
@@ -107,3 +108,14 @@ def test_no_secret_or_payload_reaches_a_log(watched):
     entry = json.loads(audit.read_text().splitlines()[-1])
     assert entry.keys() == {"time", "account", "action", "status", "controller", "instance", "address", "request_id"}
     assert (entry["account"], entry["action"], entry["status"]) == ("first", "stop", 200)
+
+
+async def test_a_token_offered_as_the_only_subprotocol_stays_out_of_the_log(watched):
+    token, url = watched.token(), f"{watched.url}{watched.instance('shout').path}/Stream"
+    async with (
+        aiohttp.ClientSession() as session,
+        session.ws_connect(url, protocols=[f"aifu.bearer.{token}"], ssl=watched.tls()) as socket,
+    ):
+        await socket.send_json({"inputs": {"text": "a"}})
+        assert (await socket.receive_json())["value"] == "A"
+    assert token not in watched.log
