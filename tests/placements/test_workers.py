@@ -71,3 +71,9 @@ def test_a_cancelled_call_that_does_not_listen_is_killed_with_the_programs_it_st
         processes = deaf.began()
     ok(in_workers.run("plain", text="a"))
     assert_ended(processes)
+
+
+@pytest.mark.parametrize(("module", "fresh"), [("last_caller", "nobody 28"), ("last_callers", ["nobody 28"])])
+def test_a_call_sees_no_context_variable_that_an_earlier_one_set(in_workers, module, fresh):
+    for name in ("first", "second", "third"):
+        assert ok(in_workers.run(module, name=name)).json()["outputs"]["Output"] == fresh

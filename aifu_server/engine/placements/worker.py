@@ -1,9 +1,11 @@
 """The program that a worker process runs: it loads one module and serves the calls that come over a socket."""
 
+import decimal
 import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from queue import SimpleQueue
 from time import monotonic
 from typing import Any
@@ -73,6 +75,18 @@ def stream_threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(sys.maxsize, thread_name_prefix="aifu-call")
 
 
+def isolating_contexts() -> Callable[..., Any]:
+    """Returns a function that calls another in a copy of this moment's context, so that no call sees what one set."""
+    loaded = copy_context()
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Any:
+        context = loaded.copy()
+        context.run(lambda: decimal.setcontext(decimal.getcontext().copy()))  # decimal changes its own in place
+        return context.run(function, *arguments)
+
+    return call
+
+
 def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
     try:
         host = Host(origin.load(), settings)
@@ -82,6 +96,7 @@ def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
     parent.send(Word.READY, 0, None)
     links: dict[int, _Link] = {}
     threads = stream_threads()
+    isolated = isolating_contexts()
 
     def serve(number: int, job: Job, request: str | None) -> None:
         request_id.set(request)
@@ -99,9 +114,9 @@ def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
                 continue
             links[number] = _Link(parent, number)
             if streams or len(links) > 1:  # this thread must go on listening for the suspended calls
-                threads.submit(serve, number, job, request)
+                threads.submit(isolated, serve, number, job, request)
             else:
-                serve(number, job, request)
+                isolated(serve, number, job, request)
         elif link := links.get(number):
             link.hear(word, content)
 

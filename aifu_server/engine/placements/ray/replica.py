@@ -10,6 +10,7 @@ import pickle
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -20,7 +21,7 @@ import ray
 from aifu_server.engine.host import Host, Job, Order
 from aifu_server.engine.placements.ray.messages import SHIPPED_STORE, Kept, Lost, Recipe
 from aifu_server.engine.placements.wire import Word
-from aifu_server.engine.placements.worker import RemoteLink, stream_threads
+from aifu_server.engine.placements.worker import RemoteLink, isolating_contexts, stream_threads
 from aifu_server.engine.store import Unfit
 from aifu_server.logs import configure_logging, request_id
 from aifu_server.model.errors import AifuError
@@ -99,6 +100,7 @@ class Replica:
         except Unfit as error:
             return str(error), [self._outbox.get()[0] for _ in range(self._outbox.qsize())]
         self._life = life
+        self._isolated = isolating_contexts()
         return None, []
 
     def write(self, line: str) -> None:
@@ -114,12 +116,11 @@ class Replica:
         link.onward = onward
         parcel: Parcel = []
         messages = []
+        serve = partial(self._isolated, self._serve, number, job, request, parcels)
         if streams:  # it may be suspended while another call has its seat
-            self._threads.submit(
-                lambda: self._say(Word.DONE, number, self._serve(number, job, request, parcels), onward)
-            )
+            self._threads.submit(lambda: self._say(Word.DONE, number, serve(), onward))
         else:
-            messages = [self._pack((Word.DONE, number, self._serve(number, job, request, parcels)), onward, parcel)]
+            messages = [self._pack((Word.DONE, number, serve()), onward, parcel)]
         reply = _reply(messages, parcel, [])
         return (reply, parcel) if onward else reply
 

@@ -1,9 +1,11 @@
 """One module of each kind. The tests run them unchanged in every placement."""
 
 import asyncio
+import decimal
 import os
 import subprocess
 from collections.abc import AsyncIterator, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from aifu_server import Context, Reject, aim, shared
@@ -112,3 +114,24 @@ async def batched(text: list[str], context: Context) -> list[str]:
         if order == "reject":
             raise Reject("not this one")
     return [f"{each} of {len(text)}" for each in text if each != "vanish"]
+
+
+_caller = ContextVar("caller", default="nobody")
+decimal.getcontext()  # a file that touches it while it is imported makes one object for all later calls
+
+
+def _swap_caller(name):
+    seen = f"{_caller.get()} {decimal.getcontext().prec}"
+    _caller.set(name)
+    decimal.getcontext().prec = 5
+    return seen
+
+
+@aim
+def last_caller(name: str) -> str:
+    return _swap_caller(name)
+
+
+@aim
+def last_callers(name: str) -> Iterator[str]:
+    yield _swap_caller(name)
