@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from aifu_server.model.errors import Misconfigured
@@ -13,7 +14,9 @@ _POLL_SECONDS = 0.5
 
 
 class Roster:
-    def __init__(self, accounts: Accounts) -> None:
+    def __init__(self, accounts: Accounts, on_withdrawn: Callable[[str], None]) -> None:
+        """`on_withdrawn` gets the id of each account that was removed or has a new password."""
+        self._on_withdrawn = on_withdrawn
         self.by_name: dict[str, Account] = {}
         self.by_id: dict[str, Account] = {}
         self._accounts = accounts
@@ -35,7 +38,10 @@ class Roster:
                 revision, accounts = await asyncio.get_running_loop().run_in_executor(self._thread, self._read)
                 if accounts is not None:
                     self.by_name = {account.name: account for account in accounts}
-                    self.by_id = {account.id: account for account in accounts}
+                    before, self.by_id = self.by_id, {account.id: account for account in accounts}
+                    for old in before.values():
+                        if old.id not in self.by_id or self.by_id[old.id].stamp != old.stamp:
+                            self._on_withdrawn(old.id)
                 self._revision, self._fault = revision, None
         except Misconfigured as error:
             if error.detail != self._fault:

@@ -5,6 +5,7 @@ import hashlib
 import secrets
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +27,11 @@ _REMEMBERED = 10_000
 
 
 class SignIn:
-    def __init__(self, settings: AuthSettings, accounts: Accounts) -> None:
+    def __init__(
+        self, settings: AuthSettings, accounts: Accounts, on_withdrawn: Callable[[str], None] = lambda _: None
+    ) -> None:
         self._settings, self._token_key = settings, accounts.token_key
-        self._roster, self._throttle = Roster(accounts), Throttle()
+        self._roster, self._throttle = Roster(accounts, on_withdrawn), Throttle()
         self._basic = basic.Basic(self._roster, self._throttle)
         self._digest = Digest(self._roster, self._throttle, accounts.digest_key, md5=settings.digest_md5)
         self._issuer: Issuer | None = None

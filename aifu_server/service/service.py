@@ -9,6 +9,7 @@ from aifu_server.engine.runtime import Runtime
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.cancellation import CancelScopes
 from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.controllers import Controllers
 from aifu_server.service.entries import Entries
@@ -37,6 +38,8 @@ class Service:
         self.catalogue = catalogue
         self.database = database
         self.runtime = Runtime(settings)
+        self.waits = CancelScopes()
+        """What callers wait for, by account, so that it can end with their credentials."""
         self.outbound = Outbound(settings.outbound)
         self.modules = Modules(self.runtime, catalogue)
         self.workflows = Workflows(catalogue, database, self.outbound, settings.limits)

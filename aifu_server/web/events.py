@@ -8,21 +8,18 @@ from aiohttp import hdrs, web
 from aifu_server.engine.converting import converting
 from aifu_server.engine.instance import Item
 from aifu_server.engine.outbox import Outbox, unfit
-from aifu_server.model.errors import AifuError, Conflict, Malformed, Unauthenticated, Unavailable
+from aifu_server.model.errors import AifuError, Conflict, Malformed, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
 from aifu_server.service.instances import Running
 from aifu_server.web.forms import Form, write_value
+from aifu_server.web.gate import signed_out
 from aifu_server.web.problems import problem
 from aifu_server.web.routing import Ask
 
 EVENT_STREAM = "text/event-stream"
 
 _HEARTBEAT_SECONDS = 15
-
-
-def signed_out() -> Unauthenticated:
-    return Unauthenticated("These credentials have expired or were withdrawn. Sign in again.")
 
 
 async def stream_events(ask: Ask, running: Running, outbox: Outbox, after: int | None) -> web.StreamResponse:

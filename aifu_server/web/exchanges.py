@@ -120,7 +120,8 @@ async def run(ask: Ask) -> web.Response:
     workflow = await service.workflows.get(ask.caller, ask.path["workflow"])
     values, sent, _ = await _read_inputs(ask, workflow.graph.inputs)
     answer = _Answer(ask, workflow.graph.outputs, sent)
-    await run_once(service.runtime, workflow.plan or service.modules.plan(workflow), values, answer)
+    with service.waits.open(ask.caller.id):
+        await run_once(service.runtime, workflow.plan or service.modules.plan(workflow), values, answer)
     return answer.response(answer.body())
 
 
@@ -130,7 +131,8 @@ async def exchange(ask: Ask) -> web.Response:
     values, sent, size = await _read_inputs(ask, instance.inbox.ports)
     answer = _Answer(ask, instance.setup.outputs, sent)
     if (key := idempotency_key(ask)) is None:
-        await instance.exchange(values, answer)
+        with ask.service.waits.open(ask.caller.id):
+            await instance.exchange(values, answer)
         return answer.response(answer.body())
 
     async def act(sign: Sign) -> bytes:
@@ -138,7 +140,8 @@ async def exchange(ask: Ask) -> web.Response:
         return answer.record()
 
     inputs = await converting(size, partial(_encoded, instance.inbox.ports, values))
-    record = await _once(ask, "Exchange", key, inputs | {"": answer.manner.encode()}, act)
+    with ask.service.waits.open(ask.caller.id):
+        record = await _once(ask, "Exchange", key, inputs | {"": answer.manner.encode()}, act)
     return answer.response(record[1:] if record else None)
 
 

@@ -1,7 +1,7 @@
 """The one door: who sent a request, from where, and whether it may come in."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from aiohttp import hdrs, web
 
@@ -19,11 +19,15 @@ _TOKEN_PROTOCOL = "aifu.bearer."
 _EXPOSED = "AIFU-Sequence, AIFU-Exchange, AIFU-Reason, Location, Retry-After, WWW-Authenticate, X-Request-Id"
 
 
+def signed_out() -> Unauthenticated:
+    return Unauthenticated("These credentials have expired or were withdrawn. Sign in again.")
+
+
 class Gate:
-    def __init__(self, settings: Settings, home: Home) -> None:
+    def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[str], None] = lambda _: None) -> None:
         self.accounts = Accounts(home.data())
         self._auth = settings.auth
-        self._sign_in = SignIn(settings.auth, self.accounts)
+        self._sign_in = SignIn(settings.auth, self.accounts, on_withdrawn)
         self._proxies = Proxies(settings.server.proxies)
         self._public_url = (settings.server.public_url or "").rstrip("/")
         self._cors = {origin for each in settings.server.cors if (origin := origin_of(each))}

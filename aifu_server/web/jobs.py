@@ -96,7 +96,10 @@ async def submit(ask: Ask) -> web.Response:
 async def show(ask: Ask) -> web.Response:
     """Get a job's state, and its outputs once it has succeeded. `wait` waits that many seconds for its end."""
     seconds, job = query_number(ask, "wait", _LONGEST_WAIT), await _job_of(ask)
-    return await _answer(ask, await ask.service.jobs.wait(job, seconds) if seconds else job)
+    if seconds:
+        with ask.service.waits.open(ask.caller.id):
+            job = await ask.service.jobs.wait(job, seconds)
+    return await _answer(ask, job)
 
 
 async def cancel(ask: Ask) -> web.Response:

@@ -54,7 +54,8 @@ async def read_output(ask: Ask) -> web.StreamResponse:
     form = None if dialects.speaks_text(ask) else wanted_form(ask.request, port, Form.STRICT)
     wait = query_number(ask, "wait", MOST_WAIT_SECONDS)
     patience = dialects.timeout_seconds(ask, MOST_WAIT_SECONDS) if wait is None else wait
-    item = await running.instance.read(outbox, after=passed, wait=patience)
+    with ask.service.waits.open(ask.caller.id):
+        item = await running.instance.read(outbox, after=passed, wait=patience)
 
     if item is not None and item.sequence:
         ask.headers |= {"AIFU-Sequence": str(item.sequence), "AIFU-Exchange": str(item.exchange)}

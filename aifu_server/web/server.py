@@ -21,7 +21,7 @@ from aifu_server.service.service import Service, open_service
 from aifu_server.settings import Settings
 from aifu_server.web.app import App
 from aifu_server.web.audit import AuditLog
-from aifu_server.web.gate import Gate
+from aifu_server.web.gate import Gate, signed_out
 from aifu_server.web.operations.tracing import traced
 from aifu_server.web.routes import all_routes
 from aifu_server.web.routing import Route
@@ -49,7 +49,7 @@ async def listen(
     async with AsyncExitStack() as stack:
         service = await stack.enter_async_context(open_service(home, settings))
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
-        gate = Gate(settings, home)
+        gate = Gate(settings, home, lambda account: service.waits.cancel(account, signed_out))
         audit = AuditLog(home.data())
         stack.callback(audit.close)
         routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service.runtime))

@@ -19,10 +19,10 @@ from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
 from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
-from aifu_server.web.events import signed_out
 from aifu_server.web.exchanges import given_inputs
 from aifu_server.web.finding import INSTANCE, running_of
 from aifu_server.web.forms import Form, off_loop_if_heavy, read_value
+from aifu_server.web.gate import signed_out
 from aifu_server.web.problems import problem
 from aifu_server.web.routing import Ask, Route
 

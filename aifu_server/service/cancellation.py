@@ -1,0 +1,53 @@
+"""Ends the waits of one owner, or of all, with an error."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+
+class CancelScope:
+    """A `with` block that can be ended from outside: its task is cancelled, and the block raises a given error."""
+
+    __slots__ = ("_error", "_siblings", "_task")
+
+    def __init__(self, siblings: set["CancelScope"]) -> None:
+        self._siblings = siblings
+        self._error: Exception | None = None
+
+    def __enter__(self) -> "CancelScope":
+        self._task: Any = asyncio.current_task()
+        self._siblings.add(self)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
+        self._siblings.remove(self)
+        # If somebody else has cancelled the task too, that cancellation goes on.
+        if self._error is not None and not self._task.uncancel() and kind is asyncio.CancelledError:
+            raise self._error from None
+
+    def cancel(self, error: Exception) -> None:
+        if self._error is None:
+            self._error = error
+            self._task.cancel()
+
+
+class CancelScopes:
+    """Keeps the open scopes by owner."""
+
+    def __init__(self) -> None:
+        self._open: defaultdict[str, set[CancelScope]] = defaultdict(set)
+
+    def open(self, owner: str) -> CancelScope:
+        return CancelScope(self._open[owner])
+
+    def count(self, owner: str) -> int:
+        return len(self._open[owner])
+
+    def cancel(self, owner: str, make_error: Callable[[], Exception]) -> None:
+        for scope in self._open.get(owner, ()):
+            scope.cancel(make_error())
+
+    def cancel_all(self, make_error: Callable[[], Exception]) -> None:
+        for owner in self._open:
+            self.cancel(owner, make_error)
