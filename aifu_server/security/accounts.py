@@ -60,7 +60,12 @@ class Accounts:
     def __init__(self, data_folder: Path) -> None:
         self._folder = data_folder
         self.file = data_folder / "accounts.db"
-        if not self.file.exists():
+        if not (self.file.exists() and self.file.stat().st_size):
+            if _journal_has_accounts(data_folder / "state.db"):
+                raise Misconfigured(
+                    f"{self.file} is missing or empty, but state.db beside it has the work of accounts. "
+                    "Restore the file from a backup. To give that work up, move state.db away."
+                )
             self.file.touch(mode=0o600)
         with self._open() as database:
             found = _format(database)
@@ -112,6 +117,14 @@ class Accounts:
         account = self.get(name)
         with self._change() as database:
             database.execute("DELETE FROM accounts WHERE id = ?", (account.id,))
+            database.execute("CREATE TABLE IF NOT EXISTS removed (id TEXT PRIMARY KEY)")
+            database.execute("INSERT OR IGNORE INTO removed VALUES (?)", (account.id,))
+
+    def removed_ids(self) -> set[str]:
+        with self._open() as database:
+            if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'removed'").fetchone():
+                return set()
+            return {row[0] for row in database.execute("SELECT id FROM removed")}
 
     def get(self, name: str) -> Account:
         by_name = {account.name: account for account in self.list()}
@@ -170,6 +183,17 @@ class Accounts:
                 yield database
         except sqlite3.Error as error:
             raise Misconfigured(f"Cannot use {self.file}: {error}. Check the file, its owner and its disk.") from None
+
+
+def _journal_has_accounts(file: Path) -> bool:
+    if not file.exists():
+        return False
+    with contextlib.closing(sqlite3.connect(f"{file.absolute().as_uri()}?mode=ro", uri=True)) as journal:
+        for table in ("controllers", "uploads", "jobs WHERE gateway = ''"):
+            with contextlib.suppress(sqlite3.Error):
+                if journal.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone():
+                    return True
+    return False
 
 
 def _format(database: sqlite3.Connection) -> int:

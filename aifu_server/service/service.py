@@ -53,13 +53,13 @@ class Service:
         """Ask once for each space, and keep it: its changes take turns within that object."""
         return Entries(self.runtime, self.database, space)
 
-    async def start(self, accounts: Callable[[], set[str]]) -> None:
-        """`accounts` gives the ids of those that exist. What any other one owns is deleted."""
+    async def start(self, removed_accounts: Callable[[], set[str]]) -> None:
+        """Resumes the stored work. What the accounts own whose ids `removed_accounts` gives is deleted."""
         await self.workflows.load()
         await self.controllers.load()
         await self.instances.recover(self.catalogue)
         await self.jobs.start()
-        self.runtime.spawn(self._keep_house(accounts))
+        self.runtime.spawn(self._keep_house(removed_accounts))
 
     async def wind_down(self) -> None:
         """Starts no more queued work, wakes those who wait for it, and gives running calls a moment."""
@@ -90,15 +90,12 @@ class Service:
                 log.debug("Housekeeping must wait: %s", error.detail)
 
     async def _sweep(self, accounts: Callable[[], set[str]]) -> None:
-        # Looked at first, so that an account that is made meanwhile is not taken for a removed one.
-        controllers, uploaders = list(self.controllers.by_id.values()), self.workflows.accounts()
-        submitters = self.jobs.accounts()
-        existing = await asyncio.to_thread(accounts)
-        ownerless = [controller for controller in controllers if controller.account not in existing]
+        removed = await asyncio.to_thread(accounts)
+        ownerless = [controller for controller in self.controllers.by_id.values() if controller.account in removed]
         await asyncio.gather(*map(self.controllers.delete, {*ownerless, *self.controllers.idle()}))
-        for account in uploaders - existing:
+        for account in self.workflows.accounts() & removed:
             await self.workflows.remove_all(account)
-        for account in submitters - existing:
+        for account in self.jobs.accounts() & removed:
             await self.jobs.remove_all(account)
         tidying = [drop_old_receipts(), entries.drop_expired(), records.drop_unused_versions()]
         tidying += self.controllers.touches()

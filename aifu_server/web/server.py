@@ -74,7 +74,7 @@ async def listen(
         password = None if settings.auth.anonymous else await asyncio.to_thread(gate.accounts.ensure_admin)
         await gate.start()
         stack.push_async_callback(gate.close)
-        await service.start(gate.accounts.ids)
+        await service.start(gate.accounts.removed_ids)
         if tls:
             service.runtime.spawn(_keep_certificates(tls))
         await listener.start_serving()
