@@ -1,4 +1,4 @@
-"""Where things are in a home folder."""
+"""Locates the files and folders of a home."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +7,15 @@ _PACKAGE = Path(__file__).parent
 
 
 def examples() -> Path:
-    """The folder with the example `store/` and `workflows/`: inside the wheel, or else the checkout."""
+    """Returns the folder with the example `store/` and `workflows/`: inside the wheel, or else the checkout."""
     checkout = _PACKAGE.parent
     return _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else checkout
 
 
 @dataclass(frozen=True)
 class Home:
+    """Gives the paths in a home. A home with neither `store/` nor `workflows/` uses those of the examples."""
+
     root: Path
 
     @property
@@ -38,7 +40,7 @@ class Home:
         return self.root / "aifu.toml"
 
     def data(self) -> Path:
-        """Makes the folder if need be. SQLite's files follow the umask, so the folder itself keeps others out."""
+        """Returns the data folder, made if need be. Only its owner may enter it, as SQLite's files follow the umask."""
         folder = self.root / "data"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if folder.stat().st_mode & 0o077:

@@ -1,4 +1,4 @@
-"""The server's log: text or JSON lines on standard error, each with the id of the request that caused it."""
+"""Writes the server's log to standard error, as text or JSON lines, each with the id of its request."""
 
 import logging
 import threading
@@ -38,7 +38,7 @@ class _Json(logging.Formatter):
 
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        # Further lines are indented, so that nobody's text can pass for an entry of its own.
+        # Further lines are indented, so that logged text cannot pass for an entry of its own.
         lines = (
             line if line.isprintable() else "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
             for line in super().format(record).split("\n")
@@ -57,17 +57,17 @@ class _Handler(logging.StreamHandler[Any]):
         return super().format(record)
 
 
-def _note_dead_thread(death: threading.ExceptHookArgs) -> None:
-    if death.exc_type is not SystemExit:
-        logging.getLogger("aifu.threads").error("A thread failed", exc_info=death.exc_value)
+def _log_thread_failure(failure: threading.ExceptHookArgs) -> None:
+    if failure.exc_type is not SystemExit:
+        logging.getLogger("aifu.threads").error("A thread failed", exc_info=failure.exc_value)
 
 
 def configure_logging(form: str, level: str) -> None:
-    """`level` is that of aifu and its modules. Libraries are heard from `warning` up."""
+    """Sets up the log. `level` applies to aifu and its modules, and libraries log only warnings and errors."""
     handler = _Handler()
     handler.setFormatter(_Json() if form == "json" else _Text())
     least = logging.getLevelNamesMapping()[level.upper()]
     logging.basicConfig(handlers=[handler], level=max(least, logging.WARNING), force=True)
     logging.getLogger("aifu").setLevel(least)
     logging.captureWarnings(True)
-    threading.excepthook = _note_dead_thread
+    threading.excepthook = _log_thread_failure

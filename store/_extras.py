@@ -4,10 +4,10 @@ from importlib.util import find_spec
 
 
 def require(extra: str, *libraries: str) -> None:
-    """The server leaves out a file that raises ImportError, and shows the message to whoever asks for its modules."""
+    """Raises ImportError if a library is missing. The server then skips the file, and shows the message to clients."""
     if missing := [name for name in libraries if find_spec(name) is None]:
         raise ImportError(
             f"The {extra} extra is not installed (missing: {', '.join(missing)}). "
             f'In a checkout of aifu, run pip install ".[{extra}]", then restart the server.',
-            name=f"aifu[{extra}]",  # so that the server mentions it once, in its greeting, and does not warn
+            name=f"aifu[{extra}]",  # the server then names the extra once at start-up, and logs no warning
         )

@@ -21,7 +21,7 @@ logger = logging.getLogger("aifu.models")
 
 
 class ModelSettings(BaseModel):
-    """The `[modules.NAME.settings]` of a module that runs a model."""
+    """Holds the `[modules.NAME.settings]` of a module that runs a model."""
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
@@ -43,7 +43,7 @@ class ModelSettings(BaseModel):
 
 
 def unusable(model: str | Path, why: str) -> Misconfigured:
-    """Clients see `why`. Only the log names the model, which may be a path on the server."""
+    """Returns an error that shows clients only `why`. The model may be a server's path, so only the log names it."""
     error = Misconfigured(why)
     error.add_note(f"The model is {model}")
     return error
@@ -52,10 +52,9 @@ def unusable(model: str | Path, why: str) -> Misconfigured:
 def obtain(
     model: str, *, files: Sequence[str], ready: str, convert: Callable[[Path, Path], None] | None = None
 ) -> Path:
-    """A folder that holds the file `ready`. Once it has been made, the network is not used again.
+    """Returns a folder of the model that holds the file `ready`. Once that exists, the network is not used again.
 
-    `files` are the patterns to download, with the weights last so that an interrupted download never looks whole.
-    `convert(source, target)` is used for a model that lacks `ready`.
+    `files` are the patterns to download. `convert(source, target)` is called for a model that lacks `ready`.
     """
     from filelock import FileLock
     from platformdirs import user_cache_path
@@ -74,7 +73,7 @@ def obtain(
             if make is None:
                 raise unusable(model, f"Its model has no {ready}. Name one that has in the model setting.")
             logger.info("Preparing %s in %s", model, target)
-            _make_whole(target, lambda partial: make(source, partial))
+            _create_atomically(target, lambda partial: make(source, partial))
     return target
 
 
@@ -145,8 +144,8 @@ def _copy(source: Path, target: Path) -> None:
     shutil.copytree(source, target, dirs_exist_ok=True)
 
 
-def _make_whole(target: Path, fill: Callable[[Path], None]) -> None:
-    """Whatever interrupts this, `target` is either complete or absent."""
+def _create_atomically(target: Path, fill: Callable[[Path], None]) -> None:
+    """Fills a temporary folder and renames it, so that `target` is either complete or absent."""
     partial = Path(f"{target}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir()

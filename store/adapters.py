@@ -1,4 +1,4 @@
-"""Put plain text and audio into MPAI's objects and take them out again, so that clients need not."""
+"""Packs plain text and audio into MPAI's objects and unpacks them again, so that clients need not."""
 
 from typing import Annotated
 

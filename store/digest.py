@@ -1,4 +1,4 @@
-"""The modules of the `digest` workflow, which makes a message safe to share and quick to read. No model is needed."""
+"""Defines the modules of the `digest` workflow, which redacts and summarises a message without any model."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Sentence embeddings on ONNX Runtime: a module that takes its calls in batches."""
+"""Computes sentence embeddings on ONNX Runtime, in a module that takes its calls in batches."""
 
 import os
 from collections.abc import Callable
@@ -14,11 +14,13 @@ require("embed", "filelock", "huggingface_hub", "numpy", "onnxruntime", "platfor
 Vector = Annotated[list[float], PortType("float32[]")]
 
 MAX_TOKENS = 256
-# Far more than those tokens can cover. It spares the tokenizer the rest of a huge text.
+# This is far more than MAX_TOKENS can cover, and spares the tokenizer the rest of a huge text.
 MAX_CHARACTERS = 20_000
 
 
 class EmbedSettings(ModelSettings):
+    """Holds the settings of `embed`."""
+
     model: str = "Xenova/all-MiniLM-L6-v2"
 
 
@@ -48,7 +50,7 @@ def encoder(model: str, threads: int) -> Callable[[list[str]], list[Vector]]:
     def encode(texts: list[str]) -> list[Vector]:
         tokens = [item.ids for item in tokenizer.encode_batch([text[:MAX_CHARACTERS] for text in texts])]
         vectors: dict[int, Vector] = {}
-        for group in _of_like_length(tokens):
+        for group in _group_by_length(tokens):
             vectors.update(zip(group, run([tokens[index] for index in group]), strict=True))
         return [vectors[index] for index in range(len(texts))]
 
@@ -64,8 +66,8 @@ def encoder(model: str, threads: int) -> Callable[[list[str]], list[Vector]]:
     return encode
 
 
-def _of_like_length(tokens: list[list[int]]) -> list[list[int]]:
-    """Indexes, in groups. The model pads a group to its longest text, and padding costs as much as words."""
+def _group_by_length(tokens: list[list[int]]) -> list[list[int]]:
+    """Groups the indexes of texts of similar length. A group is padded to its longest text, and padding costs time."""
     groups: list[list[int]] = []
     for index in sorted(range(len(tokens)), key=lambda index: len(tokens[index])):
         if not groups or len(tokens[index]) > 1.2 * len(tokens[groups[-1][0]]):

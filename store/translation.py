@@ -1,4 +1,4 @@
-"""The three modules of MPAI's text and speech translation, MMC-TST, on Whisper, T5 and eSpeak NG."""
+"""Implements the modules of MPAI's text and speech translation, MMC-TST, with Whisper, T5 and eSpeak NG."""
 
 from typing import TYPE_CHECKING
 
@@ -22,11 +22,15 @@ MAX_SPOKEN_CHARACTERS = 25_000
 
 
 class RecognitionSettings(ModelSettings):
+    """Holds the settings of speech recognition. `language` applies to speech that does not state its own."""
+
     model: str = "openai/whisper-tiny"
     language: str | None = None
 
 
 class TranslationSettings(ModelSettings):
+    """Holds the settings of translation."""
+
     model: str = "google-t5/t5-small"
 
 

@@ -10,7 +10,7 @@ from aifu_server.home import Home
 from aifu_server.model.drawing import mermaid, svg
 from aifu_server.model.errors import Refused
 from aifu_server.model.graph import Graph
-from aifu_server.model.linking import sketch
+from aifu_server.model.linking import preview
 
 _FORMATS = {"mermaid": mermaid, "svg": svg}
 
@@ -43,6 +43,6 @@ def _graph(word: str, home: Home) -> Graph:
     except Refused:
         if description.short:
             raise
-    graph = sketch(description)
+    graph = preview(description)
     print("aifu: It does not link with this home's store, so it is drawn from the file alone.", file=sys.stderr)
     return graph

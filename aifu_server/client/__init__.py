@@ -1,4 +1,4 @@
-"""The Python SDK: `Client` blocks, and `AsyncClient` has the same methods to await."""
+"""Provides the Python SDK: `Client` blocks, and `AsyncClient` has the same methods to await."""
 
 from aifu_server.client.asynchronous import AsyncClient
 from aifu_server.client.blocking import Client, Instance, Job

@@ -1,4 +1,4 @@
-"""The client itself. The blocking one is a thin cover over it."""
+"""Implements the asynchronous client, which the blocking one wraps."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,14 +12,14 @@ from aifu_server.client.errors import Invalid, NotFound
 from aifu_server.client.instances import AsyncInstance, Started
 from aifu_server.client.jobs import JOBS, AsyncJob
 from aifu_server.client.ports import Ports
-from aifu_server.client.transport import Transport, Trust, segment
+from aifu_server.client.transport import Transport, TrustedCa, segment
 from aifu_server.model.errors import Malformed
 from aifu_server.model.text import decode_file
 
 _WORKFLOWS = "/aifu/v1/workflows"
 _PAGE = 1000
 _FRESH_SECONDS = 1
-"""How long a workflow's ports are believed: a busy caller asks rarely, and yet a new version is soon seen."""
+"""Says how long a workflow's ports are cached: a busy caller rarely asks, yet soon sees a new version."""
 
 
 class AsyncClient:
@@ -35,13 +35,13 @@ class AsyncClient:
         *,
         auth: tuple[str, str] | None = None,
         token: str | None = None,
-        ca: Trust = None,
+        ca: TrustedCa = None,
         timeout: float | None = 330,
         retry: float = 60,
     ) -> None:
         self._transport = Transport(url, auth, token, ca, timeout, retry)
         self._controller = Controller(self._transport)
-        self._known: dict[str, tuple[float, Ports]] = {}
+        self._port_cache: dict[str, tuple[float, Ports]] = {}
 
     async def __aenter__(self) -> Self:
         return self
@@ -50,26 +50,26 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        """Stops the instances that this client started, and hangs up. Jobs and uploads stay."""
+        """Stops the instances that this client started, and closes its connections. Jobs and uploads stay."""
         try:
             await self._controller.close()
         finally:
             await self._transport.close()
 
     async def run(self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
-        """Runs one exchange. Gives the outputs by port: a list for a streaming port, nothing for a skipped one."""
+        """Runs one exchange and returns the outputs by port. A stream is a list, and a skipped port is left out."""
         ports = await self._ports(workflow)
         body = await exchange_body(ports.exchange(inputs, named))
-        # It leaves nothing on the server, so a repeat doubles nothing there.
+        # A run stores nothing on the server, so it needs no idempotency key to be retried.
         reply = await self._transport.call("POST", f"/aifu/v1/run/{segment(workflow)}", body)
         return ports.results(reply.json()["outputs"])
 
     def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> AsyncInstance:
-        """Starts an instance, which keeps state and queues. `outputs` keeps only these ports."""
+        """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
 
         async def start() -> Started:
             _, found = await self._controller.post("Workflow", json_body({"name": workflow}))
-            ports = Ports.of((await self._transport.call("GET", _reachable(found["url"]))).json())
+            ports = Ports.of((await self._transport.call("GET", _on_own_server(found["url"]))).json())
             options: dict[str, Any] = {} if durable else {"durable": False}
             if outputs is not None:
                 options["outputs"] = [outputs] if isinstance(outputs, str) else list(outputs)
@@ -96,25 +96,25 @@ class AsyncClient:
         fields = {"workflow": workflow, "inputs": json_inputs(ports.exchange(inputs, named)), "retries": retries}
         body = json_body(fields | ({"webhook": webhook} if webhook else {}))
 
-        async def as_submitted(workflow: str) -> Ports:
+        async def submitted_ports(workflow: str) -> Ports:
             return ports
 
         job = (await self._transport.call("POST", JOBS, body, keyed=True)).json()
-        return AsyncJob(self._transport, job["id"], as_submitted)
+        return AsyncJob(self._transport, job["id"], submitted_ports)
 
     def job(self, job_id: str) -> AsyncJob:
-        """A job that was submitted earlier, by any client of this account."""
+        """Returns a handle to a job that any client of this account submitted earlier."""
 
-        async def as_of_now(workflow: str) -> Ports:
+        async def current_ports(workflow: str) -> Ports:
             try:
                 return await self._ports(workflow)
             except NotFound:
                 return Ports((), ())
 
-        return AsyncJob(self._transport, job_id, as_of_now)
+        return AsyncJob(self._transport, job_id, current_ports)
 
     async def jobs(self, *, state: str | None = None, limit: int | None = 100) -> list[dict[str, Any]]:
-        """The statuses of this account's newest jobs. With `limit=None`, of all."""
+        """Returns the statuses of this account's newest jobs, or of all of them with `limit=None`."""
         found: list[dict[str, Any]] = []
         chosen, cursor = f"&state={segment(state)}" if state else "", ""
         while (wanted := _PAGE if limit is None else min(_PAGE, limit - len(found))) > 0:
@@ -126,11 +126,11 @@ class AsyncClient:
         return found
 
     async def search(self, query: str = "") -> list[dict[str, Any]]:
-        """The workflows that have these words in their name, description or ports. With none: all."""
+        """Returns the workflows that have these words in their name, description or ports, or all for no words."""
         return list((await self._transport.call("GET", f"{_WORKFLOWS}?q={segment(query)}")).json()["workflows"])
 
     async def describe(self, workflow: str) -> dict[str, Any]:
-        """A workflow's description, as standard MPAI metadata."""
+        """Returns a workflow's description, as standard MPAI metadata."""
         return (await self._transport.call("GET", f"{_WORKFLOWS}/{segment(workflow)}")).json()
 
     async def upload(self, name: str, description: Mapping[str, Any] | str | os.PathLike[str]) -> None:
@@ -146,28 +146,28 @@ class AsyncClient:
         await self._controller.post(
             "Upload", json_body({"name": name, "url" if is_url else "description": description})
         )
-        self._known.clear()
+        self._port_cache.clear()
 
     async def remove(self, name: str) -> None:
         """Removes an upload. Its running instances go on."""
         await self._transport.call("DELETE", f"{_WORKFLOWS}/{segment(name)}")
-        self._known.clear()
+        self._port_cache.clear()
 
     async def _ports(self, workflow: str) -> Ports:
-        if known := self._known.get(workflow):
+        if known := self._port_cache.get(workflow):
             if monotonic() < known[0]:
                 return known[1]
-            self._known[workflow] = (monotonic() + _FRESH_SECONDS, known[1])  # so that only one caller asks again
+            self._port_cache[workflow] = (monotonic() + _FRESH_SECONDS, known[1])  # so that only one caller asks again
         try:
             ports = Ports.of(await self.describe(workflow))
         except BaseException:
-            self._known.pop(workflow, None)
+            self._port_cache.pop(workflow, None)
             raise
-        self._known[workflow] = (monotonic() + _FRESH_SECONDS, ports)
+        self._port_cache[workflow] = (monotonic() + _FRESH_SECONDS, ports)
         return ports
 
 
-def _reachable(url: str) -> str:
-    """A server may call itself by a public name, but credentials go only to the address that the caller gave."""
+def _on_own_server(url: str) -> str:
+    """Reduces a workflow's URL to its path: a server may use its public name, but credentials go only to ours."""
     _, route, name = url.rpartition(f"{_WORKFLOWS}/")
     return route + name if route else url

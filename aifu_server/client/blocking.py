@@ -1,4 +1,4 @@
-"""The blocking face of the SDK. Each method waits for its async twin, on a loop that all blocking clients share."""
+"""Implements the blocking client. Each method runs its async version on a loop that all blocking clients share."""
 
 import functools
 import weakref
@@ -10,7 +10,7 @@ from aifu_server.client.asynchronous import AsyncClient
 from aifu_server.client.instances import AsyncInstance
 from aifu_server.client.jobs import AsyncJob
 from aifu_server.client.portal import Portal
-from aifu_server.client.transport import Trust
+from aifu_server.client.transport import TrustedCa
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -19,14 +19,14 @@ P = ParamSpec("P")
 _portal = Portal("aifu-client")
 
 
-class _Cover(Generic[A]):
-    _twin: A
+class _Wrapper(Generic[A]):
+    _wrapped: A
 
 
-def _blocking(method: Callable[Concatenate[A, P], Coroutine[Any, Any, T]]) -> Callable[Concatenate[_Cover[A], P], T]:
+def _blocking(method: Callable[Concatenate[A, P], Coroutine[Any, Any, T]]) -> Callable[Concatenate[_Wrapper[A], P], T]:
     @functools.wraps(method)
-    def call(self: _Cover[A], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return _portal.run(method(self._twin, *args, **kwargs))
+    def call(self: _Wrapper[A], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return _portal.run(method(self._wrapped, *args, **kwargs))
 
     return call
 
@@ -40,23 +40,23 @@ def _each(items: AsyncIterator[T]) -> Iterator[T]:
             yield _portal.run(following())
 
 
-class Instance(_Cover[AsyncInstance]):
-    """What `Client.start` gives. A `with` block stops it at its end."""
+class Instance(_Wrapper[AsyncInstance]):
+    """Controls an instance that `Client.start` started. A `with` block stops the instance when it ends."""
 
-    def __init__(self, client: "Client", twin: AsyncInstance) -> None:
-        self._client = client  # whose connections last as long as it does
-        self._twin = _portal.run(twin.__aenter__())
-        self.id = twin.id
+    def __init__(self, client: "Client", wrapped: AsyncInstance) -> None:
+        self._client = client  # keeps the client, and so its connections, alive
+        self._wrapped = _portal.run(wrapped.__aenter__())
+        self.id = wrapped.id
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *failure: object) -> None:
-        _portal.run(self._twin.__aexit__(*failure))
+        _portal.run(self._wrapped.__aexit__(*failure))
 
     def stream(self, port: str, timeout: float | None = None) -> Iterator[Any]:
-        """The messages that one exchange puts on an output, each as it comes. `timeout` applies to each."""
-        return _each(self._twin.stream(port, timeout))
+        """Yields the messages that one exchange puts on an output, as they come. `timeout` applies to each."""
+        return _each(self._wrapped.stream(port, timeout))
 
     send = _blocking(AsyncInstance.send)
     put = _blocking(AsyncInstance.put)
@@ -68,13 +68,13 @@ class Instance(_Cover[AsyncInstance]):
     stop = _blocking(AsyncInstance.stop)
 
 
-class Job(_Cover[AsyncJob]):
-    """What `Client.submit` and `Client.job` give. It outlives the client: keep its `id`."""
+class Job(_Wrapper[AsyncJob]):
+    """Follows a job from `Client.submit` or `Client.job`. The job outlives the client, and its `id` finds it again."""
 
-    def __init__(self, client: "Client", twin: AsyncJob) -> None:
+    def __init__(self, client: "Client", wrapped: AsyncJob) -> None:
         self._client = client
-        self._twin = twin
-        self.id = twin.id
+        self._wrapped = wrapped
+        self.id = wrapped.id
 
     status = _blocking(AsyncJob.status)
     progress = _blocking(AsyncJob.progress)
@@ -83,7 +83,7 @@ class Job(_Cover[AsyncJob]):
     delete = _blocking(AsyncJob.delete)
 
 
-class Client(_Cover[AsyncClient]):
+class Client(_Wrapper[AsyncClient]):
     __doc__ = AsyncClient.__doc__
 
     def __init__(
@@ -92,13 +92,13 @@ class Client(_Cover[AsyncClient]):
         *,
         auth: tuple[str, str] | None = None,
         token: str | None = None,
-        ca: Trust = None,
+        ca: TrustedCa = None,
         timeout: float | None = 330,
         retry: float = 60,
     ) -> None:
-        self._twin = AsyncClient(url, auth=auth, token=token, ca=ca, timeout=timeout, retry=retry)
-        # A client that nobody closes just hangs up. Its instances expire on the server.
-        weakref.finalize(self, _portal.tidy, self._twin._transport.close)
+        self._wrapped = AsyncClient(url, auth=auth, token=token, ca=ca, timeout=timeout, retry=retry)
+        # A client that is never closed only drops its connections. Its instances expire on the server.
+        weakref.finalize(self, _portal.clean_up, self._wrapped._transport.close)
 
     def __enter__(self) -> Self:
         return self
@@ -107,8 +107,8 @@ class Client(_Cover[AsyncClient]):
         self.close()
 
     def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> Instance:
-        """Starts an instance, which keeps state and queues. `outputs` keeps only these ports."""
-        return Instance(self, self._twin.start(workflow, outputs=outputs, durable=durable))
+        """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
+        return Instance(self, self._wrapped.start(workflow, outputs=outputs, durable=durable))
 
     def submit(
         self,
@@ -121,11 +121,11 @@ class Client(_Cover[AsyncClient]):
         **named: Any,
     ) -> Job:
         """Queues a job. It is on the server's disk when this returns."""
-        return Job(self, _portal.run(self._twin.submit(workflow, inputs, webhook=webhook, retries=retries, **named)))
+        return Job(self, _portal.run(self._wrapped.submit(workflow, inputs, webhook=webhook, retries=retries, **named)))
 
     def job(self, job_id: str) -> Job:
-        """A job that was submitted earlier, by any client of this account."""
-        return Job(self, self._twin.job(job_id))
+        """Returns a handle to a job that any client of this account submitted earlier."""
+        return Job(self, self._wrapped.job(job_id))
 
     jobs = _blocking(AsyncClient.jobs)
     close = _blocking(AsyncClient.close)

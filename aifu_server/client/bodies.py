@@ -1,4 +1,4 @@
-"""Request bodies."""
+"""Encodes the bodies of requests."""
 
 import io
 from collections.abc import Mapping
@@ -18,6 +18,8 @@ _BASE64_BYTES = 1 << 16
 
 
 class Body(NamedTuple):
+    """Holds a request's bytes and their media type."""
+
     data: bytes
     media: str
 
@@ -38,7 +40,7 @@ def json_inputs(inputs: Mapping[Port, Any]) -> dict[str, Any]:
 
 
 async def exchange_body(inputs: Mapping[Port, Any]) -> Body:
-    """JSON is the quickest to read. Large bytes would grow by a third in it, and NaN has no form there."""
+    """Encodes inputs as JSON, or as multipart if they hold NaN or large bytes, which base64 would inflate."""
     if not any(isinstance(value, bytes) and len(value) > _BASE64_BYTES for value in inputs.values()):
         with suppress(Invalid):
             return json_body({"inputs": json_inputs(inputs)})

@@ -1,26 +1,26 @@
-"""The controller that a client's instances and uploads go through."""
+"""Manages the MPAI controller through which a client starts instances and uploads workflows."""
 
 import asyncio
 from typing import Any
 
 from aifu_server.client.bodies import Body
 from aifu_server.client.errors import NotFound
-from aifu_server.client.transport import Transport, parting, segment
+from aifu_server.client.transport import Transport, best_effort, segment
 
 _DEFAULT_PREFIX = "/MPAI/AIFU"
 
 
 class Controller:
-    """It is made when first needed, and again if it has expired."""
+    """Creates a controller on the server when one is first needed, and again after it has expired."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._current: tuple[str, str] | None = None
-        """Its prefix and its id."""
-        self._changing = asyncio.Lock()
+        """Holds the controller's path prefix and its id."""
+        self._lock = asyncio.Lock()
 
     async def post(self, route: str, body: Body, *, keyed: bool = False) -> tuple[str, dict[str, Any]]:
-        """The path of the controller that answered, and the answer."""
+        """Posts to a route of the controller. Returns the controller's path and the response's JSON."""
 
         async def ask(controller: tuple[str, str]) -> tuple[str, dict[str, Any]]:
             path = "/".join(controller)
@@ -31,7 +31,7 @@ class Controller:
                 return await ask(known)
             except NotFound:
                 pass  # either the controller or the workflow is missing, and only a new controller tells which
-        async with self._changing:
+        async with self._lock:
             if self._current is None or self._current is known:
                 made = await self._create()
                 try:
@@ -55,5 +55,5 @@ class Controller:
         return "".join(f"/{segment(word)}" for word in words), segment(str(made["id"]))
 
     async def _delete(self, controller: tuple[str, str]) -> None:
-        async with parting():
+        async with best_effort():
             await self._transport.call("DELETE", "/Controller/".join(controller))

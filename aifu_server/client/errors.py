@@ -1,16 +1,16 @@
-"""Everything that the SDK raises.
+"""Defines every error that the SDK raises.
 
 Error
-├── Invalid           an input, a description or an argument is wrong: 400, 413, 415, 422, or found before sending
-├── Denied            wrong credentials or a missing scope: 401, 403
-├── NotFound          404, 410
-├── Conflict          not possible in the present state: 409, or a cancelled job
-├── ModuleFailed      500, 504
-│   └── Rejected      the module refused the input: 422
-├── Unavailable       no connection, 503 or 507, for longer than `retry`
-│   └── Busy          429, for longer than `retry`
-├── Untrusted         the TLS handshake failed
-└── Timeout           `timeout` has passed
+├── Invalid
+├── Denied
+├── NotFound
+├── Conflict
+├── ModuleFailed
+│   └── Rejected
+├── Unavailable
+│   └── Busy
+├── Untrusted
+└── Timeout
 """
 
 from collections.abc import Mapping
@@ -18,45 +18,55 @@ from typing import Any
 
 
 class Error(Exception):
-    """Its message names the cause and the cure."""
+    """Is the base of all the SDK's errors. Its message names the cause and what to do about it."""
 
     def __init__(self, message: str, problem: Mapping[str, Any] | None = None) -> None:
         super().__init__(message)
         self.problem: dict[str, Any] = {**(problem or {}), "detail": message}
-        """All that the server said, such as the `causes` of a refused upload."""
+        """Holds all that the server said, such as the `causes` of a refused upload."""
         self.status: int | None = self.problem.get("status")
         self.module: str | None = self.problem.get("module")
         self.request_id: str | None = self.problem.get("request_id")
 
 
-class Invalid(Error, ValueError): ...
+class Invalid(Error, ValueError):
+    """An input, a description or an argument is wrong (400, 406, 413, 415, 422, or found before sending)."""
 
 
-class Denied(Error): ...
+class Denied(Error):
+    """The credentials are wrong, or lack a scope (401, 403)."""
 
 
-class NotFound(Error): ...
+class NotFound(Error):
+    """The workflow, instance, job or message does not exist, or no longer does (404, 410)."""
 
 
-class Conflict(Error): ...
+class Conflict(Error):
+    """The action is not possible in the present state (409), or the job was cancelled."""
 
 
-class ModuleFailed(Error): ...
+class ModuleFailed(Error):
+    """A module failed or timed out (500, 504). `module` names it."""
 
 
-class Rejected(ModuleFailed): ...
+class Rejected(ModuleFailed):
+    """A module refused its input (422)."""
 
 
-class Unavailable(Error): ...
+class Unavailable(Error):
+    """The server could not be reached, or could not do the work (502, 503, 504, 507), despite any retries."""
 
 
-class Busy(Unavailable): ...
+class Busy(Unavailable):
+    """The server was at a limit (429) for longer than `retry`."""
 
 
-class Untrusted(Error): ...
+class Untrusted(Error):
+    """The TLS handshake failed."""
 
 
-class Timeout(Error, TimeoutError): ...
+class Timeout(Error, TimeoutError):
+    """The call took longer than `timeout`."""
 
 
 _BY_KIND: dict[str, type[Error]] = {
@@ -76,6 +86,6 @@ _BY_STATUS: dict[int, type[Error]] = {
 
 
 def from_problem(problem: Mapping[str, Any]) -> Error:
-    """For the body of a failed request, or the record of an engine's error, which has no status."""
+    """Returns the SDK's error for a failed response's body, or for a stored error record, which has no status."""
     chosen = _BY_KIND.get(str(problem.get("kind"))) or _BY_STATUS.get(problem.get("status", 0), Error)
     return chosen(str(problem["detail"]), problem)

@@ -1,4 +1,4 @@
-"""A job: one durable exchange that nobody has to wait for."""
+"""Follows a job, which is one durable exchange that the server runs in the background."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -11,7 +11,7 @@ JOBS = "/aifu/v1/jobs"
 
 
 class AsyncJob:
-    """What `AsyncClient.submit` and `AsyncClient.job` give. It outlives the client: keep its `id`."""
+    """Follows a job from `AsyncClient.submit` or `.job`. The job outlives the client, and its `id` finds it again."""
 
     def __init__(self, transport: Transport, job_id: str, ports: Callable[[str], Awaitable[Ports]]) -> None:
         self.id = job_id
@@ -20,17 +20,17 @@ class AsyncJob:
         self._ports = ports
 
     async def status(self) -> dict[str, Any]:
-        """Its `state`, `progress`, times and `error`."""
+        """Returns the job's `state`, `progress`, times and `error`."""
         status = (await self._transport.call("GET", self._path)).json()
         status.pop("outputs", None)
         return status
 
     async def progress(self) -> float:
-        """From 0 to 1."""
+        """Returns the job's progress, from 0 to 1."""
         return float((await self.status())["progress"])
 
     async def wait(self, timeout: float | None = None) -> dict[str, Any]:
-        """Its outputs, as `run` gives them, or raises its failure. `timeout` defaults to the client's."""
+        """Waits for the job and returns its outputs as `run` does, or raises. `timeout` defaults to the client's."""
         job: dict[str, Any] = {"state": "queued"}
         async with within(self._transport.timeout if timeout is None else timeout, f"Job {self.id} did not end"):
             while job["state"] in ("queued", "running"):
@@ -43,9 +43,9 @@ class AsyncJob:
         return (await self._ports(job["workflow"])).results(job["outputs"])
 
     async def cancel(self) -> None:
-        """A job that has ended stays as it is."""
+        """Cancels the job, unless it has already ended."""
         await self._transport.call("POST", f"{self._path}/cancel")
 
     async def delete(self) -> None:
-        """Cancels it, and removes it with its outputs."""
+        """Cancels the job, and removes it with its outputs."""
         await self._transport.call("DELETE", self._path)

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_TIDY_SECONDS = 0.5
+_CLEANUP_SECONDS = 0.5
 
 
 class Portal:
-    """An event loop on a daemon thread, started when first needed."""
+    """Runs coroutines on an event loop in a daemon thread, which it starts when first needed."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -25,7 +25,7 @@ class Portal:
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
-        """Ctrl-C cancels the work."""
+        """Runs the coroutine and returns its result. Ctrl-C cancels it."""
         with self._lock:
             if self._loop is None:
                 loop = asyncio.new_event_loop()
@@ -37,9 +37,9 @@ class Portal:
         finally:
             future.cancel()
 
-    def tidy(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """For a finaliser, which may run on any thread or at exit, and so must not wait for long."""
+    def clean_up(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Starts `work` and waits only briefly, as befits a finaliser, which may run on any thread or at exit."""
         if self._loop is not None:
             future = asyncio.run_coroutine_threadsafe(work(), self._loop)
             if threading.current_thread().name != self._name:
-                wait([future], _TIDY_SECONDS)
+                wait([future], _CLEANUP_SECONDS)

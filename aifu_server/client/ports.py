@@ -1,4 +1,4 @@
-"""Python values to and from the ports of a workflow."""
+"""Converts Python values to and from the plain values of a workflow's ports."""
 
 import dataclasses
 import enum
@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 
 class Ports(NamedTuple):
+    """Holds a workflow's ports, and converts the inputs and outputs of its exchanges."""
+
     inputs: Sequence[Port]
     outputs: Sequence[Port]
 
@@ -36,7 +38,7 @@ class Ports(NamedTuple):
         return _named(self.outputs, name, "output")
 
     def exchange(self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[Port, Any]:
-        """The plain values of one whole exchange. None leaves a port out."""
+        """Checks the inputs of one exchange, and returns their plain values by port. None leaves a port out."""
         if not isinstance(inputs, Mapping | None):
             raise Invalid("Inputs go by the name of their port: as keywords, or in one dict.")
         given: dict[Port, Any] = {}
@@ -51,12 +53,12 @@ class Ports(NamedTuple):
         return given
 
     def covering(self, names: Iterable[str]) -> list[Port]:
-        """The outputs, and a `json` port for any other name: a result may outlive its version of the workflow."""
+        """Returns the outputs, plus a `json` port for each unknown name, which an older version may have had."""
         known = {port.name for port in self.outputs}
         return [*self.outputs, *(Port(name, parse_type("json")) for name in names if name not in known)]
 
     def results(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
-        """From the JSON of an exchange's outputs, in the order of the ports."""
+        """Converts an exchange's outputs from JSON to Python values, in the order of the ports."""
 
         def read(port: Port, value: Any) -> Any:
             return on_port(port, port.type.from_json, value)
@@ -84,12 +86,12 @@ def on_port(port: Port, convert: Callable[[Any], T], value: Any) -> T:
 
 
 def to_python(port: Port, plain: Any) -> Any:
-    """A checked copy, in which arrays of numbers are lists."""
+    """Returns a checked copy of a plain value, in which arrays of numbers are lists."""
     return on_port(port, values.checker(port.type.layout), plain)
 
 
 def to_plain(port: Port, value: Any) -> Any:
-    """Checks the value against the port's type."""
+    """Converts a Python value to the port's plain value. Raises `Invalid` if it does not fit."""
     return to_python(port, on_port(port, lambda value: _simplified(port.type.layout, values.present(value)), value))
 
 
@@ -109,7 +111,7 @@ def _simplified(layout: Layout, value: Any) -> Any:
 
 
 def _builtin(value: Any, mode: str) -> Any:
-    """Takes the outermost layer of a value to Python's own types. By their methods, so that no library is imported."""
+    """Converts a value's outermost layer to a built-in type. It uses duck typing, so as to import no library."""
     if isinstance(value, type):
         return value
     if hasattr(value, "model_dump"):

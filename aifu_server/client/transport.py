@@ -1,4 +1,4 @@
-"""HTTP for the SDK: signs in, repeats what is safe to repeat, and raises only the SDK's own errors."""
+"""Sends the SDK's HTTP requests: it authenticates, retries what is safe to retry, and raises the SDK's errors."""
 
 import asyncio
 import base64
@@ -22,20 +22,22 @@ from yarl import URL
 from aifu_server.client.bodies import Body
 from aifu_server.client.errors import Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
 
-Trust = str | os.PathLike[str] | ssl.SSLContext | None
+TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
 
 POLL_SECONDS = 25
-"""Well under the minute after which proxies give up."""
+"""Is the length of a long poll, well under the minute after which proxies give up."""
 _CONNECT_SECONDS = 10
 _FIRST_CONTACT_SECONDS = 5
-"""A server that has never answered is more likely mistyped than restarting."""
+"""Limits the retries before a server's first answer: its address is more likely mistyped than restarting."""
 _LATE_SECONDS = 15
 """A long poll that is overdue by this much has lost its connection."""
-_PARTING_SECONDS = 3
+_CLEANUP_SECONDS = 3
 _SCHEMES = re.compile(r"(?:^|,) *(basic|digest) ")
 
 
 class Reply(NamedTuple):
+    """Holds a whole response, and the seconds that it took."""
+
     status: int
     headers: Mapping[str, str]
     data: bytes
@@ -61,10 +63,10 @@ class Reply(NamedTuple):
 
 
 class _Dropped(aiohttp.ClientConnectionError):
-    """Not one of the errors after which aiohttp repeats a GET by itself."""
+    """A connection was lost. Unlike aiohttp's own errors, this one does not make aiohttp repeat a GET."""
 
 
-async def _leave_repeats_to_us(
+async def _disable_aiohttp_retries(
     request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
     try:
@@ -76,12 +78,12 @@ async def _leave_repeats_to_us(
 
 
 def segment(word: str) -> str:
-    """Somebody's text as one segment of a path."""
+    """Percent-encodes untrusted text as one segment of a path."""
     return quote(word, safe="", errors="replace").replace(".", "%2E" if not word.strip(".") else ".")
 
 
-def tls_context(ca: Trust) -> ssl.SSLContext:
-    """Trusts the certificates in this file alone, or else those of the system."""
+def tls_context(ca: TrustedCa) -> ssl.SSLContext:
+    """Returns a TLS 1.3 context that trusts only the certificates in `ca`, or the system's if it is None."""
     if isinstance(ca, ssl.SSLContext):
         return ca
     try:
@@ -105,10 +107,10 @@ async def within(seconds: float | None, what: str) -> AsyncIterator[None]:
 
 
 @asynccontextmanager
-async def parting() -> AsyncIterator[None]:
-    """For tidying up, which must neither hide an error nor keep anyone waiting. What is left behind expires."""
+async def best_effort() -> AsyncIterator[None]:
+    """Runs a clean-up for a few seconds at most, and ignores its errors. What it leaves on the server expires."""
     with suppress(Error, TimeoutError):
-        async with asyncio.timeout(_PARTING_SECONDS):
+        async with asyncio.timeout(_CLEANUP_SECONDS):
             yield
 
 
@@ -125,8 +127,16 @@ def _address(url: str) -> URL:
 
 
 class Transport:
+    """Holds the connections to one server, with its credentials and the limits for waiting and retrying."""
+
     def __init__(
-        self, url: str, auth: tuple[str, str] | None, token: str | None, ca: Trust, timeout: float | None, retry: float
+        self,
+        url: str,
+        auth: tuple[str, str] | None,
+        token: str | None,
+        ca: TrustedCa,
+        timeout: float | None,
+        retry: float,
     ) -> None:
         self._origin = _address(url).origin()
         self.url = str(_address(url)).rstrip("/")
@@ -138,7 +148,7 @@ class Transport:
         self._digest_only = False
         self._reached = False
         self._sessions: dict[asyncio.AbstractEventLoop, aiohttp.ClientSession] = {}
-        """One for each loop, so that a forked process leaves its parent's connections alone."""
+        """Holds one session for each loop, so that a forked process leaves its parent's connections alone."""
         if auth is not None:
             if token is not None or not isinstance(auth, tuple | list) or len(auth) != 2 or ":" in auth[0]:
                 raise Invalid("Give either `token`, or `auth=(name, password)` with no colon in the name.")
@@ -157,7 +167,7 @@ class Transport:
     async def call(
         self, method: str, path: str, body: Body | None = None, *, keyed: bool = False, repeatable: bool = True
     ) -> Reply:
-        """A request that must succeed within the timeout. `keyed` makes the server act once, however often asked."""
+        """Sends a request, and raises unless it succeeds in time. `keyed` adds an idempotency key."""
         headers = {"Idempotency-Key": secrets.token_hex(16)} if keyed else {}
         async with within(self.timeout, f"{self.url} did not answer"):
             return (await self.request(method, path, body, headers, repeatable=repeatable)).checked()
@@ -172,22 +182,23 @@ class Transport:
         repeatable: bool = True,
         wait: float | None = None,
     ) -> Reply:
-        """Any answer but "try again". What is not `repeatable` is sent again only if it surely had no effect.
+        """Returns the response, whatever its status, after retrying while the server is down or busy.
 
-        `path` may be a whole URL. `wait` is how long the server was asked to hold the answer back.
+        A request that is not `repeatable` is retried only if it surely had no effect. `path` may be a whole URL.
+        `wait` is how long the server was asked to hold the response back.
         """
         url = URL(self.url + path, encoded=True) if path.startswith("/") else URL(path)
-        troubled, pause, maybe_done = None, 0.05, False
+        failing_since, pause, maybe_done = None, 0.05, False
         while True:
             try:
-                reply = await self._signed(method, url, body, headers or {}, wait)
+                reply = await self._send(method, url, body, headers or {}, wait)
             except (aiohttp.ClientError, OSError) as cause:
                 error, delay = self._explain(cause), pause
                 unsure = not isinstance(cause, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
             else:
                 if maybe_done and method == "DELETE" and reply.status == 404:
                     return reply._replace(status=200)
-                unsure = reply.status in (502, 504) and "kind" not in reply.error().problem  # a proxy's
+                unsure = reply.status in (502, 504) and "kind" not in reply.error().problem  # from a proxy
                 if not unsure and reply.status not in (429, 503):
                     return reply
                 asked = reply.headers.get("Retry-After", "")
@@ -197,11 +208,11 @@ class Transport:
             if unsure and not repeatable:
                 raise Unavailable(f"{error} The request may have taken effect, so it was not repeated.", error.problem)
             maybe_done |= unsure
-            troubled = troubled or monotonic()
-            patience = self._retry if self._reached else min(self._retry, _FIRST_CONTACT_SECONDS)
-            if monotonic() + delay > troubled + patience:
+            failing_since = failing_since or monotonic()
+            timeout = self._retry if self._reached else min(self._retry, _FIRST_CONTACT_SECONDS)
+            if monotonic() + delay > failing_since + timeout:
                 raise error
-            await asyncio.sleep(max(delay, pause) * random.uniform(1, 1.2))  # apart from other clients
+            await asyncio.sleep(max(delay, pause) * random.uniform(1, 1.2))  # jitter, so that clients spread out
             pause = min(2 * pause, 1)
 
     def _explain(self, cause: Exception) -> Error:
@@ -220,10 +231,10 @@ class Transport:
         hint = "It may want a client certificate." if self._origin.scheme == "https" else "It may want https://."
         return Unavailable(f"The connection to {self.url} was lost.{'' if self._reached else f' {hint}'}")
 
-    async def _signed(
+    async def _send(
         self, method: str, url: URL, body: Body | None, headers: Mapping[str, str], wait: float | None
     ) -> Reply:
-        """A password goes as Basic, which needs no challenge, unless the server offers only Digest."""
+        """Sends one request. A password goes as Basic, which needs no challenge, unless only Digest is offered."""
         ours, digest = url.origin() == self._origin, self._digest_only
         began = monotonic()
         async with self._session().request(
@@ -235,7 +246,7 @@ class Transport:
                 **({"Content-Type": body.media} if body else {}),
                 **(self._authorization if ours and not digest else {}),
             },
-            middlewares=(*([self._digest] if self._digest and ours and digest else []), _leave_repeats_to_us),
+            middlewares=(*([self._digest] if self._digest and ours and digest else []), _disable_aiohttp_retries),
             timeout=aiohttp.ClientTimeout(
                 sock_connect=_CONNECT_SECONDS, sock_read=None if wait is None else wait + _LATE_SECONDS
             ),
@@ -248,13 +259,13 @@ class Transport:
             used, other = ("digest", "basic") if digest else ("basic", "digest")
             if used not in offered and other in offered:
                 self._digest_only = not digest
-                return await self._signed(method, url, body, headers, wait)
+                return await self._send(method, url, body, headers, wait)
         return reply
 
     def _session(self) -> aiohttp.ClientSession:
         loop = asyncio.get_running_loop()
         if loop not in self._sessions:
-            # No limit, or readers that wait would keep out the very request that they wait for.
+            # With a limit on connections, long polls could block the very request that they wait for.
             connector = aiohttp.TCPConnector(ssl=self._tls, limit=0)
             self._sessions[loop] = aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
         return self._sessions[loop]

@@ -1,1 +1,1 @@
-"""Pure rules with no I/O: port types, descriptions, graphs, the lifecycle and errors."""
+"""Holds the rules that need no I/O: port types, descriptions, graphs, the lifecycle and errors."""

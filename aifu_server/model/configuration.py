@@ -1,4 +1,4 @@
-"""Reads TOML text and environment variables into pydantic models, and says what is wrong without showing any value."""
+"""Validates settings with pydantic models, and says what is wrong without showing any value."""
 
 import contextlib
 import re
@@ -30,7 +30,7 @@ _WORDING = {
 
 
 class Variable(str):
-    """An environment variable's text, which has no type until its key is known."""
+    """Holds an environment variable's text, which is converted once the type of its setting is known."""
 
     name = ""
 
@@ -61,7 +61,7 @@ def _cure(line: str, cause: str) -> str:
 
 
 def override(data: dict[str, Any], keys: Sequence[str], value: object) -> None:
-    """Sets one nested value. A variable's name cannot keep case or `-`, so a key that is there keeps its spelling."""
+    """Sets one nested value. Keys match ignoring case, `_` and `-`, since a variable's name cannot express them."""
     key = next((each for each in data if fold(each) == fold(keys[0])), keys[0])
     if len(keys) == 1:
         data[key] = value
@@ -79,7 +79,7 @@ def read_section(model: type[S], data: Mapping[str, Any], key: str) -> S:
     root: Place = tuple(key.split(".")) if key else ()
     reader = _Reader()
     try:
-        section = model.model_validate(reader.tidy(model, data, root))
+        section = model.model_validate(reader.normalise(model, data, root))
     except ValidationError as error:
         for fault in error.errors(include_url=False, include_input=False):
             wording = _WORDING.get(fault["type"]) or re.sub("^(Value error,|Input|String|List) ", "", fault["msg"])
@@ -90,7 +90,7 @@ def read_section(model: type[S], data: Mapping[str, Any], key: str) -> S:
 
 
 class _Reader:
-    """Brings keys and enum words to their declared case and variables to their types, and notes unknown keys."""
+    """Corrects the letter case of keys and choices, converts variables to their types, and reports unknown keys."""
 
     def __init__(self) -> None:
         self.faults: list[str] = []
@@ -102,19 +102,19 @@ class _Reader:
         source = f" (from {self._sources[place]})" if place in self._sources else ""
         self.faults.append(f"{quote(name)}{item}{source} {fault}")
 
-    def tidy(self, kind: Any, value: Any, place: Place) -> Any:
-        kind = _bare(kind)
+    def normalise(self, kind: Any, value: Any, place: Place) -> Any:
+        kind = _unwrapped(kind)
         if isinstance(value, Variable) and kind is not object:
             self._sources[place] = value.name
-            value = _typed(kind, str(value))
+            value = _from_text(kind, str(value))
         origin, arguments = get_origin(kind), get_args(kind)
         if origin is Literal and isinstance(value, str):
             return next((word for word in arguments if str(word).lower() == value.lower()), value)
         if origin is list and isinstance(value, list):
-            return [self.tidy(arguments[0], item, (*place, index)) for index, item in enumerate(value)]
+            return [self.normalise(arguments[0], item, (*place, index)) for index, item in enumerate(value)]
         if isinstance(value, Mapping) and (origin is dict or kind is Any):
             inner = arguments[1] if arguments else Any
-            return {key: self.tidy(inner, item, (*place, key)) for key, item in value.items()}
+            return {key: self.normalise(inner, item, (*place, key)) for key, item in value.items()}
         if isinstance(value, Mapping) and isinstance(kind, type) and issubclass(kind, BaseModel):
             return self._table(kind, value, place)
         return value
@@ -122,23 +122,23 @@ class _Reader:
     def _table(self, model: type[BaseModel], table: Mapping[str, Any], place: Place) -> dict[str, Any]:
         fields = {field.alias or name: field.annotation for name, field in model.model_fields.items()}
         spellings = {name.lower(): name for name in fields}
-        tidied: dict[str, Any] = {}
+        normalised: dict[str, Any] = {}
         for key, value in table.items():
             name = spellings.get(key.lower())
             if name is None:
                 for variable in _variables(value):
                     self._sources[(*place, key)] = variable.name
-                self.report((*place, key), f"is not a setting. {_advice(key, fields)}")
-            elif name in tidied:
+                self.report((*place, key), f"is not a setting. {_hint(key, fields)}")
+            elif name in normalised:
                 self.report((*place, name), "is there twice, in different letter case. Keep one.")
             else:
-                tidied[name] = self.tidy(fields[name], value, (*place, name))
-        return tidied
+                normalised[name] = self.normalise(fields[name], value, (*place, name))
+        return normalised
 
 
-def _advice(key: str, fields: Mapping[str, Any]) -> str:
+def _hint(key: str, fields: Mapping[str, Any]) -> str:
     for name, kind in fields.items():
-        if key.lower() in getattr(_bare(kind), "model_fields", ()):
+        if key.lower() in getattr(_unwrapped(kind), "model_fields", ()):
             return f"It belongs in the section {quote(name)}."
     return suggest(key, fields)
 
@@ -151,18 +151,18 @@ def _variables(value: object) -> Iterator[Variable]:
             yield from _variables(item)
 
 
-def _bare(kind: Any) -> Any:
-    """The type without `Annotated` and `| None`."""
+def _unwrapped(kind: Any) -> Any:
+    """Returns the type without `Annotated` and `| None`."""
     if get_origin(kind) is Annotated:
-        return _bare(get_args(kind)[0])
+        return _unwrapped(get_args(kind)[0])
     if get_origin(kind) in (Union, UnionType):
         options = [option for option in get_args(kind) if option is not NoneType]
-        return _bare(options[0]) if len(options) == 1 else Any
+        return _unwrapped(options[0]) if len(options) == 1 else Any
     return kind
 
 
-def _typed(kind: Any, text: str) -> Any:
-    """Text that doesn't fit stays text, for validation to report."""
+def _from_text(kind: Any, text: str) -> Any:
+    """Converts a variable's text to `kind`. If that fails, returns the text, so that validation reports it."""
     if kind is str:
         return text
     bare = text.strip()
@@ -175,5 +175,5 @@ def _typed(kind: Any, text: str) -> Any:
         if isinstance(value, list) or get_origin(kind) is not list:
             return value
     if get_origin(kind) is list:
-        return [_typed(_bare(get_args(kind)[0]), item.strip()) for item in bare.split(",") if item.strip()]
+        return [_from_text(_unwrapped(get_args(kind)[0]), item.strip()) for item in bare.split(",") if item.strip()]
     return text

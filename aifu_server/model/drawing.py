@@ -1,4 +1,4 @@
-"""Pictures of a graph, flowing from left to right. A stream is a thick line, and a delayed channel a dashed one."""
+"""Draws a graph from left to right, as Mermaid or SVG. A stream is a thick line, a delayed channel a dashed one."""
 
 import re
 import unicodedata
@@ -14,13 +14,13 @@ _LONGEST = 40
 _MARKUP = re.compile(r"[^\w ./?-]|(?<![^\W_])_|_(?![^\W_])")
 _LETTER, _ROW, _PADDING, _GAP_X, _GAP_Y, _MARGIN = 7.3, 20, 12, 64, 22, 16
 _MAX_WAYPOINTS = 20_000
-# All text stands on a fill of its own, and the lines are mid-tones, so the page behind may be light or dark.
+# All text has its own background and the lines are mid-tones, so the picture suits light and dark pages.
 _LINE, _STREAM, _DELAY = "#8391a7", "#1f9bb5", "#d1862b"
 _INPUT, _MODULE, _OUTPUT, _BODY, _INK = "#23785a", "#3b5bbf", "#8548b0", "#f3f6fc", "#1d2738"
 
 
 def _short(text: str) -> str:
-    """Without the characters that XML forbids or that would end a line of Mermaid."""
+    """Shortens a label, and blanks the characters that XML forbids or that would end a line of Mermaid."""
     text = text if len(text) <= _LONGEST else f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
@@ -34,7 +34,7 @@ def _heading(label: str, module: str) -> list[str]:
 
 
 def _channels(graph: Graph) -> Iterator[tuple[Source, int, int]]:
-    """Each source, with the node and the port that it feeds."""
+    """Yields each channel as its source, its target node and its target port."""
     for node, feeds in [*enumerate(node.feeds for node in graph.nodes), (BOUNDARY, graph.results)]:
         for port, feed in enumerate(feeds):
             yield from ((source, node, port) for source in feed)
@@ -66,7 +66,7 @@ def mermaid(graph: Graph) -> str:
 
 @dataclass(eq=False)
 class _Box:
-    """A module, a port of the workflow, or with no heading the place where a long channel crosses a column."""
+    """Represents a module or a workflow's port. With no heading, it is a waypoint where a channel crosses a column."""
 
     column: int
     heading: list[str] = field(default_factory=list)
@@ -74,7 +74,7 @@ class _Box:
     inputs: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
     feeders: list[tuple["_Box", int, int]] = field(default_factory=list)
-    """Boxes further left, each with its row and the row here."""
+    """Lists the boxes that feed this one, each as (box, its output's row, this box's input row)."""
     x: float = 0
     y: float = 0
     width: float = 0
@@ -119,17 +119,17 @@ def _arrange(graph: Graph) -> tuple[list[_Box], list[_Route]]:
         modules.append(_Box(column, _heading(node.label, node.signature.name), _MODULE, takes, gives))
     last = 1 + max((box.column for box in modules), default=0)
     outputs = [_Box(last, _caption(port), _OUTPUT) for port in graph.outputs]
-    waypoints: dict[tuple[int, int, int], _Box] = {}  # Channels from one port share their way.
+    waypoints: dict[tuple[int, int, int], _Box] = {}  # Channels from one port share their waypoints.
     routes: list[_Route] = []
-    allowance = _MAX_WAYPOINTS
+    waypoints_left = _MAX_WAYPOINTS
     for source, reader, port in _channels(graph):
         start, first_row = (inputs[source.port], 0) if source.node == BOUNDARY else (modules[source.node], source.port)
         end, last_row = (outputs[port], 0) if reader == BOUNDARY else (modules[reader], port)
         boxes = [start]
         if not source.delayed:
-            # Past the allowance, a channel is drawn straight, behind whatever is in its way.
-            columns = range(start.column + 1, end.column if allowance > 0 else 0)
-            allowance -= len(columns)
+            # Once the waypoints are used up, a channel is drawn straight, behind any box in its way.
+            columns = range(start.column + 1, end.column if waypoints_left > 0 else 0)
+            waypoints_left -= len(columns)
             for column in columns:
                 way = _Box(column, feeders=[(boxes[-1], first_row, 0)])
                 boxes.append(waypoints.setdefault((source.node, source.port, column), way))
@@ -144,7 +144,7 @@ def _arrange(graph: Graph) -> tuple[list[_Box], list[_Route]]:
 
 
 def _place(columns: list[list[_Box]]) -> None:
-    """Sweeps to and fro, each time moving every box level with the ports that it is joined to."""
+    """Positions the boxes. It sweeps right and left in turn, and aligns each box with the ports connected to it."""
     x = float(_MARGIN)
     left: dict[_Box, list[tuple[_Box, int, int]]] = {box: box.feeders for column in columns for box in column}
     right: dict[_Box, list[tuple[_Box, int, int]]] = {box: [] for box in left}
@@ -167,7 +167,7 @@ def _place(columns: list[list[_Box]]) -> None:
 
 
 def _separate(column: list[_Box]) -> None:
-    """Boxes that overlap form a stack, which sits where its members want to be on average."""
+    """Moves overlapping boxes apart, and keeps their average position."""
     column.sort(key=lambda box: box.y + box.height / 2)
     stacks: list[tuple[float, float, int]] = []  # The top, the height and the number of boxes.
     for box in column:
@@ -184,17 +184,17 @@ def _separate(column: list[_Box]) -> None:
 
 
 def svg(graph: Graph) -> str:
-    """It has no script, style or id, so it can stand inline in a page with a strict content security policy."""
+    """Returns SVG with no script, style or id, so that a page with a strict content security policy can inline it."""
     boxes, routes = _arrange(graph)
     bottom = max((box.y + box.height for box in boxes), default=0)
-    shapes, lanes = [], 0
+    shapes, delayed = [], 0
     for route in routes:
         start, end = route.boxes[0], route.boxes[-1]
         x, y = end.x, end.row(route.last_row)
         if route.source.delayed:
-            bottom, lanes = bottom + 14, lanes + 1
-            aside = 16 + lanes % 5 * 6
-            way = f"M{start.x + start.width:g} {start.row(route.first_row):g}h{aside}V{bottom:g}H{x - aside:g}V{y:g}"
+            bottom, delayed = bottom + 14, delayed + 1
+            detour = 16 + delayed % 5 * 6
+            way = f"M{start.x + start.width:g} {start.row(route.first_row):g}h{detour}V{bottom:g}H{x - detour:g}V{y:g}"
             way, colour, line = f"{way}H{x - 7:g}", _DELAY, 'stroke-width="1.5" stroke-dasharray="5 4"'
         else:
             colour, weight = (_STREAM, 3.5) if graph.scope_of(route.source) else (_LINE, 1.5)

@@ -1,34 +1,34 @@
-"""Every fault that the core reports. Each protocol maps these to its own statuses, in one place.
+"""Defines every error that the core raises. Each protocol maps them to its own statuses, in one place.
 
 AifuError
-├── Malformed          the request or its bytes cannot be read
+├── Malformed
 ├── Unauthenticated
 ├── Forbidden
 ├── NotFound
 ├── WrongMethod
-├── Conflict           not possible in the present state
+├── Conflict
 ├── Gone
 ├── TooLarge
 ├── UnsupportedMedia
-├── NotAcceptable      the value has no form that the client accepts
-├── Stalled            the client stopped sending
-├── Refused            understood, but defective or against policy
+├── NotAcceptable
+├── Stalled
+├── Refused
 │   └── ModuleRejected
-├── Busy               a limit is reached; try again later
+├── Busy
 ├── ModuleFailed
 │   ├── ModuleTimedOut
-│   └── Interrupted    the server went down in the middle
+│   └── Interrupted
 ├── FetchFailed
 ├── Unavailable
 │   └── DiskFull
-└── Misconfigured      the operator's to mend; stops a command
+└── Misconfigured
 """
 
 from typing import Any, ClassVar
 
 
 class AifuError(Exception):
-    """`detail` names the cause and the cure, and is safe to show. `extra` holds JSON fields such as `module`."""
+    """Carries `detail`, which names the cause and the fix and is safe to show, and JSON fields in `extra`."""
 
     _kinds: ClassVar[dict[str, type["AifuError"]]] = {}
 
@@ -42,11 +42,11 @@ class AifuError(Exception):
         AifuError._kinds.setdefault(cls.__name__, cls)
 
     def record(self) -> dict[str, Any]:
-        """The form in which an error is stored. Stored records name these classes, so the names must stay."""
+        """Returns the error as it is stored. Records name the error's class, so the classes must keep their names."""
         return {"kind": type(self).__name__, "detail": self.detail, **self.extra}
 
     def shown(self) -> dict[str, Any]:
-        """What a client may see: not the fields that begin with `_`."""
+        """Returns the record as a client may see it, without the fields that begin with `_`."""
         return {name: value for name, value in self.record().items() if not name.startswith("_")}
 
     @staticmethod
@@ -55,66 +55,85 @@ class AifuError(Exception):
         return AifuError._kinds.get(fields.pop("kind"), AifuError)(**fields)
 
 
-class Malformed(AifuError): ...
+class Malformed(AifuError):
+    """The request or its bytes cannot be read."""
 
 
-class Unauthenticated(AifuError): ...
+class Unauthenticated(AifuError):
+    """The credentials are missing, wrong or no longer valid."""
 
 
-class Forbidden(AifuError): ...
+class Forbidden(AifuError):
+    """The caller is known, but is not allowed to do this."""
 
 
-class NotFound(AifuError): ...
+class NotFound(AifuError):
+    """The thing that was named does not exist for this caller."""
 
 
-class WrongMethod(AifuError): ...
+class WrongMethod(AifuError):
+    """The route does not take this HTTP method."""
 
 
-class Conflict(AifuError): ...
+class Conflict(AifuError):
+    """The action is not possible in the present state."""
 
 
-class Gone(AifuError): ...
+class Gone(AifuError):
+    """The thing that was asked for existed, but has been dropped."""
 
 
-class TooLarge(AifuError): ...
+class TooLarge(AifuError):
+    """The input exceeds a size limit."""
 
 
-class UnsupportedMedia(AifuError): ...
+class UnsupportedMedia(AifuError):
+    """The body's media type or encoding cannot be read here."""
 
 
-class NotAcceptable(AifuError): ...
+class NotAcceptable(AifuError):
+    """The value cannot be written in any format that the client accepts."""
 
 
-class Stalled(AifuError): ...
+class Stalled(AifuError):
+    """The client stopped sending in the middle of a request."""
 
 
 class Refused(AifuError):
-    """May carry `causes`, a list of sentences."""
+    """The request was understood, but is defective or against policy. `causes` may list the reasons."""
 
 
-class ModuleRejected(Refused): ...
+class ModuleRejected(Refused):
+    """A module refused its input by raising `Reject`."""
 
 
 class Busy(AifuError):
-    """May carry `retry_after`, in seconds."""
+    """A limit is reached for now. `retry_after` may say after how many seconds to try again."""
 
 
-class ModuleFailed(AifuError): ...
+class ModuleFailed(AifuError):
+    """A module raised an exception, crashed or returned a wrong value."""
 
 
-class ModuleTimedOut(ModuleFailed): ...
+class ModuleTimedOut(ModuleFailed):
+    """A module's call took longer than its timeout."""
 
 
-class Interrupted(ModuleFailed): ...
+class Interrupted(ModuleFailed):
+    """The server went down while the work was running."""
 
 
-class FetchFailed(AifuError): ...
+class FetchFailed(AifuError):
+    """A request from this server to another one failed."""
 
 
-class Unavailable(AifuError): ...
+class Unavailable(AifuError):
+    """The server cannot do the work at present."""
 
 
-class DiskFull(Unavailable): ...
+class DiskFull(Unavailable):
+    """The server cannot store the work, because its disk is full."""
 
 
-class Misconfigured(AifuError): ...
+class Misconfigured(AifuError):
+    """The settings or the installation are wrong, and only the operator can correct them."""

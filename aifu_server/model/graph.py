@@ -1,4 +1,4 @@
-"""The one form that every description takes once it is linked: flat, typed and in running order."""
+"""Defines the graph that linking makes of a description: flat, typed and in running order."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,26 +9,28 @@ from aifu_server.model.datatypes import DataType
 BOUNDARY = -1
 
 Scope = tuple[int, ...]
-"""The generators that a value is an item of, as node indexes, outermost first. Empty: one value per exchange."""
+"""Lists the generator nodes whose stream a value belongs to, outermost first. It is empty outside any stream."""
 
 
 @dataclass(frozen=True, slots=True)
 class Port:
+    """Describes an input or an output of a module or a workflow."""
+
     name: str
     type: DataType
     number: int = 1
-    """Among the ports of one direction and type, from 1."""
+    """Counts from 1 among the ports that have the same direction and type."""
     optional: bool = False
     stream: bool = False
-    """A module's input: it is an iterator. An output: it may get several messages in one exchange."""
+    """Says that a module's input is an iterator, or that an output may get several messages in one exchange."""
     media: str | None = None
     schema: Mapping[str, Any] | None = field(default=None, hash=False)
-    """The JSON Schema of a `json` port."""
+    """Holds the JSON Schema of a `json` port."""
 
 
 @dataclass(frozen=True, slots=True)
 class Signature:
-    """What linking needs to know of a module."""
+    """Describes a module as linking sees it: its name, its ports and how it is called."""
 
     name: str
     inputs: tuple[Port, ...]
@@ -40,48 +42,52 @@ class Signature:
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """Where a channel comes from: an output of a node, or with `BOUNDARY` an input of the workflow."""
+    """Names where a channel starts: a node's output, or an input of the workflow if `node` is `BOUNDARY`."""
 
     node: int
     port: int
     delayed: bool = False
-    """It closes a cycle, so its value arrives in the next exchange, as one value with an empty scope."""
+    """Says that the channel closes a cycle, so its value arrives in the next exchange, outside any stream."""
     convert: Callable[[Any], Any] | None = field(default=None, compare=False)
     """Turns the source's plain value into the destination's. It may raise `Malformed`."""
     via: tuple[DataType, ...] = ()
-    """The types that nested workflows declare along the way. `convert` already goes through them."""
+    """Lists the types that nested workflows declare along the channel. `convert` already goes through them."""
 
 
 Feed = tuple[Source, ...]
-"""The channels into one port, the one that wins first. Empty if nothing is connected."""
+"""Lists the channels into one port, in order of precedence. It is empty if nothing is connected."""
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
+    """Represents one use of a module in a graph."""
+
     label: str
-    """Unique in the graph. Inside a nested workflow: `outer/inner`."""
+    """Identifies the node in the graph. Inside a nested workflow it has the form `outer/inner`."""
     signature: Signature
     feeds: tuple[Feed, ...]
-    """One for each input of the signature."""
+    """Holds one feed for each input of the signature."""
     scope: Scope = ()
-    """It is called once per item of this scope, of which the scope of each plain input is a prefix.
+    """Names the stream for whose every item the node is called. The scope of each plain input is a prefix of it.
 
-    Always empty for a module with an iterator input.
+    It is always empty for a module with an iterator input.
     """
 
 
 @dataclass(frozen=True, slots=True)
 class Graph:
+    """Represents a linked workflow, with all nested workflows expanded into nodes."""
+
     name: str
     inputs: tuple[Port, ...]
     outputs: tuple[Port, ...]
     nodes: tuple[Node, ...]
-    """Each comes after those that feed it, delayed channels aside."""
+    """Lists each node after those that feed it, except through delayed channels."""
     results: tuple[Feed, ...]
-    """One for each output."""
+    """Holds one feed for each output."""
     summary: str = ""
     continuous: bool = False
-    """The description says `Execution: Continuous`."""
+    """Is true if the description says `Execution: Continuous`."""
 
     def scope_of(self, source: Source) -> Scope:
         if source.node == BOUNDARY or source.delayed:

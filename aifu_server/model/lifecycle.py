@@ -1,4 +1,4 @@
-"""The states of an instance and what each allows."""
+"""Defines the states of an instance, and the actions that each state allows."""
 
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -8,6 +8,8 @@ from aifu_server.model.errors import Conflict
 
 
 class State(StrEnum):
+    """Lists the states of an instance."""
+
     ACTIVE = "ACTIVE"
     PAUSED = "PAUSED"
     STOPPED = "STOPPED"
@@ -15,6 +17,8 @@ class State(StrEnum):
 
 
 class Action(StrEnum):
+    """Lists what a client can do to an instance. Each value is the verb that an error message uses."""
+
     PAUSE = "pause"
     RESUME = "resume"
     STOP = "stop"
@@ -43,6 +47,8 @@ TRANSITIONS: dict[State, dict[Action, State]] = {
 
 
 class Status(NamedTuple):
+    """Holds an instance's state, the time of its last change and, if it has failed, the reason."""
+
     state: State
     changed: float
     reason: str | None = None
@@ -52,7 +58,7 @@ class Status(NamedTuple):
         return self.state is State.ACTIVE or self.state is State.PAUSED
 
     def after(self, action: Action) -> State:
-        """The state that the action leads to. Raises `Conflict` if it is not allowed."""
+        """Returns the state that the action leads to. Raises `Conflict` if the action is not allowed."""
         try:
             return TRANSITIONS[self.state][action]
         except KeyError:
@@ -64,5 +70,5 @@ class Status(NamedTuple):
 
 
 def timestamp(seconds: float) -> str:
-    """RFC 3339, in UTC."""
+    """Formats a Unix time as RFC 3339, in UTC."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")

@@ -1,4 +1,4 @@
-"""How names are compared, and how a mistyped one is answered."""
+"""Compares names, quotes them in messages, and suggests corrections for mistyped ones."""
 
 import difflib
 import heapq
@@ -10,17 +10,17 @@ _COMPARED = 24
 
 
 def fold(name: str) -> str:
-    """Names of modules, workflows and ports match ignoring case, `_` and `-`."""
+    """Returns the key by which names of modules, workflows and ports are compared: without case, `_` and `-`."""
     return name.casefold().replace("_", "").replace("-", "")
 
 
 def quote(text: str) -> str:
-    """Somebody's text, short and escaped enough for a message or a log line."""
+    """Shortens, escapes and quotes untrusted text for a message or a log line."""
     return repr(text if len(text) <= _LONGEST else text[:_LONGEST] + "…")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known names, or with the first few if none is near."""
+    """Returns a sentence that offers the nearest known names, or the first few if none is near."""
     by_key = {fold(each): each for each in known}
     word = fold(name[:_LONGEST])
     pairs = {word[index : index + 2] for index in range(len(word))}

@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Decodes text files, parses TOML, and escapes text for terminals and logs."""
 
 import codecs
 
@@ -14,7 +14,7 @@ _MARKS = (
 
 
 def decode_file(data: bytes) -> str:
-    """UTF-8, or what a byte order mark says, with the mark dropped and every line ending as `\\n`."""
+    """Decodes UTF-8, or the encoding that a byte order mark names. Drops the mark, and ends lines with `\\n`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     try:
         text = data.decode(encoding)

@@ -1,1 +1,1 @@
-"""What the speech modules are made of. `audio`, `convert`, `t5` and `whisper` import heavy libraries."""
+"""Holds the code behind the speech modules. `audio`, `convert`, `t5` and `whisper` import heavy libraries."""

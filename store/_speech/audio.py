@@ -1,4 +1,4 @@
-"""Sound as mono float32 samples at 16 kHz."""
+"""Reads, converts and splits sound, which it holds as mono float32 samples at 16 kHz."""
 
 import io
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ def read_wav(wav: bytes) -> Samples:
                 raise Reject(f"The WAV file claims {file.samplerate} samples a second. Send 4,000 to 384,000.")
             if file.frames > MAX_MINUTES * 60 * file.samplerate:
                 raise Reject(f"The audio is longer than {MAX_MINUTES} minutes. Send it in parts.")
-            # In blocks, so that only the result is ever held whole.
+            # Reads in blocks, so that only the result is ever in memory as a whole.
             resampler = soxr.ResampleStream(file.samplerate, RATE, 1)
             parts = []
             while len(block := file.read(max(1, 2**20 // file.channels), "float32", always_2d=True)):
@@ -44,11 +44,11 @@ def to_pcm(samples: Samples) -> bytes:
 
 
 def split_at_pauses(samples: Samples, seconds: int) -> Iterator[Samples]:
-    """Pieces of at most `seconds`, each cut at the quietest moment of its second half, so that words stay whole."""
+    """Yields pieces of at most `seconds`, each cut at the quietest moment of its second half to keep words whole."""
     longest = seconds * RATE
     while len(samples) > longest:
         energy = np.square(samples[longest // 2 : longest]).reshape(-1, _STEP).sum(axis=1)
-        # Over 0.3 s, which the gap before a "t" or a "p" inside a word does not fill.
+        # Averages over 0.3 s, which is longer than the gap before a "t" or a "p" inside a word.
         span = 15
         quietest = int(np.convolve(energy, np.ones(span), "valid").argmin())
         cut = longest // 2 + (quietest + span // 2) * _STEP

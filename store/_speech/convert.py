@@ -25,6 +25,8 @@ _FILES = (
 
 
 class Checkpoint:
+    """Reads a Hugging Face model's configuration and weights, and copies the weights into CTranslate2's layers."""
+
     def __init__(self, folder: Path, family: str) -> None:
         self.folder = folder
         weights = sorted(folder.glob("model.safetensors")) or sorted(folder.glob("model-*.safetensors"))
@@ -69,13 +71,13 @@ class Checkpoint:
             self.fill(layer, *names)
 
     def tokens(self) -> list[str]:
-        """Every token that the tokenizer knows, by id. One of Whisper's is the empty string, and must stay so."""
+        """Returns all the tokenizer's tokens in the order of their ids. One of Whisper's is empty, and must stay so."""
         ids = Tokenizer.from_file(str(self.folder / "tokenizer.json")).get_vocab()
         return sorted(ids, key=ids.__getitem__)
 
 
 def converted(model: str, family: str) -> Path:
-    """The folder of `model` in CTranslate2's format, with its tokenizer. `family` is `whisper` or `t5`."""
+    """Returns the folder of `model` in CTranslate2's format, with its tokenizer. `family` is `whisper` or `t5`."""
 
     def convert(source: Path, target: Path) -> None:
         spec = {"whisper": _whisper, "t5": _t5}[family](Checkpoint(source, family))

@@ -1,4 +1,4 @@
-"""Speech synthesis by the eSpeak NG program."""
+"""Synthesises speech with the eSpeak NG program."""
 
 import io
 import logging
@@ -18,7 +18,7 @@ logger = logging.getLogger("aifu.speech")
 
 
 def synthesise(words: str, language: str) -> bytes | None:
-    """A WAV file, or None if there is no voice for the language."""
+    """Returns a WAV file, or None if there is no voice for the language."""
     voice = voices().get(language) or voices().get(without_region(language))
     if voice is None:
         return None
@@ -32,7 +32,7 @@ def synthesise(words: str, language: str) -> bytes | None:
 
 @shared
 def voices() -> dict[str, str]:
-    """The best voice for each language tag. Only these names, never a client's words, reach the command line."""
+    """Returns the best voice for each language tag. Only these names, never a client's text, reach the command line."""
     try:
         table = _run("--voices").decode(errors="replace")
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""MPAI's text, speech and selector objects, as each generation of its reference client writes and reads them."""
+"""Builds and reads MPAI's text, speech and selector objects, as each version of its reference client has them."""
 
 import base64
 import re
@@ -72,7 +72,7 @@ def speech_language(speech: Speech) -> str | None:
 
 
 def selected_languages(selector: Selector) -> tuple[str | None, str]:
-    """The language to translate from, if it is given, and the one to translate into."""
+    """Returns the language to translate from, or None, and the one to translate into."""
     languages = _find(selector, "Language") or selector
     target = language_tag(_find(languages, "OutputLanguage"))
     if target is None:
@@ -91,7 +91,7 @@ def selects_speech(selector: Selector | None) -> bool:
 
 
 def language_tag(code: object) -> str | None:
-    """A tag such as `de` or `en-us`, whatever the letter case or separator. None if the code is absent or blank."""
+    """Normalises a language code to a tag such as `de` or `en-us`. Returns None if the code is absent or blank."""
     tag = "" if code is None else str(code).strip().lower().replace("_", "-")
     if not tag:
         return None

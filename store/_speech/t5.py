@@ -1,4 +1,4 @@
-"""Translation from English by T5 on CTranslate2."""
+"""Translates from English with T5 on CTranslate2."""
 
 import re
 import textwrap
@@ -17,15 +17,17 @@ _PLAIN = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 
 
 class T5:
+    """Holds a loaded T5 model and its tokenizer."""
+
     def __init__(self, model: str, threads: int) -> None:
         folder = converted(model, "t5")
         self._model = ctranslate2.Translator(str(folder), compute_type="float32", intra_threads=threads)
         self._tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
-        # So that "</s>" in a text is four characters, not the end of it.
+        # A "</s>" in a text must stay four characters, and not end the text.
         self._tokenizer.encode_special_tokens = True
 
     def translate(self, text: str, language_name: str, context: Context) -> str:
-        """One sentence at a time, because T5 drops or distorts sentences when it is given several."""
+        """Translates one sentence at a time, because T5 drops or distorts sentences when it is given several."""
         paragraphs, done = [], 0
         for paragraph in re.split(r"\n\s*\n", text):
             translated = []

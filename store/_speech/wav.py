@@ -1,4 +1,4 @@
-"""The WAV container."""
+"""Writes WAV files, and repairs their headers."""
 
 import io
 import re
@@ -8,11 +8,11 @@ import wave
 from aifu_server import Reject
 
 RATE = 16_000
-"""Samples a second: what Whisper takes, and what the raw PCM ports carry."""
+"""Is the sample rate that Whisper takes and that the raw PCM ports carry."""
 
 
 def write_wav(pcm: bytes, rate: int) -> bytes:
-    """`pcm` is 16-bit little-endian mono."""
+    """Returns a WAV file of 16-bit little-endian mono samples."""
     file = io.BytesIO()
     with wave.open(file, "wb") as writer:
         writer.setparams((1, 2, rate, 0, "NONE", ""))
@@ -21,7 +21,7 @@ def write_wav(pcm: bytes, rate: int) -> bytes:
 
 
 def with_true_lengths(wav: bytes) -> bytes:
-    """Mends the header of a file that was written to a pipe, before its length was known."""
+    """Corrects the lengths in the header of a file that was written to a pipe, before its length was known."""
     if wav[:4] not in (b"RIFF", b"RIFX", b"RF64") or wav[8:12] != b"WAVE":
         raise Reject("The audio is not a WAV file. Convert it first, for instance with: ffmpeg -i INPUT speech.wav")
     if wav[:4] != b"RIFF":

@@ -1,4 +1,4 @@
-"""Speech recognition by Whisper on CTranslate2."""
+"""Recognises speech with Whisper on CTranslate2."""
 
 import zlib
 from collections import deque
@@ -20,11 +20,13 @@ _SHORT_SECONDS = 8
 _MAX_TOKENS = 220
 _WINDOW = 400
 _HOP = 160
-# Whisper invents words for silence and noise, but knows that they are no speech.
+# Whisper invents words for silence and noise, but then reports a probability of no speech above this.
 _NO_SPEECH = 0.6
 
 
 class Whisper:
+    """Holds a loaded Whisper model and its tokenizer."""
+
     def __init__(self, model: str, threads: int) -> None:
         folder = converted(model, "whisper")
         self._model = ctranslate2.models.Whisper(str(folder), compute_type="float32", intra_threads=threads)
@@ -33,7 +35,7 @@ class Whisper:
         self._filters = mel_filters(self._model.n_mels)
 
     def transcribe(self, samples: Samples, language: str | None, context: Context) -> tuple[str, str | None]:
-        """The words, which are none for silence, and their language, which is detected unless it is given."""
+        """Returns the text, which is empty for silence, and its language, which is detected unless it is given."""
         if language and not self._knows(language):
             raise Reject(f"The recognition model does not know the language {language!r}. Name another, or none.")
         heard, done = [], 0
@@ -51,7 +53,7 @@ class Whisper:
             if words:
                 heard.append(words)
                 language = spoken
-            rest = self._unheard(piece, ids)
+            rest = self._remainder(piece, ids)
             if len(rest):
                 pieces.appendleft(rest)
             done += len(piece) - len(rest)
@@ -78,8 +80,8 @@ class Whisper:
         [result] = self._model.generate(encoded, [prompt], beam_size=1, return_no_speech_prob=True)
         return [] if result.no_speech_prob > _NO_SPEECH else list(result.sequences_ids[0])
 
-    def _unheard(self, piece: Samples, ids: list[int]) -> Samples:
-        """By ending on two timestamps, Whisper says that more begins there, which it leaves to the next call."""
+    def _remainder(self, piece: Samples, ids: list[int]) -> Samples:
+        """Returns the samples that Whisper left for the next call, which it signals by ending on two timestamps."""
         if len(ids) > 2 and min(ids[-2:]) > self._time_zero:
             return piece[(ids[-1] - self._time_zero) * RATE // 50 :]
         return piece[:0]
@@ -97,7 +99,7 @@ def _repetitive(words: str) -> bool:
 
 
 def mel_filters(count: int) -> NDArray[np.float64]:
-    """Slaney's triangular filters, which only some checkpoints carry: linear up to 1 kHz, logarithmic above."""
+    """Computes Slaney's mel filters, which only some checkpoints carry: linear up to 1 kHz, logarithmic above."""
     step = np.log(6.4) / 27
     mels = np.linspace(0, 15 + np.log(RATE / 2 / 1000) / step, count + 2)
     edges = np.where(mels < 15, mels * 1000 / 15, 1000 * np.exp((mels - 15) * step))

@@ -12,7 +12,7 @@ from describing import linked, short, standard
 from aifu_server.model.descriptions import export, read_description
 from aifu_server.model.drawing import mermaid, svg
 from aifu_server.model.errors import Refused
-from aifu_server.model.linking import sketch
+from aifu_server.model.linking import preview
 
 CHANNELS = [
     "A -> words.text",
@@ -37,7 +37,7 @@ KEYS = ["DataType", "PortNumber", "AIMNumber", "Name", "Via", "IsDelayed", "Sche
 def survives(data, name=""):
     description = read_description(data, file_name=name)
     orjson.dumps([description.report(), list(map(str, description.faults))])
-    for make in (lambda: linked(description, INNER), lambda: sketch(description)):
+    for make in (lambda: linked(description, INNER), lambda: preview(description)):
         try:
             graph = make()
         except Refused as refusal:

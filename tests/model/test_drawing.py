@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 from describing import channel, linked, module, port, read, short, standard, sub
 
 from aifu_server.model.drawing import mermaid, svg
-from aifu_server.model.linking import sketch
+from aifu_server.model.linking import preview
 
 CHANNELS = ["Text -> words.text", "words.Word -> sum.text", "sum.Output -> sum.earlier", "sum.Output -> Out"]
 NASTY = '<script>"&]|`#\u2028'
@@ -65,11 +65,11 @@ def test_mermaid_escapes_only_the_underscores_that_would_mean_emphasis():
     assert '"#95;my_text#95;<br>string"' in mermaid(linked(short("_my_text_ -> trim.text")))
 
 
-def test_a_standard_file_is_sketched_without_its_modules():
+def test_a_standard_file_is_previewed_without_its_modules():
     typed = {"AIMName": "b", "DataType": "int8", "PortNumber": 2}
     document = standard(
         SubAIMs=[sub("ABC-DEF-V1.0", Name="a"), sub("ABC-DEF-V1.0", Name="b")],
         Topology=[channel("In", "a.x"), channel("a.y", typed), channel("b.z", "a.w"), channel("b.z", "Out")],
     )
-    picture = mermaid(sketch(read(document)))
+    picture = mermaid(preview(read(document)))
     assert 'm0 -->|"y → int8#58;2"| m1' in picture and 'm1 -.->|"z → w"| m0' in picture

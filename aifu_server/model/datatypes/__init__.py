@@ -1,4 +1,4 @@
-"""Port types: their grammar, their bytes, their JSON form, and which of them fit each other.
+"""Implements port types: their grammar, their bytes, their JSON form, and the conversions between them.
 
 Values travel between modules in a neutral, picklable *plain* form:
 
@@ -10,7 +10,7 @@ Values travel between modules in a neutral, picklable *plain* form:
     variant                     dict of one member
     json, MPAI identifiers      parsed JSON
 
-A plain value may be shared, so nobody changes one.
+A plain value may be shared, so it must never be changed in place.
 """
 
 from aifu_server.model.datatypes.convert import Mismatch, conversion, same_kind

@@ -1,4 +1,4 @@
-"""The strict serialisation: little-endian, packed, with a uint32 count before whatever varies in length."""
+"""Encodes and decodes port bytes: little-endian, packed, with a uint32 count before whatever varies in length."""
 
 import struct
 import sys
@@ -35,7 +35,7 @@ class _Cursor:
     parts: int = 0
 
     def count(self, size: int, length: int | None) -> int:
-        """How many items of at least `size` bytes follow. No count gets past here that the data cannot hold."""
+        """Returns `length`, or reads a count. Raises `Fault` if so many items of `size` bytes cannot follow."""
         at = self.offset
         if length is None:
             self.offset += COUNT_SIZE
@@ -187,7 +187,7 @@ def _array_reader(layout: Array) -> Read:
 
 
 def _parts(layout: Layout) -> int:
-    """How many objects one value makes at most, leaving out the items of arrays."""
+    """Returns the most Python objects that one value decodes to, not counting the items of arrays."""
     if not isinstance(layout, Record):
         return 1
     parts = [_parts(member) for _, member in layout.members]

@@ -1,4 +1,4 @@
-"""Which types fit each other, and how a plain value of one becomes one of the other."""
+"""Decides which types can be connected, and builds the functions that convert plain values between them."""
 
 import re
 from typing import Any
@@ -18,14 +18,14 @@ class Mismatch(ValueError):
 
 
 def same_kind(a: DataType, b: DataType) -> bool:
-    """They share a name, with MPAI's basic and full type of a pair counting as one."""
+    """Returns whether two types share a name. MPAI's basic and full version of a type count as one."""
     return a.text == b.text or not set(map(_kind, a.names)).isdisjoint(map(_kind, b.names))
 
 
 def conversion(source: DataType, target: DataType, *, declared: bool = False) -> Step | None:
-    """The converter for a channel, which raises `Malformed`; None if the value can pass as it is.
+    """Returns a channel's converter, or None if none is needed. Raises `Mismatch` if the types cannot be connected.
 
-    With `declared`, one side is what a description declares for a workflow's port, and much more fits.
+    `declared` allows looser conversions, for a type that a description declares. The converter raises `Malformed`.
     """
     if source == target or (source.is_json and target.is_json and same_kind(source, target)):
         return None
@@ -34,7 +34,7 @@ def conversion(source: DataType, target: DataType, *, declared: bool = False) ->
     except Mismatch:
         if not same_kind(source, target):
             raise Mismatch(f"{quote(source.text)} does not fit {quote(target.text)}") from None
-        # Lists of accepted types that overlap but begin differently: the bytes are taken for the shared type's.
+        # Both lists of accepted types share a type but start with different ones, so the bytes are reinterpreted.
         step = chain(binary.encoder(source.layout), binary.decoder(target.layout))
     if step is same:
         return None
@@ -49,7 +49,7 @@ def conversion(source: DataType, target: DataType, *, declared: bool = False) ->
 
 
 def adapter(source: Layout, target: Layout, lenient: bool) -> Step:
-    """`same` if there is nothing to do. The step raises `Fault`."""
+    """Returns a converter that raises `Fault`, or `same` if none is needed. Raises `Mismatch` if none exists."""
     if source.text == target.text:
         return same
     match source, target:
@@ -88,20 +88,20 @@ def _across_kinds(source: Layout, target: Layout) -> Step:
     raise Mismatch
 
 
-def _arrays(source: Array, target: Array, lenient: bool, at_once: Step | None = None) -> Step:
+def _arrays(source: Array, target: Array, lenient: bool, whole_array: Step | None = None) -> Step:
     if source.length and target.length and source.length != target.length:
         raise Mismatch
     item = adapter(source.item, target.item, lenient)
     if item is same and target.length in (None, source.length):
         return same
-    if at_once:
-        return at_once
+    if whole_array:
+        return whole_array
     walk = each(item, target.length)
     return chain(walk, bytes) if holds_bytes(target) else walk
 
 
 def _records(source: Record, target: Record, lenient: bool) -> Step:
-    """Members pair up by name if all the names match, else by position."""
+    """Returns a converter that pairs members by name if all the names match, and otherwise by position."""
     by_name = {fold(key): (key, layout) for key, layout in target.members}
     names = [fold(key) for key, _ in source.members]
     named = len(by_name) == len(names) and by_name.keys() == set(names)

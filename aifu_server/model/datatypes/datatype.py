@@ -1,4 +1,4 @@
-"""The type of a port."""
+"""Defines `DataType`, through which the rest of the server encodes and decodes values."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,22 +10,22 @@ from aifu_server.model.datatypes.layouts import BYTES, Json, Layout, Opaque, Str
 from aifu_server.model.datatypes.walk import Fault, Step
 
 LIST_SEPARATOR = " / "
-"""Between the entries of a list of accepted types. It is no part of the grammar, so it cannot be mistaken."""
+"""Separates the entries of a list of accepted types. It never occurs inside a type."""
 
 
 @dataclass(frozen=True)
 class DataType:
-    """Its methods raise only `Malformed`, which names the type and the place and never quotes the value."""
+    """Represents a port's type. Its methods raise `Malformed`, which names the place but never quotes the value."""
 
     text: str
-    """Canonical: it parses back to an equal type, without aliases."""
+    """Spells the type in its canonical form, without aliases. It parses back to an equal type."""
     names: tuple[str, ...] = field(compare=False, repr=False)
-    """The words by which a port may be addressed; several for a list of accepted types."""
+    """Lists the type names by which the port can be addressed, one for each accepted type."""
     layout: Layout = field(compare=False, repr=False)
 
     @classmethod
     def of(cls, first: Layout, others: Iterable[Layout] = ()) -> "DataType":
-        """Of several accepted types, the first decides the bytes."""
+        """Makes a type from one or more accepted layouts. The first one decides how values are encoded."""
         names = tuple(dict.fromkeys(layout.text for layout in (first, *others)))
         return cls(LIST_SEPARATOR.join(names), names, first)
 
@@ -45,7 +45,7 @@ class DataType:
 
     @cached_property
     def raw(self) -> Literal["text", "bytes"] | None:
-        """What a body in any other media type is taken for."""
+        """Says how a body that is neither JSON nor port bytes is read, or is None if the type has no raw form."""
         if isinstance(self.layout, String):
             return "text"
         return "bytes" if self.opaque or self.layout == BYTES else None

@@ -1,4 +1,4 @@
-"""JSON documents, without orjson's silent losses: what is read here can be written again unchanged."""
+"""Reads and writes JSON with orjson, and guards against the values that orjson would silently change."""
 
 import codecs
 import json
@@ -11,14 +11,14 @@ from aifu_server.model.datatypes.walk import MAX_PARTS, Fault, Step, expected
 from aifu_server.model.errors import Malformed
 
 VALUE_DEPTH = 128
-"""Leaves room for the envelopes that a value is sent in."""
+"""Limits how deeply a value nests, and leaves room for the envelopes that it is sent in."""
 _BODY_DEPTH = 192
 _WRITABLE_DEPTH = 254
 _DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
-"""A translation after which a search finds the long runs of digits that are not fractions."""
+"""Maps digits to 0 and all else but dots to spaces, so that a substring search finds long integers."""
 _PIECE_BYTES = 1 << 20
 _LONG_NUMBER = b"0" * 19
-_EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # so that every float is in sight of the search for NaN
+_EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # dataclasses go through `default`, so that their floats are checked too
 
 
 def read_json(data: bytes) -> Any:
@@ -30,6 +30,7 @@ def read_json(data: bytes) -> Any:
 
 
 def load(data: bytes, depth: int = VALUE_DEPTH) -> Any:
+    """Parses JSON that `dump` can write again unchanged. Raises `Fault` for any other."""
     document = data.removeprefix(codecs.BOM_UTF8)
     if len(document) > MAX_PARTS and _too_many_parts(document):
         raise Fault(f"more than {MAX_PARTS} arrays and objects; send so much as flat arrays", offset=0)
@@ -46,7 +47,7 @@ def load(data: bytes, depth: int = VALUE_DEPTH) -> Any:
 
 
 def dump(value: Any, default: Step | None = None) -> bytes:
-    """`default` turns a value that JSON lacks into one that it has, or raises `Fault`."""
+    """Serialises a value exactly, or raises `Fault`. `default` converts the values that JSON has no type for."""
     seen = [value]
     faults: list[Fault] = []
 
@@ -90,7 +91,7 @@ def refuse_non_finite(pending: list[Any]) -> None:
 
 
 def _too_many_parts(document: bytes) -> bool:
-    """Counted before parsing, which nothing can interrupt. Brackets in strings don't count."""
+    """Counts the brackets outside strings, so that a huge document is refused before the uninterruptible parse."""
     if document.count(b"[") + document.count(b"{") <= MAX_PARTS:
         return False
     plain = document.replace(b"\\\\", b"").replace(b'\\"', b"")
@@ -106,7 +107,7 @@ def _too_many_parts(document: bytes) -> bool:
 def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = None) -> bool:
     if len(document) <= depth or document.count(b"[") + document.count(b"{") <= depth:
         return False
-    # Far quicker than a walk in Python: use up the rest of orjson's own allowance, and let it try.
+    # Wraps the value so that orjson's own depth limit applies at `depth`. A walk in Python is far slower.
     for _ in range(_WRITABLE_DEPTH - depth):
         value = [value]
     try:
@@ -117,7 +118,7 @@ def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = No
 
 
 def _refuse_long_integers(data: bytes) -> None:
-    """orjson would round them to floats. Only a second parser can tell them from digits in a string."""
+    """Raises `Fault` for an integer that orjson would round. A second parser tells it from digits in a string."""
 
     def check(digits: str) -> None:
         if len(digits) > 20 or not -(2**63) <= int(digits) < 2**64:

@@ -1,4 +1,4 @@
-"""From a type's text to its layout."""
+"""Parses a type's text into its layout."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +9,7 @@ from aifu_server.model.errors import Malformed
 from aifu_server.model.names import quote, suggest
 
 MAX_TEXT = 8192
-"""Of a type as written, and with its aliases expanded."""
+"""Limits the characters of a type, both as written and with its aliases expanded."""
 MAX_DEPTH = 32
 _MAX_ALTERNATIVES = 256
 _MAX_LENGTH = 2**32 - 1
@@ -19,7 +19,7 @@ _LENGTH = re.compile(r"[0-9]{1,10}")
 _IDENTIFIER = re.compile(r"[A-Z0-9]{3,4}-[A-Z0-9]{3}-V[0-9]+\.[0-9]+", re.IGNORECASE | re.ASCII)
 
 Parsed = tuple[Layout, int]
-"""A layout, and how deeply it nests."""
+"""Pairs a layout with its nesting depth."""
 
 
 class _Unreadable(Exception):
@@ -28,7 +28,7 @@ class _Unreadable(Exception):
 
 
 def parse_type(text: str | Sequence[str], aliases: Mapping[str, str] | None = None) -> DataType:
-    """A type, or a list of accepted types. What does not parse is opaque."""
+    """Parses a type, or a list of accepted types. Text that does not parse becomes an opaque type."""
     return TypeReader(aliases or {}).read(text)
 
 
@@ -61,7 +61,7 @@ class TypeReader:
             return Opaque(self._last_name(text.strip()).encode("utf-8", "replace").decode())
 
     def _last_name(self, text: str) -> str:
-        """Two aliases of one opaque type are the same type."""
+        """Follows a chain of aliases to its end, so that two aliases of one opaque type are equal."""
         name = text
         for _ in range(MAX_DEPTH):
             if name not in self._aliases:
@@ -73,7 +73,7 @@ class TypeReader:
 
     def _expand(self, name: str, level: int) -> Parsed | None:
         if name in self._aliases and name not in self._expanded:
-            self._expanded[name] = None  # what a circular alias finds, and what a broken one leaves
+            self._expanded[name] = None  # stays None if the alias is circular or does not parse
             self._expanded[name] = _Parser(self._aliases[name], self._expand, level + 1).declaration()
         return self._expanded.get(name)
 

@@ -1,4 +1,4 @@
-"""The JSON form of each type, and its schema."""
+"""Converts plain values to and from their JSON form, and gives that form's JSON Schema."""
 
 import binascii
 import math
@@ -34,14 +34,14 @@ def writer(layout: Layout) -> Step:
 
 
 def _reading(layout: Layout) -> Step | None:
-    return chain(_from_base64, values.checker(layout)) if holds_bytes(layout) else _either_way(layout)
+    return chain(_from_base64, values.checker(layout)) if holds_bytes(layout) else _both_directions(layout)
 
 
 def _writing(layout: Layout) -> Step | None:
-    return chain(values.checker(layout), _to_base64) if holds_bytes(layout) else _either_way(layout)
+    return chain(values.checker(layout), _to_base64) if holds_bytes(layout) else _both_directions(layout)
 
 
-def _either_way(layout: Layout) -> Step | None:
+def _both_directions(layout: Layout) -> Step | None:
     match layout:
         case Json():
             return _writable

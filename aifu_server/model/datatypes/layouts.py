@@ -1,4 +1,4 @@
-"""The tree that a type's text stands for. Every layout knows its canonical `text` and its least `size` in bytes."""
+"""Defines the nodes of a parsed type. Each has its canonical `text` and its smallest encoded `size` in bytes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +9,12 @@ COUNT_SIZE = 4
 
 @dataclass(frozen=True)
 class Number:
+    """Describes an integer or a float of a fixed size."""
+
     text: str
     size: int
     code: str
-    """For `array` and `struct`. The 24-bit integers are held in 32 bits."""
+    """Is the type code for `array` and `struct`. The 24-bit integers are held in 32 bits."""
 
     @property
     def is_float(self) -> bool:
@@ -24,26 +26,30 @@ class Number:
 
     @property
     def bounds(self) -> tuple[int, int]:
-        """The least and the greatest value of an integer type."""
+        """Returns the least and the greatest value of an integer type."""
         span = 1 << 8 * self.size
         return (-span // 2, span // 2 - 1) if self.signed else (0, span - 1)
 
 
 @dataclass(frozen=True)
 class Boolean:
+    """Describes a truth value, which is encoded as one byte."""
+
     text = "boolean"
     size = 1
 
 
 @dataclass(frozen=True)
 class String:
+    """Describes text, which is encoded as UTF-8."""
+
     text = "string"
     size = COUNT_SIZE
 
 
 @dataclass(frozen=True)
 class Json:
-    """The `json` scalar, or an MPAI identifier."""
+    """Describes a JSON document: the type `json`, or one named by an MPAI identifier."""
 
     text: str
     size = COUNT_SIZE
@@ -51,7 +57,7 @@ class Json:
 
 @dataclass(frozen=True)
 class Opaque:
-    """A text that does not parse. It is only ever a whole type."""
+    """Describes a type whose text does not parse. Its bytes are not checked, and it is never part of another type."""
 
     text: str
     size = 0
@@ -59,9 +65,11 @@ class Opaque:
 
 @dataclass(frozen=True)
 class Array:
+    """Describes a sequence of items of one type, of a fixed or a varying length."""
+
     item: "Layout"
     length: int | None = None
-    """Never 0, so that every item takes a byte and the bytes that remain bound any count."""
+    """Is None if the length varies. It is never 0, so every value takes a byte and the data's size bounds any count."""
 
     @cached_property
     def text(self) -> str:
@@ -74,7 +82,7 @@ class Array:
 
 @dataclass(frozen=True)
 class Record:
-    """A struct, or a variant. The key of an unnamed member is its position."""
+    """Describes a struct or a variant. The key of an unnamed member is its position."""
 
     members: tuple[tuple[str, "Layout"], ...]
     variant: bool = False
@@ -123,5 +131,5 @@ SCALARS: dict[str, Layout] = {
 
 
 def holds_bytes(layout: Layout) -> TypeGuard[Array | Opaque]:
-    """Whether its plain value is `bytes`."""
+    """Returns whether the layout's plain value is `bytes`."""
     return isinstance(layout, Opaque) or (isinstance(layout, Array) and layout.item == BYTE)

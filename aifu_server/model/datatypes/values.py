@@ -1,4 +1,4 @@
-"""Checks of plain values. Each returns a copy that shares nothing changeable with what it was given."""
+"""Validates plain values. Each check returns a copy that shares nothing mutable with its argument."""
 
 import struct
 from array import array
@@ -16,7 +16,7 @@ _EXACT_FLOATS = 2**53
 
 
 def checker(layout: Layout, special: Callable[[Layout], Step | None] = lambda _: None) -> Step:
-    """Arrays of numbers come out as lists. `special` may give another step for any part of the layout."""
+    """Builds a layout's check, which gives number arrays as lists. `special` may replace the check of any part."""
     if step := special(layout):
         return step
     match layout:
@@ -105,7 +105,7 @@ def number(layout: Number) -> Step:
 
 
 def packer(item: Number, length: int | None) -> Callable[[Any], "array[Any]"]:
-    """Checks an array of numbers into an `array.array`, which is the one given if that was already right."""
+    """Builds a check that returns an `array.array` of numbers. One that is already right is not copied."""
     one_by_one = each(number(item))
     kinds = {int, float} if item.is_float else {int}
     low, high = item.bounds

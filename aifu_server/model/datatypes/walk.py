@@ -1,4 +1,4 @@
-"""The parts from which every walk over a value is put together: codecs, converters and bindings."""
+"""Provides the combinators from which codecs, converters and bindings build their walks over a value."""
 
 import sys
 from array import array
@@ -11,7 +11,7 @@ from aifu_server.model.names import quote
 Step = Callable[[Any], Any]
 
 MAX_PARTS = 2**22
-"""A byte or two can stand for a struct, which takes 200 in memory, so the size of a message is not bound enough."""
+"""Limits the objects in one message. Its size alone does not: a struct of one byte takes 200 in memory."""
 
 _KINDS = {
     type(None): "null",
@@ -26,7 +26,7 @@ _KINDS = {
 
 
 class Fault(Exception):
-    """A value does not fit. `reason` never quotes it; `path` grows as the fault travels outward."""
+    """A value does not fit its type. `reason` never quotes the value, and each enclosing level adds to `path`."""
 
     def __init__(self, reason: str, *, path: str = "", offset: int | None = None) -> None:
         self.reason = reason
@@ -65,7 +65,7 @@ def sized(value: Any, length: int | None) -> Sequence[Any]:
 
 
 def each(step: Step, length: int | None = None) -> Step:
-    """Walks the items of an array into a new list."""
+    """Builds a function that applies `step` to each item of an array, and returns a new list."""
 
     def walk(value: Any) -> list[Any]:
         items = sized(value, length)
@@ -81,7 +81,7 @@ def each(step: Step, length: int | None = None) -> Step:
 
 
 def members(steps: Mapping[str, Step], *, variant: bool = False) -> Step:
-    """Walks all members of a struct, or the one of a variant, into a new dict in declaration order."""
+    """Builds a function that applies each member's step to a struct or a variant, and returns a new dict."""
 
     def walk(value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
@@ -105,7 +105,7 @@ def members(steps: Mapping[str, Step], *, variant: bool = False) -> Step:
 
 
 def footprint(value: Any) -> int:
-    """About the memory that a plain value takes, with all that it holds."""
+    """Estimates the bytes of memory that a plain value takes, with its contents."""
     size = sys.getsizeof(value)
     if isinstance(value, dict):
         return size + sum(map(footprint, value.values()))

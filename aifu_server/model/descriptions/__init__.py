@@ -1,4 +1,4 @@
-"""Reads descriptions in every shape into one form, and writes graphs out as standard JSON."""
+"""Reads workflow descriptions of every supported format, and writes graphs out as standard JSON."""
 
 from aifu_server.model.descriptions.description import Description
 from aifu_server.model.descriptions.exporting import export

@@ -1,4 +1,4 @@
-"""What a description says, whichever shape it was written in."""
+"""Defines the parsed form of a description, which is the same for every file format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,15 +16,15 @@ UNRESOLVED = -2
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    """One use of a module or of another workflow."""
+    """Represents one use of a module or of another workflow."""
 
     name: str
     identities: tuple[str, ...]
-    """The names to look for in the store, best first."""
+    """Lists the names to look for in the store, best first."""
     place: str
     number: int = 1
     prefers_module: bool = False
-    """It means the module, even where a workflow of the same name hides it."""
+    """Says that the name means the module, even if a workflow has the same name."""
 
     @property
     def label(self) -> str:
@@ -33,17 +33,21 @@ class Part:
 
 @dataclass(frozen=True, slots=True)
 class End:
+    """Names the port at one end of a channel, as the file wrote it."""
+
     part: int
-    """An index into the parts, `BOUNDARY`, or `UNRESOLVED` if a fault says why it is neither."""
+    """Is an index into the parts, or `BOUNDARY`, or `UNRESOLVED` if a fault was reported for this end."""
     place: str
     port: str = ""
-    """At the boundary, the exact name of the port that it resolved to."""
+    """Names the port. At the boundary, it is the exact name of the workflow's port."""
     type: DataType | None = None
     number: int = 1
 
 
 @dataclass(frozen=True, slots=True)
 class Channel:
+    """Connects two ends. Here and elsewhere, `place` is a path in the file such as `Topology[3]`."""
+
     source: End
     target: End
     place: str
@@ -53,28 +57,30 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Description:
+    """Holds what one file says about a workflow, with the faults and warnings found in reading it."""
+
     name: str = ""
     summary: str = ""
     identities: tuple[str, ...] = ()
-    """What a standard file calls itself, best first: its identity, that without the instance marks, its `Header`."""
+    """Lists a standard file's names, best first: its identifier, that without its instance marks, and its `Header`."""
     short: bool = False
-    """In the short form the ports have only names, and linking finds out the rest."""
+    """Is true for the short form, whose ports have only names until linking infers the rest."""
     inputs: tuple[Port, ...] = ()
     outputs: tuple[Port, ...] = ()
     parts: tuple[Part, ...] = ()
     channels: tuple[Channel, ...] = ()
     labels: Mapping[str, DataType] = field(default_factory=dict)
-    """The types of the words that channels may use in place of a port's name."""
+    """Maps each label that a channel may use in place of a port's name to its type."""
     continuous: bool = False
     faults: tuple[Fault, ...] = ()
-    obstacles: tuple[Fault, ...] = ()
-    """Those of the warnings that leave the file valid and yet keep it from being linked."""
+    link_faults: tuple[Fault, ...] = ()
+    """Lists the warnings that leave the file valid, but prevent linking it."""
     warnings: tuple[Fault, ...] = ()
     line_of: LineFinder = field(default=lambda place: None, repr=False)
 
     @property
     def declares_module(self) -> bool:
-        """It only declares the ports of the module of its identity."""
+        """Returns whether the file only declares the ports of one module, and has no parts or channels."""
         return bool(self.identities) and not self.parts and not self.channels
 
     def renamed(self, name: str) -> "Description":

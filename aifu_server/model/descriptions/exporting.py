@@ -1,4 +1,4 @@
-"""A graph as standard V3 metadata, by port name.
+"""Writes a graph as standard V3 metadata, with channels that refer to ports by name.
 
 What the standard cannot say goes into extra keys, each only where it applies: `IsOptional`, `IsStream`, `MediaType`
 and `Schema` on a port, `Name` on a sub-AIM, and `IsDelayed` and `Via` on a channel.
@@ -14,7 +14,7 @@ from aifu_server.model.graph import BOUNDARY, Graph, Port, Source
 
 
 def export(graph: Graph) -> dict[str, Any]:
-    """Reads and links again to the same graph. Nested workflows are written out, so it needs only the modules."""
+    """Returns metadata that links to the same graph again. Nested workflows are expanded, so it names only modules."""
 
     def channel(source: Source, label: str, port: Port) -> dict[str, Any]:
         if source.node == BOUNDARY:

@@ -1,4 +1,4 @@
-"""What is wrong with a description, and where."""
+"""Collects what is wrong with a description, and where in the file."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -14,10 +14,12 @@ _COMPARISONS = 2_000_000
 
 @dataclass(frozen=True, slots=True)
 class Fault:
+    """Describes one error or warning in a description."""
+
     code: str
     message: str
     place: str = ""
-    """Such as `Topology[3].Input`, counting from 0."""
+    """Is a path such as `Topology[3].Input`, counting from 0."""
     line: int | None = None
 
     def __str__(self) -> str:
@@ -26,7 +28,7 @@ class Fault:
 
 
 class Faults:
-    """Collects faults at a bounded cost: of each code the first few are kept, and the others counted."""
+    """Collects faults at a bounded cost. It lists the first few of each code, and only counts the others."""
 
     def __init__(self, line_of: LineFinder) -> None:
         self.line_of = line_of
@@ -47,7 +49,7 @@ class Faults:
         return self._comparisons > 0
 
     def nearest(self, name: str, known: Iterable[str]) -> str:
-        """A suggestion, or nothing once so many were made that more would hold up the answer."""
+        """Returns a "Did you mean" sentence, or "" once the budget for comparing names is used up."""
         if not self.may_suggest:
             return ""
         names = list(known)

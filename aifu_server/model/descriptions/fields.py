@@ -1,4 +1,4 @@
-"""Lenient access to the objects of a standard description."""
+"""Reads the JSON objects of a standard description leniently."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +15,7 @@ def usable(value: object) -> str:
 
 
 class Fields:
-    """An object whose keys match in any letter case. Whatever is missing or of the wrong kind reads as empty."""
+    """Wraps an object, and matches its keys in any letter case. A missing or mistyped value reads as empty."""
 
     def __init__(self, value: object, place: str = "") -> None:
         self.place = place
@@ -63,7 +63,7 @@ class Fields:
 
 
 def type_words(value: object, place: str) -> tuple[str, ...]:
-    """A type, or a list of accepted types."""
+    """Returns the texts of a type, or of a list of accepted types, without placeholders."""
     words = tuple(filter(None, map(usable, value if isinstance(value, list) else [value])))
     at_most(MAX_TYPE_LIST, len(words), "types in one list", place)
     at_most(MAX_TYPE_TEXT, sum(map(len, words)), "characters in a type", place)

@@ -1,4 +1,4 @@
-"""How large a description may be. Modules and channels are counted again once nested workflows are expanded."""
+"""Limits a description's size. Modules and channels are counted again once nested workflows are expanded."""
 
 MAX_NESTING = 64
 MAX_MODULES = 1_000
@@ -15,7 +15,7 @@ MAX_CONVERSIONS = 16
 
 
 class Fatal(Exception):
-    """A fault after which reading or linking stops."""
+    """A description has a fault that stops reading or linking at once."""
 
     def __init__(self, code: str, message: str, place: str = "", line: int | None = None) -> None:
         super().__init__(message)

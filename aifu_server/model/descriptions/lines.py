@@ -1,4 +1,4 @@
-"""On which line of a file a place such as `Topology[3].Input` is. The parsers don't say."""
+"""Finds the line of a place such as `Topology[3].Input`, which the JSON and TOML parsers do not report."""
 
 import re
 from functools import cached_property
@@ -12,7 +12,7 @@ _TOKENS = 300_000
 
 
 class Lines:
-    """For text that has parsed as JSON or TOML. It is scanned only when a line is first asked for."""
+    """Maps places to lines in valid JSON or TOML. It scans the text only when a line is first asked for."""
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -27,7 +27,7 @@ class Lines:
     def _places(self) -> dict[str, int]:
         places: dict[str, int] = {}
         paths = [""]
-        counts: list[int | None] = [None]  # For each open list, its items so far.
+        counts: list[int | None] = [None]  # Counts the items so far of each open list.
         line, position, key = 1, 0, None
         for token in islice(_TOKEN.finditer(self._text), _TOKENS):
             line += self._text.count("\n", position, token.start())

@@ -1,4 +1,4 @@
-"""The types and ports that a standard description declares."""
+"""Reads the types and the ports that a standard description declares."""
 
 import json
 import re
@@ -12,7 +12,7 @@ from aifu_server.model.descriptions.limits import MAX_ALL_TYPE_TEXT, MAX_PORTS, 
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 
-# It ends up in a Content-Type header.
+# A media type is sent in a Content-Type header, so it must be valid there.
 _MEDIA_TYPE = re.compile(r"[\w.+*-]+/[\w.+*-]+( *;[ -~]*)?", re.ASCII)
 
 
@@ -46,7 +46,7 @@ class Types:
 
 
 class Side:
-    """The inputs or the outputs of a workflow, and how the end of a channel finds one."""
+    """Collects a workflow's inputs or its outputs, and finds the one that a channel's end refers to."""
 
     def __init__(self, word: str) -> None:
         self.word = word

@@ -1,4 +1,4 @@
-"""Finds out what shape a file has, reads it, and adds the warnings that all shapes share."""
+"""Detects a description's format, reads it, and adds the warnings that all formats share."""
 
 import codecs
 import difflib
@@ -27,7 +27,7 @@ _TOML_START = re.compile(r"""(?:\s++|#.*+)*+(?:\[[\w ]++\]|[\w"'-]++[ \t]*+=)"""
 
 
 def read_description(data: bytes, *, file_name: str = "") -> Description:
-    """Never raises: whatever is wrong is in the result's `faults`."""
+    """Parses a description file. It never raises: whatever is wrong is in the result's `faults`."""
     try:
         return _read(data, file_name.lower().endswith(".toml"))
     except Fatal as error:
@@ -35,7 +35,7 @@ def read_description(data: bytes, *, file_name: str = "") -> Description:
 
 
 def read_ports(document: dict[str, Any]) -> tuple[tuple[Port, ...], tuple[Port, ...]]:
-    """The inputs and outputs of a standard description, such as discovery hands out."""
+    """Returns the inputs and the outputs of a standard description, such as the one that discovery returns."""
     root, ignored = Fields(document), Faults(lambda place: None)
     try:
         inputs, outputs = read_sides(root, Types(root, ignored), ignored, ignored)
@@ -64,7 +64,9 @@ def _read(data: bytes, named_toml: bool) -> Description:
         description = read_standard(document, faults, warnings)
     if not faults and description.channels:
         _warn_about_wiring(description, warnings)
-    return replace(description, faults=faults.all(), warnings=(*description.obstacles, *warnings.all()), line_of=lines)
+    return replace(
+        description, faults=faults.all(), warnings=(*description.link_faults, *warnings.all()), line_of=lines
+    )
 
 
 def _is_short(document: dict[str, Any], by_default: bool) -> bool:

@@ -1,4 +1,4 @@
-"""The short form: channels as `source -> target`, with everything else taken from the modules."""
+"""Reads the short form, which lists channels as `source -> target` and takes all else from the modules."""
 
 import re
 from typing import Any
@@ -12,7 +12,7 @@ from aifu_server.model.graph import BOUNDARY, Port
 from aifu_server.model.names import fold, quote
 
 UNTYPED = parse_type("untyped")
-"""The type of a short form's port until linking finds a module that it leads to."""
+"""Stands for the type of a short form's port until linking infers it from a connected module."""
 
 _KEYS = {"name": str, "description": str, "channels": list, "modules": dict}
 _KINDS = {str: "text in quotation marks", list: "a list", dict: 'a table of entries like again = "shout"'}
@@ -93,7 +93,7 @@ class _Ends:
         self._faults = faults
 
     def read(self, text: str, side: dict[str, Port], place: str) -> End:
-        # The last dot, because the standard's module names have dots of their own.
+        # Splits at the last dot, because the standard's module names contain dots.
         module, dot, port = (bounded_name(word.strip(), place) for word in text.rpartition("."))
         if not _is_name(port) or (dot and not _is_name(module)):
             message = f"The end {quote(text.strip())} is neither module.port nor the name of a port of the workflow."

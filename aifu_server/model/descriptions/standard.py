@@ -1,4 +1,4 @@
-"""The standard's metadata. Its shapes mix in real files, so it is read key by key and no version is detected."""
+"""Reads the standard's metadata key by key, without detecting a version, because real files mix the versions."""
 
 import re
 from collections.abc import Iterable
@@ -69,7 +69,7 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
         channels=channels,
         labels=labels,
         continuous=root.word("Execution") == "continuous",
-        obstacles=parts.obstacles.all(),
+        link_faults=parts.link_faults.all(),
     )
 
 
@@ -106,11 +106,11 @@ def _aim_number(entry: Fields) -> int:
 
 
 class _Parts:
-    """The sub-AIMs, and how the end of a channel finds one."""
+    """Collects the sub-AIMs, and finds the one that a channel's end refers to."""
 
     def __init__(self, root: Fields, faults: Faults, warnings: Faults) -> None:
         self.listed: list[Part] = []
-        self.obstacles = Faults(faults.line_of)
+        self.link_faults = Faults(faults.line_of)
         self._faults = faults
         self._by_name: dict[str, dict[int, int]] = {}
         by_identity: dict[str, dict[int, int]] = {}
@@ -141,7 +141,7 @@ class _Parts:
             return numbered.get(number, next(iter(numbered.values())))
         else:
             message = f"Several sub-AIMs are called {quote(name)}, but none has the AIMNumber {number}."
-            self.obstacles.add("unknown-number", message, end.place)
+            self.link_faults.add("unknown-number", message, end.place)
         return UNRESOLVED
 
 

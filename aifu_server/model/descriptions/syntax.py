@@ -1,4 +1,4 @@
-"""From a file's text to plain values, with the line and the cause of any slip."""
+"""Parses a description's text as JSON or TOML, and reports the line and the cause of a syntax error."""
 
 import json
 import re
@@ -32,7 +32,7 @@ def parse_json(text: str, warnings: Faults) -> dict[str, Any]:
     try:
         root = json.loads(text, object_pairs_hook=collect, parse_constant=refuse)
     except json.JSONDecodeError as error:
-        position, cause = _json_slip(text, error)
+        position, cause = _explain_json(text, error)
         raise Fatal("not-json", cause, line=text.count("\n", 0, position) + 1) from None
     except RecursionError:
         raise Fatal("too-large", _TOO_DEEP) from None
@@ -47,14 +47,14 @@ def parse_json(text: str, warnings: Faults) -> dict[str, Any]:
     return root
 
 
-def _json_slip(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
+def _explain_json(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
     before, after = text[: error.pos].rstrip(), text[error.pos :]
     if not text.strip():
         return 0, "The file is empty."
     if after.startswith(("//", "/*", "#")):
         return error.pos, "There is a comment, which JSON does not allow. Remove it."
-    if pasted := _pasted(after):
-        return error.pos, pasted
+    if hint := _paste_hint(after):
+        return error.pos, hint
     if after.startswith("'"):
         return error.pos, 'JSON needs double quotation marks ("), not single ones.'
     if before.endswith(",") and after.startswith(("]", "}")):
@@ -87,15 +87,15 @@ def _toml_slip(text: str, complaint: str) -> tuple[int | None, str]:
     lines = text.split("\n")
     line = int(found[2] or len(lines))
     after = lines[line - 1][int(found[3] or 1) - 1 :]
-    if pasted := _pasted(after):
-        return line, pasted
+    if hint := _paste_hint(after):
+        return line, hint
     if after.startswith(("//", "/*", ";")):
         return line, "A comment in TOML starts with #."
     return line, f"This is not TOML: {found[1][:200]} at {f'column {found[3]}' if found[3] else 'the end'}."
 
 
-def _pasted(text: str) -> str | None:
-    """What text brings along from a web page or a word processor."""
+def _paste_hint(text: str) -> str | None:
+    """Returns a hint if the text starts with something that pasting from a web page or a word processor leaves."""
     if text.startswith(tuple(_CURLY)):
         return 'There is a curly quotation mark. Use straight ones (").'
     if text.startswith("```"):

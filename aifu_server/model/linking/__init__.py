@@ -2,8 +2,8 @@
 
 from aifu_server.model.linking.finding import find_port, find_typed_port
 from aifu_server.model.linking.linker import link
-from aifu_server.model.linking.pieces import alone
-from aifu_server.model.linking.sketch import sketch
-from aifu_server.model.linking.survey import Library
+from aifu_server.model.linking.preview import preview
+from aifu_server.model.linking.resolve import Library
+from aifu_server.model.linking.subgraphs import alone
 
-__all__ = ["Library", "alone", "find_port", "find_typed_port", "link", "sketch"]
+__all__ = ["Library", "alone", "find_port", "find_typed_port", "link", "preview"]

@@ -1,4 +1,4 @@
-"""What a workflow's own ports learn from the modules behind them, and the converters on its channels."""
+"""Infers the details of a workflow's ports from the modules connected to them, and adds the channels' converters."""
 
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -10,24 +10,24 @@ from aifu_server.model.datatypes import Mismatch
 from aifu_server.model.descriptions.description import Description, End
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Port, Source
-from aifu_server.model.linking.effort import Converter, Effort
+from aifu_server.model.linking.budget import Budget, Converter
 from aifu_server.model.linking.flattening import Flat
-from aifu_server.model.linking.survey import Plan
-from aifu_server.model.linking.wiring import Socket, Wire, mismatch_message
+from aifu_server.model.linking.resolve import Resolved
+from aifu_server.model.linking.wiring import PortRef, Wire, mismatch_message
 from aifu_server.model.names import fold
 
 Ports = tuple[Port, ...]
 _Key = tuple[bool, int]
-"""Whether a port of the workflow is an input, and its index."""
+"""Identifies a port of the workflow as (whether it is an input, its index)."""
 
 
 def complete_ports(description: Description, wires: Sequence[Wire], flat: Flat) -> tuple[Ports, Ports]:
-    """The inputs and the outputs."""
+    """Returns the inputs and the outputs, with the types, media and schemas that the description leaves open."""
     ports = {(True, index): port for index, port in enumerate(description.inputs)}
     ports |= {(False, index): port for index, port in enumerate(description.outputs)}
     for key, other in _counterparts(wires, flat):
-        ports[key] = _learn(ports[key], other)
-    _spread(ports, flat)
+        ports[key] = _inferred(ports[key], other)
+    _propagate_types(ports, flat)
     inputs = [ports[True, index] for index in range(len(description.inputs))]
     outputs = [ports[False, index] for index in range(len(description.outputs))]
     if description.short or description.declares_module:
@@ -46,7 +46,7 @@ def numbered(ports: Sequence[Port]) -> Ports:
 
 
 def _counterparts(wires: Sequence[Wire], flat: Flat) -> Iterator[tuple[_Key, Port]]:
-    """The ports at the other end of the channels: as written, and then past any nested workflow's boundary."""
+    """Yields each workflow port with a port connected to it: first as written, then with nested workflows expanded."""
     for wire in wires:
         if wire.source.part == BOUNDARY and wire.target.part != BOUNDARY:
             yield (True, wire.source.port), wire.target_port
@@ -61,15 +61,15 @@ def _counterparts(wires: Sequence[Wire], flat: Flat) -> Iterator[tuple[_Key, Por
                 yield (False, index), flat.nodes[source.node].signature.outputs[source.port]
 
 
-def _learn(port: Port, other: Port) -> Port:
+def _inferred(port: Port, other: Port) -> Port:
     if port.type is not UNTYPED and port.type != other.type:
         return port
     schema = other.schema if port.schema is None else port.schema
     return replace(port, type=other.type, media=port.media or other.media, schema=schema)
 
 
-def _spread(ports: dict[_Key, Port], flat: Flat) -> None:
-    """Types travel along the channels that lead from an input straight to an output."""
+def _propagate_types(ports: dict[_Key, Port], flat: Flat) -> None:
+    """Copies types along the channels that lead from an input straight to an output."""
     neighbours: dict[_Key, list[_Key]] = {}
     for index, feed in enumerate(flat.results):
         for source in (each for each in feed if each.node == BOUNDARY):
@@ -80,40 +80,40 @@ def _spread(ports: dict[_Key, Port], flat: Flat) -> None:
         key = typed.popleft()
         for other in neighbours[key]:
             if ports[other].type is UNTYPED:
-                ports[other] = _learn(ports[other], ports[key])
+                ports[other] = _inferred(ports[other], ports[key])
                 typed.append(other)
 
 
 def _needed(wires: Sequence[Wire]) -> set[int]:
-    """The inputs that are the only source of something required. One of several alternatives may be left out."""
-    sources: dict[Socket, set[Socket]] = {}
+    """Returns the inputs that are the only source of a required port. One of several alternatives is not needed."""
+    sources: dict[PortRef, set[PortRef]] = {}
     for wire in wires:
         if not wire.target_port.optional:
             sources.setdefault(wire.target, set()).add(wire.source)
     return {each.port for found in sources.values() if len(found) == 1 for each in found if each.part == BOUNDARY}
 
 
-def with_converters(graph: Graph, plan: Plan, places: dict[str, str], effort: Effort) -> Graph:
-    """Checks the whole way of every value, and gives each channel its converter."""
+def with_converters(graph: Graph, resolved: Resolved, places: dict[str, str], budget: Budget) -> Graph:
+    """Checks every type that a value passes through, and gives each channel its converter."""
 
     def converted(source: Source, node: Node | None, target: Port) -> Source:
-        giver = None if source.node == BOUNDARY else graph.nodes[source.node]
-        origin = giver.signature.outputs[source.port] if giver else graph.inputs[source.port]
+        producer = None if source.node == BOUNDARY else graph.nodes[source.node]
+        origin = producer.signature.outputs[source.port] if producer else graph.inputs[source.port]
         types = [each for each in (origin.type, *source.via, target.type) if each is not UNTYPED]
         if len(set(types)) <= 1 and origin.type is not UNTYPED and target.type is not UNTYPED:
             return replace(source, via=()) if source.via else source
-        declared = bool(source.via) or (not plan.description.short and not (giver and node))
-        effort.spend_on_text(sum(len(each.text) for each in source.via))
+        declared = bool(source.via) or (not resolved.description.short and not (producer and node))
+        budget.spend_on_text(sum(len(each.text) for each in source.via))
         steps = []
         for before, after in pairwise(types):
-            step = effort.conversion(before, after, declared)
+            step = budget.conversion(before, after, declared)
             if isinstance(step, Mismatch):
-                message = mismatch_message(_name(giver, origin), before, _name(node, target), after)
-                effort.spend(len(plan.channels) // 8)
-                plan.faults.add("type-mismatch", message, _place(plan, places, giver, origin, node, target))
+                message = mismatch_message(_name(producer, origin), before, _name(node, target), after)
+                budget.spend(len(resolved.channels) // 8)
+                resolved.faults.add("type-mismatch", message, _place(resolved, places, producer, origin, node, target))
             elif step:
                 steps.append(step)
-        return replace(source, convert=_in_turn(steps))
+        return replace(source, convert=_composed(steps))
 
     def feeds(node: Node | None, ports: Ports, given: tuple[Feed, ...]) -> tuple[Feed, ...]:
         pairs = zip(ports, given, strict=True)
@@ -128,19 +128,19 @@ def _name(node: Node | None, port: Port) -> str:
 
 
 def _place(
-    plan: Plan, places: dict[str, str], giver: Node | None, origin: Port, node: Node | None, target: Port
+    resolved: Resolved, places: dict[str, str], producer: Node | None, origin: Port, node: Node | None, target: Port
 ) -> str:
-    """The channel that joins the two ports, or if they are joined through a nested workflow, a part at one end."""
+    """Returns the place of the channel between two ports, or of a part if they meet through a nested workflow."""
 
     def means(end: End, owner: Node | None, port: Port) -> bool:
-        label = plan.parts[end.part].label if end.part >= 0 else None
+        label = resolved.parts[end.part].label if end.part >= 0 else None
         return label == (owner and owner.label) and fold(end.port) == fold(port.name)
 
-    direct = (c.place for c in plan.channels if means(c.source, giver, origin) and means(c.target, node, target))
-    return next(direct, None) or next((places[each.label] for each in (node, giver) if each), "")
+    direct = (c.place for c in resolved.channels if means(c.source, producer, origin) and means(c.target, node, target))
+    return next(direct, None) or next((places[each.label] for each in (node, producer) if each), "")
 
 
-def _in_turn(steps: list[Converter]) -> Converter | None:
+def _composed(steps: list[Converter]) -> Converter | None:
     if len(steps) <= 1:
         return steps[0] if steps else None
 

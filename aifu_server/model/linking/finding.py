@@ -1,4 +1,4 @@
-"""Which port a name, or a type and a number, means."""
+"""Finds a port by its name, or by its type and number."""
 
 from collections.abc import Sequence
 
@@ -16,13 +16,13 @@ def find_typed_port(ports: Sequence[Port], type_word: str, number: int) -> int |
 
 
 def of_kind(ports: Sequence[Port], wanted: DataType) -> list[int]:
-    """The ports that accept a type: first those that name it, then those that name the other of its pair."""
-    kindred = [index for index, port in enumerate(ports) if same_kind(port.type, wanted)]
-    return sorted(kindred, key=lambda index: set(wanted.names).isdisjoint(ports[index].type.names))
+    """Returns the indexes of the ports that accept a type: exact matches first, then its basic or full version."""
+    matching = [index for index, port in enumerate(ports) if same_kind(port.type, wanted)]
+    return sorted(matching, key=lambda index: set(wanted.names).isdisjoint(ports[index].type.names))
 
 
 class PortNames:
-    """An exact name wins over one that differs in case, `_` or `-`."""
+    """Finds ports by name. An exact name wins over one that differs in case, `_` or `-`."""
 
     def __init__(self, ports: Sequence[Port]) -> None:
         self._exact = {port.name: index for index, port in reversed(list(enumerate(ports)))}

@@ -10,36 +10,36 @@ from aifu_server.model.linking.flattening import Flat
 from aifu_server.model.names import quote
 
 _Edges = list[list[tuple[int, bool]]]
-"""For each node, the nodes at the other end of its channels, and whether the input there is optional."""
+"""Lists each node's neighbours, with whether the channel between them leads to an optional input."""
 
 _SHOWN = 8
 
 
-def without_idle(flat: Flat) -> Flat:
-    """A nested workflow's optional input may be left unconnected. The modules that need it are then left out."""
+def without_unfed(flat: Flat) -> Flat:
+    """Drops the nodes that can never run, because they need a nested workflow's unconnected optional input."""
     left = [[len(feed) for feed in node.feeds] for node in flat.nodes]
     readers: list[list[tuple[int, int]]] = [[] for _ in flat.nodes]
-    idle = set()
+    unfed = set()
     for index, node in enumerate(flat.nodes):
         for port, feed in enumerate(node.feeds):
             if node.signature.inputs[port].optional:
                 continue
             if not feed:
-                idle.add(index)
+                unfed.add(index)
             for source in (each for each in feed if each.node != BOUNDARY):
                 readers[source.node].append((index, port))
-    unvisited = list(idle)
+    unvisited = list(unfed)
     while unvisited:
         for index, port in readers[unvisited.pop()]:
             left[index][port] -= 1
-            if not left[index][port] and index not in idle:
-                idle.add(index)
+            if not left[index][port] and index not in unfed:
+                unfed.add(index)
                 unvisited.append(index)
-    return _rearranged(flat, [index for index in range(len(flat.nodes)) if index not in idle]) if idle else flat
+    return _rearranged(flat, [index for index in range(len(flat.nodes)) if index not in unfed]) if unfed else flat
 
 
 def in_order(flat: Flat, faults: Faults) -> Flat:
-    """Whenever no node can run, the one that the flow reaches first goes ahead without its optional inputs."""
+    """Sorts the nodes topologically. It breaks a cycle by delaying the optional inputs of the node reached first."""
     before: _Edges = [[] for _ in flat.nodes]
     after: _Edges = [[] for _ in flat.nodes]
     for index, node in enumerate(flat.nodes):
@@ -52,28 +52,28 @@ def in_order(flat: Flat, faults: Faults) -> Flat:
     waiting = [len(edges) for edges in before]
     required = [sum(not optional for _, optional in edges) for edges in before]
 
-    def urgency(index: int) -> tuple[int, tuple[int, int], int]:
+    def priority(index: int) -> tuple[int, tuple[int, int], int]:
         return (2 if required[index] else 1, ranks[index], index) if waiting[index] else (0, (0, 0), index)
 
-    queue = sorted(map(urgency, range(len(flat.nodes))))
+    queue = sorted(map(priority, range(len(flat.nodes))))
     order: dict[int, None] = {}
     while queue:
         index = heapq.heappop(queue)[2]
         if index in order:
             continue
         if required[index]:
-            heapq.heappush(queue, urgency(index))
-            index = _refuse_cycle(index, before, order, flat, faults)
+            heapq.heappush(queue, priority(index))
+            index = _report_cycle(index, before, order, flat, faults)
         order[index] = None
         for other, optional in after[index]:
             waiting[other] -= 1
             required[other] -= not optional
-            heapq.heappush(queue, urgency(other))
+            heapq.heappush(queue, priority(other))
     return _rearranged(flat, list(order), close_cycles=True)
 
 
 def _ranks(nodes: Sequence[Node], before: _Edges, after: _Edges) -> dict[int, tuple[int, int]]:
-    """Upstream cycles come before those that they feed (Kosaraju), and within one, the flow from the inputs decides."""
+    """Ranks the nodes for breaking cycles: upstream cycles first (Kosaraju), and within one, from the inputs on."""
 
     def distance(index: int) -> int:
         inputs = zip(nodes[index].signature.inputs, nodes[index].feeds, strict=True)
@@ -82,14 +82,14 @@ def _ranks(nodes: Sequence[Node], before: _Edges, after: _Edges) -> dict[int, tu
 
     seen: set[int] = set()
     starts = sorted(range(len(nodes)), key=distance)
-    flow = [index for start in starts for index in _finished(start, after, seen)][::-1]
+    flow = [index for start in starts for index in _postorder(start, after, seen)][::-1]
     positions = {index: position for position, index in enumerate(flow)}
     seen.clear()
-    return {index: (positions[start], positions[index]) for start in flow for index in _finished(start, before, seen)}
+    return {index: (positions[start], positions[index]) for start in flow for index in _postorder(start, before, seen)}
 
 
-def _finished(start: int, edges: _Edges, seen: set[int]) -> Iterable[int]:
-    """Depth first, each node after all that it leads to."""
+def _postorder(start: int, edges: _Edges, seen: set[int]) -> Iterable[int]:
+    """Yields the unseen nodes depth first, each after all those that it leads to."""
     path = [] if start in seen else [(start, iter(edges[start]))]
     seen.add(start)
     while path:
@@ -101,8 +101,8 @@ def _finished(start: int, edges: _Edges, seen: set[int]) -> Iterable[int]:
             path.append((following, iter(edges[following])))
 
 
-def _refuse_cycle(start: int, before: _Edges, done: dict[int, None], flat: Flat, faults: Faults) -> int:
-    """Reports a cycle of required inputs at or above `start`, and gives one of its nodes."""
+def _report_cycle(start: int, before: _Edges, done: dict[int, None], flat: Flat, faults: Faults) -> int:
+    """Reports a cycle of required inputs at or upstream of `start`, and returns one of its nodes."""
     path: dict[int, int] = {}
     while start not in path:
         path[start] = len(path)
@@ -133,6 +133,7 @@ def _rearranged(flat: Flat, order: list[int], *, close_cycles: bool = False) -> 
 
 
 def with_scopes(flat: Flat, faults: Faults) -> tuple[Node, ...]:
+    """Returns the nodes with their scopes, and reports the streams that a node cannot combine."""
     nodes: list[Node] = []
     gives: list[Scope] = []
     for index, node in enumerate(flat.nodes):
@@ -151,9 +152,9 @@ def with_scopes(flat: Flat, faults: Faults) -> tuple[Node, ...]:
             faults.add("streams", message, flat.places[node.label])
             scope = ()
         # Scopes form a tree, so one is a prefix of another if its last generator is in the right position.
-        elif stray := next((each for _, each in streams if scope[len(each) - 1] != each[-1]), None):
+        elif unrelated := next((each for _, each in streams if scope[len(each) - 1] != each[-1]), None):
             message = (
-                f"The streams of {quote(nodes[scope[-1]].label)} and {quote(nodes[stray[-1]].label)} meet in plain "
+                f"The streams of {quote(nodes[scope[-1]].label)} and {quote(nodes[unrelated[-1]].label)} meet in plain "
                 f"inputs of {quote(node.label)}, and their items cannot be paired. Collect one in an iterator input."
             )
             faults.add("streams", message, flat.places[node.label])

@@ -1,4 +1,4 @@
-"""A graph of a standard description alone, to draw where its modules are not at hand. It cannot run."""
+"""Links a standard description without its modules. The graph can be drawn, but cannot run."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from aifu_server.model.linking.linker import link
 
 
 @dataclass(frozen=True)
-class _Invented:
+class _StubLibrary:
     signatures: dict[str, Signature]
 
     def find(self, name: str, within: Description) -> Signature | None:
@@ -20,11 +20,11 @@ class _Invented:
         return self.signatures
 
 
-def sketch(description: Description) -> Graph:
-    """Each module gets the ports that the channels name. Raises `Refused` if the file has faults."""
+def preview(description: Description) -> Graph:
+    """Links against stub modules that have the ports which the channels name. Raises `Refused` for a faulty file."""
     if description.declares_module:
         name = description.identities[0]
-        return link(description, _Invented({name: Signature(name, description.inputs, description.outputs)}))
+        return link(description, _StubLibrary({name: Signature(name, description.inputs, description.outputs)}))
     inputs: list[dict[str, Port]] = [{} for _ in description.parts]
     outputs: list[dict[str, Port]] = [{} for _ in description.parts]
 
@@ -32,7 +32,7 @@ def sketch(description: Description) -> Graph:
         if end.part < 0:
             return end
         name = end.port or f"{end.type}:{end.number}"
-        # Optional, so that any cycle can close.
+        # Inputs are optional, so that any cycle can close.
         ports[end.part][name] = Port(name, UNTYPED, optional=ports is inputs)
         return replace(end, port=name)
 
@@ -46,4 +46,4 @@ def sketch(description: Description) -> Graph:
         for index, part in enumerate(description.parts)
     }
     parts = tuple(replace(part, identities=(str(index),)) for index, part in enumerate(description.parts))
-    return link(replace(description, parts=parts, channels=channels), _Invented(signatures))
+    return link(replace(description, parts=parts, channels=channels), _StubLibrary(signatures))

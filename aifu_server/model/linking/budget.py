@@ -1,4 +1,4 @@
-"""One bound on all the work of linking, so that no nesting of small files can make it long."""
+"""Limits the total work of linking, which nesting could otherwise blow up even for small files."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,9 @@ _STEPS = 500_000
 _CHARACTERS_PER_STEP = 16
 
 
-class Effort:
+class Budget:
+    """Counts the steps of one link, and raises `Fatal` when they are used up."""
+
     def __init__(self) -> None:
         self._left = _STEPS
         self._conversions: dict[tuple[DataType, DataType, bool], Converter | Mismatch | None] = {}
@@ -26,7 +28,7 @@ class Effort:
         self.spend(characters // _CHARACTERS_PER_STEP)
 
     def conversion(self, source: DataType, target: DataType, declared: bool) -> Converter | Mismatch | None:
-        """Each pair of types is compared once."""
+        """Returns the converter between two types, or their mismatch. Each pair is compared and charged only once."""
         key = (source, target, declared)
         if key not in self._conversions:
             self.spend_on_text(0 if source == target else len(source.text) + len(target.text))

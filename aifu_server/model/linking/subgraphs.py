@@ -1,4 +1,4 @@
-"""A module and a nested workflow look alike from outside: each is a graph."""
+"""Represents both a module and a nested workflow as a graph, so that linking treats them alike."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +8,7 @@ from aifu_server.model.linking.finding import PortNames
 
 
 def alone(signature: Signature) -> Graph:
-    """A module as a workflow of its own name."""
+    """Returns the graph of a workflow that runs just this module, under the module's name."""
     return Graph(
         signature.name,
         tuple(replace(port, stream=False) for port in signature.inputs),
@@ -20,12 +20,14 @@ def alone(signature: Signature) -> Graph:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Subgraph:
+    """Holds the linked graph of a module or a workflow, for use as a part of another workflow."""
+
     graph: Graph
     declared: bool = False
-    """The types of its ports are a description's, and not just those of the modules behind them."""
+    """Is true if a description declared the types of its ports, and false if they were inferred from modules."""
     single: bool = False
-    """It stands for one module, which therefore needs no label of its own."""
+    """Is true if it is a single module, whose node then takes just the part's label."""
 
     @cached_property
     def input_names(self) -> PortNames:
@@ -37,12 +39,12 @@ class Piece:
 
     @cached_property
     def size(self) -> int:
-        """The work of copying it once."""
+        """Returns how many steps of the budget one copy of it costs."""
         feeds = [*self.graph.results, *(feed for node in self.graph.nodes for feed in node.feeds)]
         return len(self.graph.inputs) + len(self.graph.nodes) + sum(1 + len(feed) for feed in feeds)
 
-    def starved(self, fed: set[int]) -> list[int]:
-        """The inputs without which a required input of some module gets nothing."""
+    def unfed_inputs(self, fed: set[int]) -> list[int]:
+        """Returns the inputs that are not in `fed`, although a module's required input depends on them."""
         lacking = {
             source.port
             for node in self.graph.nodes

@@ -1,4 +1,4 @@
-"""Finds what every name in a workflow means, all the way down, and counts the modules before any is expanded."""
+"""Resolves the names in a workflow and in its nested workflows, and counts the modules before any is expanded."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -9,64 +9,66 @@ from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.limits import MAX_MODULES, at_most
 from aifu_server.model.errors import NotFound
 from aifu_server.model.graph import BOUNDARY, Port, Signature
-from aifu_server.model.linking.effort import Effort
+from aifu_server.model.linking.budget import Budget
 from aifu_server.model.names import quote
 
 
 class Library(Protocol):
-    """The modules and workflows that a description may use."""
+    """Looks up the modules and workflows that a description may use."""
 
     def find(self, name: str, within: Description) -> Signature | Description | None:
-        """What `name` means inside `within`: one workflow is always one object, and its own name means the module.
+        """Returns what `name` means inside `within`, or None. A workflow's own name means the module of that name.
 
-        It may raise `NotFound` to say why the name cannot be used.
+        It must always return the same object for one workflow. It may raise `NotFound` to say why a name is unusable.
         """
 
     def names(self, within: Description) -> Iterable[str]: ...
 
 
 @dataclass(eq=False)
-class Plan:
-    """One description, however often it is used, with what each of its parts turned out to be."""
+class Resolved:
+    """Holds a description and, in `found`, the module or workflow that each of its parts refers to."""
 
     description: Description
     parts: tuple[Part, ...]
     channels: tuple[Channel, ...]
     faults: Faults
-    found: list["Signature | Plan | None"] = field(default_factory=list)
+    found: list["Signature | Resolved | None"] = field(default_factory=list)
     modules: int = 0
 
 
-def survey(top: Description, library: Library, plans: dict[Description, Plan], effort: Effort) -> Iterator[Plan]:
-    """Fills `plans`, and yields each plan after those that it uses."""
-    plans[top] = _plan(top)
-    unfinished = {top: plans[top]}  # In order, the path from the top: a stack, which needs no recursion.
+def resolve(
+    top: Description, library: Library, resolutions: dict[Description, Resolved], budget: Budget
+) -> Iterator[Resolved]:
+    """Adds `top` and all that it uses to `resolutions`, and yields each after those that it uses."""
+    resolutions[top] = _new_resolved(top)
+    unfinished = {top: resolutions[top]}  # Serves as a stack: the path from `top` to the current workflow.
     while unfinished:
-        plan = next(reversed(unfinished.values()))
-        if len(plan.found) == len(plan.parts):
-            plan.modules = sum(each.modules if isinstance(each, Plan) else 1 for each in plan.found if each)
-            at_most(MAX_MODULES, plan.modules, "modules once nested workflows are expanded", "")
+        resolved = next(reversed(unfinished.values()))
+        if len(resolved.found) == len(resolved.parts):
+            resolved.modules = sum(each.modules if isinstance(each, Resolved) else 1 for each in resolved.found if each)
+            at_most(MAX_MODULES, resolved.modules, "modules once nested workflows are expanded", "")
             yield unfinished.popitem()[1]
             continue
-        effort.spend(1)
-        part = plan.parts[len(plan.found)]
-        found = _find(part, plan, library)
+        budget.spend(1)
+        part = resolved.parts[len(resolved.found)]
+        found = _find(part, resolved, library)
         if not isinstance(found, Description):
-            plan.found.append(found)
+            resolved.found.append(found)
         elif found in unfinished:
             message = f"The workflow {quote(found.name)} would contain itself. Remove this use of it."
-            plan.faults.add("recursion", message, part.place)
-            plan.found.append(None)
+            resolved.faults.add("recursion", message, part.place)
+            resolved.found.append(None)
         else:
-            if found not in plans:
-                plans[found] = unfinished[found] = _plan(found)
-            plan.found.append(plans[found])
+            if found not in resolutions:
+                resolutions[found] = unfinished[found] = _new_resolved(found)
+            resolved.found.append(resolutions[found])
 
 
-def _plan(description: Description) -> Plan:
+def _new_resolved(description: Description) -> Resolved:
     faults = Faults(description.line_of)
     if not description.declares_module:
-        return Plan(description, description.parts, description.channels, faults)
+        return Resolved(description, description.parts, description.channels, faults)
     part = Part(description.identities[0], description.identities, "Identifier", prefers_module=True)
     place = "ExternalPorts"
 
@@ -75,14 +77,14 @@ def _plan(description: Description) -> Plan:
 
     inward = [Channel(end(BOUNDARY, port), end(0, port), place) for port in description.inputs]
     outward = [Channel(end(0, port), end(BOUNDARY, port), place) for port in description.outputs]
-    return Plan(description, (part,), (*inward, *outward), faults)
+    return Resolved(description, (part,), (*inward, *outward), faults)
 
 
-def _find(part: Part, plan: Plan, library: Library) -> Signature | Description | None:
+def _find(part: Part, resolved: Resolved, library: Library) -> Signature | Description | None:
     reason = ""
     for name in part.identities:
         try:
-            found = library.find(name, plan.description)
+            found = library.find(name, resolved.description)
         except NotFound as error:
             reason = reason or error.detail
             continue
@@ -94,9 +96,9 @@ def _find(part: Part, plan: Plan, library: Library) -> Signature | Description |
     if reason:
         message = f"{quote(name)} cannot be used: {reason}"
     else:
-        hint = plan.faults.nearest(name, library.names(plan.description)) if plan.faults.may_suggest else ""
+        hint = resolved.faults.nearest(name, library.names(resolved.description)) if resolved.faults.may_suggest else ""
         message = f"There is no module or workflow {quote(name)}. {hint}"
-    plan.faults.add("missing-module", message, part.place)
+    resolved.faults.add("missing-module", message, part.place)
     return None
 
 
