@@ -1,16 +1,14 @@
 """Finds a model by its name on Hugging Face or in a folder, and keeps what is made from it in the user's cache."""
 
-import fnmatch
 import hashlib
 import logging
 import os
 import re
 import shutil
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError
 
@@ -96,48 +94,20 @@ def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
 
 def _download(model: str, files: Sequence[str]) -> Path:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    import huggingface_hub as hub
-    from tqdm import tqdm
+    from huggingface_hub import snapshot_download
 
-    class Progress(tqdm):  # type: ignore[misc]
-        """The library's own bar stays hidden without a terminal, and a first call would seem to hang."""
-
-        def __init__(self, *args: Any, **options: Any) -> None:
-            options.pop("name", None)
-            options |= {
-                "desc": f"Downloading {model}",
-                "disable": hub.utils.are_progress_bars_disabled() or (options.get("total") or 0) < 10_000_000,
-                "mininterval": 0.2 if sys.stderr.isatty() else 5,
-                "bar_format": None,
-            }
-            super().__init__(*args, **options)
-
-    def cached() -> Path:
-        return Path(hub.snapshot_download(model, allow_patterns=list(files), local_files_only=True))
-
+    logger.info("Downloading %s", model)
     try:
-        names = hub.list_repo_files(model)
+        # Offline, this returns what the library has cached, unless that is known to be incomplete.
+        return Path(snapshot_download(model, allow_patterns=list(files)))
     except Exception as error:
-        # Offline, the library's own cache may hold the model all the same.
-        with suppress(Exception):
-            return cached()
-        raise _unreachable(model, error) from error
-    # File by file, because a whole snapshot draws several bars at once.
-    try:
-        for pattern in files:
-            for name in fnmatch.filter(names, pattern):
-                hub.hf_hub_download(model, name, tqdm_class=Progress)
-        return cached()
-    except Exception as error:
-        raise _unreachable(model, error) from error
-
-
-def _unreachable(model: str, error: Exception) -> Misconfigured:
-    return unusable(
-        model,
-        f"It could not get its model from Hugging Face ({type(error).__name__}). "
-        "Check the model setting, the network and the free disk space, or set model to a folder that holds it.",
-    )
+        with suppress(Exception):  # the library does not try its cache when a proxy refuses
+            return Path(snapshot_download(model, allow_patterns=list(files), local_files_only=True))
+        raise unusable(
+            model,
+            f"It could not get its model from Hugging Face ({type(error).__name__}). "
+            "Check the model setting, the network and the free disk space, or set model to a folder that holds it.",
+        ) from error
 
 
 def _copy(source: Path, target: Path) -> None:
