@@ -1,5 +1,6 @@
 """Writes the server's log to standard error, as text or JSON lines, each with the id of its request."""
 
+import json
 import logging
 import threading
 from contextvars import ContextVar
@@ -8,11 +9,9 @@ from typing import Any
 import orjson
 
 from aifu_server.model.lifecycle import timestamp
+from aifu_server.model.text import escape_controls
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
-
-# JSON allows these as they are, but terminals obey some, and some readers end a line at others.
-_CONTROLS = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
 
 
 def json_line(fields: dict[str, Any]) -> str:
@@ -20,7 +19,7 @@ def json_line(fields: dict[str, Any]) -> str:
         key: value.encode("utf-8", "replace").decode() if isinstance(value, str) else value
         for key, value in fields.items()
     }
-    return orjson.dumps(encodable).decode().translate(_CONTROLS)
+    return escape_controls(orjson.dumps(encodable).decode(), json.dumps)
 
 
 class _Json(logging.Formatter):
@@ -39,13 +38,10 @@ class _Json(logging.Formatter):
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         # Further lines are indented, so that logged text cannot pass for an entry of its own.
-        lines = (
-            line if line.isprintable() else "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
-            for line in super().format(record).split("\n")
-        )
+        message = escape_controls(super().format(record)).replace("\n", "\n    ")
         request = f" [{request_id.get()}]" if request_id.get() else ""
         head = f"{timestamp(record.created)[:19]}Z {record.levelname.lower()} {record.name}{request}"
-        return f"{head}: " + "\n    ".join(lines)
+        return f"{head}: {message}"
 
 
 class _Handler(logging.StreamHandler[Any]):

@@ -8,10 +8,10 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from aifu_server.authoring import Runs
-from aifu_server.model.configuration import Variable, override, parse_toml
+from aifu_server.model.configuration import Variable, override
 from aifu_server.model.configuration import read_section as read_section
 from aifu_server.model.errors import Malformed, Misconfigured
-from aifu_server.model.text import decode_file
+from aifu_server.model.text import decode_file, parse_toml
 
 MIB = 1 << 20
 

@@ -1,7 +1,6 @@
 """Sends the SDK's HTTP requests: it authenticates, retries what is safe to retry, and raises the SDK's errors."""
 
 import asyncio
-import base64
 import io
 import os
 import random
@@ -152,7 +151,7 @@ class Transport:
         if auth is not None:
             if token is not None or not isinstance(auth, tuple | list) or len(auth) != 2 or ":" in auth[0]:
                 raise Invalid("Give either `token`, or `auth=(name, password)` with no colon in the name.")
-            self._authorization = {"Authorization": f"Basic {base64.b64encode(':'.join(auth).encode()).decode()}"}
+            self._authorization = {"Authorization": aiohttp.encode_basic_auth(*auth)}
             self._digest = aiohttp.DigestAuthMiddleware(*auth)
         elif token is not None:
             token = token.strip().removeprefix("\ufeff")

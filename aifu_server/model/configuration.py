@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
@@ -11,12 +10,12 @@ from pydantic import BaseModel, ValidationError
 
 from aifu_server.model.errors import Malformed, Misconfigured
 from aifu_server.model.names import fold, quote, suggest
+from aifu_server.model.text import parse_toml
 
 S = TypeVar("S", bound=BaseModel)
 Place = tuple[str | int, ...]
 
 _TRUTH = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
-_CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 _WORDING = {
     "missing": "is required",
     "model_type": "should be a table",
@@ -33,31 +32,6 @@ class Variable(str):
     """Holds an environment variable's text, which is converted once the type of its setting is known."""
 
     name = ""
-
-
-def parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise Malformed("The values are nested too deeply.") from None
-    except ValueError as error:
-        cause, _, position = str(error).partition(" (at ")
-        lines = text.rstrip("\n").split("\n")
-        found = re.match(r"line (\d+)", position)
-        number = min(int(found[1]), len(lines)) if found else len(lines)
-        raise Malformed(f"Line {number} is not valid TOML: {cause}.{_cure(lines[number - 1], cause)}") from None
-
-
-def _cure(line: str, cause: str) -> str:
-    if _CURLY_QUOTES.search(line):
-        return ' It has curly quotes: use straight ones (").'
-    if "\xa0" in line:
-        return " It has a no-break space: use an ordinary one."
-    if "\\" in line:
-        return " Put text with backslashes in 'single quotes'."
-    if cause == "Invalid value":
-        return " Text needs quotes, and true and false are lower case."
-    return ""
 
 
 def override(data: dict[str, Any], keys: Sequence[str], value: object) -> None:

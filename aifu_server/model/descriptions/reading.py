@@ -16,7 +16,7 @@ from aifu_server.model.descriptions.lines import Lines
 from aifu_server.model.descriptions.ports import Types, read_sides
 from aifu_server.model.descriptions.short import read_short
 from aifu_server.model.descriptions.standard import read_standard
-from aifu_server.model.descriptions.syntax import parse_json, parse_toml
+from aifu_server.model.descriptions.syntax import json_document, toml_document
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import BOUNDARY, Port
 from aifu_server.model.names import quote
@@ -55,7 +55,7 @@ def _read(data: bytes, named_toml: bool) -> Description:
     if data.startswith(_MARKS):
         warnings.add("byte-order-mark", "The file starts with a byte order mark, which some tools refuse.")
     is_toml = not text.lstrip().startswith("{") and (named_toml or bool(_TOML_START.match(text)))
-    document = parse_toml(text, unreadable) if is_toml else parse_json(text, warnings)
+    document = toml_document(text, unreadable) if is_toml else json_document(text, warnings)
     if _is_short(document, is_toml and named_toml):
         description = read_short(document, faults, warnings)
     elif is_toml and not named_toml:

@@ -2,21 +2,21 @@
 
 import json
 import re
-import tomllib
 from typing import Any, NoReturn
 
 from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.limits import MAX_NESTING, MAX_TOML_MARKS, Fatal, at_most
+from aifu_server.model.errors import Malformed
 from aifu_server.model.names import quote
+from aifu_server.model.text import parse_toml
 
 _TOO_DEEP = f"The file nests more than {MAX_NESTING} levels deep, which is the limit."
 _CURLY = "\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb"
 # tomllib takes quadratic time over one long dotted key, so that is caught beforehand.
 _DOTTED_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}""")
-_TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
 
 
-def parse_json(text: str, warnings: Faults) -> dict[str, Any]:
+def json_document(text: str, warnings: Faults) -> dict[str, Any]:
     def collect(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         made: dict[str, Any] = {}
         for key, value in pairs:
@@ -62,36 +62,29 @@ def _explain_json(text: str, error: json.JSONDecodeError) -> tuple[int, str]:
     return error.pos, f"This is not JSON: {error.msg.removesuffix(' at')} at column {error.colno}."
 
 
-def parse_toml(text: str, code: str) -> dict[str, Any]:
+def toml_document(text: str, code: str) -> dict[str, Any]:
     # tomllib is slow over a flood of tiny values, which no description within the other limits has.
     at_most(MAX_TOML_MARKS, sum(map(text.count, ",.=[{")), "punctuation marks in the TOML", "")
     if _DOTTED_KEY.search(text):
         raise Fatal("too-large", _TOO_DEEP)
     try:
-        root = tomllib.loads(text)
-    except RecursionError:
-        raise Fatal("too-large", _TOO_DEEP) from None
-    except ValueError as error:
-        line, cause = _toml_slip(text, str(error))
-        raise Fatal(code, cause, line=line) from None
+        root = parse_toml(text)
+    except Malformed as error:
+        if "too_deep" in error.extra:
+            raise Fatal("too-large", _TOO_DEEP) from None
+        message = _explain_toml(text, **error.extra) if error.extra else error.detail
+        raise Fatal(code, message, line=error.extra.get("line")) from None
     if not root:
         raise Fatal(code, "The file is empty.", line=1)
     _check_nesting(root)
     return root
 
 
-def _toml_slip(text: str, complaint: str) -> tuple[int | None, str]:
-    found = _TOML_PLACE.fullmatch(complaint)
-    if not found:
-        return None, "A number has too many digits."
-    lines = text.split("\n")
-    line = int(found[2] or len(lines))
-    after = lines[line - 1][int(found[3] or 1) - 1 :]
-    if hint := _paste_hint(after):
-        return line, hint
+def _explain_toml(text: str, cause: str, line: int, column: int | None) -> str:
+    after = text.split("\n")[line - 1][column - 1 :] if column else ""
     if after.startswith(("//", "/*", ";")):
-        return line, "A comment in TOML starts with #."
-    return line, f"This is not TOML: {found[1][:200]} at {f'column {found[3]}' if found[3] else 'the end'}."
+        return "A comment in TOML starts with #."
+    return _paste_hint(after) or f"This is not TOML: {cause[:200]} at {f'column {column}' if column else 'the end'}."
 
 
 def _paste_hint(text: str) -> str | None:
