@@ -1,4 +1,4 @@
-"""`aifu.toml`, with `AIFU_SECTION__KEY` variables over it and flags over both."""
+"""Defines the settings and loads them from `aifu.toml`. `AIFU_SECTION__KEY` variables override it, and flags both."""
 
 import os
 from collections.abc import Mapping
@@ -17,10 +17,14 @@ MIB = 1 << 20
 
 
 class Section(BaseModel):
+    """Is the base of every table of settings: it is immutable, converts no types, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class ServerSettings(Section):
+    """Says where the server listens, and how clients and proxies reach it."""
+
     host: str = "127.0.0.1"
     port: int = Field(default=8443, ge=0, le=65535)
     public_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#]+$")
@@ -30,6 +34,8 @@ class ServerSettings(Section):
 
 
 class TlsSettings(Section):
+    """Says whether the server uses TLS, and with which certificates."""
+
     enabled: bool = True
     names: list[str] = []
     cert: str | None = None
@@ -38,12 +44,16 @@ class TlsSettings(Section):
 
 
 class OidcSettings(Section):
+    """Names the OpenID Connect issuer whose tokens are accepted."""
+
     issuer: str
     audience: str
     account_claim: str = "sub"
 
 
 class AuthSettings(Section):
+    """Says how clients may sign in."""
+
     schemes: list[Literal["digest", "basic", "bearer"]] = Field(default=["digest", "basic", "bearer"], min_length=1)
     digest_md5: bool = False
     anonymous: str | None = None
@@ -51,20 +61,28 @@ class AuthSettings(Section):
 
 
 class OutboundSettings(Section):
+    """Says which URLs besides public HTTPS ones a client may have the server call."""
+
     http: bool = False
     allow: list[str] = []
 
 
 class StateSettings(Section):
+    """Says how strictly the database syncs to disk."""
+
     sync: Literal["full", "normal"] = "full"
 
 
 class LogSettings(Section):
+    """Sets the log's format and level."""
+
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class Limits(Section):
+    """Bounds the sizes, counts and times that clients may use."""
+
     message_bytes: PositiveInt = 64 * MIB
     description_bytes: PositiveInt = 4 * MIB
     queue_messages: PositiveInt = 1024
@@ -80,10 +98,14 @@ class Limits(Section):
 
 
 class JobSettings(Section):
+    """Says how long ended jobs are kept."""
+
     keep_seconds: PositiveFloat = Field(default=7 * 86_400, le=1e9)
 
 
 class ModuleSettings(Section):
+    """Overrides how one module runs, and holds the module's own settings."""
+
     runs: Runs | None = None
     replicas: PositiveInt | None = None
     timeout: PositiveFloat | None = None
@@ -95,14 +117,20 @@ class ModuleSettings(Section):
 
 
 class RaySettings(Section):
+    """Names the Ray cluster to join."""
+
     address: str | None = None
 
 
 class TracingSettings(Section):
+    """Says where OpenTelemetry spans are sent."""
+
     endpoint: str | None = Field(default=None, pattern=r"^https?://\S+$")
 
 
 class Settings(Section):
+    """Holds all the settings, with one field for each table of `aifu.toml`."""
+
     server: ServerSettings = Field(default_factory=ServerSettings)
     tls: TlsSettings = Field(default_factory=TlsSettings)
     auth: AuthSettings = Field(default_factory=AuthSettings)
@@ -115,7 +143,7 @@ class Settings(Section):
     tracing: TracingSettings = Field(default_factory=TracingSettings)
     modules: dict[str, ModuleSettings] = {}
     gateways: dict[str, dict[str, object]] = {}
-    """Each gateway reads its own table."""
+    """Holds each gateway's table unchecked, for that gateway to validate."""
 
 
 def load_settings(

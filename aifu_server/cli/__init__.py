@@ -1,4 +1,4 @@
-"""The `aifu` command. Each subcommand is a module here with `configure(parser)` and `run(arguments) -> int`."""
+"""Runs the `aifu` command. Each subcommand is a module here with `configure(parser)` and `run(arguments) -> int`."""
 
 import argparse
 import gc
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
+from aifu_server.model.text import escape_controls
 
 COMMANDS = {
     "serve": "start the server",
@@ -26,7 +27,7 @@ COMMANDS = {
 
 
 def add_home(parser: argparse.ArgumentParser) -> None:
-    """Gives `arguments.home`, a `Home`."""
+    """Adds the flag `--home`, which gives `arguments.home` as a `Home`."""
     parser.add_argument(
         "--home",
         metavar="DIR",
@@ -57,16 +58,17 @@ def main(words: Sequence[str] | None = None) -> int:
     if left and (not hasattr(arguments, "inputs") or any(word.startswith("-") for word in left)):
         parser.error(f"unrecognized arguments: {' '.join(left)}")
     if left:
-        arguments.inputs = [*arguments.inputs, *left]  # argparse takes none after a flag
+        arguments.inputs = [*arguments.inputs, *left]  # argparse leaves over the positionals that follow a flag
     try:
         return int(arguments.run(arguments))
     except AifuError as error:
-        print(f"aifu: {error.detail}", file=sys.stderr)
-    except BrokenPipeError:  # as after `| head`, which is no fault
+        message = error.detail
+    except BrokenPipeError:  # as after `| head`, which is not an error
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        print(f"aifu: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
+        message = f"{f'{error.filename}: ' if error.filename else ''}{error.strerror or error}"
     except KeyboardInterrupt:
         return 130
+    print(escape_controls(f"aifu: {message}"), file=sys.stderr)
     return 1

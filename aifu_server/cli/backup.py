@@ -1,4 +1,4 @@
-"""`aifu backup`."""
+"""Implements `aifu backup`, which copies a home's stored state into one file."""
 
 import argparse
 from pathlib import Path

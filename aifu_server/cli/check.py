@@ -1,4 +1,4 @@
-"""`aifu check`: the faults in a description, each with its place."""
+"""Implements `aifu check`, which lists the faults in a description, each with its place."""
 
 import argparse
 import json
@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, TextIO
 
 from aifu_server.cli import add_home
 from aifu_server.home import Home
+from aifu_server.logs import configure_logging
 from aifu_server.model.descriptions import Description, Fault, read_description
 from aifu_server.model.errors import Refused
+from aifu_server.model.text import escape_controls
 
 if TYPE_CHECKING:
     from aifu_server.service.catalogue import Catalogue
@@ -49,20 +51,22 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def read_file(path: Path) -> Description:
-    """A short form without a name takes the file's, as it does in a home."""
+    """Reads a description. A short form without a name is named after its file, as it is in a home."""
     description = read_description(path.read_bytes(), file_name=path.name)
     return description.renamed(path.stem) if description.short and not description.name else description
 
 
 def load_catalogue(home: Home) -> "Catalogue":
-    # Imported late: a standard description is checked without the store, and so without the wait.
+    # Imported late, so that checking a standard description, which needs no store, starts quickly.
     from contextlib import redirect_stdout
 
     from aifu_server.service.catalogue import Catalogue
     from aifu_server.settings import load_settings
 
+    settings = load_settings(home.settings_file)
+    configure_logging(settings.log.format, settings.log.level)
     with redirect_stdout(sys.stderr):  # What a module prints on import must not end up in the JSON or the picture.
-        return Catalogue.load(home, load_settings(home.settings_file))
+        return Catalogue.load(home, settings)
 
 
 def _list(path: Path, severity: str, faults: Iterable[Fault], stream: TextIO) -> None:
@@ -71,8 +75,8 @@ def _list(path: Path, severity: str, faults: Iterable[Fault], stream: TextIO) ->
 
 
 def _say(line: str, stream: TextIO) -> None:
-    """A file's text must neither steer the terminal nor fail in its encoding."""
-    line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
+    """Prints exactly one line, escaping what could steer the terminal and what its encoding lacks."""
+    line = escape_controls(line).replace("\n", "\\n")
     encoding = stream.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 

@@ -1,4 +1,4 @@
-"""`aifu demo`: a whole lifecycle against a real server, with a text example or with speech."""
+"""Implements `aifu demo`, which walks through a whole lifecycle on a real server, with text or with speech."""
 
 import argparse
 import base64
@@ -15,7 +15,7 @@ from aifu_server.model.names import fold
 from aifu_server.settings import load_settings
 
 COMPLAINT = (
-    "My order arrived on 2026-03-14, two weeks late. The parcel was wet and the lamp inside was broken. "
+    "My order arrived on 2026-03-14, two weeks late. The box was wet and the lamp inside was broken. "
     "I would like a refund for the broken lamp, as the order was a gift. I paid with the card 4111 1111 1111 1111. "
     "Write to buyer@example.com about the refund, or call +1 202 555 0143."
 )

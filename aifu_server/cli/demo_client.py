@@ -1,4 +1,4 @@
-"""A client that uses only the routes of the standard, and prints each request as it makes it."""
+"""Implements the demo's client, which uses only the standard's routes and prints each request."""
 
 import json
 import os
@@ -29,7 +29,7 @@ def show(text: str) -> None:
 
 
 class Client:
-    """Paths are written as in the manual, with `{prefix}`, `{cid}` and `{wid}`, and shown that way."""
+    """Calls the demo's server, and prints each path as the manual writes it, with `{prefix}`, `{cid}` and `{wid}`."""
 
     def __init__(self, server: DemoServer) -> None:
         self._server = server
@@ -62,11 +62,11 @@ class Client:
         self._call("POST", "{prefix}/{cid}/AIW/{wid}/Input/" + port, message)
 
     def has_output(self, port: str) -> bool:
-        """Takes the port's next message, if one comes within half a second."""
+        """Returns whether a message comes on the port within half a second, and consumes it."""
         return self._call("GET", "{prefix}/{cid}/AIW/{wid}/Output/" + port + "?wait=0.5").status == 200
 
     def receive(self, port: str) -> bytes | None:
-        """The next message, or None if this exchange has no more. It waits as long as a first download takes."""
+        """Returns the next message, or None if this exchange has no more. It waits however long a download takes."""
         while True:
             reply = self._call("GET", "{prefix}/{cid}/AIW/{wid}/Output/" + port + "?wait=60")
             if reply.headers.get("AIFU-Reason") != "timeout":

@@ -1,4 +1,4 @@
-"""A throwaway server for `aifu demo`: a child process with a temporary home."""
+"""Runs a temporary server for `aifu demo`, as a child process with a home of its own."""
 
 import base64
 import http.client
@@ -27,6 +27,8 @@ AIFU = (sys.executable, "-m", "aifu_server")
 
 @dataclass(frozen=True)
 class Reply:
+    """Holds a whole response."""
+
     status: int
     headers: http.client.HTTPMessage
     body: bytes
@@ -37,6 +39,8 @@ class Reply:
 
 @dataclass(frozen=True)
 class DemoServer:
+    """Sends requests to the running server, signed in with the demo's account."""
+
     port: int
     tls: ssl.SSLContext
     password: str
@@ -54,9 +58,9 @@ class DemoServer:
 @contextmanager
 def demo_server(module_settings: Mapping[str, Mapping[str, Any]]) -> Iterator[DemoServer]:
     """Serves the examples. The server's errors and progress bars go to this process's standard error."""
-    # Left alone, SIGTERM would end this process without its clean-up, and leave the server running.
+    # By default, SIGTERM would end this process without its clean-up, and leave the server running.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # Settings that are meant for the user's own server must not move this one or open it up.
+    # The user's own settings must not change where this server listens or whom it lets in.
     environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("AIFU_")}
     password = secrets.token_urlsafe()
     with tempfile.TemporaryDirectory(prefix="aifu-demo-") as home:
@@ -83,7 +87,7 @@ def _settings_file(module_settings: Mapping[str, Mapping[str, Any]]) -> str:
     def toml(value: object) -> str:
         return json.dumps(value, ensure_ascii=False, default=str)
 
-    # Its notes would break up the walk-through.
+    # Other log lines would interrupt the walk-through.
     lines = ['log.level = "error"']
     for module, settings in module_settings.items():
         lines += [f"modules.{toml(module)}.settings.{toml(key)} = {toml(value)}" for key, value in settings.items()]

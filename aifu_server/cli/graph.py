@@ -1,4 +1,4 @@
-"""`aifu graph`: a picture of a workflow."""
+"""Implements `aifu graph`, which draws a workflow."""
 
 import argparse
 import sys

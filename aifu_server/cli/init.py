@@ -1,4 +1,4 @@
-"""`aifu init`: a working home."""
+"""Implements `aifu init`, which makes a home with an example module, workflow and test."""
 
 import argparse
 import shlex

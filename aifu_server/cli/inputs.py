@@ -1,4 +1,4 @@
-"""Inputs on a command line: `port=value` and `port=@file`."""
+"""Reads a workflow's inputs from the command line, as `port=value` and `port=@file`."""
 
 import argparse
 import os
@@ -28,7 +28,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
 
 
 def read_inputs(ports: Ports, words: Sequence[str]) -> dict[str, Any]:
-    """Plain values by port name."""
+    """Parses `port=value` words, and returns the plain values by port name."""
     given: dict[str, Any] = {}
     if sum(word.partition("=")[2] == "@-" for word in words) > 1:
         raise Malformed("Only one input can come from standard input.")

@@ -1,4 +1,4 @@
-"""`aifu job`: work that a server does while nobody waits."""
+"""Implements `aifu job`, which submits jobs to a server and follows them."""
 
 import argparse
 import json

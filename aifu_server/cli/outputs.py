@@ -1,4 +1,4 @@
-"""Outputs on a terminal: text is printed, and bytes are saved."""
+"""Presents a workflow's outputs on the command line: it prints text, and saves bytes to files."""
 
 import argparse
 import json
@@ -14,9 +14,8 @@ from typing import Any, BinaryIO
 from aifu_server.engine.outbox import unfit
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
+from aifu_server.model.text import escape_controls
 from aifu_server.service.media import suffix_of
-
-_CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def add_outputs(parser: argparse.ArgumentParser) -> None:
@@ -29,14 +28,9 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def inert(text: str) -> str:
-    """Somebody's text must not steer a terminal."""
-    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
-
-
 @contextmanager
 def own_stdout() -> Iterator[BinaryIO]:
-    """The real standard output. Meanwhile, what modules and their processes print goes to standard error."""
+    """Yields the real standard output, and meanwhile sends what modules and workers print to standard error."""
     sys.stdout.flush()
     with os.fdopen(os.dup(1), "wb", buffering=0) as real:
         os.dup2(2, 1)
@@ -48,7 +42,7 @@ def own_stdout() -> Iterator[BinaryIO]:
 
 
 def say(out: BinaryIO, text: str) -> None:
-    out.write((inert(text) if out.isatty() else text).encode("utf-8", "replace") + b"\n")
+    out.write((escape_controls(text) if out.isatty() else text).encode("utf-8", "replace") + b"\n")
     out.flush()
 
 
@@ -68,7 +62,7 @@ def _json(port: Port, value: Any) -> Any:
 
 
 class Printer:
-    """Shows one message at a time: bare if the workflow has one output, else after the name of its port."""
+    """Prints or saves output messages. If the workflow has several outputs, each line starts with the port's name."""
 
     def __init__(self, ports: Sequence[Port], out: BinaryIO, output: str | None) -> None:
         """Raises if `output` cannot be used, before any work is done."""
@@ -115,7 +109,7 @@ class Printer:
                 file.write(data)
             self._written = True
             return self._path
-        # A server chose both words, so neither may lead out of the folder.
+        # The port's name and media type come from a server, so they must not lead out of the folder.
         stem, suffix = re.sub(r"[^\w-]", "_", port.name)[:60], suffix_of(port.media or "")
         while True:
             number = next(self._numbers[port.name])

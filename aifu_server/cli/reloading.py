@@ -1,4 +1,4 @@
-"""After an edit, `aifu serve --reload` shuts down in order and starts over. A plain `aifu serve` says so."""
+"""Watches a home for edits, to restart `aifu serve --reload` or to log a reminder under a plain `aifu serve`."""
 
 import asyncio
 import logging
@@ -13,9 +13,10 @@ from typing import NoReturn
 
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
+from aifu_server.model.text import escape_controls
 from aifu_server.service.sources import Snapshot, snapshot
 
-_LOOK_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 _REMIND_SECONDS = 2
 _GRACE_SECONDS = 10
 
@@ -23,16 +24,16 @@ log = logging.getLogger("aifu.store")
 
 
 def remind_to_restart(home: Home) -> None:
-    """Logs the first edit, which would otherwise seem to have no effect."""
+    """Logs a warning at the first edit, which would otherwise seem to have no effect."""
 
     def watch(seen: Snapshot) -> None:
-        _await_edit(home, seen, _REMIND_SECONDS)
+        _wait_for_edit(home, seen, _REMIND_SECONDS)
         log.warning("store/, workflows/ or aifu.toml has changed. Restart to load it, or serve with --reload.")
 
     threading.Thread(target=watch, args=[snapshot(home)], name="aifu-edits", daemon=True).start()
 
 
-def _await_edit(home: Home, seen: Snapshot, seconds: float) -> None:
+def _wait_for_edit(home: Home, seen: Snapshot, seconds: float) -> None:
     # Saving takes several steps, so the files must differ and then hold still.
     earlier = seen
     while (now := snapshot(home)) == seen or now != earlier:
@@ -41,7 +42,7 @@ def _await_edit(home: Home, seen: Snapshot, seconds: float) -> None:
 
 
 class Reloader:
-    """Make it before anything is loaded, so that no edit is missed."""
+    """Restarts the process after an edit. It must be made before anything is loaded, so that it misses no edit."""
 
     def __init__(self, home: Home) -> None:
         self._home = home
@@ -51,35 +52,36 @@ class Reloader:
         self._stop = asyncio.Event()
 
     def keep(self, serve: Callable[[], None]) -> None:
-        """Returns only when the server was told to stop."""
+        """Calls `serve`, and restarts the process after an edit. Returns only if the server was told to stop."""
         threading.Thread(target=self._watch, name="aifu-reload", daemon=True).start()
         try:
             serve()
         except AifuError as error:
             signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-            print(f"aifu: {error.detail}\nNot serving. The next edit starts it again.", file=sys.stderr, flush=True)
+            message = f"aifu: {escape_controls(error.detail)}\nNot serving. The next edit starts it again."
+            print(message, file=sys.stderr, flush=True)
             self._changed.wait()
         if not self._stop.is_set():
-            self._start_over()
+            self._restart()
 
     def keep_port(self, port: int) -> None:
         self._command += ["--port", str(port)]
 
     async def wait(self, stop: asyncio.Event) -> None:
-        """Until an edit, or the order to stop, which also counts if it comes during the shutdown."""
+        """Waits for an edit or for `stop`. A `stop` during the shutdown that follows still prevents the restart."""
         self._stop = stop
         while not self._changed.is_set() and not stop.is_set():
             with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), _LOOK_SECONDS / 2)
+                await asyncio.wait_for(stop.wait(), _POLL_SECONDS / 2)
 
     def _watch(self) -> None:
-        _await_edit(self._home, self._seen, _LOOK_SECONDS)
+        _wait_for_edit(self._home, self._seen, _POLL_SECONDS)
         self._changed.set()
         time.sleep(_GRACE_SECONDS)
         if not self._stop.is_set():
-            self._start_over()  # the main thread is stuck, perhaps in the very code that has now been mended
+            self._restart()  # the main thread is stuck, perhaps in the code that the edit has just fixed
 
-    def _start_over(self) -> NoReturn:
+    def _restart(self) -> NoReturn:
         print("aifu is restarting after an edit", flush=True)
         sys.stderr.flush()
         os.execv(sys.executable, self._command)

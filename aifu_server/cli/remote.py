@@ -1,4 +1,4 @@
-"""Reaches a server from the command line, and reports the SDK's errors as the command's own."""
+"""Connects to a server from the command line, and reports the SDK's errors as the command's own."""
 
 import argparse
 import asyncio
@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from aifu_server.cli import add_home
-from aifu_server.cli.outputs import inert, own_stdout, say
+from aifu_server.cli.outputs import own_stdout, say
 from aifu_server.client import AsyncClient, Denied, Error
 from aifu_server.client.transport import tls_context
 from aifu_server.model.errors import AifuError, Refused
+from aifu_server.model.text import escape_controls
 
 _SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
 
@@ -30,7 +31,7 @@ def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
 
 
 def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:
-    """Secrets come from the environment or a prompt, since every user of a machine can read a command line."""
+    """Makes a client. Secrets come from the environment or a prompt, since any local user can read a command line."""
     trust = tls_context(arguments.ca)
     if arguments.ca is None and (own := arguments.home.certs / "ca.pem").is_file():
         trust.load_verify_locations(own)
@@ -40,7 +41,7 @@ def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:
 
 def _account(name: str | None) -> tuple[str, str] | None:
     name, password = name or os.environ.get("AIFU_USER"), os.environ.get("AIFU_PASSWORD")
-    # The prompt waits outside the loop, which would otherwise keep Ctrl-C to itself.
+    # The prompt blocks the event loop, whose own SIGINT handler could then not act on Ctrl-C.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         if not name and sys.stdin.isatty():
@@ -58,7 +59,7 @@ def _account(name: str | None) -> tuple[str, str] | None:
 def perform(
     work: Callable[[argparse.Namespace, BinaryIO], Coroutine[Any, Any, None]], arguments: argparse.Namespace
 ) -> int:
-    """Gives the exit status. With --json, a failure is printed as JSON too."""
+    """Runs a command's coroutine, prints any error (with --json, as JSON too), and returns the exit status."""
     with own_stdout() as out:
         try:
             asyncio.run(work(arguments, out))
@@ -67,7 +68,7 @@ def perform(
             hint = f" {_SIGN_IN}" if isinstance(error, Denied) and error.status == 401 else ""
             if problem.get("request_id") and problem.get("status", 0) >= 500:
                 hint = f" (request {problem['request_id']})"
-            print(inert(f"aifu: {problem['detail']}{hint}"), file=sys.stderr)
+            print(escape_controls(f"aifu: {problem['detail']}{hint}"), file=sys.stderr)
             if getattr(arguments, "json", False):
                 say(out, json.dumps({"error": problem}))
             return 1

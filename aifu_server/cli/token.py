@@ -1,4 +1,4 @@
-"""`aifu token`: print a bearer token for an account. No server needs to be running."""
+"""Implements `aifu token`, which prints a bearer token for an account. No server needs to be running."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Settings of the process that suit a server."""
+"""Tunes the process for serving: its limit on open files, its garbage collector and its allocator."""
 
 import ctypes
 import gc
@@ -13,7 +13,7 @@ def tune_process() -> None:
     with suppress(ValueError, OSError):  # each waiting reader is an open file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    # More objects than busy requests hold. Counted as old ones, they would bring on passes over all instances.
+    # Above what busy requests hold at once. If those objects aged, they would trigger collections over all instances.
     gc.set_threshold(10_000)
     if platform.libc_ver()[0] == "glibc":
         # By default the memory of each wave of large messages goes back to the system, and is faulted in again for the

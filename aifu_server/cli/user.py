@@ -1,4 +1,4 @@
-"""`aifu user`: add, list, change and remove accounts."""
+"""Implements `aifu user`, which adds, lists, changes and removes accounts."""
 
 import argparse
 import getpass
@@ -18,7 +18,7 @@ def comma_list(text: str) -> list[str]:
 
 
 def existing_accounts(home: Home) -> Accounts:
-    """Leaves nothing behind in a folder that was taken for the home by mistake."""
+    """Opens a home's accounts. In a folder that is not a home, it raises `NotFound` and creates nothing."""
     if not (home.root / "data").is_dir():
         raise NotFound(
             f"There are no accounts in {home.root}. Run this in the server's home, or name that with --home. "

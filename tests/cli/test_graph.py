@@ -48,3 +48,10 @@ def test_what_cannot_be_drawn_is_explained_and_writes_nothing(graph, word, cause
     Path("a.json").write_text('{"a": 1,}')
     status, _, err = graph(word, "--output", "out.svg")
     assert status == 1 and cause in err and not Path("out.svg").exists()
+
+
+@pytest.mark.parametrize(("file", "status"), [("a.json", 1), ("workflows/a.json", 0)])
+def test_a_files_text_cannot_steer_the_terminal_from_an_error_or_a_warning(graph, file, status):
+    Path(file).write_text(json.dumps({"channels": ["A -> B"], "\x1b[2J": 1}))
+    got, _, err = graph(file if status else "tidy")
+    assert got == status and "\\x1b[2J: " in err and "\x1b" not in err

@@ -1,6 +1,5 @@
 import io
 import json
-import logging
 import os
 import pty
 import shutil
@@ -39,7 +38,6 @@ def surroundings(tmp_path, monkeypatch):
     for name in ("AIFU_HOME", "AIFU_TOKEN", "AIFU_USER", "AIFU_PASSWORD"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(sys, "stdin", io.StringIO())
-    monkeypatch.setattr(logging.root, "handlers", [])
 
 
 @pytest.fixture(params=["here", "there"])
