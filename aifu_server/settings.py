@@ -149,7 +149,7 @@ class Settings(Section):
 def load_settings(
     file: Path, flags: Mapping[str, Any] | None = None, environment: Mapping[str, str] = os.environ
 ) -> Settings:
-    """`flags` maps dotted keys, such as `server.port`, to values. Raises `Misconfigured`, naming every wrong key."""
+    """Loads the settings, or raises `Misconfigured` naming every wrong key. `flags` has keys like `server.port`."""
     try:
         data = parse_toml(decode_file(file.read_bytes()))
     except FileNotFoundError:

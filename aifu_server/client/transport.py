@@ -29,7 +29,7 @@ _CONNECT_SECONDS = 10
 _FIRST_CONTACT_SECONDS = 5
 """Limits the retries before a server's first answer: its address is more likely mistyped than restarting."""
 _LATE_SECONDS = 15
-"""A long poll that is overdue by this much has lost its connection."""
+"""Says how overdue a long poll may be before its connection counts as lost."""
 _CLEANUP_SECONDS = 3
 _SCHEMES = re.compile(r"(?:^|,) *(basic|digest) ")
 

@@ -24,7 +24,7 @@ from aifu_server.model.datatypes.layouts import (
 from aifu_server.model.datatypes.walk import MAX_PARTS, Fault, Step, chain, each, members, same
 
 _LONGEST_LIST = 1024
-"""Longer arrays of numbers stay packed: as a list they would take up to 32 times the memory."""
+"""Limits the arrays of numbers that decode to lists. Longer ones stay packed, in up to 32 times less memory."""
 _SIGN_EXTENSION = bytes(0 if byte < 128 else 255 for byte in range(256))
 
 

@@ -9,7 +9,7 @@ from aifu_server.model.descriptions.faults import Fault, LineFinder
 from aifu_server.model.graph import Port
 
 OWN_IMPLEMENTER = "aifu"
-"""The `ImplementerID` of what this server exports."""
+"""Is the `ImplementerID` of what this server exports."""
 
 UNRESOLVED = -2
 
