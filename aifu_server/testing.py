@@ -9,13 +9,13 @@ from typing import Any, Self, TypeVar
 from aifu_server.client.errors import Conflict, Invalid, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
-from aifu_server.engine.direct import Collector
-from aifu_server.engine.shape import ShapeError
+from aifu_server.engine.dataflow.driver import Collector
+from aifu_server.engine.loading.inspection import ShapeError
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
-from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.file_changes import Snapshot, snapshot
 from aifu_server.service.local import LocalInstance, Recipe, existing_catalogue
-from aifu_server.service.sources import Snapshot, snapshot
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 
 __all__ = ["Instance", "run"]

@@ -6,7 +6,7 @@ import pytest
 
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured, NotFound
-from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings
 
 GOOD = "from aifu_server import aim\n\n@aim\ndef good(text: str) -> str:\n    return text  # é\n"

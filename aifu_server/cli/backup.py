@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from aifu_server.cli import add_home
-from aifu_server.state.backup import back_up
+from aifu_server.db.sqlite.backup import back_up
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,7 @@ from aifu_server.model.errors import Refused
 from aifu_server.model.text import escape_controls
 
 if TYPE_CHECKING:
-    from aifu_server.service.catalogue import Catalogue
+    from aifu_server.service.workflows.catalogue import Catalogue
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -60,7 +60,7 @@ def load_catalogue(home: Home) -> "Catalogue":
     # Imported late, so that checking a standard description, which needs no store, starts quickly.
     from contextlib import redirect_stdout
 
-    from aifu_server.service.catalogue import Catalogue
+    from aifu_server.service.workflows.catalogue import Catalogue
     from aifu_server.settings import load_settings
 
     settings = load_settings(home.settings_file)

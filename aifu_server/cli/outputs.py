@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from aifu_server.engine.outbox import unfit
+from aifu_server.engine.instances.output_queue import unfit
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.text import escape_controls

@@ -14,7 +14,7 @@ from typing import NoReturn
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.model.text import escape_controls
-from aifu_server.service.sources import Snapshot, snapshot
+from aifu_server.service.file_changes import Snapshot, snapshot
 
 _POLL_SECONDS = 0.2
 _REMIND_SECONDS = 2

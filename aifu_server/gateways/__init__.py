@@ -10,7 +10,7 @@ import pkgutil
 from aifu_server.gateways._wiring import wrong_setting
 from aifu_server.model.names import fold, suggest
 from aifu_server.service.service import Service
-from aifu_server.web.routing import Route
+from aifu_server.web.http.routing import Route
 
 
 async def mount_gateways(service: Service) -> list[Route]:

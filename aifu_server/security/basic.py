@@ -5,9 +5,9 @@ import base64
 from concurrent.futures import ThreadPoolExecutor
 
 from aifu_server.model.errors import Busy, Unauthenticated
+from aifu_server.security.account_cache import Roster
 from aifu_server.security.caller import Caller
 from aifu_server.security.passwords import REALM, canonical, check_password
-from aifu_server.security.roster import Roster
 from aifu_server.security.throttle import Throttle, source_of
 
 CHALLENGE = f'Basic realm="{REALM}", charset="UTF-8"'

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from aifu_server.model.errors import Unauthenticated
+from aifu_server.security.account_cache import Roster
 from aifu_server.security.accounts import Account
 from aifu_server.security.basic import WRONG_PASSWORD
 from aifu_server.security.caller import Caller
 from aifu_server.security.passwords import DIGEST_HASHES, REALM, canonical, open_digest_secrets
-from aifu_server.security.roster import Roster
 from aifu_server.security.throttle import Throttle
 
 _NONCE_SECONDS = 600

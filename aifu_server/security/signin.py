@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from aifu_server.model.errors import Unauthenticated
 from aifu_server.model.names import quote
 from aifu_server.security import basic, tokens
+from aifu_server.security.account_cache import Roster
 from aifu_server.security.accounts import Account, Accounts
 from aifu_server.security.caller import SCOPES, Caller
 from aifu_server.security.digest import Digest
 from aifu_server.security.passwords import REALM, canonical
-from aifu_server.security.roster import Roster
 from aifu_server.security.throttle import Throttle
 from aifu_server.settings import AuthSettings
 

@@ -8,15 +8,15 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from aifu_server.engine.ledger import Meter
+from aifu_server.db import records
+from aifu_server.db.database import Database
+from aifu_server.db.sqlite.statements import Statement
+from aifu_server.db.sqlite.writer import Write
+from aifu_server.engine.instances.journal import Meter
 from aifu_server.model.errors import AifuError, Busy, NotFound
 from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.names import quote
 from aifu_server.settings import Settings
-from aifu_server.state import records
-from aifu_server.state.database import Database
-from aifu_server.state.statements import Statement
-from aifu_server.state.writer import Write
 
 if TYPE_CHECKING:
     from aifu_server.service.instances import Running

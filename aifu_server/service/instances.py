@@ -9,26 +9,26 @@ from typing import Any, Literal
 
 import orjson
 
-from aifu_server.engine.host import UNSAVED
-from aifu_server.engine.instance import Instance, Setup
-from aifu_server.engine.ledger import Meter
-from aifu_server.engine.plan import Plan
-from aifu_server.engine.recovery import restore, saved_state
-from aifu_server.engine.runtime import Runtime
-from aifu_server.engine.turns import TurnInstance
+from aifu_server.db import records
+from aifu_server.db.database import Database
+from aifu_server.db.messages import instance_messages, keep_receipt
+from aifu_server.engine.calls.invoker import UNSAVED
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.instance import Instance, Setup
+from aifu_server.engine.instances.journal import Meter
+from aifu_server.engine.instances.recovery import restore, saved_state
+from aifu_server.engine.instances.turn_mode import TurnInstance
 from aifu_server.model.errors import AifuError, Busy, NotFound, Refused
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import State, Status, timestamp
 from aifu_server.model.messages import Message, Receipt
 from aifu_server.model.names import quote
-from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.controllers import Controller, Controllers
-from aifu_server.service.modules import Modules
 from aifu_server.service.ports import port_named
-from aifu_server.service.workflow import Pin, Workflow
-from aifu_server.state import records
-from aifu_server.state.database import Database
-from aifu_server.state.messages import instance_messages, keep_receipt
+from aifu_server.service.workflows.catalogue import Catalogue
+from aifu_server.service.workflows.modules import Modules
+from aifu_server.service.workflows.version import Pin, Workflow
 
 Mode = Literal["stream", "turn"]
 

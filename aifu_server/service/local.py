@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from aifu_server.engine.exchange import Environment, Exchange, Outlet
-from aifu_server.engine.module import Module
-from aifu_server.engine.options import Options, options_for
-from aifu_server.engine.plan import Plan
-from aifu_server.engine.runtime import Runtime
-from aifu_server.engine.shape import Shape, read_shape
-from aifu_server.engine.store import Origin
+from aifu_server.engine.calls.module import Module
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.dataflow.exchange import Environment, Exchange, Outlet
+from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.loading.inspection import Shape, read_shape
+from aifu_server.engine.loading.options import Options, options_for
+from aifu_server.engine.loading.store import Origin
 from aifu_server.home import Home
 from aifu_server.model.descriptions import read_description
 from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Graph, Port
 from aifu_server.model.linking import alone
 from aifu_server.model.names import fold
-from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import ModuleSettings, Settings
 
 

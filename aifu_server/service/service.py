@@ -5,25 +5,25 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from aifu_server.engine.runtime import Runtime
+from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.db import entries, records
+from aifu_server.db.database import Database, open_database
+from aifu_server.db.messages import drop_old_receipts
+from aifu_server.db.sqlite.writer import Write
+from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.cancellation import CancelScopes
-from aifu_server.service.catalogue import Catalogue
 from aifu_server.service.controllers import Controllers
-from aifu_server.service.entries import Entries
+from aifu_server.service.idempotency import Receipts
 from aifu_server.service.instances import Instances
 from aifu_server.service.jobs import Jobs
-from aifu_server.service.jobs.versions import Versions
-from aifu_server.service.modules import Modules
-from aifu_server.service.receipts import Receipts
-from aifu_server.service.workflows import Workflows
+from aifu_server.service.kv import Entries
+from aifu_server.service.workflows.cache import Versions
+from aifu_server.service.workflows.catalogue import Catalogue
+from aifu_server.service.workflows.modules import Modules
+from aifu_server.service.workflows.uploads import Workflows
 from aifu_server.settings import Settings
-from aifu_server.state import entries, records
-from aifu_server.state.database import Database, open_database
-from aifu_server.state.messages import drop_old_receipts
-from aifu_server.state.writer import Write
 
 _GRACE_SECONDS = 3
 _HOUSEKEEPING_SECONDS = 10

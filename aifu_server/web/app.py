@@ -12,10 +12,10 @@ from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated, WrongMethod
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
-from aifu_server.web.audit import AuditLog
-from aifu_server.web.gate import Gate
-from aifu_server.web.problems import problem_response
-from aifu_server.web.routing import OPEN, SIGNED_IN, Ask, Route, Router
+from aifu_server.web.http.auth import Gate
+from aifu_server.web.http.problems import problem_response
+from aifu_server.web.http.routing import OPEN, SIGNED_IN, Ask, Route, Router
+from aifu_server.web.operations.audit import AuditLog
 
 _REMEMBERED_PATHS = 256
 _STRANGER = Caller("", "", frozenset(), ())

@@ -1,15 +1,18 @@
 """Every route of the server."""
 
-from aifu_server.web import console, control, exchanges, health, jobs, ports, tokens, websocket, workflows
-from aifu_server.web.dialects import with_dialects
+from aifu_server.web import console
+from aifu_server.web.api import jobs, runs, tokens, websocket, workflows
+from aifu_server.web.http.routing import Route
+from aifu_server.web.mpai import control, ports
+from aifu_server.web.mpai.compat import with_dialects
+from aifu_server.web.operations import health
 from aifu_server.web.operations.routes import with_operations
-from aifu_server.web.routing import Route
 
 API = with_operations(
     [
         *control.ROUTES,
         *ports.ROUTES,
-        *exchanges.ROUTES,
+        *runs.ROUTES,
         *websocket.ROUTES,
         *workflows.ROUTES,
         *jobs.ROUTES,

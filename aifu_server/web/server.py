@@ -20,11 +20,11 @@ from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
 from aifu_server.settings import Settings
 from aifu_server.web.app import App
-from aifu_server.web.audit import AuditLog
-from aifu_server.web.gate import Gate, signed_out
+from aifu_server.web.http.auth import Gate, signed_out
+from aifu_server.web.http.routing import Route
+from aifu_server.web.operations.audit import AuditLog
 from aifu_server.web.operations.tracing import traced
 from aifu_server.web.routes import all_routes
-from aifu_server.web.routing import Route
 
 _KEEP_ALIVE_SECONDS = 75
 _CERTIFICATE_CHECK_SECONDS = 1

@@ -4,7 +4,7 @@ import pytest
 from harness import Server, until
 
 from aifu_server.home import Home
-from aifu_server.service.sources import snapshot
+from aifu_server.service.file_changes import snapshot
 
 VERSION = "from aifu_server import aim\n@aim\ndef version() -> int: return {}\n"
 

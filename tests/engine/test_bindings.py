@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
 from aifu_server import PortType, Reject
-from aifu_server.engine.bindings import BadResult, bind
-from aifu_server.engine.hints import Unsupported
+from aifu_server.engine.loading.bindings.core import BadResult, bind
+from aifu_server.engine.loading.bindings.hints import Unsupported
 
 
 class Colour(enum.Enum):
@@ -301,7 +301,7 @@ def test_an_annotation_that_no_port_can_carry_is_explained(hint, said):
 
 def test_numpy_and_pydantic_are_imported_only_when_an_annotation_needs_them():
     program = (
-        "import sys, aifu_server.engine.shape; from aifu_server.engine.bindings import bind;"
+        "import sys, aifu_server.engine.loading.inspection; from aifu_server.engine.loading.bindings.core import bind;"
         "bind('a', list[float]); bind('b', list[dict]); print({'numpy', 'pydantic'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"

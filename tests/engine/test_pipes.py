@@ -1,6 +1,6 @@
 import pytest
 
-from aifu_server.engine.pipes import Pipe
+from aifu_server.engine.dataflow.pipes import Pipe
 from aifu_server.model.errors import TooLarge
 
 TEXT = "a" * 30_000

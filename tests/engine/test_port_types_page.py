@@ -8,7 +8,7 @@ import pytest
 from manual import blocks, text_of
 from numpy.typing import NDArray
 
-from aifu_server.engine.bindings import bind
+from aifu_server.engine.loading.bindings.core import bind
 from aifu_server.model.datatypes import Mismatch, binary, conversion, documents, grammar, layouts, parse_type
 
 PAGE = text_of("docs/port-types.md")

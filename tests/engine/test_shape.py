@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from aifu_server import Context, PortType, aim
-from aifu_server.engine.shape import BadResult, ShapeError, read_shape
+from aifu_server.engine.loading.inspection import BadResult, ShapeError, read_shape
 
 Basic = Annotated[dict, PortType("OSD-BTO-V1.5")]
 Full = Annotated[dict, PortType("OSD-TXO-V1.5")]

@@ -57,7 +57,7 @@ def test_missing_extras_are_one_line_of_the_greeting(server):
 
 def test_loading_the_examples_imports_no_heavy_library():
     code = (
-        "import sys, pathlib; from aifu_server.engine.store import load_store;"
+        "import sys, pathlib; from aifu_server.engine.loading.store import load_store;"
         "load_store(pathlib.Path(sys.argv[1])); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code, examples() / "store"], text=True).split()

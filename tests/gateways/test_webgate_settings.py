@@ -19,7 +19,7 @@ from aifu_server.gateways.webgate.schema import Schema
 from aifu_server.gateways.webgate.signing import verify
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, Misconfigured
-from aifu_server.service.catalogue import Catalogue
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 
 

@@ -7,9 +7,9 @@ from aifu_server.gateways._wiring import Wiring
 from aifu_server.model.errors import AifuError, Conflict, FetchFailed
 from aifu_server.service.jobs import Callback, Hooks, Link, Terms
 from aifu_server.settings import Section, read_section
-from aifu_server.web.bodies import read_body
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import ANY, OPEN, Route
+from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import ANY, OPEN, Route
 
 
 class Config(Section):

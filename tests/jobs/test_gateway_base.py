@@ -9,10 +9,10 @@ from harness import SAMPLES, Server, Site, ok, until
 
 from aifu_server import gateways
 from aifu_server.home import Home
+from aifu_server.model.codec import from_file, from_text, to_file, to_json
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.errors import Malformed, Misconfigured
 from aifu_server.model.graph import Port
-from aifu_server.service.fields import from_file, from_text, to_file, to_json
 from aifu_server.service.service import open_service
 from aifu_server.settings import load_settings
 

@@ -10,11 +10,11 @@ import pytest
 from harness import Server
 from manual import blocks, needs, text_of
 
-from aifu_server.web.finding import CONTROLLER, INSTANCE
+from aifu_server.web.http.problems import STATUSES
+from aifu_server.web.http.routing import SIGNED_IN
+from aifu_server.web.mpai.lookup import CONTROLLER, INSTANCE
 from aifu_server.web.operations.reference import OPERATIONS
-from aifu_server.web.problems import STATUSES
 from aifu_server.web.routes import API
-from aifu_server.web.routing import SIGNED_IN
 
 PAGE = text_of("docs/api.md")
 PROGRAMS = {

@@ -19,11 +19,11 @@ memory_bytes = 4_000_000
 
 NO_JOURNAL = """
 import asyncio
-from aifu_server.state.records import InstanceJournal
+from aifu_server.db.records import InstanceJournal
 InstanceJournal.write = lambda self, change, done, refusable: asyncio.get_running_loop().call_soon(done, None)
 """
 NO_RECEIPTS = """
-from aifu_server.service import receipts
+from aifu_server.service import idempotency as receipts
 async def find_none(database, key): return None
 receipts.find_receipt = find_none
 """

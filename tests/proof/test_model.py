@@ -12,14 +12,14 @@ from pathlib import Path
 import pytest
 from proof.reference import DONE, FAILED, Gathering, Pass
 
-from aifu_server.engine.direct import Collector, as_json
-from aifu_server.engine.store import load_store
+from aifu_server.engine.dataflow.driver import Collector, as_json
+from aifu_server.engine.loading.store import load_store
 from aifu_server.home import Home
 from aifu_server.model.errors import Busy, Conflict, Interrupted, ModuleRejected, Refused
 from aifu_server.model.lifecycle import Action, State
 from aifu_server.model.messages import Kind
 from aifu_server.service.service import open_service
-from aifu_server.service.workflow import Text, link_text
+from aifu_server.service.workflows.version import Text, link_text
 from aifu_server.settings import Settings
 
 TOYS = Path(__file__).parent / "toys"

@@ -14,10 +14,10 @@ from aiohttp.test_utils import RawTestServer
 
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
-from aifu_server.security import passwords, roster
+from aifu_server.security import account_cache, passwords
 from aifu_server.security.certificates import ServerTls
 from aifu_server.settings import Settings, read_section
-from aifu_server.web.gate import Gate
+from aifu_server.web.http.auth import Gate
 
 STATUSES = {"Malformed": 400, "Unauthenticated": 401, "Forbidden": 403, "Busy": 429, "Unavailable": 503}
 
@@ -90,7 +90,7 @@ class Door:
 def _quick(monkeypatch):
     """tests/cli/test_user.py covers the hash at its real cost."""
     monkeypatch.setattr(passwords, "_COST", (64, 8, 1))
-    monkeypatch.setattr(roster, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(account_cache, "_POLL_SECONDS", 0.05)
 
 
 @pytest.fixture

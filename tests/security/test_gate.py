@@ -8,7 +8,7 @@ from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.exposure import check_exposure
 from aifu_server.settings import Settings, read_section
-from aifu_server.web.gate import Gate
+from aifu_server.web.http.auth import Gate
 
 APP = "https://app.example"
 

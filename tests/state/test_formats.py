@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from harness import Instance, Server, Site, ok, until
 
+from aifu_server.db import schema
 from aifu_server.model.errors import Misconfigured
-from aifu_server.state import schema
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 FORMAT_2 = Path(__file__).parent / "format-2"

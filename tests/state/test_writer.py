@@ -4,10 +4,10 @@ from contextlib import closing
 
 import pytest
 
+from aifu_server.db.database import open_database
+from aifu_server.db.sqlite.schema import open_for_writing
+from aifu_server.db.sqlite.writer import Write
 from aifu_server.model.errors import Unavailable
-from aifu_server.state.database import open_database
-from aifu_server.state.schema import open_for_writing
-from aifu_server.state.writer import Write
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from aifu_server.model import names
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.datatypes.walk import MAX_PARTS
 from aifu_server.model.errors import Malformed
-from aifu_server.web.multipart import Part, parts_of
+from aifu_server.web.http.multipart import Part, parts_of
 
 TEXT = random.Random(0).randbytes(40_000).hex().encode()
 FORM = {"Content-Type": "multipart/form-data; boundary=b"}
@@ -26,7 +26,7 @@ from pathlib import Path
 
 from aifu_server import Context, aim
 from aifu_server.model.datatypes import DataType
-from aifu_server.web import workflows
+from aifu_server.web.api import workflows
 
 on_loop = set()
 

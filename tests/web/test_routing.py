@@ -5,8 +5,8 @@ import pytest
 from harness import ok
 
 from aifu_server.model.errors import Misconfigured
+from aifu_server.web.http.routing import OPEN, Route, Router
 from aifu_server.web.routes import all_routes
-from aifu_server.web.routing import OPEN, Route, Router
 
 
 @pytest.mark.parametrize("scope", [None, "", "everyone"])

@@ -7,7 +7,7 @@ from aifu_server.gateways.marketplace.settings import GATEWAY, KEY, MarketplaceS
 from aifu_server.gateways.marketplace.tasks import Tasks
 from aifu_server.service.service import Service
 from aifu_server.settings import read_section
-from aifu_server.web.routing import Route
+from aifu_server.web.http.routing import Route
 
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:

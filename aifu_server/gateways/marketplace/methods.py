@@ -6,10 +6,10 @@ from typing import Any
 from aifu_server.gateways._access import default_link
 from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.marketplace.settings import KEY, InputSettings, MarketplaceSettings
+from aifu_server.model.codec import checked_url, kind_of
 from aifu_server.model.errors import AifuError, Malformed, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.fields import checked_url, kind_of
 from aifu_server.service.jobs import Link
 from aifu_server.service.service import Service
 

@@ -12,12 +12,12 @@ from aifu_server.gateways._access import same_secret
 from aifu_server.gateways.marketplace import bodies
 from aifu_server.gateways.marketplace.settings import KEY, ROLES, MarketplaceSettings
 from aifu_server.gateways.marketplace.tasks import REQUEST, ROLE, TOKEN, USER, Sender, Tasks
+from aifu_server.model.codec import read_fields
 from aifu_server.model.errors import AifuError, Malformed, Unauthenticated, Unavailable
-from aifu_server.service.fields import read_fields
-from aifu_server.web.bodies import read_body
-from aifu_server.web.problems import status_of
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import ANY, OPEN, Ask, Route
+from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.problems import status_of
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import ANY, OPEN, Ask, Route
 
 T = TypeVar("T")
 

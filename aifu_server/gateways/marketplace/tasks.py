@@ -15,9 +15,9 @@ from aifu_server.gateways.marketplace import bodies
 from aifu_server.gateways.marketplace.methods import Method
 from aifu_server.gateways.marketplace.settings import GATEWAY, MarketplaceSettings
 from aifu_server.gateways.marketplace.storage import Storage
+from aifu_server.model.codec import to_fields, to_file
 from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
 from aifu_server.model.names import quote
-from aifu_server.service.fields import to_fields, to_file
 from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement, Terms
 from aifu_server.service.ports import port_named
 from aifu_server.service.service import Service

@@ -8,7 +8,7 @@ from aifu_server.gateways.ocean.runs import GATEWAY
 from aifu_server.gateways.ocean.settings import OceanSettings
 from aifu_server.service.service import Service
 from aifu_server.settings import read_section
-from aifu_server.web.routing import Route
+from aifu_server.web.http.routing import Route
 
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:

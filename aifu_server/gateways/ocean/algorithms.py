@@ -11,8 +11,8 @@ from aifu_server.gateways.ocean.assets import addresses, as_list, dig
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.settings import Environment, OceanSettings
 from aifu_server.model.names import fold, quote, suggest
-from aifu_server.service.catalogue import Catalogue
-from aifu_server.service.workflow import Workflow
+from aifu_server.service.workflows.catalogue import Catalogue
+from aifu_server.service.workflows.version import Workflow
 
 _PINNED = ("entrypoint", "image", "checksum")
 

@@ -16,10 +16,10 @@ from aifu_server.gateways.ocean.identity import Claim, check_signature
 from aifu_server.gateways.ocean.provider import Provider
 from aifu_server.model.errors import AifuError, Stalled, Unavailable
 from aifu_server.service.media import BYTES
-from aifu_server.web.bodies import read_body
-from aifu_server.web.problems import status_of
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import Ask, Handler
+from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.problems import status_of
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import Ask, Handler
 
 M = TypeVar("M", bound=Model)
 

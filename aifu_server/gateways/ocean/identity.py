@@ -11,7 +11,7 @@ import jwt
 
 from aifu_server.gateways.ocean.crypto import Key, checksummed, digest_of, from_hex, recover
 from aifu_server.gateways.ocean.errors import Denied, Invalid
-from aifu_server.service.entries import Entries
+from aifu_server.service.kv import Entries
 
 _NONCE = re.compile(r"(?=.{1,32}$)(0|[1-9][0-9]*)(\.[0-9]+)?")
 _MOST_AT_ONE_NONCE = 1000

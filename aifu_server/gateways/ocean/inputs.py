@@ -4,15 +4,15 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from aifu_server.engine.converting import converting
+from aifu_server.concurrency.offload import converting
 from aifu_server.gateways.ocean.crypto import Key, from_hex, to_hex
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.fields import load_json
 from aifu_server.gateways.ocean.files import Files, source_at
+from aifu_server.model.codec import from_file
 from aifu_server.model.errors import FetchFailed, Malformed, NotFound, TooLarge
 from aifu_server.model.graph import Port
 from aifu_server.security.outbound import read_at_most
-from aifu_server.service.fields import from_file
 from aifu_server.service.ports import port_named
 
 Place = tuple[int, int]

@@ -5,14 +5,14 @@ from enum import IntEnum
 from typing import Any
 from urllib.parse import urlencode
 
-from aifu_server.engine.converting import converting
+from aifu_server.concurrency.offload import converting
 from aifu_server.gateways.ocean.crypto import checksummed
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.files import Opened, whole
+from aifu_server.model.codec import to_file
 from aifu_server.model.errors import Gone
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.fields import to_file
 from aifu_server.service.jobs import Job, Jobs, JobState, Phase
 from aifu_server.service.media import TEXT, media_of, suffix_of
 

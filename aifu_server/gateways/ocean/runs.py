@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from aifu_server.concurrency.locks import seen_through
 from aifu_server.gateways.ocean import inputs
 from aifu_server.gateways.ocean.algorithms import Program, Programs
 from aifu_server.gateways.ocean.crypto import Key
@@ -17,7 +18,6 @@ from aifu_server.gateways.ocean.identity import Nonces
 from aifu_server.gateways.ocean.results import describe_outputs
 from aifu_server.gateways.ocean.settings import Environment, OceanSettings
 from aifu_server.model.errors import Busy, Gone, NotFound, Unavailable
-from aifu_server.service.changing import seen_through
 from aifu_server.service.jobs import Hooks, Job, Terms
 from aifu_server.service.service import Service
 

@@ -12,7 +12,7 @@ from aifu_server.gateways.vesta.tasks import Tasks
 from aifu_server.model.errors import Unavailable
 from aifu_server.service.service import Service
 from aifu_server.settings import Settings, read_section
-from aifu_server.web.routing import ANY, OPEN, Route
+from aifu_server.web.http.routing import ANY, OPEN, Route
 
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:

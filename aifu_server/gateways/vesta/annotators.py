@@ -11,10 +11,10 @@ from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.codes import Fault
 from aifu_server.gateways.vesta.parameters import Text
 from aifu_server.gateways.vesta.settings import ANNOTATIONS_ID, KEY, STORAGE_ID, InputSettings, VestaSettings
+from aifu_server.model.codec import checked_url, from_text
 from aifu_server.model.errors import Malformed, Refused
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.fields import checked_url, from_text
 from aifu_server.service.jobs import Job, Link, Terms
 from aifu_server.service.service import Service
 

@@ -6,16 +6,16 @@ from urllib.parse import parse_qsl
 
 from aiohttp import hdrs
 
-from aifu_server.engine.converting import converting
+from aifu_server.concurrency.offload import converting
 from aifu_server.gateways.vesta.settings import KEY
+from aifu_server.model.codec import read_fields
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.graph import Port
-from aifu_server.service.fields import read_fields
 from aifu_server.service.media import JSON
-from aifu_server.web.bodies import read_body
-from aifu_server.web.forms import Form, form_of, read_value
-from aifu_server.web.multipart import Part, parts_of
-from aifu_server.web.routing import Ask
+from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.multipart import Part, parts_of
+from aifu_server.web.http.negotiation import Form, form_of, read_value
+from aifu_server.web.http.routing import Ask
 
 _LIMIT = f"[{KEY}] max_body_bytes"
 _STRING = parse_type("string")

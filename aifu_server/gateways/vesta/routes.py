@@ -17,8 +17,8 @@ from aifu_server.gateways.vesta.tasks import Tasks
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote, suggest
 from aifu_server.service.media import JSON
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import Ask
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import Ask
 
 _SUBMITTING = ("annotate", "process")
 _FOLLOWING = ("status", "cancel")

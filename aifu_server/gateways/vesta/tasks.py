@@ -15,9 +15,9 @@ import orjson
 
 from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.settings import GATEWAY
+from aifu_server.model.codec import to_fields
 from aifu_server.model.errors import AifuError, FetchFailed, Gone, Malformed
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.fields import to_fields
 from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement
 from aifu_server.service.media import JSON
 from aifu_server.service.service import Service

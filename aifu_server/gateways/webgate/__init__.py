@@ -17,9 +17,9 @@ from aifu_server.model.names import fold
 from aifu_server.service.jobs import Hooks
 from aifu_server.service.service import Service
 from aifu_server.settings import load_settings
-from aifu_server.web.bodies import read_body
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import ANY, OPEN, Ask, Route
+from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import ANY, OPEN, Ask, Route
 
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:

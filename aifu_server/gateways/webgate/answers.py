@@ -13,11 +13,11 @@ from aifu_server.gateways.webgate.codes import Code, Failure
 from aifu_server.gateways.webgate.config import AS_JSON, AS_STRING, Endpoint
 from aifu_server.gateways.webgate.frames import BEGIN, CONTINUE, END, ONCE
 from aifu_server.gateways.webgate.paths import ABSENT, get, put
+from aifu_server.model.codec import to_file
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.fields import to_file
 
 
 class Answers:

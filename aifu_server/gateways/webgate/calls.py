@@ -10,14 +10,14 @@ from typing import Any
 import orjson
 from aiohttp import WSMsgType, web
 
-from aifu_server.engine.converting import converting
+from aifu_server.concurrency.offload import converting
 from aifu_server.gateways.webgate.answers import Answers
 from aifu_server.gateways.webgate.codes import Code, Failure, explain, failure_of
 from aifu_server.gateways.webgate.config import Config, Endpoint
 from aifu_server.gateways.webgate.frames import Input
 from aifu_server.model.graph import Port
 from aifu_server.service.jobs import Job, JobState, Terms
-from aifu_server.web.routing import Ask
+from aifu_server.web.http.routing import Ask
 
 _TERMS = Terms(keep_seconds=60)
 """Nobody can ask for a result later, or delete one, so kept jobs would only use up the app's quota."""

@@ -14,7 +14,7 @@ from aifu_server.gateways.webgate.schema import Schema
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.service.service import Service
-from aifu_server.service.workflow import Workflow
+from aifu_server.service.workflows.version import Workflow
 from aifu_server.settings import MIB, Section, read_section
 
 KEY = "gateways.webgate"

@@ -8,10 +8,10 @@ from aifu_server.gateways.webgate.codes import Code, Failure
 from aifu_server.gateways.webgate.config import Endpoint
 from aifu_server.gateways.webgate.paths import ABSENT, get, put
 from aifu_server.gateways.webgate.schema import Written
+from aifu_server.model.codec import from_file, from_text, kind_of, read_fields
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.service.fields import from_file, from_text, kind_of, read_fields
 from aifu_server.service.ports import at_input, complete, on_port
 
 BEGIN, CONTINUE, END, ONCE = range(4)

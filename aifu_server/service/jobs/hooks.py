@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aifu_server.state.jobs import Job
-from aifu_server.state.statements import Statement
+from aifu_server.db.jobs import Job
+from aifu_server.db.sqlite.statements import Statement
 
 
 class Callback(NamedTuple):

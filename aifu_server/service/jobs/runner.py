@@ -8,31 +8,31 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from aifu_server.engine.converting import converting
-from aifu_server.engine.direct import Collector, run_once
-from aifu_server.engine.ledger import Meter
-from aifu_server.engine.plan import Plan
-from aifu_server.engine.probation import MOST_ATTEMPTS, given_up
-from aifu_server.engine.runtime import Runtime
-from aifu_server.engine.waiting import Signal
+from aifu_server.concurrency.offload import converting
+from aifu_server.db import jobs as rows
+from aifu_server.db.database import Database
+from aifu_server.db.jobs import Job, JobState, Link, Phase
+from aifu_server.db.messages import load_data
+from aifu_server.db.sqlite.writer import Write
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.calls.slots import Signal
+from aifu_server.engine.dataflow.driver import Collector, run_once
+from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.journal import Meter
 from aifu_server.logs import request_id
+from aifu_server.model.codec import from_file
 from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
 from aifu_server.model.names import quote
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.fields import from_file
-from aifu_server.service.jobs.backlog import log
-from aifu_server.service.jobs.books import Attempt, Books, Listener
+from aifu_server.service.crash_retry import MOST_ATTEMPTS, given_up
 from aifu_server.service.jobs.hooks import Hooks
-from aifu_server.service.jobs.packing import pack, unpack
-from aifu_server.service.jobs.versions import Version, Versions
+from aifu_server.service.jobs.payloads import pack, unpack
+from aifu_server.service.jobs.repository import Attempt, Books, Listener
+from aifu_server.service.jobs.scheduler import log
 from aifu_server.service.ports import complete
-from aifu_server.state import jobs as rows
-from aifu_server.state.database import Database
-from aifu_server.state.jobs import Job, JobState, Link, Phase
-from aifu_server.state.messages import load_data
-from aifu_server.state.writer import Write
+from aifu_server.service.workflows.cache import Version, Versions
 
 _FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted)
 """Another attempt would fail in the same way."""

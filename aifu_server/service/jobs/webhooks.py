@@ -10,18 +10,18 @@ from urllib.parse import urlsplit
 
 import orjson
 
-from aifu_server.engine.runtime import Runtime
+from aifu_server.db import jobs as rows
+from aifu_server.db.database import Database
+from aifu_server.db.jobs import Job, gateway_of
+from aifu_server.db.sqlite.statements import Statement
+from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.model.errors import AifuError, FetchFailed
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.entries import Entries
-from aifu_server.service.jobs.backlog import Backlog, Lane, Pool, log
 from aifu_server.service.jobs.hooks import Callback, Hooks
+from aifu_server.service.jobs.scheduler import Backlog, Lane, Pool, log
+from aifu_server.service.kv import Entries
 from aifu_server.service.media import JSON
-from aifu_server.state import jobs as rows
-from aifu_server.state.database import Database
-from aifu_server.state.jobs import Job, gateway_of
-from aifu_server.state.statements import Statement
 
 DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
 """Seconds before each further attempt: almost 22 hours in all."""

@@ -7,7 +7,7 @@ from aiohttp import hdrs, web
 
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote
-from aifu_server.web.routing import OPEN, Ask, Route
+from aifu_server.web.http.routing import OPEN, Ask, Route
 
 _STATIC = Path(__file__).parent / "static"
 _MEDIA = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}

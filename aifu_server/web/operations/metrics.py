@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from aifu_server.engine.usage import BOUNDS
+from aifu_server.engine.calls.stats import BOUNDS
 from aifu_server.model.lifecycle import State
 from aifu_server.service.service import Service
 

@@ -7,10 +7,10 @@ from importlib.metadata import version
 from typing import Any
 
 from aifu_server.service.media import JSON
-from aifu_server.web.bodies import Body
+from aifu_server.web.http.bodies import Body
+from aifu_server.web.http.routing import OPEN, SIGNED_IN, Route
 from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Answer, Content, Operation
 from aifu_server.web.operations.schemas import SCHEMAS, Schema, named
-from aifu_server.web.routing import OPEN, SIGNED_IN, Route
 
 _OF_SIGNING_IN = (401, 403, 429, 500, 503)
 _OF_A_BODY = (400, 408, 413, 415)

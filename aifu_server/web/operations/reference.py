@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aifu_server.service.media import JSON
-from aifu_server.web.bodies import Body
-from aifu_server.web.control import DiscoverBody, StartBody, UploadBody
-from aifu_server.web.events import EVENT_STREAM
-from aifu_server.web.finding import CONTROLLER, INSTANCE
-from aifu_server.web.forms import PORT_DATA
-from aifu_server.web.jobs import JOBS, Submission
+from aifu_server.web.api.jobs import JOBS, Submission
+from aifu_server.web.api.tokens import InstanceTokenBody, TokenBody
+from aifu_server.web.http.bodies import Body
+from aifu_server.web.http.negotiation import PORT_DATA
+from aifu_server.web.mpai.control import DiscoverBody, StartBody, UploadBody
+from aifu_server.web.mpai.lookup import CONTROLLER, INSTANCE
+from aifu_server.web.mpai.ports import MOST_WAIT_SECONDS
+from aifu_server.web.mpai.sse import EVENT_STREAM
 from aifu_server.web.operations.schemas import (
     ANY,
     BYTES,
@@ -26,8 +28,6 @@ from aifu_server.web.operations.schemas import (
     one_of,
     record,
 )
-from aifu_server.web.ports import MOST_WAIT_SECONDS
-from aifu_server.web.tokens import InstanceTokenBody, TokenBody
 
 Content = Mapping[str, Schema]
 """By media type."""

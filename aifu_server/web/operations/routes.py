@@ -6,8 +6,8 @@ import orjson
 from aiohttp import hdrs, web
 
 from aifu_server.security.caller import ADMIN
-from aifu_server.web.replies import json_response
-from aifu_server.web.routing import SIGNED_IN, Ask, Route
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import SIGNED_IN, Ask, Route
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -18,12 +18,12 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-from aifu_server.engine.call import Call
-from aifu_server.engine.exchange import Exchange
+from aifu_server.engine.calls.call import Call
+from aifu_server.engine.dataflow.exchange import Exchange
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError
-from aifu_server.web.problems import status_of
-from aifu_server.web.routing import Ask, Route
+from aifu_server.web.http.problems import status_of
+from aifu_server.web.http.routing import Ask, Route
 
 _UNTRACED = ("/healthz", "/metrics", "/console")
 _EXPORT_SECONDS = 3

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from aifu_server.engine.runtime import Runtime
+from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.model.errors import Misconfigured
-from aifu_server.web.routing import Route
+from aifu_server.web.http.routing import Route
 
 
 @asynccontextmanager

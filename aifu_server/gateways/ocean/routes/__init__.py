@@ -8,7 +8,7 @@ from aifu_server.gateways.ocean.calls import SERVICES, Call, Endpoint, other_met
 from aifu_server.gateways.ocean.crypto import checksummed
 from aifu_server.gateways.ocean.provider import Provider
 from aifu_server.gateways.ocean.routes import access, compute, jobs, keys
-from aifu_server.web.routing import ANY, OPEN, Route
+from aifu_server.web.http.routing import ANY, OPEN, Route
 
 ENDPOINTS: dict[str, tuple[str, str, Endpoint]] = {
     "nonce": ("GET POST", "nonce", keys.nonce),

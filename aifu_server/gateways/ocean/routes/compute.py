@@ -20,7 +20,7 @@ from aifu_server.gateways.ocean.quotes import check_future, quote_for
 from aifu_server.gateways.ocean.results import Status
 from aifu_server.gateways.ocean.routes.jobs import described
 from aifu_server.gateways.ocean.settings import Environment
-from aifu_server.web.replies import json_response
+from aifu_server.web.http.responses import json_response
 
 _MOST_DATASETS = 64  # each costs several calls to the chain, and a quote needs no signature
 

@@ -1,0 +1,1 @@
+"""General tools for tasks, threads and time. Nothing here knows of workflows."""

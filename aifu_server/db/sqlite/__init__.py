@@ -1,0 +1,1 @@
+"""Keeps the journal and the accounts in SQLite files."""

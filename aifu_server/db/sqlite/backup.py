@@ -1,0 +1,81 @@
+"""Copies a home's stored state into one tar file, also while a server is writing."""
+
+import io
+import os
+import sqlite3
+import tarfile
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+from aifu_server.db.database import FILE_NAME, LOCK_NAME
+from aifu_server.db.sqlite.schema import read_only
+from aifu_server.model.errors import Misconfigured
+
+_SIDE_FILES = ("-wal", "-shm", "-journal")
+"""SQLite keeps these beside a database."""
+
+
+def back_up(root: Path, target: Path) -> None:
+    """`target` is replaced once the copy is whole, and only its owner can read it."""
+    data, certs = root / "data", root / "certs"
+    # The journal first: the accounts and keys that it refers to are older than it, so later copies have them all.
+    databases = sorted(data.glob("*.db"), key=lambda path: (path.name != FILE_NAME, path.name))
+    if not databases:
+        raise Misconfigured(f"{root} has no stored state. Name the server's home with --home.")
+    if target.is_dir() or not target.parent.is_dir():
+        raise Misconfigured(f"{target} cannot be written. Name a file in a folder that exists.")
+    if any((target.parent.resolve() / target.name).is_relative_to(folder.resolve()) for folder in (data, certs)):
+        raise Misconfigured(f"{target} is inside what is backed up. Name a file outside data/ and certs/.")
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".aifu-backup-") as scratch:
+        draft = Path(scratch, "draft")
+        draft.touch(mode=0o600)
+        with draft.open("wb") as file:
+            with tarfile.open(fileobj=file, mode="w:gz" if target.suffix in (".gz", ".tgz") else "w") as tar:
+                tar.addfile(_entry("data", 0o700, kind=tarfile.DIRTYPE))
+                for database in databases:
+                    _add_database(tar, database, Path(scratch, "copy"))
+                for path in (*sorted(data.glob("[!.]*")), *sorted(certs.glob("[!.]*"))):
+                    if path.is_file() and _is_plain_state(path.name):
+                        content = path.read_bytes()
+                        entry = _entry(path.relative_to(root).as_posix(), path.stat().st_mode & 0o777, len(content))
+                        tar.addfile(entry, io.BytesIO(content))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    _sync_folder(target.parent)
+
+
+def _is_plain_state(name: str) -> bool:
+    """The audit log stays out, so that a restore never overwrites a newer one."""
+    return name != LOCK_NAME and not name.startswith("audit.log") and not name.endswith((".db", *_SIDE_FILES))
+
+
+def _add_database(tar: tarfile.TarFile, database: Path, copy: Path) -> None:
+    try:
+        with closing(sqlite3.connect(read_only(database), uri=True, timeout=30)) as connection:
+            connection.execute("VACUUM INTO ?", (str(copy.absolute()),))  # one moment's rows, and nothing deleted
+    except sqlite3.Error as error:
+        raise Misconfigured(f"{database} cannot be copied: {error}. Check it, and the room for the backup.") from None
+    with copy.open("rb") as file:
+        tar.addfile(_entry(f"data/{database.name}", 0o600, copy.stat().st_size), file)
+    copy.unlink()
+    # Empty, to replace those of a home that is unpacked over: SQLite would apply them to the wrong file.
+    for suffix in _SIDE_FILES:
+        tar.addfile(_entry(f"data/{database.name}{suffix}", 0o600))
+
+
+def _entry(name: str, mode: int, size: int = 0, kind: bytes = tarfile.REGTYPE) -> tarfile.TarInfo:
+    entry = tarfile.TarInfo(name)
+    entry.type, entry.mode, entry.size, entry.mtime = kind, mode, size, int(time.time())
+    entry.uid, entry.gid = os.getuid(), os.getgid()
+    return entry
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

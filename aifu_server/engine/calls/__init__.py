@@ -1,0 +1,1 @@
+"""Decides when a module's call may run, for how long, and where."""

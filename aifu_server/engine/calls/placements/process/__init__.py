@@ -1,0 +1,1 @@
+"""Runs a module in worker processes on this machine."""

@@ -1,0 +1,134 @@
+"""The program that connects a server to Ray.
+
+It is a process of its own, because Ray ends a process that loses its cluster, and can take minutes to give up on one.
+It owns every actor, and any local Ray, so Ray ends them all when it ends, however that comes about.
+"""
+
+import logging
+import os
+import shutil
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import ray
+
+import aifu_server
+from aifu_server.engine.calls.placements.ray.messages import SHIPPED_STORE, Note, Recipe
+from aifu_server.engine.calls.placements.ray.supervisor import Keeper, Life
+from aifu_server.engine.calls.placements.workers.runtime import Parent, ignore_signals, serve_parent
+
+_CONNECT_SECONDS = 60
+_SILENT_SECONDS = 10
+_UNREACHABLE = "The Ray cluster cannot be reached. Start it, or correct [ray] address."
+
+log = logging.getLogger("aifu.ray")
+
+
+class Driver:
+    def __init__(self, parent: Parent) -> None:
+        self.logging = parent.logging
+        self.lives: dict[int, Life] = {}
+        self.parcels: dict[bytes, Any] = {}
+        self.cpus = 0.0
+        self._parent = parent
+        self._answered = 0.0
+
+    def send(self, *message: Any) -> None:
+        try:
+            self._parent.send(*message)
+        except ConnectionError:
+            os._exit(0)
+
+    def run(self, address: str | None, recipes: Sequence[Recipe]) -> NoReturn:
+        while address and not _listens(address):
+            self.send(Note.CLUSTER, _UNREACHABLE)
+            time.sleep(1)
+        late = threading.Timer(_CONNECT_SECONDS, self.send, (Note.CLUSTER, _UNREACHABLE))
+        late.start()
+        try:
+            _connect(address, recipes[0].origin.folder)
+            self._count_cpus()
+        except ray.exceptions.AuthenticationError:
+            self._give_up("The Ray cluster wants its token. Give the server RAY_AUTH_TOKEN, or ~/.ray/auth_token.")
+        except Exception as error:
+            log.error("Ray cannot be used: %s", error)
+            self._give_up(f"Ray cannot be used ({type(error).__name__}); the server's log has the details.")
+        late.cancel()
+        self.send(Note.CLUSTER, None)
+        keepers = [Keeper(self, recipe, seat).run for recipe in recipes for seat in range(recipe.replicas)]
+        for work in (self._poll, self._watch, *keepers):
+            threading.Thread(target=work, daemon=True).start()
+        while True:
+            self._obey(*self._parent.receive())
+
+    def _obey(self, note: int, subject: Any, *parts: Any) -> None:
+        if note == Note.FREE:
+            self.parcels.pop(subject, None)
+        elif (life := self.lives.get(subject)) is None:
+            return  # the server is about to hear of its end
+        elif note == Note.CALL:
+            life.call(parts[0], self._references(parts[1]), parts[2])
+        elif note == Note.TELL:
+            life.tell(parts[0], self._references(parts[1]))
+        else:
+            life.kill()
+
+    def _references(self, keys: Iterable[bytes]) -> dict[bytes, Any]:
+        return {key: self.parcels.get(key) for key in keys}
+
+    def _count_cpus(self) -> None:
+        self.cpus = sum(node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"])
+        self._answered = time.monotonic()
+
+    def _poll(self) -> None:
+        while True:
+            time.sleep(1)
+            try:
+                self._count_cpus()
+            except Exception as error:
+                log.debug("Ray did not list its nodes: %s", error)
+
+    def _watch(self) -> None:
+        """Ray's own calls wait a minute for a head that has gone."""
+        silent = 0
+        while silent < _SILENT_SECONDS:  # counted in turns, so that a machine that was suspended is not misjudged
+            before = self._answered
+            time.sleep(1)
+            silent = silent + 1 if self._answered == before else 0
+        self._give_up(_UNREACHABLE)
+
+    def _give_up(self, why: str) -> NoReturn:
+        self.send(Note.CLUSTER, why)
+        os._exit(1)
+
+
+def _listens(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=3).close()
+    except OSError:
+        return False
+    return True
+
+
+def _connect(address: str | None, store: Path) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Ray prints its own remarks on each restart, which its logs keep too
+    with tempfile.TemporaryDirectory() as folder:
+        shipped = shutil.copytree(store, Path(folder, SHIPPED_STORE), ignore=shutil.ignore_patterns(".*"))
+        ray.init(
+            address or "local",
+            runtime_env={"py_modules": [str(shipped), *aifu_server.__path__], "excludes": ["__pycache__"]},
+            log_to_driver=False,  # the replicas send their log themselves, in the server's format
+            logging_level=logging.ERROR,
+            include_dashboard=False,
+        )
+    ignore_signals()  # Ray has set its own handler
+
+
+if __name__ == "__main__":
+    serve_parent(lambda parent, *order: Driver(parent).run(*order))

@@ -1,0 +1,1 @@
+"""Holds what worker processes and Ray actors share."""

@@ -1,0 +1,1 @@
+"""Passes one set of inputs through a workflow's graph."""

@@ -1,0 +1,1 @@
+"""Queues an instance's exchanges, keeps their order, and commits their results."""

@@ -1,0 +1,1 @@
+"""Finds a function's ports, and converts the values that pass through them."""

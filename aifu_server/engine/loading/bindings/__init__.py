@@ -1,0 +1,1 @@
+"""Maps Python annotations to port types, and Python values to plain values and back."""

@@ -1,0 +1,182 @@
+"""Imports the files of a `store/` folder and finds the modules in them."""
+
+import importlib
+import importlib.machinery
+import logging
+import re
+import sys
+import types
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from aifu_server.authoring import declaration_of
+from aifu_server.engine.loading.inspection import Shape, ShapeError, read_shape
+from aifu_server.model.errors import Malformed
+from aifu_server.model.names import fold
+from aifu_server.model.text import decode_file
+
+# Saved state may hold objects of the store's classes under this name, so it must not change.
+PACKAGE = "aifu_store"
+
+# A pattern, since the file may not parse: what lies between `@aim` and its definition, and the name defined.
+_MARKED = re.compile(r"^@(?:\w+\.)*aim\b(.*?)^(?:async +)?(?:def|class) +(\w+)", re.MULTILINE | re.DOTALL)
+
+log = logging.getLogger("aifu.store")
+
+
+class Unfit(Exception):
+    """Says why a worker cannot load its module, in words that a client may see."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a module's code is, so that another process can load it."""
+
+    folder: Path
+    file: str
+    attribute: str
+    outline: tuple[object, ...]
+    """Of the code that the server loaded. The file may have been edited since."""
+
+    def load(self) -> Shape:
+        """Raises `Unfit`."""
+        _mount(self.folder)
+        where = f"store/{self.file}.py"
+        try:
+            shape = read_shape(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
+        except (Exception, SystemExit) as error:
+            log.exception("A worker cannot load %s", where)
+            raise Unfit(f"Its worker cannot load {where}. {_explain(error)}") from None
+        if _outline(shape) != self.outline:
+            raise Unfit(f"Its ports in {where} have changed since the server started. Restart the server.")
+        return shape
+
+
+def _outline(shape: Shape) -> tuple[object, ...]:
+    """What the server and a worker must agree on."""
+    signature = shape.signature
+    inputs, outputs = (
+        tuple((port.name, port.type.text, port.stream) for port in ports)
+        for ports in (signature.inputs, signature.outputs)
+    )
+    return inputs, outputs, shape.is_class, shape.batched
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, ImportError):
+        return str(error).partition(" (/")[0].rstrip(".") + "."  # Python's own message may hold a path of this machine
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"There is a syntax error in {Path(error.filename).name}, line {error.lineno}."
+    return f"Importing it raised {type(error).__name__}; the server's log has the details."
+
+
+@dataclass
+class Store:
+    found: dict[str, tuple[Shape, Origin]] = field(default_factory=dict)
+    """By folded name."""
+    left_out: dict[str, str] = field(default_factory=dict)
+    """By folded name: why, in words that a client may see."""
+    extras: set[str] = field(default_factory=set)
+    """Those of aifu's extras that examples are left out for want of."""
+
+
+class _Loader(importlib.machinery.SourceFileLoader):
+    def get_code(self, fullname: str) -> types.CodeType:
+        # No bytecode cache: it misses an edit made within the same second.
+        return compile(_source(Path(self.path)), self.path, "exec", dont_inherit=True)
+
+
+def _source(path: Path) -> str | bytes:
+    data = path.read_bytes()
+    try:
+        return decode_file(data)
+    except Malformed:
+        return data  # it may declare its own encoding, which the compiler knows how to read
+
+
+def _mount(folder: Path) -> None:
+    """Makes the folder importable, both as a package (`from . import x`) and by plain names (`import x`)."""
+    previous = sys.modules.get(PACKAGE)
+    for entry in getattr(previous, "__path__", ()):
+        if entry in sys.path:
+            sys.path.remove(entry)
+    for name in [name for name in sys.modules if name.partition(".")[0] == PACKAGE]:
+        del sys.modules[name]
+    package = types.ModuleType(PACKAGE)
+    package.__path__ = [str(folder)]
+    sys.modules[PACKAGE] = package
+    sys.path.append(str(folder))  # last, so that a file named like a library does not hide it
+    sys.path_importer_cache[str(folder)] = importlib.machinery.FileFinder(
+        str(folder),
+        (importlib.machinery.ExtensionFileLoader, importlib.machinery.EXTENSION_SUFFIXES),
+        (_Loader, [".py", ".PY"]),
+    )
+
+
+def load_store(folder: Path) -> Store:
+    """A file or module that is broken is logged and left out."""
+    store = Store()
+    _mount(folder)
+    for path in sorted(folder.glob("*.[pP][yY]")):
+        if path.name.startswith(("_", ".")):
+            continue
+        try:
+            loaded = importlib.import_module(f"{PACKAGE}.{path.stem}")
+        except ImportError as error:
+            extra = re.fullmatch(r"aifu\[(\w+)\]", error.name or "")
+            store.extras.update(extra.groups() if extra else ())
+            log.log(logging.DEBUG if extra else logging.WARNING, "store/%s is left out: %s", path.name, error)
+            _leave_out(store, path, _explain(error))
+        except (Exception, SystemExit) as error:
+            log.error("store/%s is left out, because importing it failed", path.name, exc_info=_trimmed(error, folder))
+            _leave_out(store, path, _explain(error))
+        else:
+            _collect(store, loaded, path)
+    return store
+
+
+def _trimmed(error: BaseException, folder: Path) -> BaseException:
+    """Its traceback then starts in the author's own code, and not in the machinery that imports it."""
+    trace = error.__traceback__
+    while trace and not Path(trace.tb_frame.f_code.co_filename).is_relative_to(folder):
+        trace = trace.tb_next
+    return error.with_traceback(trace)
+
+
+def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
+    for attribute, code in list(vars(loaded).items()):
+        declaration = declaration_of(code)
+        if declaration is None:
+            continue
+        try:
+            shape = read_shape(code)
+        except ShapeError as error:
+            log.error("store/%s: %s is left out. %s", path.name, attribute, error)
+            store.left_out[fold(str(declaration.name or attribute))] = (
+                f"Its code in store/{path.name} is wrong. {error}"
+            )
+            continue
+        name = shape.signature.name
+        here = Origin(path.parent, path.stem, attribute, _outline(shape))
+        first, origin = store.found.setdefault(fold(name), (shape, here))
+        if _place(first.code) != _place(code):
+            log.error(
+                "store/%s: %s is left out, because store/%s.py already has a module of that name. Rename one.",
+                *(path.name, name, origin.file),
+            )
+
+
+def _place(code: object) -> tuple[str, str]:
+    """The same for a module that a second file imports, whichever way it does."""
+    return getattr(code, "__module__", "").removeprefix(f"{PACKAGE}."), getattr(code, "__qualname__", "")
+
+
+def _leave_out(store: Store, path: Path, why: str) -> None:
+    """Reads the names of the modules off the source, so that whoever asks for one learns why it is missing."""
+    try:
+        source = _source(path)
+    except OSError:
+        return
+    for arguments, defined in _MARKED.findall(source if isinstance(source, str) else source.decode("latin-1")):
+        named = re.search(r"""\bname *= *["'](.+?)["']""", arguments)
+        store.left_out[fold(named[1] if named else defined)] = f"It is in store/{path.name}, which did not load. {why}"

@@ -1,0 +1,53 @@
+"""Makes a request that is repeated with the same idempotency key take effect once."""
+
+import asyncio
+import hashlib
+from collections.abc import Awaitable, Callable, Iterable
+from contextvars import copy_context
+
+from aifu_server.db.database import Database
+from aifu_server.db.messages import find_receipt
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.model.errors import Refused
+from aifu_server.model.messages import Receipt
+
+Sign = Callable[[bytes], Receipt]
+"""Makes the receipt for an answer, to be committed together with the effect."""
+
+
+def _digest(parts: Iterable[str | bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        data = part.encode("utf-8", "surrogateescape") if isinstance(part, str) else part
+        digest.update(len(data).to_bytes(8))
+        digest.update(data)
+    return digest.digest()[:20]
+
+
+class Receipts:
+    def __init__(self, runtime: Runtime, database: Database) -> None:
+        self._runtime = runtime
+        self._database = database
+        self._under_way: dict[bytes, asyncio.Task[Receipt]] = {}
+
+    async def once(
+        self, key: Iterable[str], content: Iterable[str | bytes], act: Callable[[Sign], Awaitable[bytes]]
+    ) -> bytes:
+        """The answer of `act`, or of its first run. It runs to its end even if the caller leaves.
+
+        `key` is the client's key together with all that it is scoped to. A failure is not remembered.
+        """
+        name, fingerprint = _digest(key), _digest(content)
+        if name not in self._under_way:
+            self._under_way[name] = self._runtime.spawn(self._settle(name, fingerprint, act), copy_context())
+        receipt = await asyncio.shield(self._under_way[name])
+        if receipt.fingerprint != fingerprint:
+            raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
+        return receipt.answer
+
+    async def _settle(self, name: bytes, fingerprint: bytes, act: Callable[[Sign], Awaitable[bytes]]) -> Receipt:
+        try:
+            earlier = await find_receipt(self._database, name)
+            return earlier or Receipt(name, fingerprint, await act(lambda answer: Receipt(name, fingerprint, answer)))
+        finally:
+            del self._under_way[name]

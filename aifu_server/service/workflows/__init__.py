@@ -1,0 +1,1 @@
+"""Finds, links and stores the workflows that an account can use."""

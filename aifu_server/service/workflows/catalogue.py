@@ -1,0 +1,114 @@
+"""What a home offers to every account: the store's modules and the shared workflows."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+from aifu_server.engine.loading.options import options_for
+from aifu_server.engine.loading.store import Store, load_store
+from aifu_server.home import Home
+from aifu_server.model.descriptions import Description, read_description
+from aifu_server.model.errors import Misconfigured, NotFound, Refused
+from aifu_server.model.graph import Graph, Signature
+from aifu_server.model.linking import alone
+from aifu_server.model.names import fold, quote, suggest
+from aifu_server.service.workflows.version import Text, Workflow, link_text
+from aifu_server.settings import ModuleSettings, Settings
+
+log = logging.getLogger("aifu.catalogue")
+
+
+class Catalogue:
+    def __init__(self, store: Store, texts: Iterable[Text], settings: Settings) -> None:
+        """A workflow that cannot be linked is logged and left out."""
+        self.store = store
+        self.texts = {fold(text.name): text for text in texts}
+        self._left_out = dict(store.left_out)
+        tuned = {fold(name): (name, each) for name, each in settings.modules.items()}
+        for key, (name, _) in tuned.items():
+            if key not in store.found and key not in store.left_out:
+                known = (shape.signature.name for shape, _ in store.found.values())
+                log.warning("[modules.%s] has no effect: there is no such module. %s", name, suggest(name, known))
+        self.options = {
+            key: options_for(shape, tuned[key][1] if key in tuned else ModuleSettings())
+            for key, (shape, _) in store.found.items()
+        }
+        self.workflows = {key: Workflow(alone(shape.signature)) for key, (shape, _) in store.found.items()}
+        for key, text in self.texts.items():
+            try:
+                self.workflows[key] = link_text(text, self.find, self.names)
+            except Refused as error:
+                self.workflows.pop(key, None)
+                # Where a module did not load, that is the cause to mend first, and the store has logged it.
+                cause = next((why for why in store.left_out.values() if why in error.detail), None)
+                self._left_out[key] = f"It needs a module that is missing. {cause}" if cause else error.detail
+                level = logging.DEBUG if cause else logging.WARNING
+                log.log(level, "Workflow %s is left out. %s", text.name, error.detail)
+        # A file that calls itself 1MMC-TST-V2.5-I01 is started as MMC-TST-V2.5.
+        for key, text in self.texts.items():
+            for identity in text.description.identities if key in self.workflows else ():
+                self.workflows.setdefault(fold(identity), self.workflows[key])
+
+    @classmethod
+    def load(cls, home: Home, settings: Settings) -> "Catalogue":
+        return cls(load_store(home.store), _read_folder(home.workflows, settings.limits.description_bytes), settings)
+
+    def shared(self, name: str) -> Workflow:
+        workflow = self.workflows.get(fold(name))
+        if workflow is None:
+            raise self.missing(name, self.names(None))
+        return workflow
+
+    def missing(self, name: str, known: Iterable[str]) -> NotFound:
+        if why := self._left_out.get(fold(name)):
+            return NotFound(f"Workflow {quote(name)} is not available. {why}")
+        return unknown_workflow(name, known)
+
+    def link(self, description: Description) -> Graph:
+        """Links a description as if it were one of the shared ones."""
+        text = Text(description.name, b"")
+        text.description = description
+        return link_text(text, self.find, self.names).graph
+
+    def module(self, name: str) -> Signature | None:
+        if found := self.store.found.get(fold(name)):
+            return found[0].signature
+        if why := self.store.left_out.get(fold(name)):
+            raise NotFound(f"Module {quote(name)} is not available. {why}")
+        return None
+
+    def find(self, name: str, within: Text) -> Signature | Text | None:
+        """A workflow hides the module of its name, except from itself."""
+        text = self.texts.get(fold(name))
+        if text is not None and (within.uploaded or fold(within.name) != fold(name)):
+            return text
+        return self.module(name)
+
+    def names(self, within: Text | None) -> list[str]:
+        return list(dict.fromkeys(workflow.name for workflow in self.workflows.values()))
+
+
+def unknown_workflow(name: str, known: Iterable[str]) -> NotFound:
+    return NotFound(f"There is no workflow {quote(name)}. {suggest(name, known)} Upload adds one.")
+
+
+def _read_folder(folder: Path, most_bytes: int) -> list[Text]:
+    texts: dict[str, Text] = {}
+    for path in sorted(folder.glob("[!.]*")):
+        if path.suffix.lower() not in (".json", ".toml"):
+            continue
+        try:
+            if path.stat().st_size > most_bytes:
+                raise Misconfigured("It is larger than [limits] description_bytes.")
+            source = path.read_bytes()
+            description = read_description(source, file_name=path.name)
+            text = Text(description.name or path.stem, source)
+            text.description = description.renamed(text.name)
+            if texts.setdefault(fold(text.name), text) is not text:
+                raise Misconfigured(f"An earlier file already has the name {quote(text.name)}.")
+        except (OSError, Misconfigured) as error:
+            log.warning("workflows/%s is left out. %s", path.name, error)
+        else:
+            if description.faults:
+                log.warning("workflows/%s is defective. `aifu check` lists its faults.", path.name)
+    return list(texts.values())

@@ -1,0 +1,159 @@
+"""A linked workflow, and the pin from which the same version can be linked again after a restart."""
+
+import base64
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import orjson
+
+from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.model.descriptions import Description, export, read_description, read_ports
+from aifu_server.model.errors import NotFound, Refused
+from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Signature
+from aifu_server.model.linking import alone, link
+from aifu_server.model.names import quote
+
+
+@dataclass(eq=False)
+class Text:
+    """A description as its author wrote it, under the name that it is served by."""
+
+    name: str
+    source: bytes
+    uploaded: bool = False
+
+    @cached_property
+    def description(self) -> Description:
+        return read_description(self.source).renamed(self.name)
+
+
+Finder = Callable[[str, Text], "Signature | Text | None"]
+"""What a name means inside a text. It may raise `NotFound` with a reason."""
+
+
+@dataclass(eq=False)
+class Workflow:
+    graph: Graph
+    texts: list[Text] = field(default_factory=list)
+    """Its own first, then those that it nests. None for a module on its own."""
+    nested: dict[tuple[int, str], int] = field(default_factory=dict)
+    """Which text a name in a text stands for. Any other name stands for a module."""
+    plan: Plan | None = None
+
+    @property
+    def name(self) -> str:
+        return self.graph.name
+
+    @property
+    def uploaded(self) -> bool:
+        return bool(self.texts) and self.texts[0].uploaded
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        return export(self.graph)
+
+    @cached_property
+    def pin(self) -> bytes:
+        """This is stored: its keys must stay readable."""
+        return orjson.dumps(
+            {
+                "name": self.name,
+                "texts": [[text.name, base64.b64encode(text.source).decode()] for text in self.texts],
+                "nested": [[within, name, text] for (within, name), text in self.nested.items()],
+                "ports": {"ExternalPorts": self.document["ExternalPorts"]},
+            }
+        )
+
+    @cached_property
+    def version(self) -> str:
+        return hashlib.sha256(self.pin).hexdigest()[:32]
+
+
+class _Recorder:
+    """The linker's library. It notes which texts were used."""
+
+    def __init__(self, root: Text, find: Finder, names: Callable[[Text], Iterable[str]]) -> None:
+        self.texts = [root]
+        self.nested: dict[tuple[int, str], int] = {}
+        self._index = {root.description: 0}
+        self._find = find
+        self._names = names
+
+    def find(self, name: str, within: Description) -> Signature | Description | None:
+        outer = self._index.get(within, 0)
+        found = self._find(name, self.texts[outer])
+        if not isinstance(found, Text):
+            return found
+        if found.description not in self._index:
+            self._index[found.description] = len(self.texts)
+            self.texts.append(found)
+        self.nested[outer, name] = self._index[found.description]
+        return found.description
+
+    def names(self, within: Description) -> Iterable[str]:
+        return self._names(self.texts[self._index.get(within, 0)])
+
+
+def link_text(text: Text, find: Finder, names: Callable[[Text], Iterable[str]]) -> Workflow:
+    """Raises `Refused`, with every cause."""
+    recorder = _Recorder(text, find, names)
+    return Workflow(link(text.description, recorder), recorder.texts, recorder.nested)
+
+
+class Pin:
+    """A stored version. Its ports are known even when its modules are gone."""
+
+    def __init__(self, stored: bytes) -> None:
+        self._fields = orjson.loads(stored)
+        self.inputs, self.outputs = read_ports(self._fields["ports"])
+
+    def link(self, module: Callable[[str], Signature | None]) -> Workflow:
+        """Against today's modules, with the ports that it had. Raises `Refused` or `NotFound` if they no longer fit."""
+        name = self._fields["name"]
+        texts = [Text(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
+        nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
+        if texts:
+            workflow = link_text(
+                texts[0], lambda word, within: nested.get((within, word)) or module(word), lambda _: ()
+            )
+        elif signature := module(name):
+            workflow = Workflow(alone(signature))
+        else:
+            raise NotFound(f"The store has no module {quote(name)}.")
+        graph = workflow.graph
+        for old, new in ((self.inputs, graph.inputs), (self.outputs, graph.outputs)):
+            if lost := _outline(old) - _outline(new):
+                raise Refused(f"Its port {quote(min(lost)[0])} is gone or has another type.")
+        if needed := _required(graph.inputs) - _required(self.inputs):
+            raise Refused(f"It has a new required input, {quote(min(needed))}.")
+        workflow.graph = self._narrowed(graph)
+        return workflow
+
+    def _narrowed(self, graph: Graph) -> Graph:
+        """Without the ports that its modules have gained, and in the order that its clients know."""
+        inputs = {port.name: (index, port) for index, port in enumerate(graph.inputs)}
+        outputs = {port.name: (feed, port) for feed, port in zip(graph.results, graph.outputs, strict=True)}
+        moved = {inputs[port.name][0]: index for index, port in enumerate(self.inputs)}
+
+        def narrow(feed: Feed) -> Feed:
+            kept = (each for each in feed if each.node != BOUNDARY or each.port in moved)
+            return tuple(replace(each, port=moved[each.port]) if each.node == BOUNDARY else each for each in kept)
+
+        return replace(
+            graph,
+            inputs=tuple(inputs[port.name][1] for port in self.inputs),
+            outputs=tuple(outputs[port.name][1] for port in self.outputs),
+            nodes=tuple(replace(node, feeds=tuple(map(narrow, node.feeds))) for node in graph.nodes),
+            results=tuple(narrow(outputs[port.name][0]) for port in self.outputs),
+        )
+
+
+def _required(ports: Iterable[Port]) -> set[str]:
+    return {port.name for port in ports if not port.optional}
+
+
+def _outline(ports: Iterable[Port]) -> set[tuple[str, str]]:
+    return {(port.name, port.type.text) for port in ports}

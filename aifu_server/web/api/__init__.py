@@ -1,0 +1,1 @@
+"""Serves aifu's own routes."""

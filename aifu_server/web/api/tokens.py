@@ -1,0 +1,38 @@
+"""Bearer tokens for clients that have signed in another way."""
+
+from aiohttp import web
+from pydantic import Field
+
+from aifu_server.model.lifecycle import Action
+from aifu_server.security.caller import DATA
+from aifu_server.web.http.bodies import Body, read_model
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import SIGNED_IN, Ask, Route
+from aifu_server.web.mpai.lookup import INSTANCE, running_of
+
+
+class InstanceTokenBody(Body):
+    ttl: float = Field(default=3600, ge=1, le=86_400)
+
+
+class TokenBody(InstanceTokenBody):
+    scopes: list[str] | None = None
+
+
+async def account_token(ask: Ask) -> web.Response:
+    """Trade credentials for a short-lived bearer token, with the same scopes or fewer."""
+    body = await read_model(ask, TokenBody)
+    return json_response({"token": ask.gate.issue(ask.caller, scopes=body.scopes, ttl=body.ttl)})
+
+
+async def instance_token(ask: Ask) -> web.Response:
+    """Get a token for this instance's ports alone."""
+    running = await running_of(ask, Action.INPUT)
+    body = await read_model(ask, InstanceTokenBody)
+    return json_response({"token": ask.gate.issue(ask.caller, ttl=body.ttl, instance=running.id)})
+
+
+ROUTES = [
+    Route("POST", "/aifu/v1/token", SIGNED_IN, account_token, "token"),
+    Route("POST", INSTANCE + "/Token", DATA, instance_token, "token"),
+]

@@ -1,0 +1,211 @@
+"""An instance's exchanges over a WebSocket. They pass the queues, overlap, and are answered in order."""
+
+import asyncio
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import orjson
+from aiohttp import WSCloseCode, WSMsgType, web
+
+from aifu_server.concurrency.offload import converting
+from aifu_server.engine.calls.slots import Signal
+from aifu_server.engine.instances.instance import Instance, shutting_down
+from aifu_server.engine.instances.output_queue import unfit
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import AifuError, Malformed
+from aifu_server.model.graph import Port
+from aifu_server.model.lifecycle import Action
+from aifu_server.security.caller import DATA
+from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
+from aifu_server.web.api.runs import given_inputs
+from aifu_server.web.http.auth import signed_out
+from aifu_server.web.http.negotiation import Form, off_loop_if_heavy, read_value
+from aifu_server.web.http.problems import problem
+from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.mpai.lookup import INSTANCE, running_of
+
+_WINDOW = 64
+_FRAMES_AHEAD = 8
+_CHECK_SECONDS = 0.5
+
+
+class _Frames:
+    """The outlet of one exchange: its frames, until it is its turn on the socket."""
+
+    def __init__(self, number: int, ports: Sequence[Port | None], binary: bool, whole: bool, news: Signal) -> None:
+        self.ready: deque[tuple[bytes, WSMsgType]] = deque()
+        self.room = Signal()
+        self.over = False
+        self.size = 0
+        """Of its inputs, as they were sent."""
+        self._number = number
+        self._ports = ports
+        self._binary = binary
+        self._held: deque[tuple[bytes, WSMsgType]] | None = deque() if whole else None
+        """With state, what is not streamed waits for the commit."""
+        self._news = news
+
+    async def send(self, port: int, value: Any) -> None:
+        while len(self.ready) >= _FRAMES_AHEAD:
+            await self.room.wait()
+        self._add(self.ready, port, value)
+
+    def finish(self, port: int, result: Any) -> None:
+        if result is not None and not isinstance(result, AifuError):
+            self._add(self.ready if self._held is None else self._held, port, result)
+
+    def end(self, error: AifuError | None) -> None:
+        if error is None:
+            self.ready += self._held or ()
+        ending = {"done": True} if error is None else {"error": problem(error)}
+        self.ready.append((orjson.dumps({"exchange": self._number, **ending}), WSMsgType.TEXT))
+        self.over = True
+        self._news.fire()
+
+    def _add(self, frames: deque[tuple[bytes, WSMsgType]], index: int, value: Any) -> None:
+        if (port := self._ports[index]) is None:
+            return
+        head = {"exchange": self._number, "port": port.name}
+        if self._binary and port.type.raw == "bytes":
+            frames += (orjson.dumps(head | {"binary": True}), WSMsgType.TEXT), (value, WSMsgType.BINARY)
+        else:
+            try:
+                frames.append((orjson.dumps(head | {"value": port.type.to_json(value)}), WSMsgType.TEXT))
+            except Malformed as error:
+                raise unfit(port, error) from None
+        self._news.fire()
+
+
+class _Conversation:
+    def __init__(self, ask: Ask, instance: Instance, socket: web.WebSocketResponse) -> None:
+        self._ask = ask
+        self._instance = instance
+        self._socket = socket
+        self._open: deque[_Frames] = deque()
+        self._news = Signal()
+        self._room = Signal()
+        self._bytes_left = ask.service.settings.limits.queue_bytes
+
+    async def hold(self) -> None:
+        """Until the client leaves, which cancels its exchanges, or the server has cause to end it."""
+        async with asyncio.TaskGroup() as group:
+            self._tasks = {group.create_task(self._write()), group.create_task(self._watch())}
+            try:
+                await self._read(group)
+            finally:
+                for task in self._tasks:
+                    task.cancel()
+
+    async def _read(self, group: asyncio.TaskGroup) -> None:
+        instance, number = self._instance, 0
+        whole = instance.setup.plan is not None and instance.setup.plan.stateful
+        async for message in self._socket:
+            if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
+                return
+            number += 1
+            try:
+                values, binary, size = await self._inputs(message.data)
+            except AifuError as error:
+                self._open.append(_Frames(number, (), False, False, self._news))
+                self._open[-1].end(error)
+            else:
+                self._open.append(_Frames(number, instance.setup.outputs, binary, whole, self._news))
+                self._open[-1].size = size
+                self._bytes_left -= size
+                task = group.create_task(self._run(values, self._open[-1]))
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+            while (len(self._open) >= _WINDOW or self._bytes_left <= 0) and not self._socket.closed:
+                await self._room.wait(_CHECK_SECONDS)
+
+    async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool, int]:
+        """And whether bytes go back in binary frames, and the size of all that was sent."""
+        ports, size = self._instance.inbox.ports, len(data)
+        if isinstance(data, bytes):
+            values: list[Any] = [None] * len(ports)
+            index = main_input(ports)
+            values[index] = await _binary_value(ports[index], data)
+            return values, True, size
+        envelope = await converting(size, partial(read_json, data.encode()))
+        names = envelope.get("binary") if isinstance(envelope, dict) else None
+        if names is None:
+            values = await converting(size, partial(inputs_from_json, ports, given_inputs(envelope)))
+            return complete(ports, values), False, size
+        if not isinstance(names, list) or len(names) > len(ports) or not all(isinstance(name, str) for name in names):
+            raise Malformed("`binary` must list the input ports whose values follow, one binary frame each.")
+        frames = [await self._socket.receive() for _ in names]
+        values = await converting(size, partial(inputs_from_json, ports, given_inputs({"inputs": {}} | envelope)))
+        for name, frame in zip(names, frames, strict=True):
+            if frame.type is not WSMsgType.BINARY:
+                raise Malformed("Each port listed in `binary` must be followed by a binary frame.")
+            index = place_input(ports, values, name)
+            values[index] = await _binary_value(ports[index], frame.data)
+            size += len(frame.data)
+        return complete(ports, values), True, size
+
+    async def _run(self, values: list[Any], frames: _Frames) -> None:
+        try:
+            if not self._ask.gate.still_valid(self._ask.caller):
+                raise signed_out()
+            await self._instance.exchange(values, frames)
+        except AifuError as error:
+            frames.end(error)
+        else:
+            frames.end(None)
+
+    async def _write(self) -> None:
+        while True:
+            while not (self._open and self._open[0].ready):
+                await self._news.wait()
+            frames = self._open[0]
+            try:
+                while frames.ready:
+                    await self._socket.send_frame(*frames.ready.popleft())
+                    frames.room.fire()
+            except ConnectionError:
+                return
+            if frames.over:
+                self._bytes_left += self._open.popleft().size
+                self._room.fire()
+
+    async def _watch(self) -> None:
+        ask, instance = self._ask, self._instance
+        while True:
+            await asyncio.sleep(_CHECK_SECONDS)
+            if not ask.gate.still_valid(ask.caller):
+                code, why = WSCloseCode.POLICY_VIOLATION, signed_out().detail
+            elif not instance.status.live:
+                code, why = WSCloseCode.OK, f"The instance is {instance.status.state.lower()}."
+            elif ask.service.runtime.closing and not self._open:
+                code, why = WSCloseCode.GOING_AWAY, shutting_down().detail
+            else:
+                continue
+            await self._socket.close(code=code, message=why.encode())
+            return
+
+
+async def _binary_value(port: Port, data: bytes) -> Any:
+    return await off_loop_if_heavy(read_value, port, data, Form.RAW if port.type.raw else Form.STRICT)
+
+
+async def converse(ask: Ask) -> web.StreamResponse:
+    """Run exchanges over a WebSocket."""
+    instance = (await running_of(ask, Action.INPUT)).instance
+    instance.status.after(Action.INPUT)
+    limit = ask.service.settings.limits.message_bytes
+    socket = web.WebSocketResponse(protocols=("aifu",), max_msg_size=limit + 1, compress=False)
+    if not socket.can_prepare(ask.request):
+        raise Malformed("This route is a WebSocket. Connect with a WebSocket client.")
+    socket.headers.update(ask.headers)
+    await socket.prepare(ask.request)
+    instance.guests += 1
+    try:
+        await _Conversation(ask, instance, socket).hold()
+    finally:
+        instance.guests -= 1
+    return socket
+
+
+ROUTES = [Route("GET", INSTANCE + "/Stream", DATA, converse)]

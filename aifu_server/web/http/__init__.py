@@ -1,0 +1,1 @@
+"""Holds what all routes share: routing, authentication, request bodies and responses."""

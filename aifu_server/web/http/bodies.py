@@ -1,0 +1,147 @@
+"""Reads request bodies within their limits, and what a request says beside its body."""
+
+import asyncio
+import math
+import zlib
+from typing import TypeVar
+
+from aiohttp import hdrs, web
+from aiohttp.http import HttpProcessingError
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
+from aifu_server.model.names import quote
+from aifu_server.web.http.routing import Ask
+
+_SMALL_BYTES = 1 << 16
+_LONGEST_KEY = 255
+_PIECE_BYTES = 1 << 14
+
+
+class Body(BaseModel):
+    """The standard allows further keys in its messages."""
+
+    model_config = ConfigDict(extra="ignore", strict=True, allow_inf_nan=False, defer_build=True)
+
+
+B = TypeVar("B", bound=Body)
+
+
+class _Intake:
+    """Counts a body's bytes, and gives up on a client that stalls."""
+
+    def __init__(self, ask: Ask, limit: int, setting: str) -> None:
+        self._request = ask.request
+        self._limit = limit
+        self._setting = setting
+        self._patience = ask.service.settings.limits.stall_seconds
+        self._encoding = ask.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
+        # Compression makes some data a little longer.
+        self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
+
+    async def read(self) -> bytes:
+        await self._admit()
+        chunks = []
+        while chunk := await self._chunk():
+            chunks.append(chunk)
+        body = b"".join(chunks)
+        return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+
+    async def _admit(self) -> None:
+        request = self._request
+        if self._encoding not in ("identity", "gzip", "deflate"):
+            raise UnsupportedMedia(f"Content-Encoding {quote(self._encoding)} is not supported. Use gzip, or none.")
+        if (request.content_length or 0) > self._most_sent:
+            raise self._too_large()
+        # Only now, so that a client that is refused never sends its body.
+        if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue":
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            request.writer.output_size = 0
+
+    async def _chunk(self) -> bytes:
+        try:
+            async with asyncio.timeout(self._patience):
+                chunk = await self._request.content.readany()
+        except TimeoutError:
+            raise Stalled(f"No more of the body came for {self._patience:g} s ([limits] stall_seconds).") from None
+        except (web.RequestPayloadError, HttpProcessingError):
+            raise _unreadable() from None
+        if self._request.content.total_bytes > self._most_sent:
+            raise self._too_large()
+        return chunk
+
+    def _inflate(self, body: bytes) -> bytes:
+        """Not left to aiohttp, which takes a gzip stream that breaks off for a whole one."""
+        bare = self._encoding == "deflate" and body[0] & 0xF != 8  # some clients leave out zlib's header
+        window = -zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32
+        inflater, room, chunks = zlib.decompressobj(window), self._limit + 1, []
+        for start in range(0, len(body), _PIECE_BYTES):
+            piece = body[start : start + _PIECE_BYTES]
+            while piece:
+                if inflater.eof:  # gzip streams may follow one another
+                    inflater = zlib.decompressobj(window)
+                try:
+                    chunks.append(inflater.decompress(piece, room))
+                except zlib.error:
+                    raise _unreadable() from None
+                if not (room := room - len(chunks[-1])):
+                    raise self._too_large()
+                piece = inflater.unused_data
+        if not inflater.eof:
+            raise _unreadable()
+        return b"".join(chunks)
+
+    def _too_large(self) -> TooLarge:
+        return TooLarge(f"The body is over {self._limit} bytes, which is all that {self._setting} allows.")
+
+
+def _unreadable() -> Malformed:
+    return Malformed("The body is cut short, or does not match its Content-Encoding. Send it again, whole.")
+
+
+async def read_body(ask: Ask, limit: int | None = None, setting: str = "[limits] message_bytes") -> bytes:
+    request = ask.request
+    content = request.content
+    arrived = content.is_eof() and hdrs.CONTENT_ENCODING not in request.headers and not content.exception()
+    limit = limit or ask.service.settings.limits.message_bytes
+    if arrived and content.total_bytes <= limit:
+        return content.read_nowait()
+    return await _Intake(ask, limit, setting).read()
+
+
+def parse_model(data: bytes, model: type[B]) -> B:
+    fields = read_json(data) if data.strip() else {}
+    if not isinstance(fields, dict):
+        raise Malformed("The body must be a JSON object.")
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}." for each in error.errors()[:5])
+        raise Malformed(f"The body does not fit this route. {' '.join(faults)}") from None
+
+
+async def read_model(ask: Ask, model: type[B]) -> B:
+    """Whatever the content type says, since `curl -d` says that it is a form."""
+    return parse_model(await read_body(ask, _SMALL_BYTES, "a control request"), model)
+
+
+def query_number(ask: Ask, name: str, most: float = math.inf) -> float | None:
+    """A number from 0, lowered to `most`."""
+    text = ask.request.query.get(name) if "?" in ask.request.raw_path else None
+    if text is None:
+        return None
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < math.inf:
+        raise Malformed(f"`{name}` must be a number, 0 or more, not {quote(text)}.")
+    return min(number, most)
+
+
+def idempotency_key(ask: Ask) -> str | None:
+    key = ask.request.headers.get("Idempotency-Key")
+    if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+        raise Malformed(f"An Idempotency-Key has 1 to {_LONGEST_KEY} characters.")
+    return key

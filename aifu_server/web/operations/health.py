@@ -1,0 +1,40 @@
+"""`/healthz`. Anyone may learn the status; the reasons name modules, so only admins get them."""
+
+from typing import Any
+
+from aiohttp import hdrs, web
+
+from aifu_server.model.errors import AifuError
+from aifu_server.security.caller import ADMIN
+from aifu_server.service.service import Service
+from aifu_server.web.http.responses import json_response
+from aifu_server.web.http.routing import OPEN, Ask, Route
+
+
+async def health(ask: Ask) -> web.Response:
+    """Tell whether the server can take work at this moment."""
+    word, status, reasons = _condition(ask.service)
+    return json_response({"status": word} | (reasons if reasons and await _from_admin(ask) else {}), status)
+
+
+def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
+    if service.runtime.closing:
+        return "stopping", 503, {}
+    if trouble := service.database.writer.trouble:
+        return "failing", 503, {"state": trouble.detail}
+    if troubles := service.modules.troubles():
+        return "degraded", 200, {"modules": troubles}  # the other modules still work
+    return "ok", 200, {}
+
+
+async def _from_admin(ask: Ask) -> bool:
+    if hdrs.AUTHORIZATION not in ask.request.headers:
+        return False
+    try:
+        await ask.gate.admit(ask.request, ADMIN)
+    except AifuError:
+        return False
+    return True
+
+
+ROUTES = [Route(method, "/healthz", OPEN, health) for method in ("GET", "HEAD")]
