@@ -10,11 +10,11 @@ from aifu_server.client.errors import Conflict, Invalid, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
 from aifu_server.engine.dataflow.driver import Collector
-from aifu_server.engine.loading.inspection import ShapeError
+from aifu_server.engine.loading.inspection import InvalidModule
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.service.file_changes import Snapshot, snapshot
-from aifu_server.service.local import LocalInstance, Recipe, existing_catalogue
+from aifu_server.service.local import LocalInstance, LocalWorkflow, existing_catalogue
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 
@@ -52,9 +52,9 @@ class Instance:
         self, target: Target, *, home: Folder | None = None, settings: Mapping[str, Any] | None = None
     ) -> None:
         async def start() -> LocalInstance:
-            return LocalInstance(self._recipe, settings)
+            return LocalInstance(self._workflow, settings)
 
-        self._recipe = _recipe(target, home)
+        self._workflow = _workflow(target, home)
         self._local: LocalInstance | None = _wait(start())
 
     def __enter__(self) -> Self:
@@ -67,8 +67,8 @@ class Instance:
         """The outputs by port: a list for a streaming port, nothing for a skipped one."""
         if self._local is None:
             raise Conflict("This instance is closed. Make a new one.")
-        graph = self._recipe.graph
-        collector = Collector(graph.outputs, to_python, self._recipe.settings.limits.queue_bytes)
+        graph = self._workflow.graph
+        collector = Collector(graph.outputs, to_python, self._workflow.settings.limits.queue_bytes)
         _wait(self._local.exchange(Ports(graph.inputs, graph.outputs).exchange(inputs, named), collector))
         return collector.outputs
 
@@ -86,14 +86,14 @@ def _wait(work: Coroutine[Any, Any, T]) -> T:
         raise from_problem(error.record()) from None
 
 
-def _recipe(target: Target, folder: Folder | None) -> Recipe:
+def _workflow(target: Target, folder: Folder | None) -> LocalWorkflow:
     try:
         if callable(target):
-            return Recipe.of_code(target)
+            return LocalWorkflow.of_code(target)
         home = Home(Path(folder or os.environ.get("AIFU_HOME") or ".").expanduser().resolve())
         variables = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AIFU_"))
-        return Recipe.of_workflow(os.fspath(target), *_load(home, snapshot(home), variables))
-    except ShapeError as error:
+        return LocalWorkflow.of_workflow(os.fspath(target), *_load(home, snapshot(home), variables))
+    except InvalidModule as error:
         raise Invalid(str(error)) from None
     except AifuError as error:
         raise from_problem(error.record()) from None

@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from aifu_server.engine.instances.output_queue import unfit
+from aifu_server.model.codec import unsendable
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.text import escape_controls
@@ -58,7 +58,7 @@ def _json(port: Port, value: Any) -> Any:
     try:
         return port.type.to_json(value)
     except Malformed as error:
-        raise unfit(port, error) from None
+        raise unsendable(port, error) from None
 
 
 class Printer:

@@ -17,7 +17,7 @@ from aifu_server.engine.dataflow.driver import Collector
 from aifu_server.logs import configure_logging
 from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Port
-from aifu_server.service.local import LocalInstance, Recipe, description_file, existing_catalogue
+from aifu_server.service.local import LocalInstance, LocalWorkflow, description_file, existing_catalogue
 from aifu_server.settings import load_settings
 
 
@@ -63,16 +63,16 @@ class _Here:
         home = arguments.home
         settings = load_settings(home.settings_file)
         configure_logging(settings.log.format, settings.log.level)
-        self._recipe = Recipe.of_workflow(arguments.workflow, existing_catalogue(home, settings), settings)
-        self.ports = Ports(self._recipe.graph.inputs, self._recipe.graph.outputs)
+        self._workflow = LocalWorkflow.of_workflow(arguments.workflow, existing_catalogue(home, settings), settings)
+        self.ports = Ports(self._workflow.graph.inputs, self._workflow.graph.outputs)
 
     async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
         """The outputs, without the streams that the printer has had."""
-        ports, room = self.ports.outputs, self._recipe.settings.limits.queue_bytes
-        outlet = _Streaming(ports, printer) if printer else Collector(ports, to_python, room)
-        async with aclosing(LocalInstance(self._recipe)) as instance:
-            await instance.exchange(self.ports.exchange(inputs, {}), outlet)
-        return outlet.outputs
+        ports, room = self.ports.outputs, self._workflow.settings.limits.queue_bytes
+        sink = _Streaming(ports, printer) if printer else Collector(ports, to_python, room)
+        async with aclosing(LocalInstance(self._workflow)) as instance:
+            await instance.exchange(self.ports.exchange(inputs, {}), sink)
+        return sink.outputs
 
 
 class _There:

@@ -1,16 +1,10 @@
-"""How the end of a commit reaches whoever waits for it."""
+"""Hands the result of a callback to a task that may no longer be waiting."""
 
 import asyncio
-from collections.abc import Callable
-
-from aifu_server.model.errors import AifuError
-
-Done = Callable[[AifuError | None], None]
-"""Hears on the loop how a change went: None once it is on disk."""
 
 
-def settle(future: "asyncio.Future[None]", error: AifuError | None = None) -> None:
-    """Does nothing if the waiter has left."""
+def resolve(future: "asyncio.Future[None]", error: Exception | None = None) -> None:
+    """Gives the future its result or its error, unless it is done already."""
     if future.done():
         return
     if error is None:

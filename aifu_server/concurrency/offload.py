@@ -9,6 +9,6 @@ T = TypeVar("T")
 _HEAVY_BYTES = 1 << 18
 
 
-async def converting(size: int, work: Callable[[], T]) -> T:
-    """Other requests must not wait while a large value is converted."""
+async def offload(size: int, work: Callable[[], T]) -> T:
+    """Runs `work` on a thread if its input has more than 256 KiB, and otherwise at once."""
     return await asyncio.to_thread(work) if size > _HEAVY_BYTES else work()

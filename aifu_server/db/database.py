@@ -12,11 +12,12 @@ from typing import Any
 
 import aiosqlite
 
-from aifu_server.concurrency.futures import Done, settle
+from aifu_server.concurrency.futures import resolve
 from aifu_server.db.sqlite.schema import open_for_writing, read_only
 from aifu_server.db.sqlite.statements import Statement
 from aifu_server.db.sqlite.writer import Write, Writer
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
+from aifu_server.model.messages import Committed
 
 FILE_NAME = "state.db"
 LOCK_NAME = "lock"
@@ -44,7 +45,7 @@ class Database:
         self,
         lane: object,
         statements: Sequence[Statement],
-        then: Done | None = None,
+        then: Committed | None = None,
         grows: int = 0,
     ) -> "asyncio.Future[None]":
         """A client's change. `then` hears how it went even if that client has left."""
@@ -53,7 +54,7 @@ class Database:
         def done(error: AifuError | None) -> None:
             if then:
                 then(error)
-            settle(future, error)
+            resolve(future, error)
 
         self.writer.submit(Write(lane, statements, done, grows=grows))
         return future

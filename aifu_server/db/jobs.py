@@ -1,9 +1,7 @@
 """A job, and its row. Functions that change rows return a statement."""
 
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from enum import StrEnum
+from collections.abc import Sequence
 from typing import Any
 
 import orjson
@@ -11,110 +9,7 @@ import orjson
 from aifu_server.db.database import Database
 from aifu_server.db.sqlite.statements import Statement
 from aifu_server.model.errors import AifuError
-from aifu_server.model.messages import Kind, Message
-
-ROW_BYTES = 256
-"""What a job counts against `stored_bytes` beside its payloads, so that empty ones are bounded too."""
-
-
-class JobState(StrEnum):
-    QUEUED = "queued"
-    RUNNING = "running"
-    SUCCEEDED = "succeeded"
-    FAILED = "failed"
-    CANCELLED = "cancelled"
-
-
-class Phase(StrEnum):
-    """Where a job is; or, once it has ended, where it was then."""
-
-    WAITING = "waiting"
-    RETRYING = "retrying"
-    FETCHING = "fetching"
-    RUNNING = "running"
-    STORING = "storing"
-
-
-@dataclass(frozen=True, slots=True)
-class Link:
-    """An input that is downloaded inside the job. `field` is its name in the client's request."""
-
-    url: str
-    field: str
-    limit: int
-    seconds: float = 60
-    media_types: Sequence[str] = ()
-    trusted: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class Terms:
-    """What was asked for at submission. The names of these fields, and of a link's, are stored."""
-
-    retries: int = 0
-    retry_delay: float = 0
-    webhook: str | None = None
-    keep_seconds: float | None = None
-    """From its end until it expires. None: `[jobs] keep_seconds`."""
-    tombstone_seconds: float = 0
-    """How long its row stays after that, without payloads."""
-    deadline: float | None = None
-    """The Unix time at which it is cancelled, if it has not ended."""
-    links: Mapping[str, Link] = field(default_factory=dict)
-    """By input port."""
-    attended: bool = False
-    """Somebody listens to it, so it is of no use after a restart."""
-
-
-@dataclass(frozen=True, slots=True)
-class Job:
-    """As it was at one moment. Times are Unix times."""
-
-    id: str
-    owner: str
-    workflow: str
-    version: str
-    state: JobState
-    phase: Phase
-    created: float
-    due: float
-    started: float | None = None
-    """When its last attempt began."""
-    ended: float | None = None
-    expires: float | None = None
-    expired: bool = False
-    """Only its tombstone is left."""
-    progress: float | None = None
-    """None until a module has reported any."""
-    failures: int = 0
-    strikes: int = 0
-    inputs: int = 0
-    inputs_size: int = 0
-    outputs: int = 0
-    outputs_size: int = 0
-    error: AifuError | None = None
-    """Why it failed, or why its last attempt did while it waits for the next."""
-    terms: Terms = Terms()
-    meta: Mapping[str, Any] = field(default_factory=dict)
-    """Its gateway's own JSON."""
-
-    @property
-    def gateway(self) -> str:
-        return gateway_of(self.owner)
-
-    @property
-    def size(self) -> int:
-        return self.inputs_size + self.outputs_size + ROW_BYTES
-
-    def payloads(self) -> dict[Kind, Message]:
-        both = ((Kind.INPUT, self.inputs, self.inputs_size), (Kind.OUTPUT, self.outputs, self.outputs_size))
-        return {kind: Message(kind, "", None, size, id=number) for kind, number, size in both if number}
-
-
-def gateway_of(owner: str) -> str:
-    """Empty for an account."""
-    return owner.partition(":")[0] if ":" in owner else ""
-
+from aifu_server.model.jobs import Download, Job, JobOptions, JobState, Phase
 
 _PLAIN = Job.__match_args__[:-3]
 _KEEP = f"INSERT OR REPLACE INTO jobs VALUES ({', '.join('?' * (len(_PLAIN) + 4))})"
@@ -122,7 +17,7 @@ _KEEP = f"INSERT OR REPLACE INTO jobs VALUES ({', '.join('?' * (len(_PLAIN) + 4)
 
 def as_row(job: Job) -> list[Any]:
     error = job.error and orjson.dumps(job.error.record()).decode()
-    documents = (orjson.dumps(each).decode() for each in (job.terms, job.meta))
+    documents = (orjson.dumps(each).decode() for each in (job.options, job.meta))
     return [*(getattr(job, name) for name in _PLAIN), error, *documents, job.gateway]
 
 
@@ -130,10 +25,10 @@ def from_row(row: Sequence[Any]) -> Job:
     *plain, error, stored_terms, meta, _ = row
     fields = dict(zip(_PLAIN, plain, strict=True))
     fields.update(state=JobState(fields["state"]), phase=Phase(fields["phase"]), expired=bool(fields["expired"]))
-    terms = orjson.loads(stored_terms)
-    terms["links"] = {port: Link(**link) for port, link in terms["links"].items()}
+    options = orjson.loads(stored_terms)
+    options["links"] = {port: Download(**link) for port, link in options["links"].items()}
     error = error and AifuError.from_record(orjson.loads(error))
-    return Job(**fields, error=error, terms=Terms(**terms), meta=orjson.loads(meta))
+    return Job(**fields, error=error, options=JobOptions(**options), meta=orjson.loads(meta))
 
 
 def keep(job: Job) -> Statement:
@@ -147,7 +42,7 @@ def drop(job_id: str) -> Statement:
 def put_back(job: Job) -> Statement:
     """Undoes the start of an attempt. Matches no row if that attempt is over."""
     sql = "UPDATE jobs SET state = ?, phase = ?, strikes = ? WHERE id = ? AND state = 'running'"
-    return sql, (job.state, job.phase, job.strikes, job.id)
+    return sql, (job.state, job.phase, job.crashes, job.id)
 
 
 async def find(database: Database, job_id: str) -> Job | None:

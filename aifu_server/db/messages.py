@@ -4,12 +4,11 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-from aifu_server.concurrency.futures import Done
 from aifu_server.db.database import Database
 from aifu_server.db.sqlite.statements import Bulk, Statement
 from aifu_server.db.sqlite.writer import Write
 from aifu_server.model.errors import AifuError
-from aifu_server.model.messages import Change, Kind, Message, Receipt
+from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
 
 RECEIPT_SECONDS = 86_400
 
@@ -29,7 +28,7 @@ def write_change(
     owner: str,
     change: Change,
     own: Sequence[Statement],
-    done: Done,
+    done: Committed,
     refusable: bool,
 ) -> None:
     """Commits the change's messages and receipt together with the statements in `own`."""
@@ -50,9 +49,9 @@ def write_change(
     statements += [(_UPDATE, (message.id, message.exchange, message.attempts)) for message in change.updated]
     statements += [(_REMOVE, (message.id,)) for message in change.removed]
     statements += own
-    if change.receipt:
-        grows += len(change.receipt.answer)
-        statements.append(keep_receipt(change.receipt))
+    if change.idempotency:
+        grows += len(change.idempotency.answer)
+        statements.append(keep_receipt(change.idempotency))
 
     def finish(error: AifuError | None) -> None:
         for message in change.added if error else change.removed:
@@ -91,15 +90,15 @@ async def instance_messages(database: Database) -> dict[str, list[Message]]:
     return found
 
 
-def keep_receipt(receipt: Receipt) -> Statement:
-    row = (receipt.key, receipt.fingerprint, time.time() + RECEIPT_SECONDS, receipt.answer)
+def keep_receipt(idempotency: IdempotencyRecord) -> Statement:
+    row = (idempotency.key, idempotency.fingerprint, time.time() + RECEIPT_SECONDS, idempotency.answer)
     return "INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?)", row
 
 
-async def find_receipt(database: Database, key: bytes) -> Receipt | None:
+async def find_idempotency(database: Database, key: bytes) -> IdempotencyRecord | None:
     sql = "SELECT key, fingerprint, answer FROM receipts WHERE key = ? AND expires > ?"
     rows = await database.rows(sql, (key, time.time()))
-    return Receipt(*rows[0]) if rows else None
+    return IdempotencyRecord(*rows[0]) if rows else None
 
 
 def drop_old_receipts() -> Statement:

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-from aifu_server.concurrency.futures import Done
 from aifu_server.db.database import Database
 from aifu_server.db.messages import load_data, write_change
 from aifu_server.db.sqlite.statements import Bulk, Statement
 from aifu_server.db.sqlite.writer import Write
 from aifu_server.model.lifecycle import State, Status
-from aifu_server.model.messages import Change, Kind, Message
+from aifu_server.model.messages import Change, Committed, Kind, Message
 
 _COUNTERS = Bulk(4, "UPDATE instances SET counters = column2 FROM (VALUES {}) WHERE id = column1")
 
@@ -121,7 +120,7 @@ class InstanceJournal:
         self._database = database
         self._id = instance_id
 
-    def write(self, change: Change, done: Done, *, refusable: bool) -> None:
+    def write(self, change: Change, done: Committed, *, refusable: bool) -> None:
         own: list[Statement] = []
         if change.counters:
             own.append((_COUNTERS, (self._id, change.counters)))

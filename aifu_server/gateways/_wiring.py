@@ -8,7 +8,7 @@ from pydantic import model_validator
 from aifu_server.model.errors import Malformed, Misconfigured, NotFound
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.service.ports import port_named
+from aifu_server.model.ports import port_named
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Section
 

@@ -1,20 +1,85 @@
-"""Maps another protocol's fields to ports. A port's kind is text, bytes, or JSON for every other type."""
+"""Converts between a port's plain value and a body, for every protocol. Faults in a body raise `Malformed`."""
 
+import codecs
 import json
 from collections.abc import Mapping, Sequence
+from enum import Enum
 from typing import Any, Literal
 
 import orjson
 
 from aifu_server.model.datatypes import read_json
-from aifu_server.model.errors import Malformed
+from aifu_server.model.errors import Malformed, ModuleFailed, UnsupportedMedia
 from aifu_server.model.graph import Port
-from aifu_server.security.outbound import Outbound
-from aifu_server.service.ports import port_named
+from aifu_server.model.names import quote
+from aifu_server.model.ports import at_input, port_named
+
+JSON = "application/json"
+TEXT = "text/plain; charset=utf-8"
+BYTES = "application/octet-stream"
+PORT_DATA = "MPAI/port-data"
+
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_CHARSETS = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "iso8859-1", "iso8859-15", "cp1252"}
+
+
+class Encoding(Enum):
+    """How a body holds a value: in the standard's strict bytes, as JSON, or as the text or bytes themselves."""
+
+    STRICT = "strict"
+    JSON = "json"
+    RAW = "raw"
 
 
 def kind_of(port: Port) -> Literal["text", "bytes", "json"]:
     return port.type.raw or "json"
+
+
+def file_encoding(port: Port) -> Encoding:
+    """Returns the encoding that a file has for this port: raw for text and bytes, and JSON for all else."""
+    return Encoding.RAW if port.type.raw else Encoding.JSON
+
+
+def header_safe(text: str | None) -> str:
+    """Returns the text if it can be a header's value, and else an empty string."""
+    return text if text and text.isascii() and text.isprintable() else ""
+
+
+def media_of(port: Port) -> str:
+    """Returns the media type of a port's value as a file."""
+    return (header_safe(port.media) or (TEXT if port.type.raw == "text" else BYTES)) if port.type.raw else JSON
+
+
+def decode(port: Port, data: bytes, encoding: Encoding, charset: str = "utf-8") -> Any:
+    """Returns a body's plain value. Raises `UnsupportedMedia` for an encoding that the port's type lacks."""
+    datatype = port.type
+    if encoding is not Encoding.RAW:
+        return datatype.decode(data) if encoding is Encoding.STRICT else datatype.from_json(read_json(data))
+    if datatype.raw:
+        return data if datatype.raw == "bytes" else _text(data, charset)
+    raise UnsupportedMedia(
+        f"Input {quote(port.name)} is of type {port.type}, which has no raw form. Send it as {JSON} or {PORT_DATA}."
+    )
+
+
+def read_value(port: Port, data: bytes, encoding: Encoding, charset: str = "utf-8") -> Any:
+    """Does what `decode` does, and names the port in any fault."""
+    try:
+        return decode(port, data, encoding, charset)
+    except Malformed as error:
+        raise at_input(port, error) from None
+
+
+def write_value(port: Port, value: Any, encoding: Encoding) -> bytes:
+    """Returns a value's body. Raises `Malformed` if the encoding cannot hold it, as JSON cannot hold NaN."""
+    if encoding is Encoding.JSON:
+        return orjson.dumps(port.type.to_json(value))
+    return value if port.type.raw == "bytes" and encoding is Encoding.RAW else port.type.encode(value)
+
+
+def unsendable(port: Port, error: Malformed) -> ModuleFailed:
+    """Returns the error for an output value that cannot be encoded, which is the module's fault."""
+    return ModuleFailed(f"The value for output {port.name!r} cannot be sent. {error.detail}", port=port.name)
 
 
 def read_fields(body: bytes) -> dict[str, Any]:
@@ -28,44 +93,48 @@ def read_fields(body: bytes) -> dict[str, Any]:
     return fields
 
 
-def checked_url(outbound: Outbound, given: object) -> str:
-    """A client's value that should be a URL. Raises `Malformed` or `Refused`."""
-    if not (isinstance(given, str) and given.isprintable()):
-        raise Malformed("It must be a URL, as a string.")
-    outbound.check(given)
-    return str(given)
-
-
 def from_text(port: Port, text: str) -> Any:
-    """A query's or a form's value: text as it is, bytes as base64, anything else as JSON. Raises `Malformed`."""
+    """Reads the value of a query or a form field: text as it is, bytes as base64, and all else as JSON."""
     return port.type.from_json(text if port.type.raw else read_json(text.encode("utf-8", "surrogatepass")))
 
 
 def from_file(port: Port, data: bytes) -> Any:
-    """A file's content: bytes as they are, text as UTF-8, anything else as JSON. Raises `Malformed`."""
-    if kind_of(port) != "text":
-        return data if port.type.raw else port.type.from_json(read_json(data))
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise Malformed(f"The text is not valid UTF-8 at offset {error.start}.") from None
+    return decode(port, data, file_encoding(port))
+
+
+def as_json(port: Port, value: Any) -> Any:
+    """Returns the JSON value of one message."""
+    return port.type.to_json(value)
 
 
 def to_json(port: Port, output: Any) -> Any:
-    """Of a job's output: bytes as base64, an array for a stream, None for a port that got nothing."""
+    """Returns the JSON value of a whole output: an array for a stream, and None for a port that got nothing."""
     if output is None:
         return None
     return [port.type.to_json(item) for item in output] if port.stream else port.type.to_json(output)
 
 
 def to_fields(fields: Mapping[str, str], ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]:
-    """A job's outputs as a JSON object. `fields` gives the name of each key's port."""
+    """Returns whole outputs as a JSON object. `fields` gives the name of each key's port."""
     return {field: to_json(port_named(ports, name, "output"), outputs.get(name)) for field, name in fields.items()}
 
 
 def to_file(port: Port, output: Any) -> bytes:
-    """Of a job's output: a stream of text or bytes is joined, and one of JSON is an array."""
-    if kind_of(port) == "json":
+    """Returns a whole output as a file: a stream of text or bytes is joined, and any other stream is a JSON array."""
+    if not port.type.raw:
         return orjson.dumps(to_json(port, output))
-    items: Sequence[Any] = output if port.stream else [output]
-    return b"".join(item.encode() if isinstance(item, str) else item for item in items)
+    return b"".join(write_value(port, item, Encoding.RAW) for item in (output if port.stream else [output]))
+
+
+def _text(data: bytes, charset: str) -> str:
+    """Decodes text, without the byte order mark that some editors save."""
+    if data.startswith(_UTF16_MARKS) and charset.lower() == "utf-8":
+        charset = "utf-16"
+    try:
+        if charset != "utf-8" and codecs.lookup(charset).name not in _CHARSETS:
+            raise LookupError
+        return data.decode(charset).removeprefix("\ufeff")
+    except UnicodeDecodeError as error:
+        raise Malformed(f"The string is not valid {charset} at offset {error.start}.") from None
+    except (LookupError, ValueError):
+        raise UnsupportedMedia(f"The charset {quote(charset)} is not supported. Send UTF-8.") from None

@@ -1,9 +1,11 @@
 """What the engine hands to the journal, and gets back from it after a restart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
+from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 
 
@@ -35,7 +37,11 @@ class Message:
     """No longer counted against any limit."""
 
 
-class Receipt(NamedTuple):
+Committed = Callable[[AifuError | None], None]
+"""Is called on the loop when a change is on disk, with None, or when it was refused, with the error."""
+
+
+class IdempotencyRecord(NamedTuple):
     """The answer to a request with an idempotency key. It commits together with that request's effect."""
 
     key: bytes
@@ -52,4 +58,4 @@ class Change:
     removed: list[Message] = field(default_factory=list)
     counters: bytes | None = None
     status: Status | None = None
-    receipt: Receipt | None = None
+    idempotency: IdempotencyRecord | None = None

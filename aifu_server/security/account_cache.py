@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.5
 
 
-class Roster:
+class AccountCache:
     def __init__(self, accounts: Accounts, on_withdrawn: Callable[[str], None]) -> None:
         """`on_withdrawn` gets the id of each account that was removed or has a new password."""
         self._on_withdrawn = on_withdrawn

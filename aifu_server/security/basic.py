@@ -5,7 +5,7 @@ import base64
 from concurrent.futures import ThreadPoolExecutor
 
 from aifu_server.model.errors import Busy, Unauthenticated
-from aifu_server.security.account_cache import Roster
+from aifu_server.security.account_cache import AccountCache
 from aifu_server.security.caller import Caller
 from aifu_server.security.passwords import REALM, canonical, check_password
 from aifu_server.security.throttle import Throttle, source_of
@@ -38,8 +38,8 @@ def parse(credentials: str) -> tuple[str, str]:
 class Basic:
     """Each source's sign-ins are decided in order: parallel guesses cannot outrun the count, nor crowd out others."""
 
-    def __init__(self, roster: Roster, throttle: Throttle) -> None:
-        self._roster, self._throttle = roster, throttle
+    def __init__(self, accounts_cache: AccountCache, throttle: Throttle) -> None:
+        self._accounts_cache, self._throttle = accounts_cache, throttle
         self.waiting: dict[str, dict[tuple[str, str], _Check]] = {}  # by source, then by name and password
         self._threads = ThreadPoolExecutor(_THREADS, "aifu-passwords")
 
@@ -84,8 +84,8 @@ class Basic:
     async def _check(self, previous: _Check | None, address: str, name: str, password: str) -> Caller | Busy | None:
         try:
             await self._after(previous, address)
-            await self._roster.refresh()  # the account or its password may be brand new
-            account = self._roster.by_name.get(name)
+            await self._accounts_cache.refresh()  # the account or its password may be brand new
+            account = self._accounts_cache.by_name.get(name)
             stored = account.password if account else None
             right = await asyncio.get_running_loop().run_in_executor(self._threads, check_password, password, stored)
             if account and right:

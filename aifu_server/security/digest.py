@@ -11,7 +11,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from aifu_server.model.errors import Unauthenticated
-from aifu_server.security.account_cache import Roster
+from aifu_server.security.account_cache import AccountCache
 from aifu_server.security.accounts import Account
 from aifu_server.security.basic import WRONG_PASSWORD
 from aifu_server.security.caller import Caller
@@ -121,8 +121,8 @@ class Nonces:
 
 
 class Digest:
-    def __init__(self, roster: Roster, throttle: Throttle, key: bytes, *, md5: bool) -> None:
-        self._roster, self._throttle, self._key = roster, throttle, key
+    def __init__(self, accounts_cache: AccountCache, throttle: Throttle, key: bytes, *, md5: bool) -> None:
+        self._accounts_cache, self._throttle, self._key = accounts_cache, throttle, key
         self._algorithms = ("SHA-256", "MD5") if md5 else ("SHA-256",)
         self._nonces = Nonces()
         self._decoy = secrets.token_hex(32)
@@ -157,7 +157,7 @@ class Digest:
 
     def _signer(self, answer: Answer, method: str) -> Account | None:
         name, uri, algorithm, nonce, nc, cnonce, response = answer
-        account = self._roster.by_name.get(name)
+        account = self._accounts_cache.by_name.get(name)
         secret = self._open(self._key, name, account.digest).get(algorithm) if account else None
         function = DIGEST_HASHES[algorithm]
         request = function(f"{method}:{uri}".encode()).hexdigest()

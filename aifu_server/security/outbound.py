@@ -15,7 +15,7 @@ import aiohttp
 from aiohttp.abc import ResolveResult
 from yarl import URL
 
-from aifu_server.model.errors import FetchFailed, Misconfigured, Refused, TooLarge
+from aifu_server.model.errors import FetchFailed, Malformed, Misconfigured, Refused, TooLarge
 from aifu_server.model.names import quote
 from aifu_server.security.addresses import is_loopback, is_public, literal, plain_host, split_authority
 from aifu_server.settings import OutboundSettings
@@ -67,6 +67,13 @@ class Outbound:
     def check(self, url: str) -> None:
         """Raises `Refused` for whatever can be told without looking the host up."""
         self._target(url, trusted=False)
+
+    def checked(self, given: object) -> str:
+        """Returns a client's value if it is a URL that passes `check`. Raises `Malformed` or `Refused`."""
+        if not (isinstance(given, str) and given.isprintable()):
+            raise Malformed("It must be a URL, as a string.")
+        self.check(given)
+        return given
 
     async def fetch(self, url: str, *, limit: int, seconds: float = 30, trusted: bool = False) -> Fetched:
         """GETs at most `limit` bytes, counted after decompression."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from aifu_server.model.errors import Unauthenticated
 from aifu_server.model.names import quote
 from aifu_server.security import basic, tokens
-from aifu_server.security.account_cache import Roster
+from aifu_server.security.account_cache import AccountCache
 from aifu_server.security.accounts import Account, Accounts
 from aifu_server.security.caller import SCOPES, Caller
 from aifu_server.security.digest import Digest
@@ -31,9 +31,9 @@ class SignIn:
         self, settings: AuthSettings, accounts: Accounts, on_withdrawn: Callable[[str], None] = lambda _: None
     ) -> None:
         self._settings, self._token_key = settings, accounts.token_key
-        self._roster, self._throttle = Roster(accounts, on_withdrawn), Throttle()
-        self._basic = basic.Basic(self._roster, self._throttle)
-        self._digest = Digest(self._roster, self._throttle, accounts.digest_key, md5=settings.digest_md5)
+        self._accounts_cache, self._throttle = AccountCache(accounts, on_withdrawn), Throttle()
+        self._basic = basic.Basic(self._accounts_cache, self._throttle)
+        self._digest = Digest(self._accounts_cache, self._throttle, accounts.digest_key, md5=settings.digest_md5)
         self._issuer: Issuer | None = None
         self._followers: list[asyncio.Task[None]] = []
         # Apart, so that a flood of tokens cannot push out the passwords, which are costly to check again.
@@ -43,8 +43,8 @@ class SignIn:
         self._fingerprint = hashlib.blake2b(key=secrets.token_bytes(32), digest_size=32)
 
     async def start(self) -> None:
-        await self._roster.refresh()
-        self._followers.append(asyncio.create_task(self._roster.follow()))
+        await self._accounts_cache.refresh()
+        self._followers.append(asyncio.create_task(self._accounts_cache.follow()))
         if self._settings.oidc:
             from aifu_server.security.oidc import Issuer
 
@@ -56,7 +56,7 @@ class SignIn:
             follower.cancel()
         await asyncio.gather(*self._followers, return_exceptions=True)
         await self._basic.close()
-        self._roster.close()
+        self._accounts_cache.close()
 
     async def identify(self, authorization: str, address: str, method: str, target: str) -> Caller:
         """Raises `Unauthenticated`; `Busy` for a guessing address; `Unavailable` if the OIDC issuer is down."""
@@ -89,11 +89,11 @@ class SignIn:
 
     def named(self, name: str) -> Caller | None:
         """An account's caller, with no credentials checked."""
-        account = self._roster.by_name.get(canonical(name))
+        account = self._accounts_cache.by_name.get(canonical(name))
         return account.caller if account else None
 
     def still_valid(self, caller: Caller) -> bool:
-        account = self._roster.by_id.get(caller.id)
+        account = self._accounts_cache.by_id.get(caller.id)
         unexpired = caller.expires is None or time.time() < caller.expires
         return account is not None and account.stamp == caller.stamp and unexpired
 
@@ -117,10 +117,10 @@ class SignIn:
         if self._issuer and header.get("alg") != tokens.ALGORITHM:
             return await self._federated(self._issuer, token, header)
         claims = tokens.claims_of(self._token_key, token)
-        account = self._roster.by_id.get(claims["sub"])
+        account = self._accounts_cache.by_id.get(claims["sub"])
         if account is None or account.stamp != claims["stamp"]:
-            await self._roster.refresh()  # the account or its password may be brand new
-            account = self._roster.by_id.get(claims["sub"])
+            await self._accounts_cache.refresh()  # the account or its password may be brand new
+            account = self._accounts_cache.by_id.get(claims["sub"])
         if account is None or account.stamp != claims["stamp"]:
             raise Unauthenticated("The token ended when its account was removed or got a new password. Get a new one.")
         return _holder(account, claims["scope"].split(), claims["exp"], claims.get("instance"))
@@ -133,9 +133,9 @@ class SignIn:
         name = str(claims[claim])
         if claim == "email" and claims.get("email_verified") not in (True, "true"):
             raise Unauthenticated("The issuer has not verified this token's email address.")
-        if name not in self._roster.by_name:
-            await self._roster.refresh()
-        account = self._roster.by_name.get(name)
+        if name not in self._accounts_cache.by_name:
+            await self._accounts_cache.refresh()
+        account = self._accounts_cache.by_name.get(name)
         if account is None:
             raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
         if float(claims.get("iat", account.changed)) < int(account.changed):

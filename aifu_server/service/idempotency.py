@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable, Iterable
 from contextvars import copy_context
 
 from aifu_server.db.database import Database
-from aifu_server.db.messages import find_receipt
+from aifu_server.db.messages import find_idempotency
 from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.model.errors import Refused
-from aifu_server.model.messages import Receipt
+from aifu_server.model.messages import IdempotencyRecord
 
-Sign = Callable[[bytes], Receipt]
+RecordFactory = Callable[[bytes], IdempotencyRecord]
 """Makes the receipt for an answer, to be committed together with the effect."""
 
 
@@ -24,14 +24,14 @@ def _digest(parts: Iterable[str | bytes]) -> bytes:
     return digest.digest()[:20]
 
 
-class Receipts:
+class Idempotency:
     def __init__(self, runtime: Runtime, database: Database) -> None:
         self._runtime = runtime
         self._database = database
-        self._under_way: dict[bytes, asyncio.Task[Receipt]] = {}
+        self._under_way: dict[bytes, asyncio.Task[IdempotencyRecord]] = {}
 
     async def once(
-        self, key: Iterable[str], content: Iterable[str | bytes], act: Callable[[Sign], Awaitable[bytes]]
+        self, key: Iterable[str], content: Iterable[str | bytes], act: Callable[[RecordFactory], Awaitable[bytes]]
     ) -> bytes:
         """The answer of `act`, or of its first run. It runs to its end even if the caller leaves.
 
@@ -39,15 +39,19 @@ class Receipts:
         """
         name, fingerprint = _digest(key), _digest(content)
         if name not in self._under_way:
-            self._under_way[name] = self._runtime.spawn(self._settle(name, fingerprint, act), copy_context())
-        receipt = await asyncio.shield(self._under_way[name])
-        if receipt.fingerprint != fingerprint:
+            self._under_way[name] = self._runtime.tasks.spawn(self._settle(name, fingerprint, act), copy_context())
+        idempotency = await asyncio.shield(self._under_way[name])
+        if idempotency.fingerprint != fingerprint:
             raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
-        return receipt.answer
+        return idempotency.answer
 
-    async def _settle(self, name: bytes, fingerprint: bytes, act: Callable[[Sign], Awaitable[bytes]]) -> Receipt:
+    async def _settle(
+        self, name: bytes, fingerprint: bytes, act: Callable[[RecordFactory], Awaitable[bytes]]
+    ) -> IdempotencyRecord:
         try:
-            earlier = await find_receipt(self._database, name)
-            return earlier or Receipt(name, fingerprint, await act(lambda answer: Receipt(name, fingerprint, answer)))
+            earlier = await find_idempotency(self._database, name)
+            return earlier or IdempotencyRecord(
+                name, fingerprint, await act(lambda answer: IdempotencyRecord(name, fingerprint, answer))
+            )
         finally:
             del self._under_way[name]

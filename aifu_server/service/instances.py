@@ -12,9 +12,9 @@ import orjson
 from aifu_server.db import records
 from aifu_server.db.database import Database
 from aifu_server.db.messages import instance_messages, keep_receipt
-from aifu_server.engine.calls.invoker import UNSAVED
 from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.instance import Instance, Setup
 from aifu_server.engine.instances.journal import Meter
 from aifu_server.engine.instances.recovery import restore, saved_state
@@ -22,13 +22,13 @@ from aifu_server.engine.instances.turn_mode import TurnInstance
 from aifu_server.model.errors import AifuError, Busy, NotFound, Refused
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import State, Status, timestamp
-from aifu_server.model.messages import Message, Receipt
+from aifu_server.model.messages import IdempotencyRecord, Message
 from aifu_server.model.names import quote
+from aifu_server.model.ports import port_named
 from aifu_server.service.controllers import Controller, Controllers
-from aifu_server.service.ports import port_named
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
-from aifu_server.service.workflows.version import Pin, Workflow
+from aifu_server.service.workflows.version import VersionSnapshot, Workflow
 
 Mode = Literal["stream", "turn"]
 
@@ -60,7 +60,7 @@ class Running:
         }
         described["modules"] = {
             label: {"calls": usage.calls, "failures": usage.failures, "seconds": round(usage.seconds, 6)}
-            for label, usage in list((environment.usage or {}).items())
+            for label, usage in list((environment.stats or {}).items())
         }
         if blocking := instance.dispatcher.blocking():
             described["blocked_by"] = [outbox.port.name for outbox in blocking]
@@ -81,6 +81,7 @@ class Instances:
         self._database = database
         self._controllers = controllers
         self._modules = modules
+        self.crash_retry = CrashRetry()
         self._limits = runtime.settings.limits
         self.memory = Meter(self._limits.memory_bytes)
 
@@ -95,7 +96,7 @@ class Instances:
         mode: Mode = "stream",
         durable: bool = True,
         outputs: Sequence[str] | None = None,
-        sign: Callable[[bytes], Receipt] | None = None,
+        make_record: Callable[[bytes], IdempotencyRecord] | None = None,
     ) -> bytes:
         """Returns the state object as JSON, once the instance is on disk."""
         if controller.holdings.instances >= self._limits.instances:
@@ -113,7 +114,7 @@ class Instances:
             if error is not None or controller.id not in self._controllers.by_id:
                 running.instance.enter(Status(State.STOPPED, time.time()))
 
-        statements += [keep_receipt(sign(answer))] if sign else []
+        statements += [keep_receipt(make_record(answer))] if make_record else []
         await self._database.commit(controller.account, statements, undo, grows=1024)
         return answer
 
@@ -150,6 +151,7 @@ class Instances:
             durable=options["durable"],
             journal=records.InstanceJournal(self._database, row.id),
             memory=self.memory,
+            crash_retry=self.crash_retry,
             stored=controller.holdings.stored,
         )
         instance = (TurnInstance if options["mode"] == "turn" else Instance)(self._runtime, setup, row.status)
@@ -166,10 +168,10 @@ class Instances:
 
     async def recover(self, catalogue: Catalogue) -> None:
         messages = await instance_messages(self._database)
-        versions: dict[str, tuple[Pin, Plan | str]] = {}
+        versions: dict[str, tuple[VersionSnapshot, Plan | str]] = {}
         rows = await records.unstopped_instances(self._database)
         for version in {row.version for row in rows}:
-            pin = Pin(await records.version(self._database, version))
+            pin = VersionSnapshot(await records.version(self._database, version))
             try:
                 versions[version] = pin, self._modules.plan(pin.link(catalogue.module))
             except (Refused, NotFound) as error:
@@ -177,15 +179,17 @@ class Instances:
         for row in rows:
             self._recover(row, *versions[row.version], messages.get(row.id, []))
 
-    def _recover(self, row: records.InstanceRow, pin: Pin, plan: Plan | str, messages: list[Message]) -> None:
+    def _recover(
+        self, row: records.InstanceRow, pin: VersionSnapshot, plan: Plan | str, messages: list[Message]
+    ) -> None:
         controller = self._controllers.by_id[row.controller]
         lost = None
         if not orjson.loads(row.options)["durable"]:
             lost = 'The server restarted, and this instance was started with "durable": false.'
         elif isinstance(plan, Plan):
             saved = saved_state(messages)
-            unsaved = any(saved.get(use.label) == UNSAVED for use in plan.classes)
-            if not unsaved and (misfit := plan.misfit(saved)):
+            unsaved = plan.has_unsaved_objects(saved)
+            if not unsaved and (misfit := plan.incompatibility(saved)):
                 plan = misfit
             elif unsaved or not plan.saveable:
                 lost = "The server restarted, and a module of this instance is no dataclass, so its state was lost."
@@ -208,5 +212,5 @@ class Instances:
         for running in self.all():
             instance = running.instance
             plan = instance.dispatcher.plan
-            if instance.status.live and plan and plan.classes and not (instance.setup.durable and plan.saveable):
+            if instance.status.live and plan and plan.has_objects and not (instance.setup.durable and plan.saveable):
                 instance.fail("The server was shut down, and this instance's state is not saved.")

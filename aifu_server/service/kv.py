@@ -4,14 +4,14 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
-from aifu_server.concurrency.locks import Locks, seen_through
+from aifu_server.concurrency.locks import Locks
 from aifu_server.db import entries
 from aifu_server.db.database import Database
 from aifu_server.db.sqlite.statements import Statement
 from aifu_server.engine.calls.runtime import Runtime
 
 
-class Entries:
+class KeyValueStore:
     """One space of keys. None stands for no value, and `expires` is a Unix time."""
 
     def __init__(self, runtime: Runtime, database: Database, space: str) -> None:
@@ -37,7 +37,7 @@ class Entries:
                     await self._database.commit(self._space, [self.putting(key, new, expires)])
                 return new
 
-        return await seen_through(self._runtime, exclusively())
+        return await self._runtime.tasks.shield(exclusively())
 
     def putting(self, key: str, value: Any, expires: float | None = None) -> Statement:
         """For `Hooks.alongside`."""

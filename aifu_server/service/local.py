@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Environment, Exchange, Outlet
+from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.engine.loading.inspection import Shape, read_shape
+from aifu_server.engine.loading.inspection import inspect_module
 from aifu_server.engine.loading.options import Options, options_for
+from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.engine.loading.store import Origin
 from aifu_server.home import Home
 from aifu_server.model.descriptions import read_description
@@ -38,15 +40,15 @@ def existing_catalogue(home: Home, settings: Settings) -> Catalogue:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class LocalWorkflow:
     """A graph, and the code of its modules by folded name."""
 
     graph: Graph
-    modules: Mapping[str, tuple[Shape, Origin | None, Options]]
+    modules: Mapping[str, tuple[ModuleSpec, Origin | None, Options]]
     settings: Settings
 
     @classmethod
-    def of_workflow(cls, word: str, catalogue: Catalogue, settings: Settings) -> "Recipe":
+    def of_workflow(cls, word: str, catalogue: Catalogue, settings: Settings) -> "LocalWorkflow":
         """By its name, or from a description file."""
         if path := description_file(word):
             description = read_description(path.read_bytes(), file_name=path.name)
@@ -57,35 +59,33 @@ class Recipe:
         return cls(graph, {key: (*catalogue.store.found[key], catalogue.options[key]) for key in keys}, settings)
 
     @classmethod
-    def of_code(cls, code: Any) -> "Recipe":
+    def of_code(cls, code: Any) -> "LocalWorkflow":
         """Another process could not load code that is in no store, so a thread stands in for it."""
-        shape = read_shape(code)
-        options = options_for(
-            shape, ModuleSettings(runs=None if shape.declaration.runs in (None, "loop") else "thread")
-        )
-        return cls(alone(shape.signature), {fold(shape.signature.name): (shape, None, options)}, Settings())
+        spec = inspect_module(code)
+        options = options_for(spec, ModuleSettings(runs=None if spec.declaration.runs in (None, "loop") else "thread"))
+        return cls(alone(spec.signature), {fold(spec.signature.name): (spec, None, options)}, Settings())
 
 
 class LocalInstance:
     """Keeps state from one exchange to the next. Make it on the loop that it will run on."""
 
-    def __init__(self, recipe: Recipe, settings: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, workflow: LocalWorkflow, settings: Mapping[str, Any] | None = None) -> None:
         """`settings` are laid over those of each module."""
-        self._runtime = Runtime(recipe.settings)
+        self._runtime = Runtime(workflow.settings, Tasks())
         self._modules = {
-            key: Module(self._runtime, shape, origin, replace(own, settings={**own.settings, **(settings or {})}))
-            for key, (shape, origin, own) in recipe.modules.items()
+            key: Module(self._runtime, spec, origin, replace(own, settings={**own.settings, **(settings or {})}))
+            for key, (spec, origin, own) in workflow.modules.items()
         }
-        used = [self._modules[fold(node.signature.name)] for node in recipe.graph.nodes]
-        self._plan = Plan(recipe.graph, used, recipe.settings.limits.queue_bytes)
-        self._environment = Environment("local")
+        used = [self._modules[fold(node.signature.name)] for node in workflow.graph.nodes]
+        self._plan = Plan(workflow.graph, used, workflow.settings.limits.queue_bytes)
+        self._environment = InstanceContext("local")
         self._alone = asyncio.Lock() if self._plan.stateful else nullcontext()
 
-    async def exchange(self, inputs: Mapping[Port, Any], outlet: Outlet) -> None:
+    async def exchange(self, inputs: Mapping[Port, Any], sink: Sink) -> None:
         """Takes plain values. Raises the first failure, which leaves the state as it was."""
         async with self._alone:
             values = [inputs.get(port) for port in self._plan.graph.inputs]
-            exchange = Exchange(self._plan, self._environment, values, outlet)
+            exchange = Exchange(self._plan, self._environment, values, sink)
             await exchange.run()
             if exchange.failure is not None:
                 raise exchange.failure
@@ -95,8 +95,8 @@ class LocalInstance:
         try:
             # A call that ignores its cancellation must not keep the caller here.
             if not self._runtime.running:
-                await self._plan.release(self._environment.key, self._environment.saved)
+                await self._plan.close_objects(self._environment.key, self._environment.saved)
         finally:
-            self._runtime.closing = True
-            await self._runtime.close()
-            await asyncio.gather(*(module.placement.close() for module in self._modules.values()))
+            self._runtime.tasks.closing = True
+            await self._runtime.tasks.close()
+            await asyncio.gather(*(module.close() for module in self._modules.values()))

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db import entries, records
 from aifu_server.db.database import Database, open_database
 from aifu_server.db.messages import drop_old_receipts
@@ -15,10 +16,10 @@ from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.controllers import Controllers
-from aifu_server.service.idempotency import Receipts
+from aifu_server.service.idempotency import Idempotency
 from aifu_server.service.instances import Instances
-from aifu_server.service.jobs import Jobs
-from aifu_server.service.kv import Entries
+from aifu_server.service.jobs.api import Jobs
+from aifu_server.service.kv import KeyValueStore
 from aifu_server.service.workflows.cache import Versions
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
@@ -37,7 +38,8 @@ class Service:
         self.settings = settings
         self.catalogue = catalogue
         self.database = database
-        self.runtime = Runtime(settings)
+        self.tasks = Tasks()
+        self.runtime = Runtime(settings, self.tasks)
         self.waits = CancelScopes()
         """What callers wait for, by account, so that it can end with their credentials."""
         self.outbound = Outbound(settings.outbound)
@@ -45,13 +47,17 @@ class Service:
         self.workflows = Workflows(catalogue, database, self.outbound, settings.limits)
         self.controllers = Controllers(database, settings)
         self.instances = Instances(self.runtime, database, self.controllers, self.modules)
-        self.receipts = Receipts(self.runtime, database)
+        self.idempotency = Idempotency(self.runtime, database)
         versions = Versions(database, catalogue, self.modules)
-        self.jobs = Jobs(self.runtime, database, self.outbound, self.controllers, versions)
+        self.jobs = Jobs(self.runtime, database, self.outbound, self.controllers, versions, self.instances.crash_retry)
 
-    def entries(self, space: str) -> Entries:
+    @property
+    def closing(self) -> bool:
+        return self.tasks.closing
+
+    def key_value_store(self, space: str) -> KeyValueStore:
         """Ask once for each space, and keep it: its changes take turns within that object."""
-        return Entries(self.runtime, self.database, space)
+        return KeyValueStore(self.runtime, self.database, space)
 
     async def start(self, removed_accounts: Callable[[], set[str]]) -> None:
         """Resumes the stored work. What the accounts own whose ids `removed_accounts` gives is deleted."""
@@ -59,22 +65,22 @@ class Service:
         await self.controllers.load()
         await self.instances.recover(self.catalogue)
         await self.jobs.start()
-        self.runtime.spawn(self._keep_house(removed_accounts))
+        self.runtime.tasks.spawn(self._keep_house(removed_accounts))
 
     async def wind_down(self) -> None:
         """Starts no more queued work, wakes those who wait for it, and gives running calls a moment."""
-        self.runtime.closing = True
+        self.runtime.tasks.closing = True
         self.jobs.wind_down()
         for running in self.instances.all():
             running.instance.dispatcher.wake()
-        await self.runtime.settle(_GRACE_SECONDS)
+        await self.runtime.drain(_GRACE_SECONDS)
         self.instances.wind_down()
-        await self.runtime.settle(0.5)
-        await self.runtime.close()
+        await self.runtime.drain(0.5)
+        await self.runtime.tasks.close()
 
     async def close(self) -> None:
-        self.runtime.closing = True
-        await self.runtime.close()
+        self.runtime.tasks.closing = True
+        await self.runtime.tasks.close()
         for running in self.instances.all():
             running.instance.ledger.flush()
         self.database.writer.submit(Write("housekeeping", self.controllers.touches()))

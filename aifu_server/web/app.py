@@ -12,9 +12,9 @@ from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated, WrongMethod
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
-from aifu_server.web.http.auth import Gate
+from aifu_server.web.http.auth import Authenticator
 from aifu_server.web.http.problems import problem_response
-from aifu_server.web.http.routing import OPEN, SIGNED_IN, Ask, Route, Router
+from aifu_server.web.http.routing import OPEN, SIGNED_IN, RequestContext, Route, Router
 from aifu_server.web.operations.audit import AuditLog
 
 _REMEMBERED_PATHS = 256
@@ -24,11 +24,11 @@ log = logging.getLogger("aifu.web")
 
 
 class App:
-    def __init__(self, service: Service, gate: Gate, audit: AuditLog, routes: Iterable[Route]) -> None:
+    def __init__(self, service: Service, auth: Authenticator, audit: AuditLog, routes: Iterable[Route]) -> None:
         self.router = Router(routes)
         self._find = lru_cache(_REMEMBERED_PATHS)(self.router.find)
         self._service = service
-        self._gate = gate
+        self._auth = auth
         self._audit = audit
         self._cors = bool(service.settings.server.cors)
         self._run = secrets.token_hex(4)
@@ -39,21 +39,21 @@ class App:
         request_id.set(identity)
         headers = {"Cache-Control": "no-store", "X-Request-Id": identity}
         if self._cors:
-            headers |= self._gate.cors_headers(request)
+            headers |= self._auth.cors_headers(request)
         found = self._find(request.method, request.raw_path)
         if isinstance(found, list):
             response = self._no_route(request, found)
             response.headers.update(headers)
             return response
         route, path = found
-        ask = Ask(request, path, _STRANGER, self._service, self._gate, headers)
+        ctx = RequestContext(request, path, _STRANGER, self._service, self._auth, headers)
         status = 499  # the client left first
         try:
             if route.scope is not OPEN:
-                ask.caller = await self._gate.admit(request, None if route.scope is SIGNED_IN else route.scope)
-                if ask.caller.instance is not None:
-                    _confine(ask, route)
-            response = await route.handler(ask)
+                ctx.caller = await self._auth.admit(request, None if route.scope is SIGNED_IN else route.scope)
+                if ctx.caller.instance is not None:
+                    _confine(ctx, route)
+            response = await route.handler(ctx)
             status = response.status
         except Exception as error:
             response = self._explain(request, error)
@@ -61,8 +61,8 @@ class App:
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
         finally:
-            if route.action and ask.caller is not _STRANGER:
-                self._record(ask, route, status)
+            if route.action and ctx.caller is not _STRANGER:
+                self._record(ctx, route, status)
         if not response.prepared:
             response.headers.update(headers)
         return response
@@ -77,7 +77,7 @@ class App:
             request.transport.close()  # an answer has begun, and must not look complete
         response = problem_response(error)
         if isinstance(error, Unauthenticated):
-            for challenge in self._gate.challenges(request, error):
+            for challenge in self._auth.challenges(request, error):
                 response.headers.add(hdrs.WWW_AUTHENTICATE, challenge)
         return response
 
@@ -87,19 +87,19 @@ class App:
             return problem_response(NotFound(f"This path is no route. {advice} /openapi.json lists all routes."))
         if request.method == hdrs.METH_OPTIONS:
             try:
-                return self._gate.preflight(request)
+                return self._auth.preflight(request)
             except AifuError as error:
                 return problem_response(error)
         response = problem_response(WrongMethod(f"This route takes {' or '.join(allowed)}, not {request.method}."))
         response.headers[hdrs.ALLOW] = ", ".join(allowed)
         return response
 
-    def _record(self, ask: Ask, route: Route, status: int) -> None:
-        subject = {"controller": ask.path.get("cid"), "instance": ask.path.get("wid"), **(ask.audit or {})}
-        address = self._gate.address(ask.request)
-        self._audit.note(account=ask.caller.name, action=route.action, status=status, **subject, address=address)
+    def _record(self, ctx: RequestContext, route: Route, status: int) -> None:
+        subject = {"controller": ctx.path.get("cid"), "instance": ctx.path.get("wid"), **(ctx.audit or {})}
+        address = self._auth.address(ctx.request)
+        self._audit.note(account=ctx.caller.name, action=route.action, status=status, **subject, address=address)
 
 
-def _confine(ask: Ask, route: Route) -> None:
-    if route.scope != DATA or ask.path.get("wid") != ask.caller.instance:
+def _confine(ctx: RequestContext, route: Route) -> None:
+    if route.scope != DATA or ctx.path.get("wid") != ctx.caller.instance:
         raise Forbidden("This token is good for the ports of one instance, and for nothing else.")

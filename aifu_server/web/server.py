@@ -20,7 +20,7 @@ from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
 from aifu_server.settings import Settings
 from aifu_server.web.app import App
-from aifu_server.web.http.auth import Gate, signed_out
+from aifu_server.web.http.auth import Authenticator, signed_out
 from aifu_server.web.http.routing import Route
 from aifu_server.web.operations.audit import AuditLog
 from aifu_server.web.operations.tracing import traced
@@ -49,13 +49,13 @@ async def listen(
     async with AsyncExitStack() as stack:
         service = await stack.enter_async_context(open_service(home, settings))
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
-        gate = Gate(settings, home, lambda account: service.waits.cancel(account, signed_out))
+        auth = Authenticator(settings, home, lambda account: service.waits.cancel(account, signed_out))
         audit = AuditLog(home.data())
         stack.callback(audit.close)
         routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service.runtime))
         http = web.Server(
-            App(service, gate, audit, routes),
-            request_factory=partial(_request, service.runtime.loop),
+            App(service, auth, audit, routes),
+            request_factory=partial(_request, service.tasks.loop),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
             auto_decompress=False,  # `read_body` does it
@@ -63,7 +63,7 @@ async def listen(
             logger=_http_log(),
         )
         try:
-            listener = await service.runtime.loop.create_server(
+            listener = await service.tasks.loop.create_server(
                 http, host, port, ssl=tls.context if tls else None, backlog=1024, start_serving=False
             )
         except OSError as error:
@@ -71,12 +71,12 @@ async def listen(
             raise Misconfigured(f"Cannot listen on {host}:{port}: {why}. Choose another --host or --port.") from None
         stack.callback(listener.close)
         # Last of all that can fail, so that a password is never made without being shown.
-        password = None if settings.auth.anonymous else await asyncio.to_thread(gate.accounts.ensure_admin)
-        await gate.start()
-        stack.push_async_callback(gate.close)
-        await service.start(gate.accounts.removed_ids)
+        password = None if settings.auth.anonymous else await asyncio.to_thread(auth.accounts.ensure_admin)
+        await auth.start()
+        stack.push_async_callback(auth.close)
+        await service.start(auth.accounts.removed_ids)
         if tls:
-            service.runtime.spawn(_keep_certificates(tls))
+            service.tasks.spawn(_keep_certificates(tls))
         await listener.start_serving()
 
         shown = "localhost" if host in ("127.0.0.1", "0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from aifu_server import Context, PortType, aim
-from aifu_server.engine.loading.inspection import BadResult, ShapeError, read_shape
+from aifu_server.engine.loading.bindings.core import BadResult
+from aifu_server.engine.loading.inspection import InvalidModule, inspect_module
 
 Basic = Annotated[dict, PortType("OSD-BTO-V1.5")]
 Full = Annotated[dict, PortType("OSD-TXO-V1.5")]
@@ -30,17 +31,17 @@ def test_a_signature_is_its_ports():
         Not part of the summary.
         """
 
-    shape = read_shape(shout)
-    assert (shape.signature.name, shape.signature.summary) == ("shout", "Makes text louder.")
-    assert ports(shape.signature.inputs) == [
+    spec = inspect_module(shout)
+    assert (spec.signature.name, spec.signature.summary) == ("shout", "Makes text louder.")
+    assert ports(spec.signature.inputs) == [
         ("text", "string", 1, False, False),
         ("times", "int64", 1, True, False),
         ("suffix", "string", 2, True, False),
     ]
-    assert ports(shape.signature.outputs) == [("Output", "string", 1, False, False)]
-    assert (shape.context, shape.is_async, shape.is_class, shape.saved_fields) == ("context", False, False, None)
-    assert shape.arguments(["", None, None]) == {"text": "", "suffix": None}
-    assert shape.arguments(["a", 0, "!"]) == {"text": "a", "times": 0, "suffix": "!"}
+    assert ports(spec.signature.outputs) == [("Output", "string", 1, False, False)]
+    assert (spec.context, spec.is_async, spec.is_class, spec.saved_fields) == ("context", False, False, None)
+    assert spec.arguments(["", None, None]) == {"text": "", "suffix": None}
+    assert spec.arguments(["a", 0, "!"]) == {"text": "a", "times": 0, "suffix": "!"}
 
 
 def test_optional_may_be_spelled_any_way_and_a_pair_of_types_is_numbered_as_one():
@@ -51,24 +52,24 @@ def test_optional_may_be_spelled_any_way_and_a_pair_of_types_is_numbered_as_one(
         c: Annotated[dict | None, PortType("OSD-BTO-V1.5")],
     ) -> None: ...
 
-    shape = read_shape(pick)
-    assert [(port.number, port.optional) for port in shape.signature.inputs] == [(1, True), (2, True), (3, True)]
-    assert shape.signature.outputs == shape.results(None) == ()
+    spec = inspect_module(pick)
+    assert [(port.number, port.optional) for port in spec.signature.inputs] == [(1, True), (2, True), (3, True)]
+    assert spec.signature.outputs == spec.results(None) == ()
     with pytest.raises(BadResult, match="no outputs"):
-        shape.results("surprise")
+        spec.results("surprise")
 
 
 def test_several_outputs_take_a_tuple_in_which_none_sends_nothing():
     @aim(outputs=("Short", "Long"))
     def route(text: str) -> tuple[str | None, int | None]: ...
 
-    shape = read_shape(route)
-    assert (shape.results(("", None)), shape.results(None)) == (("", None), (None, None))
+    spec = inspect_module(route)
+    assert (spec.results(("", None)), spec.results(None)) == (("", None), (None, None))
     for wrong in (("a",), "ab", ("a", 1, 2)):
         with pytest.raises(BadResult, match="'Short', 'Long' need a tuple of 2"):
-            shape.results(wrong)
+            spec.results(wrong)
     with pytest.raises(BadResult, match="'Long'"):
-        shape.results(("a", "b"))
+        spec.results(("a", "b"))
 
 
 def test_generators_and_iterator_inputs_are_streams():
@@ -76,18 +77,18 @@ def test_generators_and_iterator_inputs_are_streams():
     async def measure(words: AsyncIterator[str], skip: AsyncIterator[int] | None) -> AsyncIterator[tuple[str, int]]:
         yield "a", 1
 
-    shape, ready = read_shape(measure), object()
-    assert (shape.is_async, shape.signature.generator) == (True, True)
-    assert ports(shape.signature.inputs) == [("words", "string", 1, False, True), ("skip", "int64", 1, True, True)]
-    assert [port.stream for port in shape.signature.outputs] == [True, True]
-    assert shape.arguments([ready, None]) == {"words": ready, "skip": None}
+    spec, ready = inspect_module(measure), object()
+    assert (spec.is_async, spec.signature.generator) == (True, True)
+    assert ports(spec.signature.inputs) == [("words", "string", 1, False, True), ("skip", "int64", 1, True, True)]
+    assert [port.stream for port in spec.signature.outputs] == [True, True]
+    assert spec.arguments([ready, None]) == {"words": ready, "skip": None}
 
 
 def test_a_decorated_generator_keeps_its_shape():
     def words(text: str) -> Iterator[str]:
         yield text
 
-    assert read_shape(aim(functools.wraps(words)(lambda **given: words(**given)))).signature.generator
+    assert inspect_module(aim(functools.wraps(words)(lambda **given: words(**given)))).signature.generator
 
 
 def test_a_dataclass_is_saved_state_and_has_no_summary_but_its_authors():
@@ -98,9 +99,9 @@ def test_a_dataclass_is_saved_state_and_has_no_summary_but_its_authors():
 
         async def __call__(self, amount: int) -> int: ...
 
-    shape = read_shape(Tally)
-    assert (shape.is_class, shape.is_async, shape.signature.stateful) == (True, True, True)
-    assert (shape.saved_fields, shape.signature.summary, shape.init_context) == (("seen",), "", None)
+    spec = inspect_module(Tally)
+    assert (spec.is_class, spec.is_async, spec.signature.stateful) == (True, True, True)
+    assert (spec.saved_fields, spec.signature.summary, spec.init_context) == (("seen",), "", None)
 
 
 def test_a_plain_class_may_take_a_context_when_it_is_made():
@@ -111,9 +112,9 @@ def test_a_plain_class_may_take_a_context_when_it_is_made():
     class Talker(Base):
         def __init__(self, setup: Context, model: NotImported = None): ...  # noqa: F821
 
-    shape = read_shape(Talker)
-    assert (shape.init_context, shape.context, shape.saved_fields) == ("setup", None, None)
-    assert shape.arguments(["a"]) == {"text": "a"}
+    spec = inspect_module(Talker)
+    assert (spec.init_context, spec.context, spec.saved_fields) == ("setup", None, None)
+    assert spec.arguments(["a"]) == {"text": "a"}
 
 
 def test_postponed_annotations_find_local_classes_that_the_module_uses():
@@ -125,21 +126,21 @@ def test_postponed_annotations_find_local_classes_that_the_module_uses():
     def mirror(point: Point) -> Point:
         return Point(-point.x)
 
-    shape = read_shape(mirror)
-    assert shape.results(mirror(**shape.arguments([{"x": 1}]))) == ({"x": -1},)
+    spec = inspect_module(mirror)
+    assert spec.results(mirror(**spec.arguments([{"x": 1}]))) == ({"x": -1},)
 
 
 def test_a_batch_is_lists_in_and_a_list_out_and_a_bad_item_fails_alone():
     @aim(batch=8)
     def embed(text: list[str], hint: list[str | None]) -> list[list[float]]: ...
 
-    shape = read_shape(embed)
-    assert shape.batched
-    assert ports(shape.signature.inputs) == [("text", "string", 1, False, False), ("hint", "string", 2, True, False)]
-    assert shape.signature.outputs[0].type.text == "float64[]"
-    assert shape.batch_arguments([("a", None), ("b", "h")]) == {"text": ["a", "b"], "hint": [None, "h"]}
-    assert shape.batch_results(np.eye(2), 2) == [([1.0, 0.0],), ([0.0, 1.0],)]
-    good, bad, nothing = shape.batch_results([[1], "x", None], 3)
+    spec = inspect_module(embed)
+    assert spec.batched
+    assert ports(spec.signature.inputs) == [("text", "string", 1, False, False), ("hint", "string", 2, True, False)]
+    assert spec.signature.outputs[0].type.text == "float64[]"
+    assert spec.batch_arguments([("a", None), ("b", "h")]) == {"text": ["a", "b"], "hint": [None, "h"]}
+    assert spec.batch_results(np.eye(2), 2) == [([1.0, 0.0],), ([0.0, 1.0],)]
+    good, bad, nothing = spec.batch_results([[1], "x", None], 3)
     assert (good, type(bad), nothing) == (([1.0],), BadResult, (None,))
 
 
@@ -149,7 +150,7 @@ def test_a_batch_result_that_is_no_list_of_the_right_length_fails_for_all(return
     def echo(text: list[str]) -> list[str]: ...
 
     with pytest.raises(BadResult, match="needs a list of 2 results"):
-        read_shape(echo).batch_results(returned, 2)
+        inspect_module(echo).batch_results(returned, 2)
 
 
 def defined(source):
@@ -207,9 +208,9 @@ CALL = "\n def __call__(self, a: str) -> str: ..."
     ],
 )
 def test_a_wrongly_shaped_module_is_explained_with_an_example_that_is_itself_right(source, said):
-    with pytest.raises(ShapeError) as caught:
-        read_shape(defined(source))
+    with pytest.raises(InvalidModule) as caught:
+        inspect_module(defined(source))
     cause, example = str(caught.value).split("The right shape:\n")
     assert cause.startswith("'m' cannot be a module")
     assert said in cause
-    assert read_shape(defined(textwrap.dedent(example))).signature.outputs
+    assert inspect_module(defined(textwrap.dedent(example))).signature.outputs

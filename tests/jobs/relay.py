@@ -5,7 +5,8 @@ import orjson
 from aifu_server.gateways._access import Prefix, Url, check_anonymous, is_local
 from aifu_server.gateways._wiring import Wiring
 from aifu_server.model.errors import AifuError, Conflict, FetchFailed
-from aifu_server.service.jobs import Callback, Hooks, Link, Terms
+from aifu_server.model.jobs import Download, JobOptions
+from aifu_server.service.jobs.hooks import Callback, Hooks
 from aifu_server.settings import Section, read_section
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.responses import json_response
@@ -21,7 +22,7 @@ class Config(Section):
 
 class Relay(Hooks):
     def __init__(self, service):
-        self.service, self.jobs, self.entries = service, service.jobs, service.entries("relay")
+        self.service, self.jobs, self.entries = service, service.jobs, service.key_value_store("relay")
 
     async def post(self, url, value):
         async with self.service.outbound.request("POST", url, data=orjson.dumps(value)) as response:
@@ -45,9 +46,11 @@ class Relay(Hooks):
     async def callback(self, job):
         return Callback(orjson.dumps(job.state), {"x-owner": job.owner})
 
-    async def submit(self, ask):
-        asked = orjson.loads(await read_body(ask))
-        inputs = {port: Link(**given) if isinstance(given, dict) else given for port, given in asked["inputs"].items()}
+    async def submit(self, ctx):
+        asked = orjson.loads(await read_body(ctx))
+        inputs = {
+            port: Download(**given) if isinstance(given, dict) else given for port, given in asked["inputs"].items()
+        }
         heard = []
 
         async def listener(port, value):
@@ -57,7 +60,7 @@ class Relay(Hooks):
             f"relay:{asked['user']}",
             self.service.catalogue.shared(asked["workflow"]),
             inputs,
-            Terms(**asked["terms"]),
+            JobOptions(**asked["terms"]),
             meta=asked["meta"],
             job_id=asked.get("id"),
             listener=listener if "listen" in asked else None,
@@ -66,8 +69,8 @@ class Relay(Hooks):
             await self.jobs.wait(job)
         return json_response({"id": job.id, "heard": heard})
 
-    async def show(self, ask):
-        job = await self.jobs.get(ask.path["job"])
+    async def show(self, ctx):
+        job = await self.jobs.get(ctx.path["job"])
         try:
             outputs = await self.jobs.outputs(job)
         except AifuError:
@@ -75,18 +78,18 @@ class Relay(Hooks):
         shown = {name: getattr(job, name) for name in ("state", "phase", "ended", "expired", "meta")}
         return json_response(shown | {"outputs": outputs, "error": job.error and job.error.record()})
 
-    async def spend(self, ask):
+    async def spend(self, ctx):
         def advance(last):
-            if int(ask.path["nonce"]) <= (last or 0):
+            if int(ctx.path["nonce"]) <= (last or 0):
                 raise Conflict("It is spent.")
-            return int(ask.path["nonce"])
+            return int(ctx.path["nonce"])
 
-        expires = float(ask.request.query["expires"]) if ask.request.query else None
+        expires = float(ctx.request.query["expires"]) if ctx.request.query else None
         return json_response(await self.entries.update("nonce", advance, expires))
 
-    async def other(self, ask):
-        items = await self.entries.items(ask.path["rest"])
-        return json_response({"rest": ask.path["rest"], "items": items, "local": is_local(ask.request)}, 418)
+    async def other(self, ctx):
+        items = await self.entries.items(ctx.path["rest"])
+        return json_response({"rest": ctx.path["rest"], "items": items, "local": is_local(ctx.request)}, 418)
 
 
 async def mount(service, table):

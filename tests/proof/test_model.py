@@ -12,14 +12,15 @@ from pathlib import Path
 import pytest
 from proof.reference import DONE, FAILED, Gathering, Pass
 
-from aifu_server.engine.dataflow.driver import Collector, as_json
+from aifu_server.engine.dataflow.driver import Collector
 from aifu_server.engine.loading.store import load_store
 from aifu_server.home import Home
+from aifu_server.model.codec import as_json
 from aifu_server.model.errors import Busy, Conflict, Interrupted, ModuleRejected, Refused
 from aifu_server.model.lifecycle import Action, State
 from aifu_server.model.messages import Kind
 from aifu_server.service.service import open_service
-from aifu_server.service.workflows.version import Text, link_text
+from aifu_server.service.workflows.version import DescriptionSource, link_text
 from aifu_server.settings import Settings
 
 TOYS = Path(__file__).parent / "toys"
@@ -30,7 +31,7 @@ JOINS = ["add", "add", "blend", "blend", "either", "total", "echo", "few", "pick
 
 @cache
 def toys():
-    return {shape.signature.name: shape.signature for shape, _ in load_store(TOYS / "store").found.values()}
+    return {spec.signature.name: spec.signature for spec, _ in load_store(TOYS / "store").found.values()}
 
 
 def random_description(chance):
@@ -76,7 +77,7 @@ class Scenario:
 
     async def open(self):
         self.service = await self.stack.enter_async_context(open_service(Home(self.folder), self.settings))
-        await self.service.start(lambda: {"owner"})
+        await self.service.start(set)
 
     @property
     def instance(self):
@@ -87,7 +88,7 @@ class Scenario:
         await self.open()
         workflow = self.workflow()
         self.graph = workflow.graph
-        self.code = {shape.signature.name: shape.code for shape, _ in self.service.catalogue.store.found.values()}
+        self.code = {spec.signature.name: spec.code for spec, _ in self.service.catalogue.store.found.values()}
         await self.service.instances.start(await self.service.controllers.create("owner"), workflow)
         self.sent = Gathering(self.graph.inputs)
         self.heard = [[] for _ in self.graph.outputs]
@@ -98,7 +99,7 @@ class Scenario:
         while True:
             self.description = given or random_description(self.chance)
             with suppress(() if given else Refused):
-                text = Text("random", json.dumps(self.description).encode())
+                text = DescriptionSource("random", json.dumps(self.description).encode())
                 workflow = link_text(text, catalogue.find, catalogue.names)
                 if workflow.graph.inputs and all(len(node.scope) <= 2 for node in workflow.graph.nodes):
                     return workflow

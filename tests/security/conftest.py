@@ -17,7 +17,7 @@ from aifu_server.model.errors import AifuError
 from aifu_server.security import account_cache, passwords
 from aifu_server.security.certificates import ServerTls
 from aifu_server.settings import Settings, read_section
-from aifu_server.web.http.auth import Gate
+from aifu_server.web.http.auth import Authenticator
 
 STATUSES = {"Malformed": 400, "Unauthenticated": 401, "Forbidden": 403, "Busy": 429, "Unavailable": 503}
 
@@ -29,7 +29,7 @@ class Door:
 
     def __init__(self, folder, settings, new_loop):
         self.home, self.settings = Home(folder), read_section(Settings, tomllib.loads(settings), "")
-        self.gate = Gate(self.settings, self.home)
+        self.gate = Authenticator(self.settings, self.home)
         self.accounts = self.gate.accounts
         self.one = self.accounts.add("one", self.password)
         self.accounts.add("two", self.password)

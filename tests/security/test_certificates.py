@@ -66,7 +66,7 @@ def test_a_later_start_changes_nothing_and_loads_no_slow_library(tmp_path):
     code = """
 import sys, pathlib, aifu_server.web.http.auth as gate, aifu_server.security.certificates as tls
 home = gate.Home(pathlib.Path(sys.argv[1]))
-gate.Gate(gate.Settings(), home), tls.ServerTls(home, tls.TlsSettings(names=["::2", "bücher.example"]), "127.0.0.1")
+gate.Authenticator(gate.Settings(), home), tls.ServerTls(home, tls.TlsSettings(names=["::2", "bücher.example"]), "127.0.0.1")
 print(sorted({"jwt", "cryptography"} & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "[]\n"
     assert contents(tmp_path) == before

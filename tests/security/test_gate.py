@@ -8,7 +8,7 @@ from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.exposure import check_exposure
 from aifu_server.settings import Settings, read_section
-from aifu_server.web.http.auth import Gate
+from aifu_server.web.http.auth import Authenticator
 
 APP = "https://app.example"
 
@@ -92,7 +92,7 @@ def test_anonymous_access_is_for_direct_requests_to_localhost(open_door):
 
 
 async def test_anonymous_access_needs_an_account_that_exists(tmp_path):
-    gate = Gate(settings_from('auth.anonymous = "onne"'), Home(tmp_path))
+    gate = Authenticator(settings_from('auth.anonymous = "onne"'), Home(tmp_path))
     gate.accounts.add("one", "secret")
     with pytest.raises(Misconfigured, match=r"anonymous.*Did you mean 'one'"):
         await gate.start()

@@ -54,7 +54,7 @@ def test_a_home_that_has_lost_its_accounts_is_refused_and_keeps_its_work(own_ser
 def test_only_a_removal_deletes_an_accounts_work(own_server, tmp_path):
     server = own_server("[limits]\nidle_seconds = 1")
     other, file = Server(tmp_path), server.home / "data/accounts.db"
-    ok(server.upload("mine", "A -> shout.text", "shout.Output -> B"))
+    ok(server.upload("mine", "A -> shout.text", "shout.Loud -> B"))
     file.rename(server.home / "aside")
     (other.home / "data/accounts.db").rename(file)
     until(lambda: server.http.get("/aifu/v1/workflows").status_code == 401)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from harness import Instance, Server, Site, ok, until
 
-from aifu_server.db import schema
+from aifu_server.db.sqlite import schema
 from aifu_server.model.errors import Misconfigured
 
 FORMAT_1 = Path(__file__).parent / "format-1"

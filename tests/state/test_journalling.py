@@ -30,7 +30,7 @@ async def test_exchanges_run_no_further_ahead_of_the_journal_than_a_restart_susp
             instance.enter(Status(State.ACTIVE, time.time()))
             while instance.dispatcher.tasks:
                 await asyncio.sleep(0)
-            assert window <= instance.environment.usage["strip"].calls <= 2 * window
+            assert window <= instance.environment.stats["strip"].calls <= 2 * window
         assert [(await instance.read(instance.outboxes[0])).sequence for _ in range(200)] == list(range(1, 201))
 
 

@@ -53,21 +53,21 @@ class Batcher:
             self._waiting.append((call, answer))
             if not self._forming:
                 self._forming = True
-                runtime.spawn(self._form())
+                runtime.tasks.spawn(self._form())
             if (outcome := await answer) is not None:
                 return outcome
 
     async def _form(self) -> None:
         """Takes whatever is waiting at the moment a seat comes free."""
         try:
-            seat = await self._module.seats.wait()
+            slot = await self._module.slots.wait()
             members: list[Member] = []
             while self._waiting and len(members) < self._size:
                 members += _awake([self._waiting.popleft()])
         finally:
-            self._forming = bool(self._waiting) and not self._module.runtime.closing
+            self._forming = bool(self._waiting) and not self._module.runtime.tasks.closing
         if self._forming:
-            self._module.runtime.spawn(self._form())
+            self._module.runtime.tasks.spawn(self._form())
         task = asyncio.current_task()
         assert task is not None
 
@@ -77,24 +77,24 @@ class Batcher:
 
         for _, answer in members:
             answer.add_done_callback(give_up)
-        await self._run(members, seat)
+        await self._run(members, slot)
 
-    async def _run(self, members: list[Member], seat: int) -> None:
+    async def _run(self, members: list[Member], slot: int) -> None:
         module = self._module
         if not members:
-            module.seats.give(seat)
+            module.slots.give(slot)
             return
         rows = [call.job[0] for call, _ in members]
         batch = _Batch(members)
         request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
         joined = Call(module, batch, module.name, (rows, None, None))
         joined.onward = frozenset.intersection(*(call.onward for call, _ in members))
-        outcome = await module.placement.run(joined, seat)
+        outcome = await module.placement.run(joined, slot)
         if isinstance(outcome, ModuleRejected | ModuleFailed) and len(members) > 1:
             # Halving finds the item at fault in a few calls, and the others get their own results.
             for half in (members[: len(members) // 2], members[len(members) // 2 :]):
-                seat = await module.seats.wait()
-                await self._run(_awake(half), seat)
+                slot = await module.slots.wait()
+                await self._run(_awake(half), slot)
             return
         results = [outcome] * len(members) if isinstance(outcome, AifuError) else outcome[0]
         for (_, answer), result in zip(members, results, strict=True):

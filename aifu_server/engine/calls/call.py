@@ -7,6 +7,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol
 
 from aifu_server.engine.calls.invoker import Job, Order, Outcome
+from aifu_server.model.calls import CallReport
 from aifu_server.model.errors import AifuError, ModuleTimedOut
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Call:
         self.job = job
         self.follow: Callable[[Call, Outcome], Call | None] | None = None
         """Given this call's outcome, begins the next call of a chain, which the same thread then runs."""
-        self.seat: int | None = None
+        self.slot: int | None = None
         self.began = 0.0
         self.deadline = inf
         self.expired = False
@@ -85,9 +86,9 @@ class Call:
     def cancelled(self) -> bool:
         return self.expired or self.withdrawn or self.client.cancelled
 
-    def begin(self, seat: int | None) -> None:
+    def begin(self, slot: int | None) -> None:
         module, runtime = self.module, self.module.runtime
-        self.seat = seat
+        self.slot = slot
         self.began = began = monotonic()
         self.deadline = began + module.timeout
         runtime.running.add(self)
@@ -102,14 +103,18 @@ class Call:
         except KeyError:
             return False
         seconds = monotonic() - self.began
-        if self.seat is not None:
-            module.seats.give(self.seat)
+        if self.slot is not None:
+            module.slots.give(self.slot)
         if self.job[0] is not None:
             failed = error is not None and (self.expired or not (self.cancelled or self.stopped))
-            module.usage.add(seconds, failed)
+            module.stats.add(seconds, failed)
             self.client.note_usage(self.label, seconds, failed)
             if module.runtime.observer:
-                module.runtime.observer(self, seconds, error)
+                cancelled = (self.cancelled or self.stopped) and not self.expired
+                batched = bool(module.options.batch)
+                module.runtime.observer(
+                    CallReport(module.name, seconds, error, cancelled, batched, self.client.exchanges)
+                )
         return True
 
     def expire(self) -> None:
@@ -158,21 +163,21 @@ class Call:
     async def _aside(self, waiting: Awaitable[Any]) -> Any:
         """Waits with the clock stopped and the seat lent out: what is awaited may need this very module."""
         module = self.module
-        if self.seat is not None and module.suspended < _MOST_SUSPENDED:
-            self._lent, self.seat = self.seat, None
-            module.seats.give(self._lent)
+        if self.slot is not None and module.suspended < _MOST_SUSPENDED:
+            self._lent, self.slot = self.slot, None
+            module.slots.give(self._lent)
         self.suspended += 1
         module.suspended += 1
         self.note_loading(True)
         try:
             result = await waiting
             await self.client.unpaused()
-            if self.seat is None and self.suspended == 1:
-                seat = await module.seats.wait(self._lent if module.placement.has_workers else None)
+            if self.slot is None and self.suspended == 1:
+                slot = await module.slots.wait(self._lent if module.placement.has_workers else None)
                 if self in module.runtime.running:
-                    self.seat = seat
+                    self.slot = slot
                 else:  # its worker died meanwhile
-                    module.seats.give(seat)
+                    module.slots.give(slot)
             return result
         finally:
             self.suspended -= 1

@@ -13,7 +13,8 @@ from enum import Enum
 from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, Reject, Watch, current_call, loading
-from aifu_server.engine.loading.inspection import BadResult, Shape
+from aifu_server.engine.loading.bindings.core import BadResult
+from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Misconfigured, ModuleFailed, ModuleRejected
 
@@ -68,19 +69,19 @@ def complete(coroutine: Coroutine[Any, Any, T]) -> T:
     raise RuntimeError("a blocking call tried to suspend")
 
 
-class Host:
-    def __init__(self, shape: Shape, settings: Mapping[str, Any]) -> None:
-        self.shape = shape
-        self.name = shape.signature.name
+class Invoker:
+    def __init__(self, spec: ModuleSpec, settings: Mapping[str, Any]) -> None:
+        self.spec = spec
+        self.name = spec.signature.name
         self._settings = settings
         self._log = logging.getLogger(f"aifu.module.{self.name}")
-        self._iterators = [index for index, port in enumerate(shape.signature.inputs) if port.stream]
+        self._iterators = [index for index, port in enumerate(spec.signature.inputs) if port.stream]
         self._objects: dict[str, _Held] = {}
-        self._awaits = shape.is_async or inspect.iscoroutinefunction(getattr(shape.code, "close", None))
+        self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
 
     def serve_blocking(self, job: Job, link: Link) -> Outcome:
         """`serve` for a thread that has no event loop running."""
-        if not self._awaits or (job[0] is not None and not self.shape.is_async):
+        if not self._awaits or (job[0] is not None and not self.spec.is_async):
             return complete(self.serve(job, link))
         if not hasattr(_threads, "loop"):
             _threads.loop = _OwnLoop()
@@ -90,7 +91,7 @@ class Host:
     async def serve(self, job: Job, link: Link) -> Outcome:
         """Raises only the cancellation of its own task."""
         values, key, state = job
-        shape = self.shape
+        spec = self.spec
         token = current_call.set(link)
         try:
             if values is None:
@@ -98,17 +99,17 @@ class Host:
             held = None if key is None else self._hold(key, state)
             if self._iterators:
                 values = await self._with_iterators(values, link)
-            arguments = shape.batch_arguments(values) if shape.batched else shape.arguments(values)
-            if shape.context:
-                arguments[shape.context] = self._context()
-            returned = (shape.code if held is None else held.object)(**arguments)
+            arguments = spec.batch_arguments(values) if spec.batched else spec.arguments(values)
+            if spec.context:
+                arguments[spec.context] = self._context()
+            returned = (spec.code if held is None else held.object)(**arguments)
             outputs: Sequence[Any] = ()
-            if shape.signature.generator:
+            if spec.signature.generator:
                 await self._stream(returned, link)
             else:
-                if shape.is_async:
+                if spec.is_async:
                     returned = await returned
-                outputs = self._rows(returned, len(values)) if shape.batched else shape.results(returned)
+                outputs = self._rows(returned, len(values)) if spec.batched else spec.results(returned)
             if held is None:
                 return outputs, None
             held.state = self._save(held.object)
@@ -122,10 +123,10 @@ class Host:
 
     def misfit(self, state: bytes) -> str | None:
         """Why today's code cannot take this saved state, if it cannot."""
-        if self.shape.saved_fields is None:
+        if self.spec.saved_fields is None:
             return "it is no longer a dataclass"
         try:
-            unknown = pickle.loads(state).keys() - set(self.shape.saved_fields)
+            unknown = pickle.loads(state).keys() - set(self.spec.saved_fields)
         except Exception as error:
             return f"its saved state cannot be loaded ({type(error).__name__})"
         return f"it no longer has the saved field {min(unknown)!r}" if unknown else None
@@ -151,12 +152,12 @@ class Host:
         return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_traits(error))
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
-        rows = self.shape.batch_results(returned, count)
+        rows = self.spec.batch_results(returned, count)
         return [self._explain(row) if isinstance(row, BadResult) else row for row in rows]
 
     async def _stream(self, items: Any, link: Link) -> None:
-        results = self.shape.results
-        if self.shape.is_async:
+        results = self.spec.results
+        if self.spec.is_async:
             async with aclosing(items):
                 async for item in items:
                     _obey(await link.emit(results(item)))
@@ -170,7 +171,7 @@ class Host:
         for port in self._iterators:
             if values[port] is None:
                 continue
-            if self.shape.is_async:
+            if self.spec.is_async:
                 values[port] = self._items(port, link)
             elif link.on_loop:  # plain code on the loop cannot wait for an item
                 values[port] = iter([item async for item in self._items(port, link)])
@@ -179,25 +180,25 @@ class Host:
         return values
 
     def _items(self, port: int, link: Link) -> AsyncIterator[Any]:
-        return _Items(link, port, self.shape.input_bindings[port].to_python)
+        return _Items(link, port, self.spec.input_bindings[port].to_python)
 
     def _blocking_items(self, port: int, link: Link) -> Iterator[Any]:
         while (item := _obey(complete(link.pull(port)))) is not None:
-            yield self.shape.input_bindings[port].to_python(item)
+            yield self.spec.input_bindings[port].to_python(item)
 
     def _hold(self, key: str, state: bytes | None) -> _Held:
         """The object of one instance, with its fields as `state` says. This is also how a failure is undone."""
-        shape = self.shape
+        spec = self.spec
         held = self._objects.get(key)
         if held is None:
             if state == UNSAVED:
                 raise _StateLost
             with loading():
-                made = shape.code(**({shape.init_context: self._context()} if shape.init_context else {}))
+                made = spec.code(**({spec.init_context: self._context()} if spec.init_context else {}))
             fresh = self._save(made)
             held = _Held(made, fresh, fresh)
         wanted = held.fresh if state is None else state
-        if shape.saved_fields is not None and held.state != wanted:
+        if spec.saved_fields is not None and held.state != wanted:
             # A copy, because an abandoned thread may still be changing the original.
             held = _Held(copy.copy(held.object), held.fresh, wanted)
             for name, value in (pickle.loads(held.fresh) | pickle.loads(wanted)).items():
@@ -207,7 +208,7 @@ class Host:
         return held
 
     def _save(self, made: Any) -> bytes:
-        names = self.shape.saved_fields
+        names = self.spec.saved_fields
         if names is None:
             return UNSAVED
         try:
@@ -219,7 +220,7 @@ class Host:
             ) from None
 
     async def _close(self, key: str, state: bytes | None) -> Outcome:
-        if hasattr(self.shape.code, "close") and (state or key in self._objects):
+        if hasattr(self.spec.code, "close") and (state or key in self._objects):
             made = self._hold(key, state).object
             del self._objects[key]
             if inspect.isawaitable(closed := made.close()):

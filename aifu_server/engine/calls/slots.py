@@ -3,36 +3,10 @@
 import asyncio
 from collections import deque
 
-from aifu_server.concurrency.futures import settle
 from aifu_server.concurrency.threads import Mailbox
 
 
-class Signal:
-    """Wakes everyone who waits, to look again. Small, because every port of every instance has one."""
-
-    __slots__ = ("_waiters",)
-
-    def __init__(self) -> None:
-        self._waiters: dict[asyncio.Future[None], None] = {}
-
-    def fire(self) -> None:
-        for waiter in self._waiters:
-            settle(waiter)
-
-    async def wait(self, seconds: float | None = None) -> None:
-        loop = asyncio.get_running_loop()
-        waiter = loop.create_future()
-        self._waiters[waiter] = None
-        timer = None if seconds is None else loop.call_later(seconds, settle, waiter)
-        try:
-            await waiter
-        finally:
-            del self._waiters[waiter]
-            if timer:
-                timer.cancel()
-
-
-class Seats:
+class Slots:
     """One numbered seat for each call of a module that may run at once. `take` and `give` work from any thread."""
 
     def __init__(self, count: int, mailbox: Mailbox) -> None:
@@ -63,20 +37,20 @@ class Seats:
         finally:
             self._waiters.pop(waiter, None)
 
-    def give(self, seat: int) -> None:
-        self._free.append(seat)
+    def give(self, slot: int) -> None:
+        self._free.append(slot)
         if self._waiters:
             self._mailbox.post(self._hand_out)
 
-    def close(self, seats: frozenset[int]) -> None:
+    def close(self, slots: frozenset[int]) -> None:
         """From now on just these seats go to nobody, and whoever wants one of them gets another. On the loop only."""
-        self._closed = seats
+        self._closed = slots
         self._hand_out()
 
     def _pick(self, wanted: int | None) -> int | None:
         try:
             if self._closed and (wanted is None or wanted in self._closed):
-                wanted = next(seat for seat in self._free if seat not in self._closed)
+                wanted = next(slot for slot in self._free if slot not in self._closed)
             if wanted is None:
                 return self._free.popleft()
             self._free.remove(wanted)
@@ -89,8 +63,8 @@ class Seats:
         for waiter, wanted in self._waiters.items():
             if not self._free:
                 break
-            if not waiter.done() and (seat := self._pick(wanted)) is not None:
-                waiter.set_result(seat)
+            if not waiter.done() and (slot := self._pick(wanted)) is not None:
+                waiter.set_result(slot)
                 served.append(waiter)
         for waiter in served:
             del self._waiters[waiter]

@@ -5,7 +5,7 @@ from bisect import bisect_left
 BOUNDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0)
 
 
-class Usage:
+class CallStats:
     __slots__ = ("buckets", "failures", "seconds")
 
     def __init__(self) -> None:

@@ -5,9 +5,9 @@ from itertools import count
 from typing import Any
 
 from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Environment, Exchange, Outlet
+from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.engine.instances.output_queue import unfit
+from aifu_server.model.codec import unsendable
 from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.errors import AifuError, Malformed, TooLarge
 from aifu_server.model.graph import Port
@@ -15,12 +15,8 @@ from aifu_server.model.graph import Port
 Render = Callable[[Port, Any], Any]
 """Turns a plain value into the form that the caller wants. It may raise `Malformed`."""
 
-_STATELESS = Environment("")
+_STATELESS = InstanceContext("")
 _keys = count()
-
-
-def as_json(port: Port, value: Any) -> Any:
-    return port.type.to_json(value)
 
 
 class Collector:
@@ -52,25 +48,25 @@ class Collector:
         try:
             return self._render(port, value)
         except Malformed as error:
-            raise unfit(port, error) from None
+            raise unsendable(port, error) from None
 
 
 async def run_once(
     runtime: Runtime,
     plan: Plan,
     inputs: Sequence[Any],
-    outlet: Outlet,
+    sink: Sink,
     on_progress: Callable[[float], None] | None = None,
 ) -> None:
     """One exchange with no instance: each class gets a new object. Raises its first failure."""
-    environment = Environment(f"once-{next(_keys)}") if plan.stateful else _STATELESS
-    exchange = Exchange(plan, environment, inputs, outlet)
+    environment = InstanceContext(f"once-{next(_keys)}") if plan.stateful else _STATELESS
+    exchange = Exchange(plan, environment, inputs, sink)
     if on_progress:
         exchange.on_progress = on_progress
     try:
         await exchange.run()
     finally:
-        if plan.classes:
-            runtime.spawn(plan.release(environment.key, exchange.saved))
+        if plan.has_objects:
+            runtime.tasks.spawn(plan.close_objects(environment.key, exchange.saved))
     if exchange.failure is not None:
         raise exchange.failure

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from typing import TYPE_CHECKING, Any, Protocol
 
-from aifu_server.engine.calls.slots import Signal
-from aifu_server.engine.calls.stats import Usage
+from aifu_server.concurrency.signal import Signal
+from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.pipes import Pipe
 from aifu_server.model.errors import AifuError
 
@@ -20,7 +20,7 @@ Saved = dict[str, bytes]
 """An instance's state: of each class by its label, and each value that a cycle carries."""
 
 
-class Outlet(Protocol):
+class Sink(Protocol):
     """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""
 
     async def send(self, port: int, value: Any) -> None:
@@ -30,26 +30,26 @@ class Outlet(Protocol):
         """Once for each port: its value, None for no (more) messages, or an error."""
 
 
-class Environment:
+class InstanceContext:
     """What the exchanges of one instance share."""
 
-    __slots__ = ("key", "last_failure", "paused", "resumed", "saved", "usage")
+    __slots__ = ("key", "last_failure", "paused", "resumed", "saved", "stats")
 
     def __init__(self, key: str, saved: Saved | None = None, *, counts: bool = False) -> None:
         self.key = key
         self.saved = saved or {}
         self.paused = False
         self.resumed = Signal()
-        self.usage: dict[str, Usage] | None = {} if counts else None
+        self.stats: dict[str, CallStats] | None = {} if counts else None
         self.last_failure: str | None = None
         """The label of the module that failed last."""
 
 
 class Exchange:
-    def __init__(self, plan: "Plan", environment: Environment, inputs: Sequence[Any], outlet: Outlet) -> None:
+    def __init__(self, plan: "Plan", environment: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
         self.plan = plan
         self.environment = environment
-        self.outlet = outlet
+        self.sink = sink
         self.context = copy_context()
         """Of the request that caused it, for logs and traces."""
         self.values = [*inputs, *plan.unknown]
@@ -112,9 +112,9 @@ class Exchange:
 
     def finish(self, port: int, result: Any) -> None:
         try:
-            self.outlet.finish(port, result)
+            self.sink.finish(port, result)
         except AifuError as error:
-            self.outlet.finish(port, self.fail(error))
+            self.sink.finish(port, self.fail(error))
 
     @property
     def exchanges(self) -> "Sequence[Exchange]":
@@ -136,9 +136,9 @@ class Exchange:
             self.on_progress(sum(progress.values()) / len(self.plan.graph.nodes))
 
     def note_usage(self, label: str, seconds: float, failed: bool) -> None:
-        usage = self.environment.usage
-        if usage is not None:
-            (usage.get(label) or usage.setdefault(label, Usage())).add(seconds, failed)
+        stats = self.environment.stats
+        if stats is not None:
+            (stats.get(label) or stats.setdefault(label, CallStats())).add(seconds, failed)
             if failed:
                 self.environment.last_failure = label
         if self.on_progress and label not in self.plan.repeated:

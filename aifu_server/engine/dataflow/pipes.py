@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any
 
-from aifu_server.engine.calls.slots import Signal
+from aifu_server.concurrency.signal import Signal
 from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, TooLarge
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Any, Protocol
 
+from aifu_server.engine.calls.invoker import UNSAVED
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange, Saved
 from aifu_server.engine.dataflow.steps import CallStep, Convert, OutputStep, Tap, Taps, Use
@@ -38,11 +39,13 @@ class Plan:
     def __init__(self, graph: Graph, modules: Sequence[Module], elastic_bytes: int) -> None:
         """`modules` has the module of each node."""
         self.graph = graph
+        self.modules = modules
         self.stateful = graph.stateful
         uses = zip(graph.nodes, modules, _onward(graph, modules), strict=True)
         self.uses = [Use(node.label, module, onward) for node, module, onward in uses]
-        self.classes = [use for use in self.uses if use.module.shape.is_class]
-        self.saveable = all(use.module.shape.saved_fields is not None for use in self.classes)
+        self.classes = [use for use in self.uses if use.module.spec.is_class]
+        self.has_objects = bool(self.classes)
+        self.saveable = all(use.module.spec.saved_fields is not None for use in self.classes)
         self.repeated = {node.label for node in graph.nodes if node.scope}
         self.window = max([32, *(each.options.replicas * (each.options.batch or 1) for each in modules)])
         """How many exchanges of one instance may overlap: enough to keep any of its modules busy."""
@@ -65,7 +68,11 @@ class Plan:
             above.append(own.union(*(above[each] for feed in node.feeds for each in _producers(feed))))
         return [{each for producer in _producers(feed) for each in above[producer]} for feed in self.graph.results]
 
-    def misfit(self, saved: Saved) -> str | None:
+    def has_unsaved_objects(self, saved: Saved) -> bool:
+        """Returns True if the state belongs to an object that is no dataclass, and so cannot be restored."""
+        return any(saved.get(use.label) == UNSAVED for use in self.classes)
+
+    def incompatibility(self, saved: Saved) -> str | None:
         """Why this plan cannot go on from a state that an earlier version of its modules saved."""
         for carry in self.carries:
             try:
@@ -73,14 +80,14 @@ class Plan:
                     carry.type.decode(saved[carry.key])
             except Malformed:
                 return f"The value that its cycle carries from {carry.key!r} is no {carry.type}."
-        hosts = {use.label: use.module.host for use in self.classes}
+        hosts = {use.label: use.module.invoker for use in self.classes}
         for label in saved.keys() - {carry.key for carry in self.carries}:
             why = hosts[label].misfit(saved[label]) if label in hosts else "it no longer has state"
             if why:
                 return f"Module {label!r} no longer fits its saved state: {why}."
         return None
 
-    async def release(self, key: str, saved: Saved) -> None:
+    async def close_objects(self, key: str, saved: Saved) -> None:
         """Ends the objects of the environment with this key."""
         for use in self.classes:
             await use.module.release(f"{key}/{use.label}", saved.get(use.label))

@@ -54,7 +54,7 @@ class Use:
         self.label = label
         self.module = module
         self._onward = onward
-        signature = module.shape.signature
+        signature = module.spec.signature
         self._required = [index for index, port in enumerate(signature.inputs) if not port.optional]
         self._stateful = signature.stateful
 
@@ -151,13 +151,13 @@ class _Relay:
         self.step._keep(exchange, outcome)
         call = follower._prepare(exchange)
         module = follower.use.module
-        if not isinstance(call, Call) or module.placement.trouble() or (seat := module.seats.take()) is None:
+        if not isinstance(call, Call) or module.placement.trouble() or (slot := module.slots.take()) is None:
             return None
         self.step = follower
         self.count += 1
         call.follow = done.follow
         call.handle = done.handle
-        call.begin(seat)
+        call.begin(slot)
         return call
 
 

@@ -90,7 +90,7 @@ class StreamStep:
         """The pipe of each iterator input that is connected."""
         self.slots = slots
         self.depth = depth
-        self.generator = use.module.shape.signature.generator
+        self.generator = use.module.spec.signature.generator
         self.spouts: list[Spout] = []
 
     async def run(self, exchange: Exchange) -> int:
@@ -212,7 +212,7 @@ class StreamOutputStep:
                 async for _, values in _rows(exchange, [taps], taps[0].depth):
                     if values is not None and values[0] is not None:
                         sent = True
-                        await exchange.outlet.send(self.port, values[0])
+                        await exchange.sink.send(self.port, values[0])
                 if sent:
                     break
         except AifuError as raised:

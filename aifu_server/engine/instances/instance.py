@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Environment, Exchange, Outlet
+from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.input_queue import Inbox, no_input
 from aifu_server.engine.instances.journal import Journal, Ledger, Meter
 from aifu_server.engine.instances.output_queue import Outbox
 from aifu_server.engine.instances.scheduler import Dispatcher, state_message
-from aifu_server.model.errors import AifuError, Busy, Conflict, Unavailable
+from aifu_server.model.errors import AifuError, Busy, Conflict
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
-from aifu_server.model.messages import Change, Kind, Message, Receipt
+from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
 
 PLAIN_READ_SECONDS = 55
 """Under the minute after which proxies give up."""
@@ -49,10 +51,7 @@ class Setup:
     journal: Journal
     memory: Meter
     stored: Meter
-
-
-def shutting_down() -> Unavailable:
-    return Unavailable("The server is shutting down. Ask again once it is back.", retry_after=1)
+    crash_retry: CrashRetry
 
 
 class Instance:
@@ -70,7 +69,7 @@ class Instance:
         """Hears that it has failed or stopped, and whether it was live until then."""
         self._runtime = runtime
         self._limits = runtime.settings.limits
-        self.environment = Environment(setup.key, counts=True)
+        self.environment = InstanceContext(setup.key, counts=True)
         self.environment.paused = status.state is State.PAUSED
         self.inbox = Inbox(setup.inputs)
         self.ledger = Ledger(setup.journal, setup.durable, setup.memory, setup.stored, self._counters)
@@ -78,6 +77,7 @@ class Instance:
         self.dispatcher = Dispatcher(
             runtime, setup.plan, self.environment, self.ledger, self.inbox, outboxes, self._publish, self.fail
         )
+        self.dispatcher.crash_retry = setup.crash_retry
         self.outboxes = self.dispatcher.kept
 
     def _counters(self) -> bytes:
@@ -135,8 +135,8 @@ class Instance:
         if was_live and not status.live:
             dispatcher.halt()
             self.ledger.remove([dispatcher.state] if dispatcher.state else [])
-            if dispatcher.plan and dispatcher.plan.classes:
-                self._runtime.spawn(self._release(dispatcher.plan))
+            if dispatcher.plan and dispatcher.plan.has_objects:
+                self._runtime.tasks.spawn(self._release(dispatcher.plan))
         if status.state is State.STOPPED:
             self.setup.journal.void()
             self.ledger.remove([item for outbox in self.outboxes for item in outbox.clear()])
@@ -147,27 +147,31 @@ class Instance:
     async def _release(self, plan: Plan) -> None:
         if self.dispatcher.tasks:
             await asyncio.wait(self.dispatcher.tasks)
-        await plan.release(self.environment.key, self.environment.saved)
+        await plan.close_objects(self.environment.key, self.environment.saved)
 
     # Input
 
-    async def send(self, port: Port, data: bytes, receipt: Callable[[int], Receipt] | None = None) -> None:
+    async def send(
+        self, port: Port, data: bytes, idempotency: Callable[[int], IdempotencyRecord] | None = None
+    ) -> None:
         """Queues one message, already checked against the port's type. Returns once it is on disk."""
         if len(self.inbox.ports) == 1:
-            await self.send_whole({port.name: data}, receipt)
+            await self.send_whole({port.name: data}, idempotency)
         else:
-            await self._send_part(port, data, receipt)
+            await self._send_part(port, data, idempotency)
 
-    async def _send_part(self, port: Port, data: bytes, receipt: Callable[[int], Receipt] | None) -> None:
+    async def _send_part(self, port: Port, data: bytes, idempotency: Callable[[int], IdempotencyRecord] | None) -> None:
         messages, context = self._admit({port.name: data}), copy_context()
 
         def arrive(error: AifuError | None) -> None:
             if self._arrived(messages, error):
                 context.run(self.queue, messages[0])
 
-        await self.ledger.request(Change(added=messages, receipt=receipt and receipt(0)), arrive)
+        await self.ledger.request(Change(added=messages, idempotency=idempotency and idempotency(0)), arrive)
 
-    async def send_whole(self, inputs: Mapping[str, bytes], receipt: Callable[[int], Receipt] | None = None) -> int:
+    async def send_whole(
+        self, inputs: Mapping[str, bytes], idempotency: Callable[[int], IdempotencyRecord] | None = None
+    ) -> int:
         """Queues one exchange, and returns its number once it is on disk."""
         messages = self._admit(inputs)
         if len(self.inbox.ports) > 1:
@@ -180,7 +184,9 @@ class Instance:
                 self.inbox.backlog.remove(ticket)
             self.dispatcher.advance()
 
-        await self.ledger.request(Change(added=messages, receipt=receipt and receipt(ticket.number)), arrive)
+        await self.ledger.request(
+            Change(added=messages, idempotency=idempotency and idempotency(ticket.number)), arrive
+        )
         return ticket.number
 
     def _admit(self, inputs: Mapping[str, bytes]) -> list[Message]:
@@ -303,7 +309,7 @@ class Instance:
         if not outbox.staged or self.status.state is State.STOPPED:
             if not self.status.live:
                 raise self.status.refusal(Action.OUTPUT)
-            if self._runtime.closing:
+            if self._runtime.tasks.closing:
                 raise shutting_down()
             self._check_unread(outbox)
         left = deadline - time.monotonic()
@@ -328,7 +334,7 @@ class Instance:
     # Past the queues
 
     async def exchange(
-        self, inputs: Sequence[Any], outlet: Outlet, receipt: Callable[[], Receipt] | None = None
+        self, inputs: Sequence[Any], sink: Sink, idempotency: Callable[[], IdempotencyRecord] | None = None
     ) -> None:
         """Runs one exchange for a caller who waits. Raises its first failure. Cancelling it cancels the work."""
         self.status.after(Action.INPUT)
@@ -337,7 +343,7 @@ class Instance:
             raise Conflict(f"This instance cannot run. {self.status.reason}")
         self.guests += 1
         try:
-            await self.dispatcher.spawn(self._exchange(plan, inputs, outlet, receipt), copy_context())
+            await self.dispatcher.spawn(self._exchange(plan, inputs, sink, idempotency), copy_context())
         except asyncio.CancelledError:
             caller = asyncio.current_task()
             if caller is not None and caller.cancelling():
@@ -347,20 +353,20 @@ class Instance:
             self.guests -= 1
 
     async def _exchange(
-        self, plan: Plan, inputs: Sequence[Any], outlet: Outlet, receipt: Callable[[], Receipt] | None
+        self, plan: Plan, inputs: Sequence[Any], sink: Sink, idempotency: Callable[[], IdempotencyRecord] | None
     ) -> None:
         dispatcher = self.dispatcher
         async with dispatcher.alone if plan.stateful else nullcontext():
-            exchange = Exchange(plan, self.environment, inputs, outlet)
+            exchange = Exchange(plan, self.environment, inputs, sink)
             await exchange.run()
             if exchange.failure is not None:
                 self._runtime.loop.call_soon(dispatcher.check_state, exchange.failure)
                 raise exchange.failure
-            change = Change(receipt=receipt and receipt())
+            change = Change(idempotency=idempotency and idempotency())
             if exchange.saved != self.environment.saved:
                 change.added = [state_message(exchange.saved)]
                 change.removed = [dispatcher.state] if dispatcher.state else []
-            if not (change.added or change.receipt):
+            if not (change.added or change.idempotency):
                 return
 
             def keep(error: AifuError | None) -> None:

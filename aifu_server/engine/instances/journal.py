@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
-from aifu_server.concurrency.futures import Done, settle
+from aifu_server.concurrency.futures import resolve
 from aifu_server.model.errors import AifuError, Busy
-from aifu_server.model.messages import Change, Kind, Message
+from aifu_server.model.messages import Change, Committed, Kind, Message
 
 _LAZY_SECONDS = 0.25
 
@@ -15,7 +15,7 @@ _LAZY_SECONDS = 0.25
 class Journal(Protocol):
     """Of one instance. Changes commit in the order in which they are written; a client's status may overtake."""
 
-    def write(self, change: Change, done: Done, *, refusable: bool) -> None:
+    def write(self, change: Change, done: Committed, *, refusable: bool) -> None:
         """Calls `done` on the loop. A change that is not refusable is retried until it commits."""
 
     def void(self) -> None:
@@ -83,10 +83,10 @@ class Ledger:
     def committed(self) -> "asyncio.Future[None]":
         """Resolves once everything so far is on disk."""
         future = self._loop.create_future()
-        self._change(lambda: settle(future))
+        self._change(lambda: resolve(future))
         return future
 
-    def request(self, change: Change, then: Done) -> "asyncio.Future[None]":
+    def request(self, change: Change, then: Committed) -> "asyncio.Future[None]":
         """A client's change, which a full disk refuses. `then` hears of it even if the client has left by then."""
         future = self._loop.create_future()
 
@@ -97,7 +97,7 @@ class Ledger:
             else:
                 self._refund(change.added)
             then(error)
-            settle(future, error)
+            resolve(future, error)
 
         if self._due:
             self.flush()
@@ -105,8 +105,8 @@ class Ledger:
             self.charge(message)
         if self.durable:
             self._journal.write(change, done, refusable=True)
-        elif change.status or change.receipt:
-            self._journal.write(Change(status=change.status, receipt=change.receipt), done, refusable=True)
+        elif change.status or change.idempotency:
+            self._journal.write(Change(status=change.status, idempotency=change.idempotency), done, refusable=True)
         else:
             done(None)
         return future

@@ -4,18 +4,15 @@ from collections import deque
 
 import orjson
 
-from aifu_server.engine.calls.slots import Signal
+from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.instances.input_queue import Ticket
-from aifu_server.model.errors import AifuError, Gone, Malformed, ModuleFailed
+from aifu_server.model.codec import unsendable
+from aifu_server.model.errors import AifuError, Gone, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind, Message
 from aifu_server.settings import Limits
 
 _RECENT = 256
-
-
-def unfit(port: Port, error: Malformed) -> ModuleFailed:
-    return ModuleFailed(f"The value for output {port.name!r} cannot be sent. {error.detail}", port=port.name)
 
 
 def as_item(port: Port, result: object) -> Message:
@@ -28,7 +25,7 @@ def as_item(port: Port, result: object) -> Message:
     try:
         data = port.type.encode(result)
     except Malformed as error:
-        raise unfit(port, error) from None
+        raise unsendable(port, error) from None
     return Message(Kind.OUTPUT, port.name, data, len(data))
 
 

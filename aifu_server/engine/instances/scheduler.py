@@ -7,16 +7,17 @@ from contextvars import Context
 from functools import partial
 from typing import Any
 
-from aifu_server.concurrency.offload import converting
-from aifu_server.engine.calls.runtime import Runtime, log
-from aifu_server.engine.dataflow.exchange import Environment, Exchange, Saved
+from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.tasks import log
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Saved
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.crash_retry import MOST_ATTEMPTS, CrashRetry, given_up
 from aifu_server.engine.instances.input_queue import Inbox, Ticket
 from aifu_server.engine.instances.journal import Ledger
 from aifu_server.engine.instances.output_queue import Outbox, as_item
 from aifu_server.model.errors import AifuError, ModuleFailed
 from aifu_server.model.messages import Kind, Message
-from aifu_server.service.crash_retry import MOST_ATTEMPTS, given_up
 
 
 def state_message(saved: Saved) -> Message:
@@ -25,11 +26,13 @@ def state_message(saved: Saved) -> Message:
 
 
 class Dispatcher:
+    crash_retry: CrashRetry
+
     def __init__(
         self,
         runtime: Runtime,
         plan: Plan | None,
-        environment: Environment,
+        environment: InstanceContext,
         ledger: Ledger,
         inbox: Inbox,
         outboxes: Sequence[Outbox | None],
@@ -74,7 +77,7 @@ class Dispatcher:
     def advance(self) -> None:
         """Starts every exchange that may start."""
         backlog, plan = self._inbox.backlog, self.plan
-        if not backlog or plan is None or self.environment.paused or self.halted or self._runtime.closing:
+        if not backlog or plan is None or self.environment.paused or self.halted or self._runtime.tasks.closing:
             return
         if self._unrecorded >= plan.window:
             return  # far ahead of the journal, an input that kills the server would not be among the suspects
@@ -99,7 +102,7 @@ class Dispatcher:
         return ticket
 
     def spawn(self, work: Coroutine[Any, Any, None], context: Context) -> "asyncio.Task[None]":
-        task = self._runtime.spawn(work, context)
+        task = self._runtime.tasks.spawn(work, context)
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
         return task
@@ -128,7 +131,7 @@ class Dispatcher:
             if ticket.doom or mark.attempts >= MOST_ATTEMPTS:
                 self._end(ticket, ticket.doom or given_up())
                 return
-            async with self._runtime.probation.turn(mark.attempts) as give_up:
+            async with self.crash_retry.turn(mark.attempts) as give_up:
                 mark.attempts += 1
                 self.ledger.update([mark])
                 try:
@@ -174,7 +177,7 @@ class Dispatcher:
         data = {message.port: await self.ledger.load(message) for message in ticket.inputs}
         given = [(port.type, data.get(port.name)) for port in self._inbox.ports]
         structured = sum(len(raw) for datatype, raw in given if raw and not datatype.raw)
-        return await converting(structured, lambda: [None if raw is None else each.decode(raw) for each, raw in given])
+        return await offload(structured, lambda: [None if raw is None else each.decode(raw) for each, raw in given])
 
     def _save(self, saved: Saved) -> None:
         if saved != self.environment.saved and not self.halted:

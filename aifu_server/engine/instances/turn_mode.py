@@ -7,7 +7,7 @@ from aifu_server.engine.instances.output_queue import Outbox
 from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import State
-from aifu_server.model.messages import Kind, Message, Receipt
+from aifu_server.model.messages import IdempotencyRecord, Kind, Message
 
 _NOTHING = Message(Kind.DONE, "", b"", 0)
 
@@ -15,8 +15,10 @@ _NOTHING = Message(Kind.DONE, "", b"", 0)
 class TurnInstance(Instance):
     mode = "turn"
 
-    async def send(self, port: Port, data: bytes, receipt: Callable[[int], Receipt] | None = None) -> None:
-        await self._send_part(port, data, receipt)
+    async def send(
+        self, port: Port, data: bytes, idempotency: Callable[[int], IdempotencyRecord] | None = None
+    ) -> None:
+        await self._send_part(port, data, idempotency)
 
     def queue(self, message: Message) -> None:
         slot = self.inbox.queues[message.port]

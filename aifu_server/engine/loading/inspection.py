@@ -10,13 +10,11 @@ from typing import Any, get_args, get_origin
 
 from aifu_server.authoring import Context, Declaration, Runs, declaration_of
 from aifu_server.engine.loading.bindings import hints
-from aifu_server.engine.loading.bindings.core import BadResult, Binding, bind
-from aifu_server.engine.loading.spec import Shape
+from aifu_server.engine.loading.bindings.core import Binding, bind
+from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.model.datatypes import same_kind
 from aifu_server.model.graph import Port, Signature
 from aifu_server.model.names import fold
-
-__all__ = ["BadResult", "Shape", "ShapeError", "read_shape"]
 
 _PORT_NAME = re.compile(r"(?=.*[^\W_])\w[\w-]{0,127}")
 _MODULE_NAME = re.compile(r"(?=.*[^\W_])\w[\w.-]{0,127}")
@@ -36,7 +34,7 @@ _BATCH = "@aim(batch=32)\ndef embed(text: list[str], hint: list[str | None]) -> 
 _CLASS = "@aim\n@dataclass\nclass Tally:\n    total: int = 0\n    def __call__(self, amount: int) -> int: ..."
 
 
-class ShapeError(Exception):
+class InvalidModule(Exception):
     """Says what is wrong with a module, and shows the right shape."""
 
 
@@ -45,17 +43,17 @@ class _Wrong(Exception):
         self.cause, self.example = cause, example
 
 
-def read_shape(code: Any) -> Shape:
+def inspect_module(code: Any) -> ModuleSpec:
     try:
         declaration = declaration_of(code)
         if declaration is None:
             raise _Wrong("it is not marked with @aim", _PLAIN)
-        return _Reader(code, declaration).shape()
+        return _Reader(code, declaration).spec()
     except _Wrong as wrong:
         example = "".join(f"\n    {line}" for line in wrong.example.splitlines())
         cause = wrong.cause if wrong.cause.endswith("?") else f"{wrong.cause}."
         name = getattr(code, "__name__", code)
-        raise ShapeError(f"{name!r} cannot be a module: {cause} The right shape:\n{example}") from None
+        raise InvalidModule(f"{name!r} cannot be a module: {cause} The right shape:\n{example}") from None
 
 
 class _Reader:
@@ -72,7 +70,7 @@ class _Reader:
         self.is_async = async_generator or any(map(inspect.iscoroutinefunction, layers))
         self.generator = async_generator or any(map(inspect.isgeneratorfunction, layers))
 
-    def shape(self) -> Shape:
+    def spec(self) -> ModuleSpec:
         name = self.code.__name__ if self.declaration.name is None else self.declaration.name
         if not (isinstance(name, str) and _MODULE_NAME.fullmatch(name)):
             raise _Wrong(f"the name {name!r} must be up to 128 letters, digits, '_', '-' and '.'", _OPTIONS)
@@ -99,7 +97,7 @@ class _Reader:
         for binding in results:
             outputs.append(_port(binding, outputs, optional=False, stream=self.generator))
         saved = dataclasses.is_dataclass(self.code)
-        return Shape(
+        return ModuleSpec(
             Signature(name, tuple(inputs), tuple(outputs), self.generator, self.is_class, _summary(self.code)),
             self.code,
             self.declaration,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aifu_server.authoring import Runs
-from aifu_server.engine.loading.inspection import Shape
+from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.model.errors import Misconfigured
 from aifu_server.settings import ModuleSettings
 
@@ -21,15 +21,15 @@ class Options:
     """What each replica reserves on a cluster, by Ray's names for resources."""
 
 
-def options_for(shape: Shape, settings: ModuleSettings) -> Options:
-    declared = shape.declaration
-    if settings.batch and not shape.batched:
+def options_for(spec: ModuleSpec, settings: ModuleSettings) -> Options:
+    declared = spec.declaration
+    if settings.batch and not spec.batched:
         raise Misconfigured(
-            f"[modules.{shape.signature.name}] batch is set, but that module takes one item at a time. "
+            f"[modules.{spec.signature.name}] batch is set, but that module takes one item at a time. "
             "A batching module takes and returns lists, and says @aim(batch=…)."
         )
-    runs = settings.runs or declared.runs or ("loop" if shape.is_async else "thread")
-    replicas = settings.replicas or declared.replicas or (1 if shape.batched or runs in ("process", "ray") else 32)
+    runs = settings.runs or declared.runs or ("loop" if spec.is_async else "thread")
+    replicas = settings.replicas or declared.replicas or (1 if spec.batched or runs in ("process", "ray") else 32)
     timeout = settings.timeout or declared.timeout or 300
     return Options(runs, replicas, timeout, settings.batch or declared.batch, settings.settings, _needs(settings))
 

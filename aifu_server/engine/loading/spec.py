@@ -10,7 +10,7 @@ from aifu_server.model.graph import Signature
 
 
 @dataclass(frozen=True, slots=True)
-class Shape:
+class ModuleSpec:
     """All that the engine needs to call a module. Inputs raise `Reject`; results raise `BadResult`."""
 
     signature: Signature

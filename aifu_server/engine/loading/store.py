@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from aifu_server.authoring import declaration_of
-from aifu_server.engine.loading.inspection import Shape, ShapeError, read_shape
+from aifu_server.engine.loading.inspection import InvalidModule, inspect_module
+from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.model.errors import Malformed
 from aifu_server.model.names import fold
 from aifu_server.model.text import decode_file
@@ -38,28 +39,28 @@ class Origin:
     outline: tuple[object, ...]
     """Of the code that the server loaded. The file may have been edited since."""
 
-    def load(self) -> Shape:
+    def load(self) -> ModuleSpec:
         """Raises `Unfit`."""
         _mount(self.folder)
         where = f"store/{self.file}.py"
         try:
-            shape = read_shape(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
+            spec = inspect_module(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
         except (Exception, SystemExit) as error:
             log.exception("A worker cannot load %s", where)
             raise Unfit(f"Its worker cannot load {where}. {_explain(error)}") from None
-        if _outline(shape) != self.outline:
+        if _outline(spec) != self.outline:
             raise Unfit(f"Its ports in {where} have changed since the server started. Restart the server.")
-        return shape
+        return spec
 
 
-def _outline(shape: Shape) -> tuple[object, ...]:
+def _outline(spec: ModuleSpec) -> tuple[object, ...]:
     """What the server and a worker must agree on."""
-    signature = shape.signature
+    signature = spec.signature
     inputs, outputs = (
         tuple((port.name, port.type.text, port.stream) for port in ports)
         for ports in (signature.inputs, signature.outputs)
     )
-    return inputs, outputs, shape.is_class, shape.batched
+    return inputs, outputs, spec.is_class, spec.batched
 
 
 def _explain(error: BaseException) -> str:
@@ -72,7 +73,7 @@ def _explain(error: BaseException) -> str:
 
 @dataclass
 class Store:
-    found: dict[str, tuple[Shape, Origin]] = field(default_factory=dict)
+    found: dict[str, tuple[ModuleSpec, Origin]] = field(default_factory=dict)
     """By folded name."""
     left_out: dict[str, str] = field(default_factory=dict)
     """By folded name: why, in words that a client may see."""
@@ -149,16 +150,16 @@ def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
         if declaration is None:
             continue
         try:
-            shape = read_shape(code)
-        except ShapeError as error:
+            spec = inspect_module(code)
+        except InvalidModule as error:
             log.error("store/%s: %s is left out. %s", path.name, attribute, error)
             store.left_out[fold(str(declaration.name or attribute))] = (
                 f"Its code in store/{path.name} is wrong. {error}"
             )
             continue
-        name = shape.signature.name
-        here = Origin(path.parent, path.stem, attribute, _outline(shape))
-        first, origin = store.found.setdefault(fold(name), (shape, here))
+        name = spec.signature.name
+        here = Origin(path.parent, path.stem, attribute, _outline(spec))
+        first, origin = store.found.setdefault(fold(name), (spec, here))
         if _place(first.code) != _place(code):
             log.error(
                 "store/%s: %s is left out, because store/%s.py already has a module of that name. Rename one.",

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from aifu_server.gateways.marketplace.settings import MarketplaceSettings
 from aifu_server.model import errors
 from aifu_server.model.errors import AifuError
+from aifu_server.model.jobs import Job
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.jobs import Job
 
 
 class Code(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 from aifu_server.gateways._access import default_link
 from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.marketplace.settings import KEY, InputSettings, MarketplaceSettings
-from aifu_server.model.codec import checked_url, kind_of
+from aifu_server.model.codec import kind_of
 from aifu_server.model.errors import AifuError, Malformed, TooLarge, UnsupportedMedia
+from aifu_server.model.jobs import Download
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.jobs import Link
 from aifu_server.service.service import Service
 
 _SUFFIXES = {"text": "txt", "bytes": "bin", "json": "json"}
@@ -36,21 +36,21 @@ class _Input:
         self._default = None if settings.default is None else plain("default", settings.default)
 
     def read(self, given: Any, outbound: Outbound) -> Any:
-        """A plain value, a `Link`, or None for an optional port that gets nothing."""
+        """A plain value, a `Download`, or None for an optional port that gets nothing."""
         if given is None or given == "":
             if self._default is None and not self.port.optional:
                 raise Malformed("It is required, and must not be null or empty.")
             return self._link(self._default, trusted=True) if self._linked and self._default else self._default
         if self._linked:
-            self._check_choice(checked_url(outbound, given))
+            self._check_choice(outbound.checked(given))
             return self._link(given, trusted=False)
         value = self.port.type.from_json(given)
         self._check_size(value if isinstance(value, bytes) else given)
         self._check_choice(value)
         return value
 
-    def _link(self, url: str, trusted: bool) -> Link:
-        return Link(url, self._name, self._most_bytes, media_types=self._settings.media_types, trusted=trusted)
+    def _link(self, url: str, trusted: bool) -> Download:
+        return Download(url, self._name, self._most_bytes, media_types=self._settings.media_types, trusted=trusted)
 
     def _check_size(self, value: Any) -> None:
         most = self._settings.max

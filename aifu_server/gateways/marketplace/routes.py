@@ -17,7 +17,7 @@ from aifu_server.model.errors import AifuError, Malformed, Unauthenticated, Unav
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.problems import status_of
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import ANY, OPEN, Ask, Route
+from aifu_server.web.http.routing import ANY, OPEN, RequestContext, Route
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ _LONGEST_HEADER = 256
 
 log = logging.getLogger("aifu.marketplace")
 
-Action = Callable[[Ask, Sender, bytes], Awaitable[dict[str, Any]]]
+Action = Callable[[RequestContext, Sender, bytes], Awaitable[dict[str, Any]]]
 
 
 def _member(fields: dict[str, Any], name: str, kind: type[T]) -> T:
@@ -34,8 +34,8 @@ def _member(fields: dict[str, Any], name: str, kind: type[T]) -> T:
     return value
 
 
-def _header(ask: Ask, name: str) -> str:
-    values = ask.request.headers.getall(name, [""])
+def _header(ctx: RequestContext, name: str) -> str:
+    values = ctx.request.headers.getall(name, [""])
     if len(values) > 1 or not 0 < len(values[0]) <= _LONGEST_HEADER or not values[0].isprintable():
         raise Malformed(f"Send the header {name} once, with 1 to {_LONGEST_HEADER} printable characters.")
     return values[0]
@@ -59,29 +59,29 @@ class Routes:
             for name, action in actions.items()
         ]
 
-    async def _answer(self, action: Action, needs_request_id: bool, ask: Ask) -> web.Response:
-        if ask.request.method != hdrs.METH_POST:
+    async def _answer(self, action: Action, needs_request_id: bool, ctx: RequestContext) -> web.Response:
+        if ctx.request.method != hdrs.METH_POST:
             response = json_response({"detail": "This route takes only POST."}, 405)
             response.headers[hdrs.ALLOW] = hdrs.METH_POST
             return response
         try:
-            sender = self._sender(ask, needs_request_id)
-            body = await read_body(ask, self._config.max_body_bytes, f"[{KEY}] max_body_bytes")
-            return json_response(await action(ask, sender, body))
+            sender = self._sender(ctx, needs_request_id)
+            body = await read_body(ctx, self._config.max_body_bytes, f"[{KEY}] max_body_bytes")
+            return json_response(await action(ctx, sender, body))
         except AifuError as error:
             return json_response({"detail": error.detail}, status_of(error))
 
-    def _sender(self, ask: Ask, needs_request_id: bool) -> Sender:
-        headers = ask.request.headers
+    def _sender(self, ctx: RequestContext, needs_request_id: bool) -> Sender:
+        headers = ctx.request.headers
         if not same_secret(",".join(headers.getall(TOKEN, ())), self._config.token):
             raise Unauthenticated(f"The header {TOKEN} is missing or wrong.")
-        request, user = _header(ask, REQUEST) if needs_request_id else "", _header(ask, USER)
+        request, user = _header(ctx, REQUEST) if needs_request_id else "", _header(ctx, USER)
         role = ",".join(headers.getall(ROLE, ["user"]))
         if role not in ROLES:
             raise Malformed(f"The header {ROLE} must be one of {', '.join(ROLES)}.")
         return Sender(request, user, role)
 
-    async def _call(self, ask: Ask, sender: Sender, body: bytes) -> dict[str, Any]:
+    async def _call(self, ctx: RequestContext, sender: Sender, body: bytes) -> dict[str, Any]:
         asked = read_fields(body)
         if len(self._config.methods) == 1 and asked.get("method", "") == "":
             (asked["method"],) = self._config.methods
@@ -91,13 +91,13 @@ class Routes:
             task_id = (await self._tasks.submit(sender, method, payload)).id
         except Exception as error:
             code = _code(error)
-            if isinstance(error, Unavailable) and ask.service.runtime.closing:
+            if isinstance(error, Unavailable) and ctx.service.closing:
                 code = code._replace(number=bodies.NOT_ACCEPTING)
         log.info("Trace %s: %s", trace_id, f"task {task_id}" if task_id else f"refused with code {code.number}")
         ids = {"requestId": sender.request, "traceId": trace_id}
         return ids | bodies.task_body(self._config, code, {"taskId": task_id})
 
-    async def _result(self, ask: Ask, sender: Sender, body: bytes) -> dict[str, Any]:
+    async def _result(self, ctx: RequestContext, sender: Sender, body: bytes) -> dict[str, Any]:
         task_id, job = _member(read_fields(body), "taskId", str), None
         try:
             job = await self._tasks.find(sender, task_id)
@@ -105,7 +105,7 @@ class Routes:
         except Exception as error:
             return bodies.result_body(self._config, job, _code(error))
 
-    async def _stats(self, ask: Ask, sender: Sender, body: bytes) -> dict[str, Any]:
+    async def _stats(self, ctx: RequestContext, sender: Sender, body: bytes) -> dict[str, Any]:
         try:
             code, (succeeded, failed) = bodies.SUCCESS, await self._tasks.counts(sender.user)
         except Exception as error:

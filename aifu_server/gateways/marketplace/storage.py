@@ -11,10 +11,10 @@ import aiohttp
 import orjson
 
 from aifu_server.gateways.marketplace.settings import MarketplaceSettings
+from aifu_server.model.codec import JSON
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, FetchFailed
 from aifu_server.security.outbound import Outbound, read_at_most
-from aifu_server.service.media import JSON
 from aifu_server.settings import MIB
 
 _ANSWER_SECONDS = 10

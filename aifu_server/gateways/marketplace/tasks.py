@@ -17,9 +17,10 @@ from aifu_server.gateways.marketplace.settings import GATEWAY, MarketplaceSettin
 from aifu_server.gateways.marketplace.storage import Storage
 from aifu_server.model.codec import to_fields, to_file
 from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
+from aifu_server.model.jobs import Job, JobOptions, JobState, Phase
 from aifu_server.model.names import quote
-from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement, Terms
-from aifu_server.service.ports import port_named
+from aifu_server.model.ports import port_named
+from aifu_server.service.jobs.hooks import Callback, Hooks, Statement
 from aifu_server.service.service import Service
 
 TOKEN, REQUEST, USER, ROLE = "x-marketplace-token", "x-request-id", "x-user-id", "x-user-role"
@@ -52,7 +53,7 @@ class Tasks(Hooks):
         self._config = config
         self._methods = {name: Method(service, config, name) for name in config.methods}
         self._storage = Storage(service.outbound, config)
-        self._statistics = service.entries(GATEWAY)
+        self._statistics = service.key_value_store(GATEWAY)
 
     async def submit(self, sender: Sender, name: str, payload: Mapping[str, Any]) -> Job:
         method = self._methods.get(name)
@@ -61,9 +62,9 @@ class Tasks(Hooks):
         if sender.role not in method.roles:
             raise Forbidden(f"The role {quote(sender.role)} may not call the method {quote(name)}.")
         meta = sender._asdict() | {"fields": method.fields, "files": method.files, "keys": [], "objects": {}}
-        terms = Terms(webhook=self._config.callback_url)
+        options = JobOptions(webhook=self._config.callback_url)
         owner = f"{GATEWAY}:{sender.user}"
-        return await self._jobs.submit(owner, method.workflow, method.inputs(payload), terms, meta=meta)
+        return await self._jobs.submit(owner, method.workflow, method.inputs(payload), options, meta=meta)
 
     async def find(self, sender: Sender, task_id: str) -> Job:
         try:

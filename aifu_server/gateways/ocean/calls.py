@@ -14,12 +14,12 @@ from aifu_server.gateways.ocean.fields import Fields, Model
 from aifu_server.gateways.ocean.files import Opened
 from aifu_server.gateways.ocean.identity import Claim, check_signature
 from aifu_server.gateways.ocean.provider import Provider
+from aifu_server.model.codec import BYTES
 from aifu_server.model.errors import AifuError, Stalled, Unavailable
-from aifu_server.service.media import BYTES
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.problems import status_of
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import Ask, Handler
+from aifu_server.web.http.routing import Handler, RequestContext
 
 M = TypeVar("M", bound=Model)
 
@@ -32,7 +32,7 @@ log = logging.getLogger("aifu.ocean")
 
 @dataclass(frozen=True)
 class Call:
-    ask: Ask
+    ctx: RequestContext
     provider: Provider
     fields: Fields
     body: bytes
@@ -40,7 +40,7 @@ class Call:
     @property
     def token(self) -> str | None:
         """Beside a signature, a token does not count."""
-        return None if self.fields.has("signature") else self.ask.request.headers.get("AuthToken") or None
+        return None if self.fields.has("signature") else self.ctx.request.headers.get("AuthToken") or None
 
     def read_signed(self, model: type[M]) -> M:
         return self.fields.read(model, () if self.token else ("nonce", "signature"))
@@ -60,7 +60,7 @@ class Call:
         """Holds one chunk at a time: the next is read when the client has taken the last."""
         name = re.sub(r"[^A-Za-z0-9._-]", "", name)[-200:]
         headers = {
-            **self.ask.headers,
+            **self.ctx.headers,
             "Content-Type": file.content_type or BYTES,
             "Content-Disposition": f"attachment;filename={name if name.strip('.') else fallback}",
             "Access-Control-Expose-Headers": "Content-Disposition",
@@ -71,7 +71,7 @@ class Call:
         }
         response = web.StreamResponse(status=200 if file.content_range is None else 206, headers=headers)
         response.content_length = file.length
-        request, patience = self.ask.request, self.ask.service.settings.limits.stall_seconds
+        request, patience = self.ctx.request, self.ctx.service.settings.limits.stall_seconds
         await response.prepare(request)
         try:
             async for chunk in file.chunks:
@@ -95,13 +95,13 @@ Endpoint = Callable[[Call], Awaitable[Any]]
 def serving(provider: Provider, endpoint: Endpoint, *, raw: bool = False) -> Handler:
     """The body of a `raw` endpoint is never its fields."""
 
-    async def handle(ask: Ask) -> web.StreamResponse:
-        _allow_any_origin(ask)
+    async def handle(ctx: RequestContext) -> web.StreamResponse:
+        _allow_any_origin(ctx)
         try:
-            body = await read_body(ask, provider.settings.max_document_bytes, "[gateways.ocean] max_document_bytes")
-            query = ask.request.query
+            body = await read_body(ctx, provider.settings.max_document_bytes, "[gateways.ocean] max_document_bytes")
+            query = ctx.request.query
             answer = await endpoint(
-                Call(ask, provider, Fields(query) if query or raw else Fields.from_json(body), body)
+                Call(ctx, provider, Fields(query) if query or raw else Fields.from_json(body), body)
             )
         except Invalid as error:
             errors = {name: [fault] for name, fault in error.faults.items()}
@@ -110,7 +110,7 @@ def serving(provider: Provider, endpoint: Endpoint, *, raw: bool = False) -> Han
             return json_response({"error": error.error}, error.status)
         except Unavailable as error:
             log.warning("An Ocean request must wait. %s", error.detail)
-            ask.headers[hdrs.RETRY_AFTER] = "5"
+            ctx.headers[hdrs.RETRY_AFTER] = "5"
             return json_response({"error": error.detail}, 503)
         except AifuError as error:
             return json_response({"error": error.detail}, status_of(error))
@@ -123,21 +123,21 @@ def other_methods(allowed: list[str]) -> Handler:
     """Answers a browser's preflight, and refuses the rest. HEAD too, since it would spend a nonce."""
     methods = ", ".join(allowed)
 
-    async def handle(ask: Ask) -> web.StreamResponse:
-        _allow_any_origin(ask)
-        ask.headers[hdrs.ALLOW] = methods
-        if ask.request.method != hdrs.METH_OPTIONS:
+    async def handle(ctx: RequestContext) -> web.StreamResponse:
+        _allow_any_origin(ctx)
+        ctx.headers[hdrs.ALLOW] = methods
+        if ctx.request.method != hdrs.METH_OPTIONS:
             return json_response({"error": f"This route takes {methods}."}, 405)
-        ask.headers["Access-Control-Allow-Methods"] = methods
-        ask.headers["Access-Control-Allow-Headers"] = "AuthToken, Content-Type, Range"
-        ask.headers["Access-Control-Max-Age"] = "600"
+        ctx.headers["Access-Control-Allow-Methods"] = methods
+        ctx.headers["Access-Control-Allow-Headers"] = "AuthToken, Content-Type, Range"
+        ctx.headers["Access-Control-Max-Age"] = "600"
         return web.Response(status=204)
 
     return handle
 
 
-def _allow_any_origin(ask: Ask) -> None:
+def _allow_any_origin(ctx: RequestContext) -> None:
     """Safe, since these routes heed nothing that a browser adds by itself. It replaces `[server] cors` here."""
-    ask.headers.pop("Access-Control-Allow-Credentials", None)
-    ask.headers.pop("Access-Control-Expose-Headers", None)
-    ask.headers["Access-Control-Allow-Origin"] = "*"
+    ctx.headers.pop("Access-Control-Allow-Credentials", None)
+    ctx.headers.pop("Access-Control-Expose-Headers", None)
+    ctx.headers["Access-Control-Allow-Origin"] = "*"

@@ -9,9 +9,9 @@ from aifu_server.gateways.ocean import contracts
 from aifu_server.gateways.ocean.abi import Event, Function
 from aifu_server.gateways.ocean.crypto import from_hex, to_hex
 from aifu_server.gateways.ocean.settings import ChainSettings, OceanSettings
+from aifu_server.model.codec import JSON
 from aifu_server.model.errors import AifuError, Unavailable
 from aifu_server.security.outbound import Outbound, read_at_most
-from aifu_server.service.media import JSON
 from aifu_server.settings import MIB
 
 _REVERT_CODE = 3

@@ -15,9 +15,9 @@ from aifu_server.gateways.ocean.chain import Chain
 from aifu_server.gateways.ocean.errors import Denied, Invalid
 from aifu_server.gateways.ocean.settings import OceanSettings
 from aifu_server.gateways.ocean.sources import Arweave, Contract, Graphql, Ipfs, Source, Url, read_source
+from aifu_server.model.codec import JSON, header_safe
 from aifu_server.model.errors import FetchFailed, Refused
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.media import JSON, header_safe
 
 _AS_JSON = {"Content-Type": JSON}
 # Lengths and ranges must be those of the file, not of its compressed form.

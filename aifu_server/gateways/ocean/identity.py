@@ -11,7 +11,7 @@ import jwt
 
 from aifu_server.gateways.ocean.crypto import Key, checksummed, digest_of, from_hex, recover
 from aifu_server.gateways.ocean.errors import Denied, Invalid
-from aifu_server.service.kv import Entries
+from aifu_server.service.kv import KeyValueStore
 
 _NONCE = re.compile(r"(?=.{1,32}$)(0|[1-9][0-9]*)(\.[0-9]+)?")
 _MOST_AT_ONE_NONCE = 1000
@@ -40,7 +40,7 @@ def check_signature(text: str, nonce: str, signature: str, caller: str | None) -
 
 
 class Nonces:
-    def __init__(self, store: Entries) -> None:
+    def __init__(self, store: KeyValueStore) -> None:
         self._store = store
 
     async def last(self, address: str) -> str:
@@ -80,7 +80,7 @@ class Nonces:
 
 
 class Tokens:
-    def __init__(self, key: Key, store: Entries) -> None:
+    def __init__(self, key: Key, store: KeyValueStore) -> None:
         self._secret = key.derive(b"aifu ocean auth token")
         self._store = store
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.ocean.crypto import Key, from_hex, to_hex
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.fields import load_json
@@ -12,8 +12,8 @@ from aifu_server.gateways.ocean.files import Files, source_at
 from aifu_server.model.codec import from_file
 from aifu_server.model.errors import FetchFailed, Malformed, NotFound, TooLarge
 from aifu_server.model.graph import Port
+from aifu_server.model.ports import port_named
 from aifu_server.security.outbound import read_at_most
-from aifu_server.service.ports import port_named
 
 Place = tuple[int, int]
 """A dataset's position, and a file's in that dataset."""
@@ -87,4 +87,4 @@ async def fetch(files: Files, key: Key, sealed: str, ports: Sequence[Port], most
 
 
 async def _convert(port: Port, data: bytes) -> Any:
-    return await converting(len(data), lambda: from_file(port, data))
+    return await offload(len(data), lambda: from_file(port, data))

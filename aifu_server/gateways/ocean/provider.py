@@ -16,7 +16,7 @@ from aifu_server.service.service import Service
 
 class Provider:
     def __init__(self, service: Service, settings: OceanSettings) -> None:
-        store, outbound = service.entries(GATEWAY), service.outbound
+        store, outbound = service.key_value_store(GATEWAY), service.outbound
         self.settings = settings
         self.key = Key(settings.secret())
         self.chains = {each.chain_id: Chain(each, settings, outbound) for each in settings.chains}

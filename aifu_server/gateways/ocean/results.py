@@ -5,16 +5,17 @@ from enum import IntEnum
 from typing import Any
 from urllib.parse import urlencode
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.ocean.crypto import checksummed
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.files import Opened, whole
-from aifu_server.model.codec import to_file
+from aifu_server.model.codec import TEXT, media_of, to_file
 from aifu_server.model.errors import Gone
 from aifu_server.model.graph import Port
+from aifu_server.model.jobs import Job, JobState, Phase
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.jobs import Job, Jobs, JobState, Phase
-from aifu_server.service.media import TEXT, media_of, suffix_of
+from aifu_server.service.jobs.api import Jobs
+from aifu_server.service.media import suffix_of
 
 _LOG = "algorithm.log"
 
@@ -105,7 +106,7 @@ async def open_result(jobs: Jobs, job: Job, index: int) -> Opened:
     if index == len(outputs):
         return Opened(whole(_log(job)), len(_log(job)), TEXT, _LOG)
     port, values, file = (await jobs.ports(job))[index], await jobs.outputs(job), outputs[index]
-    body = await converting(file["size"], lambda: _content(port, values))
+    body = await offload(file["size"], lambda: _content(port, values))
     return Opened(whole(body), len(body), file["media"], file["filename"])
 
 

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from aifu_server.concurrency.locks import seen_through
 from aifu_server.gateways.ocean import inputs
 from aifu_server.gateways.ocean.algorithms import Program, Programs
 from aifu_server.gateways.ocean.crypto import Key
@@ -18,7 +17,8 @@ from aifu_server.gateways.ocean.identity import Nonces
 from aifu_server.gateways.ocean.results import describe_outputs
 from aifu_server.gateways.ocean.settings import Environment, OceanSettings
 from aifu_server.model.errors import Busy, Gone, NotFound, Unavailable
-from aifu_server.service.jobs import Hooks, Job, Terms
+from aifu_server.model.jobs import Job, JobOptions
+from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.service import Service
 
 GATEWAY = "ocean"
@@ -44,7 +44,7 @@ class Runs(Hooks):
     ) -> Job:
         """`meta` has `datasets`, `algorithm`, `agreement`, `paid_until` and the sealed `files`."""
         meta |= {"environment": environment.id, "checksum": program.checksum}
-        terms = Terms(deadline=min(meta["paid_until"], time.time() + environment.max_job_seconds))
+        options = JobOptions(deadline=min(meta["paid_until"], time.time() + environment.max_job_seconds))
 
         async def admit() -> Job:
             async with self._admitting:
@@ -54,10 +54,10 @@ class Runs(Hooks):
                 if sum(job.meta["environment"] == environment.id for job in unfinished) >= environment.max_jobs:
                     raise Unavailable("The compute environment is full. Try again later.")
                 owner, job_id = f"{GATEWAY}:{consumer}", secrets.token_hex(16)
-                return await self._jobs.submit(owner, program.workflow, values, terms, meta=meta, job_id=job_id)
+                return await self._jobs.submit(owner, program.workflow, values, options, meta=meta, job_id=job_id)
 
         try:
-            return await seen_through(self._runtime, admit())
+            return await self._runtime.tasks.shield(admit())
         except Busy:
             raise Unavailable("This address has too many jobs. Delete some, or try again later.") from None
 
@@ -81,7 +81,7 @@ class Runs(Hooks):
         return job if job.ended else await self._jobs.cancel(await self._jobs.note(job, stop_requested=True))
 
     def started(self) -> None:
-        self._runtime.spawn(self._end_orphans())
+        self._runtime.tasks.spawn(self._end_orphans())
 
     async def _end_orphans(self) -> None:
         """The job layer would keep a job whose modules are gone until they came back. A buyer should not wait."""

@@ -11,11 +11,11 @@ from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.codes import Fault
 from aifu_server.gateways.vesta.parameters import Text
 from aifu_server.gateways.vesta.settings import ANNOTATIONS_ID, KEY, STORAGE_ID, InputSettings, VestaSettings
-from aifu_server.model.codec import checked_url, from_text
+from aifu_server.model.codec import from_text
 from aifu_server.model.errors import Malformed, Refused
 from aifu_server.model.graph import Port
+from aifu_server.model.jobs import Download, Job, JobOptions
 from aifu_server.model.names import quote
-from aifu_server.service.jobs import Job, Link, Terms
 from aifu_server.service.service import Service
 
 _ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._-]{0,127}")
@@ -100,14 +100,14 @@ class Annotator:
         callback = self._checked(_CALLBACK, given[_CALLBACK]) if _CALLBACK in given else None
         values |= {name: self._value(name, given[name]) for name in named if not _is_link(name)}
         inputs = {each.port.name: values.get(name, each.default) for name, each in self._inputs.items()}
-        terms = Terms(
+        options = JobOptions(
             retries=self.settings.retries,
             retry_delay=self.settings.retry_delay,
             webhook=callback,
             keep_seconds=self._config.result_ttl,
             tombstone_seconds=_TOMBSTONE_SECONDS,
         )
-        return await self._service.jobs.submit(owner, self.workflow, inputs, terms, meta=meta)
+        return await self._service.jobs.submit(owner, self.workflow, inputs, options, meta=meta)
 
     def _stored_documents(self, path_id: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
         """Links by parameter. The path's id wins over `doc_url`, but a further document's URL wins over its id."""
@@ -129,12 +129,12 @@ class Annotator:
             raise Fault(codes.WRONG_VALUE, f"{quote(parameter)} cannot be used: this server has no `{setting}`.")
         return template.replace(placeholder, value)
 
-    def _link(self, url: str, parameter: str, trusted: bool = False) -> Link:
-        return Link(url, parameter, self._config.max_file_bytes, trusted=trusted)
+    def _link(self, url: str, parameter: str, trusted: bool = False) -> Download:
+        return Download(url, parameter, self._config.max_file_bytes, trusted=trusted)
 
     def _checked(self, parameter: str, url: Any) -> str:
         with _blaming(parameter, codes.BAD_URL):
-            return checked_url(self._service.outbound, url)
+            return self._service.outbound.checked(url)
 
     def _value(self, parameter: str, value: Any) -> Any:
         port = self._inputs[parameter].port

@@ -6,16 +6,15 @@ from urllib.parse import parse_qsl
 
 from aiohttp import hdrs
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.vesta.settings import KEY
-from aifu_server.model.codec import read_fields
+from aifu_server.model.codec import JSON, Encoding, read_fields, read_value
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.graph import Port
-from aifu_server.service.media import JSON
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.multipart import Part, parts_of
-from aifu_server.web.http.negotiation import Form, form_of, read_value
-from aifu_server.web.http.routing import Ask
+from aifu_server.web.http.negotiation import encoding_of
+from aifu_server.web.http.routing import RequestContext
 
 _LIMIT = f"[{KEY}] max_body_bytes"
 _STRING = parse_type("string")
@@ -36,19 +35,19 @@ def _pairs(encoded: str) -> dict[str, Any]:
     return {name: Text(value) for name, value in reversed(pairs)}
 
 
-def query(ask: Ask) -> dict[str, Any]:
-    return _pairs(ask.request.raw_path.partition("?")[2])
+def query(ctx: RequestContext) -> dict[str, Any]:
+    return _pairs(ctx.request.raw_path.partition("?")[2])
 
 
-async def submitted(ask: Ask, limit: int, takes_json: bool) -> dict[str, Any]:
-    return await _of_body(ask, limit, takes_json) | query(ask)
+async def submitted(ctx: RequestContext, limit: int, takes_json: bool) -> dict[str, Any]:
+    return await _of_body(ctx, limit, takes_json) | query(ctx)
 
 
-async def _of_body(ask: Ask, limit: int, takes_json: bool) -> dict[str, Any]:
-    media = ask.request.content_type
-    body = await read_body(ask, limit, _LIMIT)
+async def _of_body(ctx: RequestContext, limit: int, takes_json: bool) -> dict[str, Any]:
+    media = ctx.request.content_type
+    body = await read_body(ctx, limit, _LIMIT)
     if media == "multipart/form-data":
-        return await converting(len(body), partial(_parts, body, ask.request.headers[hdrs.CONTENT_TYPE]))
+        return await offload(len(body), partial(_parts, body, ctx.request.headers[hdrs.CONTENT_TYPE]))
     if media == "application/x-www-form-urlencoded":
         return _pairs(_text(body))
     if media != JSON or not takes_json or not body:
@@ -65,4 +64,4 @@ def _part_text(part: Part) -> str:
     """Only a field of text may name its charset. A file's bytes stay as they are."""
     if part.is_file or not (part.content_type or "text/").lower().startswith("text/"):
         return _text(part.data)
-    return str(read_value(Port(part.name, _STRING), part.data, Form.RAW, form_of(part.content_type)[1]))
+    return str(read_value(Port(part.name, _STRING), part.data, Encoding.RAW, encoding_of(part.content_type)[1]))

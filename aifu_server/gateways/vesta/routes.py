@@ -14,11 +14,11 @@ from aifu_server.gateways.vesta.annotators import Annotator
 from aifu_server.gateways.vesta.codes import Fault
 from aifu_server.gateways.vesta.settings import GATEWAY, Pages, VestaSettings
 from aifu_server.gateways.vesta.tasks import Tasks
+from aifu_server.model.codec import JSON
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote, suggest
-from aifu_server.service.media import JSON
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import Ask
+from aifu_server.web.http.routing import RequestContext
 
 _SUBMITTING = ("annotate", "process")
 _FOLLOWING = ("status", "cancel")
@@ -56,8 +56,8 @@ def _target(words: list[str]) -> _Target | None:
     return None
 
 
-def _wants_html(ask: Ask, unless_told: bool) -> bool:
-    entries = ",".join(ask.request.headers.getall(hdrs.ACCEPT, ())).lower().split(",")
+def _wants_html(ctx: RequestContext, unless_told: bool) -> bool:
+    entries = ",".join(ctx.request.headers.getall(hdrs.ACCEPT, ())).lower().split(",")
     named = {each.partition(";")[0].strip() for each in entries if not re.search(r";\s*q=0(\.0*)?\s*(;|$)", each)}
     return JSON not in named and (unless_told or "text/html" in named)
 
@@ -68,47 +68,47 @@ class Routes:
         self._annotators = annotators
         self._tasks = tasks
 
-    async def answer(self, ask: Ask) -> web.Response:
+    async def answer(self, ctx: RequestContext) -> web.Response:
         # Split before it is decoded, so that an escaped slash stays inside its id.
-        words = ask.request.raw_path.partition("?")[0].split("/")[self._config.prefix.count("/") + 1 :]
+        words = ctx.request.raw_path.partition("?")[0].split("/")[self._config.prefix.count("/") + 1 :]
         target = _target([unquote(word) for word in words])
         try:
-            return await self._dispatch(ask, target)
+            return await self._dispatch(ctx, target)
         except Exception as error:
-            fault = codes.fault_of(error, ask.service.runtime.closing)
-        if _wants_html(ask, unless_told=bool(target and target.canarie)):
+            fault = codes.fault_of(error, ctx.service.closing)
+        if _wants_html(ctx, unless_told=bool(target and target.canarie)):
             response = pages.listing("Error", fault.head | fault.vesta, fault.status)
         else:
             response = json_response(fault.head | {"vesta": fault.vesta}, fault.status)
         response.headers.update(fault.headers)
         return response
 
-    async def _dispatch(self, ask: Ask, target: _Target | None) -> web.Response:
+    async def _dispatch(self, ctx: RequestContext, target: _Target | None) -> web.Response:
         if target is None:
             raise Fault(codes.NO_ROUTE, "", 404)
-        if ask.request.method not in target.methods:
+        if ctx.request.method not in target.methods:
             raise Fault(codes.NO_ROUTE, "", 405, {hdrs.ALLOW: ", ".join(target.methods)})
         if target.service is not None and target.service not in self._annotators:
             advice = suggest(target.service, self._annotators)
             raise Fault(codes.UNKNOWN_SERVICE, f"There is no service {quote(target.service)}. {advice}")
         if target.action in _FOLLOWING:
-            return json_response(await self._follow(ask, target))
+            return json_response(await self._follow(ctx, target))
         if target.service is None:
-            url = ask.gate.base_url(ask.request) + self._config.prefix
+            url = ctx.auth.base_url(ctx.request) + self._config.prefix
             services = {name: pages.entry(each, url) for name, each in self._annotators.items()}
             return json_response({"version": pages.API_VERSION, "services": services})
         annotator = self._annotators[target.service]
         if target.canarie:
-            return await self._describe(ask, annotator, target.action)
-        owner = self._owner(ask)
-        given = await parameters.submitted(ask, self._config.max_body_bytes, takes_json=target.action == "process")
+            return await self._describe(ctx, annotator, target.action)
+        owner = self._owner(ctx)
+        given = await parameters.submitted(ctx, self._config.max_body_bytes, takes_json=target.action == "process")
         return json_response({"uuid": (await annotator.submit(owner, target.action, target.document, given)).id})
 
-    def _owner(self, ask: Ask) -> str:
+    def _owner(self, ctx: RequestContext) -> str:
         if self._config.anonymous:
-            names, cure = ["anonymous"] if is_local(ask.request) else [], "Only this machine is let in, directly."
+            names, cure = ["anonymous"] if is_local(ctx.request) else [], "Only this machine is let in, directly."
         else:
-            sent = ",".join(ask.request.headers.getall(hdrs.AUTHORIZATION, ()))
+            sent = ",".join(ctx.request.headers.getall(hdrs.AUTHORIZATION, ()))
             forms = (sent, re.sub("^bearer +", "", sent, flags=re.IGNORECASE))
             names = [name for name, token in self._config.tokens.items() for each in forms if same_secret(each, token)]
             cure = "The token in the Authorization header is missing or wrong."
@@ -116,19 +116,19 @@ class Routes:
             raise Fault(codes.UNEXPECTED, cure, 401, {hdrs.WWW_AUTHENTICATE: "Bearer"})
         return f"{GATEWAY}:{names[0]}"
 
-    async def _follow(self, ask: Ask, target: _Target) -> dict[str, Any]:
-        owner = None if self._config.public_status else self._owner(ask)
-        job_id, jobs = parameters.query(ask).get("uuid"), ask.service.jobs
+    async def _follow(self, ctx: RequestContext, target: _Target) -> dict[str, Any]:
+        owner = None if self._config.public_status else self._owner(ctx)
+        job_id, jobs = parameters.query(ctx).get("uuid"), ctx.service.jobs
         if job_id is None:
-            raise codes.missing(ask.request.method, target.action, "uuid")
+            raise codes.missing(ctx.request.method, target.action, "uuid")
         with suppress(NotFound):
             job = await jobs.get(str(job_id), owner)
             if job.gateway == GATEWAY and target.service in (None, job.meta["service"]):
                 return await self._tasks.status(await jobs.cancel(job) if target.action == "cancel" else job)
         raise Fault(codes.UNKNOWN_UUID, f"There is no job {quote(job_id)}.")
 
-    async def _describe(self, ask: Ask, annotator: Annotator, action: str) -> web.Response:
-        workers = ask.service.jobs.workers(annotator.workflow)
+    async def _describe(self, ctx: RequestContext, annotator: Annotator, action: str) -> web.Response:
+        workers = ctx.service.jobs.workers(annotator.workflow)
         if action == "info":
             fields = pages.info(annotator) | {"activeWorkers": workers}
         elif action != "stats":
@@ -137,6 +137,6 @@ class Routes:
             fields = await self._tasks.stats(annotator.name)
         else:
             raise Fault(codes.NOT_ACCEPTING, "This service cannot run jobs at present.", 503)
-        if _wants_html(ask, unless_told=True):
+        if _wants_html(ctx, unless_told=True):
             return pages.listing(f"{annotator.name}: {action}", fields)
         return json_response(fields)

@@ -15,11 +15,11 @@ import orjson
 
 from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.settings import GATEWAY
-from aifu_server.model.codec import to_fields
+from aifu_server.model.codec import JSON, to_fields
 from aifu_server.model.errors import AifuError, FetchFailed, Gone, Malformed
+from aifu_server.model.jobs import Job, JobState, Phase
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.jobs import Callback, Hooks, Job, JobState, Phase, Statement
-from aifu_server.service.media import JSON
+from aifu_server.service.jobs.hooks import Callback, Hooks, Statement
 from aifu_server.service.service import Service
 
 _STORE_SECONDS = 10
@@ -59,7 +59,7 @@ class Tasks(Hooks):
     def __init__(self, service: Service) -> None:
         self._jobs = service.jobs
         self._outbound = service.outbound
-        self._counters = service.entries(GATEWAY)
+        self._counters = service.key_value_store(GATEWAY)
 
     async def status(self, job: Job) -> dict[str, Any]:
         if job.progress == 1 and not _is_storing(job):

@@ -14,18 +14,18 @@ from aifu_server.gateways.webgate.config import KEY, Config, Setup
 from aifu_server.gateways.webgate.signing import UNVERIFIABLE, Signer, check_digest, verify
 from aifu_server.model.errors import AifuError, Malformed, Stalled, UnsupportedMedia
 from aifu_server.model.names import fold
-from aifu_server.service.jobs import Hooks
+from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.service import Service
 from aifu_server.settings import load_settings
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import ANY, OPEN, Ask, Route
+from aifu_server.web.http.routing import ANY, OPEN, RequestContext, Route
 
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:
     gateway = _Gateway(service, Setup(service, table))
     service.jobs.attach("webgate", Hooks())
-    service.runtime.loop.add_signal_handler(signal.SIGHUP, gateway.read_again)
+    service.tasks.loop.add_signal_handler(signal.SIGHUP, gateway.read_again)
     return [Route(ANY, gateway.setup.config.prefix + "/v2/{rest...}", OPEN, gateway.handle)]
 
 
@@ -49,9 +49,9 @@ class _Gateway:
             self.setup = setup
             log.info("[%s] was read again. Routes: %s", KEY, ", ".join(setup.endpoints) or "none")
 
-    async def handle(self, ask: Ask) -> web.StreamResponse:
+    async def handle(self, ctx: RequestContext) -> web.StreamResponse:
         try:
-            return await _serve(ask, self.setup)
+            return await _serve(ctx, self.setup)
         except Denied as denied:
             response = json_response({"message": denied.message}, denied.status)
             if denied.status == 405:
@@ -59,30 +59,30 @@ class _Gateway:
             return response
 
 
-async def _serve(ask: Ask, setup: Setup) -> web.StreamResponse:
-    request, config = ask.request, setup.config
+async def _serve(ctx: RequestContext, setup: Setup) -> web.StreamResponse:
+    request, config = ctx.request, setup.config
     anonymous = config.anonymous and is_local(request)
     signer = Signer(None) if anonymous else verify(request, setup.apps, config.clock_skew)
-    endpoint = setup.endpoints.get(f"/v2/{ask.path['rest']}")
+    endpoint = setup.endpoints.get(f"/v2/{ctx.path['rest']}")
     if endpoint and request.method == hdrs.METH_POST:
-        return await _post(Call(ask, config, endpoint, signer.app_id, session=False), signer)
+        return await _post(Call(ctx, config, endpoint, signer.app_id, session=False), signer)
     if signer.digest is not None:  # a wrong one is told before a wrong route
         try:
             async with asyncio.timeout(config.session_timeout):
-                await _signed_body(ask, config, signer)
+                await _signed_body(ctx, config, signer)
         except (AifuError, Failure, TimeoutError):
             raise Denied(401, UNVERIFIABLE) from None
     if endpoint is None:
         raise Denied(404, "not found")
     if request.method != hdrs.METH_GET or not web.WebSocketResponse().can_prepare(request):
         raise Denied(405, "method not allowed")
-    return await Session(Call(ask, config, endpoint, signer.app_id, session=True)).hold()
+    return await Session(Call(ctx, config, endpoint, signer.app_id, session=True)).hold()
 
 
 async def _post(call: Call, signer: Signer) -> web.Response:
     try:
         async with asyncio.timeout(call.config.session_timeout):
-            await call.add(await _signed_body(call.ask, call.config, signer))
+            await call.add(await _signed_body(call.ctx, call.config, signer))
             return json_response(await call.run())
     except (Denied, ConnectionError):
         raise
@@ -91,9 +91,9 @@ async def _post(call: Call, signer: Signer) -> web.Response:
         return json_response(failure.envelope(call.sid), failure.code.status)
 
 
-async def _signed_body(ask: Ask, config: Config, signer: Signer) -> bytes:
+async def _signed_body(ctx: RequestContext, config: Config, signer: Signer) -> bytes:
     try:
-        body = await read_body(ask, config.max_input_bytes, "max_input_bytes")
+        body = await read_body(ctx, config.max_input_bytes, "max_input_bytes")
     except (Malformed, UnsupportedMedia) as error:
         raise Failure(Code.NOT_JSON, error.detail) from None
     except Stalled as error:

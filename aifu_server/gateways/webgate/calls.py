@@ -10,22 +10,24 @@ from typing import Any
 import orjson
 from aiohttp import WSMsgType, web
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.webgate.answers import Answers
 from aifu_server.gateways.webgate.codes import Code, Failure, explain, failure_of
 from aifu_server.gateways.webgate.config import Config, Endpoint
 from aifu_server.gateways.webgate.frames import Input
 from aifu_server.model.graph import Port
-from aifu_server.service.jobs import Job, JobState, Terms
-from aifu_server.web.http.routing import Ask
+from aifu_server.model.jobs import Job, JobOptions, JobState
+from aifu_server.web.http.routing import RequestContext
 
-_TERMS = Terms(keep_seconds=60)
+_TERMS = JobOptions(keep_seconds=60)
 """Nobody can ask for a result later, or delete one, so kept jobs would only use up the app's quota."""
 
 
 class Call:
-    def __init__(self, ask: Ask, config: Config, endpoint: Endpoint, app_id: str | None, session: bool) -> None:
-        self.ask = ask
+    def __init__(
+        self, ctx: RequestContext, config: Config, endpoint: Endpoint, app_id: str | None, session: bool
+    ) -> None:
+        self.ctx = ctx
         self.config = config
         self._id = str(uuid.uuid4())
         self.sid = f"{endpoint.label}@{self._id}"
@@ -37,12 +39,12 @@ class Call:
 
     async def add(self, frame: bytes) -> bool:
         """Whether the input is complete."""
-        return await converting(len(frame), partial(self._input.add, frame))
+        return await offload(len(frame), partial(self._input.add, frame))
 
     async def run(self, listener: Callable[[Port, Any], Awaitable[None]] | None = None) -> bytes:
         """The last envelope. Cancelling this cancels the job, as does a restart, since it has a listener."""
-        jobs, spawn = self.ask.service.jobs, self.ask.service.runtime.spawn
-        inputs = await converting(self._input.size, self._input.values)
+        jobs, spawn = self.ctx.service.jobs, self.ctx.service.tasks.spawn
+        inputs = await offload(self._input.size, self._input.values)
         accepted = spawn(
             jobs.submit(self._owner, self._workflow, inputs, _TERMS, job_id=self._id, listener=listener or _unheard)
         )
@@ -53,11 +55,11 @@ class Call:
             raise
         if job.state is not JobState.SUCCEEDED:
             raise failure_of(job)
-        return await converting(job.outputs_size, partial(self.answers.last, await jobs.outputs(job), self._session))
+        return await offload(job.outputs_size, partial(self.answers.last, await jobs.outputs(job), self._session))
 
     async def _abandon(self, accepted: Awaitable[Job]) -> None:
         """The caller may have left while its job was still on the way to the disk."""
-        await self.ask.service.jobs.cancel(await accepted)
+        await self.ctx.service.jobs.cancel(await accepted)
 
 
 async def _unheard(port: Port, value: Any) -> None:
@@ -73,8 +75,8 @@ class Session:
 
     async def hold(self) -> web.StreamResponse:
         call, socket = self._call, self._socket
-        socket.headers.update(call.ask.headers)
-        await socket.prepare(call.ask.request)
+        socket.headers.update(call.ctx.headers)
+        await socket.prepare(call.ctx.request)
         try:
             async with asyncio.timeout(call.config.session_timeout):
                 while not await call.add(await self._next_frame()):
@@ -136,13 +138,13 @@ class Session:
             self._interruption.set_result(error)
 
     async def _end(self, last: bytes) -> None:
-        ask = self._call.ask
-        patience = self._call.config.session_timeout + ask.service.settings.limits.stall_seconds
+        ctx = self._call.ctx
+        patience = self._call.config.session_timeout + ctx.service.settings.limits.stall_seconds
         try:
             with suppress(ConnectionError):
                 async with asyncio.timeout(patience):
                     await self._socket.send_frame(last, WSMsgType.TEXT)
                     await self._socket.close()
         except TimeoutError:
-            if ask.request.transport:
-                ask.request.transport.abort()  # closing would wait for a client that does not read
+            if ctx.request.transport:
+                ctx.request.transport.abort()  # closing would wait for a client that does not read

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Any
 
 from aifu_server.model.errors import AifuError, Busy, DiskFull, Malformed, ModuleRejected, TooLarge
-from aifu_server.service.jobs import Job
+from aifu_server.model.jobs import Job
 
 log = logging.getLogger("aifu.webgate")
 

@@ -12,7 +12,7 @@ from aifu_server.model.codec import from_file, from_text, kind_of, read_fields
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.service.ports import at_input, complete, on_port
+from aifu_server.model.ports import at_input, complete, on_port
 
 BEGIN, CONTINUE, END, ONCE = range(4)
 

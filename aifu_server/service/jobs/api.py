@@ -10,18 +10,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from aifu_server.concurrency.locks import seen_through
+from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.db import jobs as rows
 from aifu_server.db import records
 from aifu_server.db.database import Database
-from aifu_server.db.jobs import Job, JobState, Link, Phase, Terms, gateway_of
 from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.engine.instances.instance import shutting_down
+from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.graph import Port
-from aifu_server.model.messages import Kind, Receipt
+from aifu_server.model.jobs import Download, Job, JobOptions, JobState, Phase, gateway_of
+from aifu_server.model.messages import IdempotencyRecord, Kind
 from aifu_server.model.names import quote
+from aifu_server.model.ports import on_port
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.controllers import Controllers
 from aifu_server.service.jobs.hooks import Hooks
@@ -30,7 +31,6 @@ from aifu_server.service.jobs.repository import Books, Listener
 from aifu_server.service.jobs.runner import Runner
 from aifu_server.service.jobs.scheduler import Backlog, Lane, Pool, log
 from aifu_server.service.jobs.webhooks import Webhooks
-from aifu_server.service.ports import on_port
 from aifu_server.service.workflows.cache import Versions, pool_of
 from aifu_server.service.workflows.version import Workflow
 
@@ -48,7 +48,13 @@ class Jobs:
     """An owner is an account's id, or `GATEWAY:USER`."""
 
     def __init__(
-        self, runtime: Runtime, database: Database, outbound: Outbound, controllers: Controllers, versions: Versions
+        self,
+        runtime: Runtime,
+        database: Database,
+        outbound: Outbound,
+        controllers: Controllers,
+        versions: Versions,
+        crash_retry: CrashRetry,
     ) -> None:
         self._runtime = runtime
         self._database = database
@@ -57,7 +63,7 @@ class Jobs:
         self._hooks = {"": Hooks()}
         self.webhooks = Webhooks(runtime, database, outbound, self._hooks)
         self._books = Books(runtime.settings, database, controllers, self.webhooks, self._hooks, self._schedule_expiry)
-        self._runner = Runner(runtime, database, outbound, self._books, versions, self._hooks)
+        self._runner = Runner(runtime, database, outbound, self._books, versions, self._hooks, crash_retry)
         self._queued = Backlog(runtime, partial(rows.next_to_run, database), self._runner.attempt)
         self._expiring = Backlog(runtime, lambda of, _, most: rows.next_to_expire(database, of, most), self._expire)
         self._newest = 0.0
@@ -92,30 +98,30 @@ class Jobs:
     def workers(self, workflow: Workflow) -> int:
         """How many of its jobs can run at once: none while the server or one of its modules is out of order."""
         plan = self._versions.note(workflow)
-        troubles = (self._database.writer.trouble, *(use.module.placement.trouble() for use in plan.uses))
-        return 0 if self._runtime.closing or any(troubles) else pool_of(plan).slots
+        troubles = (self._database.writer.trouble, *(module.trouble() for module in plan.modules))
+        return 0 if self._runtime.tasks.closing or any(troubles) else pool_of(plan).slots
 
     async def submit(
         self,
         owner: str,
         workflow: Workflow,
         inputs: Mapping[str, Any],
-        terms: Terms = Terms(),  # noqa: B008
+        options: JobOptions = JobOptions(),  # noqa: B008
         *,
         meta: Mapping[str, Any] | None = None,
         job_id: str | None = None,
         listener: Listener | None = None,
-        receipt: Receipt | None = None,
+        idempotency: IdempotencyRecord | None = None,
     ) -> Job:
-        """`inputs` has a plain value or a `Link` by each port's own name. Returns once the job is on disk.
+        """`inputs` has a plain value or a `Download` by each port's own name. Returns once the job is on disk.
 
         If there is a job with this `job_id` already, that one is returned.
         """
-        if self._runtime.closing:
+        if self._runtime.tasks.closing:
             raise shutting_down()
         if not owner.isprintable():
             raise Malformed("A user's name must be printable text.")
-        links = {name: value for name, value in inputs.items() if isinstance(value, Link)}
+        links = {name: value for name, value in inputs.items() if isinstance(value, Download)}
         for link in links.values():
             if not link.trusted:
                 self._outbound.check(link.url)
@@ -131,8 +137,8 @@ class Jobs:
             *(job_id or str(uuid.uuid4()), owner, workflow.name, workflow.version, JobState.QUEUED, Phase.WAITING),
             created=self._newest,
             due=now,
-            expires=terms.deadline,
-            terms=replace(terms, links=links, attended=listener is not None),
+            expires=options.deadline,
+            options=replace(options, links=links, attended=listener is not None),
             meta=dict(meta or {}),
         )
 
@@ -141,13 +147,13 @@ class Jobs:
                 if earlier is not None:
                     return earlier
                 version = records.keep_version(workflow.version, workflow.pin)
-                accepted = await self._books.accept(job, pack(encoded), [version], receipt)
+                accepted = await self._books.accept(job, pack(encoded), [version], idempotency)
                 if listener:
                     self._books.listeners[job.id] = listener
             self._queued.offer(lane)
             return accepted
 
-        return await seen_through(self._runtime, accept())
+        return await self._runtime.tasks.shield(accept())
 
     async def get(self, job_id: str, owner: str | None = None) -> Job:
         """Raises `NotFound`, also for another's job. Without `owner`, the caller must check whose it is."""
@@ -161,12 +167,12 @@ class Jobs:
         if job.ended:
             return job
         ending = self._books.endings.setdefault(job.id, asyncio.Event())
-        if not (await self.get(job.id)).ended and not self._runtime.closing:
+        if not (await self.get(job.id)).ended and not self._runtime.tasks.closing:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await ending.wait()
         job = await self.get(job.id)
-        if not job.ended and self._runtime.closing:
+        if not job.ended and self._runtime.tasks.closing:
             raise shutting_down()
         return job
 
@@ -206,7 +212,7 @@ class Jobs:
         job = await self.cancel(job)
         if not job.expired:
             await self._clean_up(job)
-        await seen_through(self._runtime, self._remove(job.id))
+        await self._runtime.tasks.shield(self._remove(job.id))
 
     def accounts(self) -> set[str]:
         """Those that own anything here."""
@@ -230,7 +236,7 @@ class Jobs:
                     attempt.task.cancel()
                 return new
 
-        return await seen_through(self._runtime, exclusively())
+        return await self._runtime.tasks.shield(exclusively())
 
     async def _remove(self, job_id: str) -> None:
         async with self._books.held(job_id) as job:
@@ -251,11 +257,11 @@ class Jobs:
         with suppress(NotFound):
             if not job.ended:
                 await self.cancel(job)
-            elif job.expired or not job.terms.tombstone_seconds:
+            elif job.expired or not job.options.tombstone_seconds:
                 await self.delete(job)
             else:
                 await self._clean_up(job)
-                expires = job.expires + job.terms.tombstone_seconds
+                expires = job.expires + job.options.tombstone_seconds
                 await self._change(job, partial(replace, expired=True, expires=expires, outputs=0, outputs_size=0))
 
     async def _clean_up(self, job: Job) -> None:

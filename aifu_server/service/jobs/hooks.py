@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aifu_server.db.jobs import Job
-from aifu_server.db.sqlite.statements import Statement
+from aifu_server.db.sqlite.statements import Statement as Statement
+from aifu_server.model.jobs import Job
 
 
 class Callback(NamedTuple):
@@ -39,7 +39,7 @@ class Hooks:
         return ()
 
     async def callback(self, job: Job) -> Callback | None:
-        """What to post to `terms.webhook`, at each attempt. None gives it up; an `AifuError` fails the attempt."""
+        """What to post to `options.webhook`, at each attempt. None gives it up; an `AifuError` fails the attempt."""
         return None
 
     async def clean_up(self, job: Job) -> None:

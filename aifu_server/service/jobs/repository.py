@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakValueDictionary
 
-from aifu_server.concurrency.futures import settle
+from aifu_server.concurrency.futures import resolve
 from aifu_server.concurrency.locks import Locks
 from aifu_server.db import jobs as rows
 from aifu_server.db.database import Database
-from aifu_server.db.jobs import ROW_BYTES, Job, JobState
 from aifu_server.db.messages import write_change
 from aifu_server.db.sqlite.statements import Statement
 from aifu_server.model.errors import AifuError, Busy
 from aifu_server.model.graph import Port
-from aifu_server.model.messages import Change, Kind, Message, Receipt
+from aifu_server.model.jobs import ROW_BYTES, Job, JobState
+from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
 from aifu_server.service.controllers import Controllers
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.jobs.scheduler import log
@@ -85,7 +85,9 @@ class Books:
         async with self._locks[job_id]:
             yield await self.find(job_id)
 
-    async def accept(self, job: Job, inputs: bytes, also: Sequence[Statement], receipt: Receipt | None) -> Job:
+    async def accept(
+        self, job: Job, inputs: bytes, also: Sequence[Statement], idempotency: IdempotencyRecord | None
+    ) -> Job:
         limits, owner = self._settings.limits, job.owner
         if self.unfinished[owner] >= limits.jobs:
             raise Busy(f"This account is at [limits] jobs ({limits.jobs}). Cancel one, or let one finish.")
@@ -95,7 +97,7 @@ class Books:
         message = self._message(Kind.INPUT, inputs)
         job = replace(job, inputs=message.id, inputs_size=message.size)
         also = [*also, *self._hooks[job.gateway].alongside(job)]
-        await self._commit(None, job, Change([message], receipt=receipt), also, refusable=True)
+        await self._commit(None, job, Change([message], idempotency=idempotency), also, refusable=True)
         return job
 
     async def save(self, old: Job, new: Job, *, outputs: bytes | None = None, refusable: bool = False) -> Job:
@@ -105,7 +107,7 @@ class Books:
             change.added = [message := self._message(Kind.OUTPUT, outputs)]
             new = replace(new, inputs=0, inputs_size=0, outputs=message.id, outputs_size=message.size)
         if new.ended and not old.ended:
-            also += [self._webhooks.keep(new)] if new.terms.webhook else []
+            also += [self._webhooks.keep(new)] if new.options.webhook else []
             try:
                 also += self._hooks.get(new.gateway, Hooks()).alongside(new)
             except Exception:
@@ -115,7 +117,7 @@ class Books:
 
     def ending(self, job: Job, state: JobState, error: AifuError | None = None) -> Job:
         """The job as it is once it has ended."""
-        now, keep = time.time(), job.terms.keep_seconds
+        now, keep = time.time(), job.options.keep_seconds
         expires = now + (self._settings.jobs.keep_seconds if keep is None else keep)
         job = replace(job, state=state, ended=now, expires=expires, error=error, inputs=0, inputs_size=0)
         return replace(job, progress=1.0) if state is JobState.SUCCEEDED else replace(job, outputs=0, outputs_size=0)
@@ -143,7 +145,7 @@ class Books:
                 self._follow(job.id, old, new)
             elif old is None:
                 self._count(job, -1)
-            settle(future, error)
+            resolve(future, error)
 
         write_change(self._database, job.id, change, statements, done, refusable)
         return future
@@ -161,15 +163,15 @@ class Books:
         elif attempt := self.attempts.get(job_id):
             attempt.job = new
         if new is not None:
-            if new.ended and new.terms.webhook and not (old and old.ended):
+            if new.ended and new.options.webhook and not (old and old.ended):
                 self._webhooks.kept(new)
             self._saved(new)
 
-    def _count(self, job: Job, sign: int) -> None:
+    def _count(self, job: Job, make_record: int) -> None:
         owner = job.owner
-        self._holdings[owner].stored.used += sign * job.size
-        self.unfinished[owner] += sign * (job.ended is None)
-        self.kept[owner] += sign
+        self._holdings[owner].stored.used += make_record * job.size
+        self.unfinished[owner] += make_record * (job.ended is None)
+        self.kept[owner] += make_record
         if not self.kept[owner]:
             del self.kept[owner], self.unfinished[owner]
             if job.gateway:  # which may have any number of users

@@ -8,30 +8,30 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.signal import Signal
 from aifu_server.db import jobs as rows
 from aifu_server.db.database import Database
-from aifu_server.db.jobs import Job, JobState, Link, Phase
 from aifu_server.db.messages import load_data
 from aifu_server.db.sqlite.writer import Write
 from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.calls.slots import Signal
 from aifu_server.engine.dataflow.driver import Collector, run_once
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.instances.crash_retry import MOST_ATTEMPTS, CrashRetry, given_up
 from aifu_server.engine.instances.journal import Meter
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
 from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
 from aifu_server.model.graph import Port
+from aifu_server.model.jobs import Download, Job, JobState, Phase
 from aifu_server.model.messages import Kind
 from aifu_server.model.names import quote
+from aifu_server.model.ports import complete
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.crash_retry import MOST_ATTEMPTS, given_up
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.jobs.payloads import pack, unpack
 from aifu_server.service.jobs.repository import Attempt, Books, Listener
 from aifu_server.service.jobs.scheduler import log
-from aifu_server.service.ports import complete
 from aifu_server.service.workflows.cache import Version, Versions
 
 _FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted)
@@ -64,7 +64,9 @@ class Runner:
         books: Books,
         versions: Versions,
         hooks: Mapping[str, Hooks],
+        crash_retry: CrashRetry,
     ) -> None:
+        self._crash_retry = crash_retry
         self._runtime = runtime
         self._database = database
         self._outbound = outbound
@@ -82,7 +84,7 @@ class Runner:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         version = await self._versions.get(job.version)
         ports = version.inputs if kind is Kind.INPUT else version.outputs
-        return await converting(len(packed), partial(unpack, ports, packed))
+        return await offload(len(packed), partial(unpack, ports, packed))
 
     async def attempt(self, job_id: str) -> None:
         """Whoever else ends the job cancels this task."""
@@ -93,15 +95,15 @@ class Runner:
             now = time.time()
             if job is None or job.ended or job.due > now:
                 return
-            unheard = job.terms.attended and job_id not in books.listeners
-            if unheard or (job.terms.deadline is not None and job.terms.deadline <= now):
+            unheard = job.options.attended and job_id not in books.listeners
+            if unheard or (job.options.deadline is not None and job.options.deadline <= now):
                 await books.save(job, books.ending(job, JobState.CANCELLED))
                 return
             attempt = books.attempts[job_id] = Attempt(job, task)
         try:
             await self._see_through(attempt)
         except asyncio.CancelledError:
-            if self._runtime.closing:  # an orderly shutdown is no strike against it
+            if self._runtime.tasks.closing:  # an orderly shutdown is no strike against it
                 self._database.writer.submit(Write(job_id, [rows.put_back(job)], refusable=False))
             raise
         finally:
@@ -132,10 +134,10 @@ class Runner:
 
     def _failed(self, error: AifuError, job: Job) -> Job:
         job = replace(job, failures=job.failures + 1)
-        if job.failures > job.terms.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
+        if job.failures > job.options.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
             return self._books.ending(job, JobState.FAILED, error)
-        due = time.time() + job.terms.retry_delay
-        return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, strikes=0)
+        due = time.time() + job.options.retry_delay
+        return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
 
     @asynccontextmanager
     async def _room(self, size: int) -> AsyncIterator[None]:
@@ -153,29 +155,29 @@ class Runner:
     async def _run(self, attempt: Attempt) -> bytes:
         job = attempt.job
         suspect = job.state is JobState.RUNNING  # the server died under it
-        if job.strikes >= MOST_ATTEMPTS:
+        if job.crashes >= MOST_ATTEMPTS:
             raise given_up()
         version, hooks = await self._versions.get(job.version), self._hooks[job.gateway]
         fetches = hooks.fetches(job)
-        phase = Phase.FETCHING if fetches or job.terms.links else Phase.RUNNING
-        async with self._runtime.probation.turn(job.strikes) if suspect else nullcontext():
+        phase = Phase.FETCHING if fetches or job.options.links else Phase.RUNNING
+        async with self._crash_retry.turn(job.crashes) if suspect else nullcontext():
             begun = partial(replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
-            await self._change(attempt, partial(begun, strikes=job.strikes + suspect))
+            await self._change(attempt, partial(begun, crashes=job.crashes + suspect))
             values = await self.values(job, Kind.INPUT)
             for port in version.inputs:
-                if link := job.terms.links.get(port.name):
+                if link := job.options.links.get(port.name):
                     values[port.name] = await self._download(port, link)
             if fetches:
                 values |= await hooks.fetch(attempt.job)
             attempt.job = replace(attempt.job, phase=Phase.RUNNING)
             return await self._exchange(attempt, version, values)
 
-    async def _download(self, port: Port, link: Link) -> Any:
+    async def _download(self, port: Port, link: Download) -> Any:
         try:
             file = await self._outbound.fetch(link.url, limit=link.limit, seconds=link.seconds, trusted=link.trusted)
             if link.media_types and file.media_type not in (each.lower() for each in link.media_types):
                 raise UnsupportedMedia(f"The file is {quote(file.media_type)}, not {' or '.join(link.media_types)}.")
-            return await converting(len(file.body), partial(from_file, port, file.body))
+            return await offload(len(file.body), partial(from_file, port, file.body))
         except AifuError as error:
             raise type(error)(f"{quote(link.field)}: {error.detail}", **error.extra | {"field": link.field}) from None
 
@@ -184,6 +186,6 @@ class Runner:
         assert isinstance(plan, Plan)
         inputs = complete(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
         limits = self._runtime.settings.limits
-        outlet = _Outlet(plan.graph.outputs, limits.queue_bytes, self._books.listeners.get(attempt.job.id))
-        await run_once(self._runtime, plan, inputs, outlet, partial(setattr, attempt, "progress"))
-        return pack(outlet.outputs)
+        sink = _Outlet(plan.graph.outputs, limits.queue_bytes, self._books.listeners.get(attempt.job.id))
+        await run_once(self._runtime, plan, inputs, sink, partial(setattr, attempt, "progress"))
+        return pack(sink.outputs)

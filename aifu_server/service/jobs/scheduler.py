@@ -75,7 +75,7 @@ class Backlog:
             self._stirred[lane.pool] = None
             if not self._pumping:
                 self._pumping = True
-                self._runtime.spawn(self._pump())
+                self._runtime.tasks.spawn(self._pump())
         elif lane not in self._timers or due < self._timers[lane][0]:
             if lane in self._timers:
                 self._timers[lane][1].cancel()
@@ -88,7 +88,7 @@ class Backlog:
     async def _pump(self) -> None:
         """One step for each pool in turn."""
         try:
-            while self._stirred and not self._runtime.closing:
+            while self._stirred and not self._runtime.tasks.closing:
                 pool = next(iter(self._stirred))
                 del self._stirred[pool]
                 turns = self._pools[pool]
@@ -125,7 +125,7 @@ class Backlog:
             turns.lanes[lane] += 1
             lanes[lane] = lanes.pop(lane)
             turns.waiting[lane.party] = turns.waiting.pop(lane.party)
-            self._runtime.spawn(self._see_to(turns, lane, item))
+            self._runtime.tasks.spawn(self._see_to(turns, lane, item))
             return
         offers = queue.offers
         try:
@@ -152,5 +152,5 @@ class Backlog:
             turns.taken.remove(item)
             turns.parties -= Counter([lane.party])
             turns.lanes -= Counter([lane])
-            if not self._runtime.closing:
+            if not self._runtime.tasks.closing:
                 self.offer(lane)

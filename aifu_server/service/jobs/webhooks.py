@@ -12,16 +12,16 @@ import orjson
 
 from aifu_server.db import jobs as rows
 from aifu_server.db.database import Database
-from aifu_server.db.jobs import Job, gateway_of
 from aifu_server.db.sqlite.statements import Statement
 from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.model.codec import JSON
 from aifu_server.model.errors import AifuError, FetchFailed
+from aifu_server.model.jobs import Job, gateway_of
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Callback, Hooks
 from aifu_server.service.jobs.scheduler import Backlog, Lane, Pool, log
-from aifu_server.service.kv import Entries
-from aifu_server.service.media import JSON
+from aifu_server.service.kv import KeyValueStore
 
 DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
 """Seconds before each further attempt: almost 22 hours in all."""
@@ -37,7 +37,7 @@ def _admits(total: int, to_host: int, to_url: int) -> bool:
 
 
 def _queue_of(job: Job) -> tuple[str, str]:
-    return f"{job.gateway}:" if job.gateway else job.owner, (job.terms.webhook or "").partition("?")[0]
+    return f"{job.gateway}:" if job.gateway else job.owner, (job.options.webhook or "").partition("?")[0]
 
 
 def _lane(sender: str, receiver: str) -> Lane:
@@ -51,7 +51,7 @@ class Webhooks:
         self._database = database
         self._outbound = outbound
         self._hooks = hooks
-        self._secrets = Entries(runtime, database, "webhook secrets")
+        self._secrets = KeyValueStore(runtime, database, "webhook secrets")
         self._backlog = Backlog(runtime, partial(rows.next_webhooks, database), self._deliver, _admits)
 
     async def start(self) -> None:
@@ -101,7 +101,7 @@ class Webhooks:
             return
         async with self._outbound.request(
             "POST",
-            job.terms.webhook or "",
+            job.options.webhook or "",
             headers={"Content-Type": JSON, **callback.headers},
             data=callback.body,
             seconds=_ANSWER_SECONDS,

@@ -12,7 +12,7 @@ from aifu_server.model.graph import Port
 from aifu_server.service.jobs.scheduler import Pool
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
-from aifu_server.service.workflows.version import Pin, Workflow
+from aifu_server.service.workflows.version import VersionSnapshot, Workflow
 
 _REMEMBERED = 256
 
@@ -26,7 +26,7 @@ class Version(NamedTuple):
 
 def pool_of(plan: Plan) -> Pool:
     """Jobs of the same modules share slots: no more than the narrowest can take, so the rest wait in fair turns."""
-    widths = {use.module.name: use.module.options.replicas * (use.module.options.batch or 1) for use in plan.uses}
+    widths = {module.name: module.options.replicas * (module.options.batch or 1) for module in plan.modules}
     width = min(widths.values(), default=plan.window)
     further = max(list(widths.values()).count(width) - 1, 0)  # stages as narrow, each with a job to work on
     return Pool(frozenset(widths), width + further)
@@ -47,7 +47,7 @@ class Versions:
     async def get(self, name: str) -> Version:
         if name in self._recent:
             return self._remember(name, self._recent[name])
-        pin = Pin(await records.version(self._database, name))
+        pin = VersionSnapshot(await records.version(self._database, name))
         plan: Plan | str
         try:
             plan = self._modules.plan(await asyncio.to_thread(pin.link, self._catalogue.module))

@@ -12,14 +12,14 @@ from aifu_server.model.errors import Misconfigured, NotFound, Refused
 from aifu_server.model.graph import Graph, Signature
 from aifu_server.model.linking import alone
 from aifu_server.model.names import fold, quote, suggest
-from aifu_server.service.workflows.version import Text, Workflow, link_text
+from aifu_server.service.workflows.version import DescriptionSource, Workflow, link_text
 from aifu_server.settings import ModuleSettings, Settings
 
 log = logging.getLogger("aifu.catalogue")
 
 
 class Catalogue:
-    def __init__(self, store: Store, texts: Iterable[Text], settings: Settings) -> None:
+    def __init__(self, store: Store, texts: Iterable[DescriptionSource], settings: Settings) -> None:
         """A workflow that cannot be linked is logged and left out."""
         self.store = store
         self.texts = {fold(text.name): text for text in texts}
@@ -27,13 +27,13 @@ class Catalogue:
         tuned = {fold(name): (name, each) for name, each in settings.modules.items()}
         for key, (name, _) in tuned.items():
             if key not in store.found and key not in store.left_out:
-                known = (shape.signature.name for shape, _ in store.found.values())
+                known = (spec.signature.name for spec, _ in store.found.values())
                 log.warning("[modules.%s] has no effect: there is no such module. %s", name, suggest(name, known))
         self.options = {
-            key: options_for(shape, tuned[key][1] if key in tuned else ModuleSettings())
-            for key, (shape, _) in store.found.items()
+            key: options_for(spec, tuned[key][1] if key in tuned else ModuleSettings())
+            for key, (spec, _) in store.found.items()
         }
-        self.workflows = {key: Workflow(alone(shape.signature)) for key, (shape, _) in store.found.items()}
+        self.workflows = {key: Workflow(alone(spec.signature)) for key, (spec, _) in store.found.items()}
         for key, text in self.texts.items():
             try:
                 self.workflows[key] = link_text(text, self.find, self.names)
@@ -66,7 +66,7 @@ class Catalogue:
 
     def link(self, description: Description) -> Graph:
         """Links a description as if it were one of the shared ones."""
-        text = Text(description.name, b"")
+        text = DescriptionSource(description.name, b"")
         text.description = description
         return link_text(text, self.find, self.names).graph
 
@@ -77,14 +77,14 @@ class Catalogue:
             raise NotFound(f"Module {quote(name)} is not available. {why}")
         return None
 
-    def find(self, name: str, within: Text) -> Signature | Text | None:
+    def find(self, name: str, within: DescriptionSource) -> Signature | DescriptionSource | None:
         """A workflow hides the module of its name, except from itself."""
         text = self.texts.get(fold(name))
         if text is not None and (within.uploaded or fold(within.name) != fold(name)):
             return text
         return self.module(name)
 
-    def names(self, within: Text | None) -> list[str]:
+    def names(self, within: DescriptionSource | None) -> list[str]:
         return list(dict.fromkeys(workflow.name for workflow in self.workflows.values()))
 
 
@@ -92,8 +92,8 @@ def unknown_workflow(name: str, known: Iterable[str]) -> NotFound:
     return NotFound(f"There is no workflow {quote(name)}. {suggest(name, known)} Upload adds one.")
 
 
-def _read_folder(folder: Path, most_bytes: int) -> list[Text]:
-    texts: dict[str, Text] = {}
+def _read_folder(folder: Path, most_bytes: int) -> list[DescriptionSource]:
+    texts: dict[str, DescriptionSource] = {}
     for path in sorted(folder.glob("[!.]*")):
         if path.suffix.lower() not in (".json", ".toml"):
             continue
@@ -102,7 +102,7 @@ def _read_folder(folder: Path, most_bytes: int) -> list[Text]:
                 raise Misconfigured("It is larger than [limits] description_bytes.")
             source = path.read_bytes()
             description = read_description(source, file_name=path.name)
-            text = Text(description.name or path.stem, source)
+            text = DescriptionSource(description.name or path.stem, source)
             text.description = description.renamed(text.name)
             if texts.setdefault(fold(text.name), text) is not text:
                 raise Misconfigured(f"An earlier file already has the name {quote(text.name)}.")

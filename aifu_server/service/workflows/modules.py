@@ -14,8 +14,8 @@ class Modules:
     def __init__(self, runtime: Runtime, catalogue: Catalogue) -> None:
         self._runtime = runtime
         self.by_key = {
-            key: Module(runtime, shape, origin, catalogue.options[key])
-            for key, (shape, origin) in catalogue.store.found.items()
+            key: Module(runtime, spec, origin, catalogue.options[key])
+            for key, (spec, origin) in catalogue.store.found.items()
         }
 
     def plan(self, workflow: Workflow) -> Plan:
@@ -26,7 +26,7 @@ class Modules:
 
     def troubles(self) -> dict[str, str]:
         """The modules that cannot run at present, and why."""
-        return {each.name: trouble for each in self.by_key.values() if (trouble := each.placement.trouble())}
+        return {each.name: trouble for each in self.by_key.values() if (trouble := each.trouble())}
 
     async def close(self) -> None:
-        await asyncio.gather(*(module.placement.close() for module in self.by_key.values()))
+        await asyncio.gather(*(module.close() for module in self.by_key.values()))

@@ -14,7 +14,7 @@ from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.workflows.catalogue import Catalogue, unknown_workflow
-from aifu_server.service.workflows.version import Text, Workflow, link_text
+from aifu_server.service.workflows.version import DescriptionSource, Workflow, link_text
 from aifu_server.settings import Limits
 
 _LONGEST_NAME = 128
@@ -28,7 +28,7 @@ _FULL_SIZE_UPLOADS = 16
 class _Shelf:
     """One account's uploads, by folded name."""
 
-    texts: dict[str, Text] = field(default_factory=dict)
+    texts: dict[str, DescriptionSource] = field(default_factory=dict)
     ids: dict[str, str] = field(default_factory=dict)
     linked: dict[tuple[str, tuple[str, ...] | None], Workflow] = field(default_factory=dict)
     changing: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -45,7 +45,7 @@ class Workflows:
     async def load(self) -> None:
         for row in await records.uploads(self._database):
             shelf = self._shelves[row.account]
-            shelf.texts[fold(row.name)] = Text(row.name, row.source, uploaded=True)
+            shelf.texts[fold(row.name)] = DescriptionSource(row.name, row.source, uploaded=True)
             shelf.ids[fold(row.name)] = row.id
 
     async def get(self, caller: Caller, name: str) -> Workflow:
@@ -86,7 +86,7 @@ class Workflows:
             raise Refused(f"A workflow's name is 1 to {_LONGEST_NAME} printable characters, without '/'.")
         if len(source) > self._limits.description_bytes:
             raise self._too_large()
-        key, text, shelf = fold(name), Text(name, source, uploaded=True), self._shelves[caller.id]
+        key, text, shelf = fold(name), DescriptionSource(name, source, uploaded=True), self._shelves[caller.id]
         async with shelf.changing:
             others = [len(each.source) for other, each in shelf.texts.items() if other != key]
             most_bytes = min(_FULL_SIZE_UPLOADS * self._limits.description_bytes, self._limits.stored_bytes)
@@ -145,17 +145,17 @@ class Workflows:
             linked[key, caller.workflows] = await asyncio.to_thread(self._link, caller, texts, texts[key])
         return linked[key, caller.workflows]
 
-    def _link(self, caller: Caller, own: dict[str, Text], text: Text) -> Workflow:
+    def _link(self, caller: Caller, own: dict[str, DescriptionSource], text: DescriptionSource) -> Workflow:
         catalogue = self._catalogue
 
-        def find(name: str, within: Text) -> Signature | Text | None:
+        def find(name: str, within: DescriptionSource) -> Signature | DescriptionSource | None:
             if not within.uploaded:
                 return catalogue.find(name, within)
             if own.get(fold(name), within) is not within:
                 return own[fold(name)]
             return catalogue.find(name, within) if caller.may_use(name) else None
 
-        def names(within: Text) -> list[str]:
+        def names(within: DescriptionSource) -> list[str]:
             others = (each.name for each in own.values() if each is not within)
             return [*others, *filter(caller.may_use, catalogue.names(within))]
 

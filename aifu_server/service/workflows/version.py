@@ -18,7 +18,7 @@ from aifu_server.model.names import quote
 
 
 @dataclass(eq=False)
-class Text:
+class DescriptionSource:
     """A description as its author wrote it, under the name that it is served by."""
 
     name: str
@@ -30,14 +30,14 @@ class Text:
         return read_description(self.source).renamed(self.name)
 
 
-Finder = Callable[[str, Text], "Signature | Text | None"]
+Finder = Callable[[str, DescriptionSource], Signature | DescriptionSource | None]
 """What a name means inside a text. It may raise `NotFound` with a reason."""
 
 
 @dataclass(eq=False)
 class Workflow:
     graph: Graph
-    texts: list[Text] = field(default_factory=list)
+    texts: list[DescriptionSource] = field(default_factory=list)
     """Its own first, then those that it nests. None for a module on its own."""
     nested: dict[tuple[int, str], int] = field(default_factory=dict)
     """Which text a name in a text stands for. Any other name stands for a module."""
@@ -75,7 +75,9 @@ class Workflow:
 class _Recorder:
     """The linker's library. It notes which texts were used."""
 
-    def __init__(self, root: Text, find: Finder, names: Callable[[Text], Iterable[str]]) -> None:
+    def __init__(
+        self, root: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]
+    ) -> None:
         self.texts = [root]
         self.nested: dict[tuple[int, str], int] = {}
         self._index = {root.description: 0}
@@ -85,7 +87,7 @@ class _Recorder:
     def find(self, name: str, within: Description) -> Signature | Description | None:
         outer = self._index.get(within, 0)
         found = self._find(name, self.texts[outer])
-        if not isinstance(found, Text):
+        if not isinstance(found, DescriptionSource):
             return found
         if found.description not in self._index:
             self._index[found.description] = len(self.texts)
@@ -97,13 +99,13 @@ class _Recorder:
         return self._names(self.texts[self._index.get(within, 0)])
 
 
-def link_text(text: Text, find: Finder, names: Callable[[Text], Iterable[str]]) -> Workflow:
+def link_text(text: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]) -> Workflow:
     """Raises `Refused`, with every cause."""
     recorder = _Recorder(text, find, names)
     return Workflow(link(text.description, recorder), recorder.texts, recorder.nested)
 
 
-class Pin:
+class VersionSnapshot:
     """A stored version. Its ports are known even when its modules are gone."""
 
     def __init__(self, stored: bytes) -> None:
@@ -113,7 +115,7 @@ class Pin:
     def link(self, module: Callable[[str], Signature | None]) -> Workflow:
         """Against today's modules, with the ports that it had. Raises `Refused` or `NotFound` if they no longer fit."""
         name = self._fields["name"]
-        texts = [Text(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
+        texts = [DescriptionSource(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
         nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
         if texts:
             workflow = link_text(

@@ -9,19 +9,19 @@ import orjson
 from aiohttp import hdrs, web
 from pydantic import ConfigDict, Field
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.model.codec import to_json
 from aifu_server.model.errors import Malformed
+from aifu_server.model.jobs import Job, JobOptions, JobState
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote, suggest
+from aifu_server.model.ports import complete, inputs_from_json
 from aifu_server.security.caller import DATA
-from aifu_server.service.idempotency import Sign
-from aifu_server.service.jobs import Job, JobState, Terms
-from aifu_server.service.ports import complete, inputs_from_json
+from aifu_server.service.idempotency import RecordFactory
 from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, query_number, read_body
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 
 JOBS = "/aifu/v1/jobs"
 
@@ -39,7 +39,7 @@ class Submission(Body):
     retry_delay: float = Field(default=1, ge=0, le=86_400)
 
 
-async def _summary(ask: Ask, job: Job) -> dict[str, Any]:
+async def _summary(ctx: RequestContext, job: Job) -> dict[str, Any]:
     attempts = job.failures + (job.state is JobState.RUNNING or job.state is JobState.SUCCEEDED)
     described: dict[str, Any] = {"id": job.id, "workflow": job.workflow, "state": job.state}
     described |= {"progress": job.progress or 0.0, "attempts": attempts}
@@ -47,87 +47,89 @@ async def _summary(ask: Ask, job: Job) -> dict[str, Any]:
     described |= {name: timestamp(seconds) for name, seconds in times.items() if seconds is not None}
     if job.error:
         described["error"] = problem(job.error) | {"request_id": job.id}  # which is what its log lines carry
-    if reason := await ask.service.jobs.held(job):
+    if reason := await ctx.service.jobs.held(job):
         described["reason"] = reason
     return described
 
 
-async def _answer(ask: Ask, job: Job) -> web.Response:
-    described = await _summary(ask, job)
+async def _answer(ctx: RequestContext, job: Job) -> web.Response:
+    described = await _summary(ctx, job)
     if job.state is not JobState.SUCCEEDED:
         return json_response(described)
-    outputs, ports = await ask.service.jobs.outputs(job), await ask.service.jobs.ports(job)
+    outputs, ports = await ctx.service.jobs.outputs(job), await ctx.service.jobs.ports(job)
 
     def written() -> bytes:
         shown = {port.name: to_json(port, outputs[port.name]) for port in ports if port.name in outputs}
         return orjson.dumps(described | {"outputs": shown})
 
-    return json_response(await converting(job.outputs_size, written))
+    return json_response(await offload(job.outputs_size, written))
 
 
-async def _job_of(ask: Ask) -> Job:
-    return await ask.service.jobs.get(ask.path["job"], ask.caller.id)
+async def _job_of(ctx: RequestContext) -> Job:
+    return await ctx.service.jobs.get(ctx.path["job"], ctx.caller.id)
 
 
-async def submit(ask: Ask) -> web.Response:
+async def submit(ctx: RequestContext) -> web.Response:
     """Submit a job. The answer means that it is on disk."""
-    service, key, body = ask.service, idempotency_key(ask), await read_body(ask)
+    service, key, body = ctx.service, idempotency_key(ctx), await read_body(ctx)
 
-    async def act(sign: Sign | None) -> bytes:
-        asked = await converting(len(body), partial(parse_model, body, Submission))
-        workflow = await service.workflows.get(ask.caller, asked.workflow)
+    async def act(make_record: RecordFactory | None) -> bytes:
+        asked = await offload(len(body), partial(parse_model, body, Submission))
+        workflow = await service.workflows.get(ctx.caller, asked.workflow)
         ports = workflow.graph.inputs
-        values = complete(ports, await converting(len(body), partial(inputs_from_json, ports, asked.inputs)))
+        values = complete(ports, await offload(len(body), partial(inputs_from_json, ports, asked.inputs)))
         if asked.webhook is not None:
             service.outbound.check(asked.webhook)
         job_id = str(uuid.uuid4())
         answer = orjson.dumps({"id": job_id, "state": JobState.QUEUED})
         inputs = {port.name: value for port, value in zip(ports, values, strict=True)}
-        terms = Terms(retries=asked.retries, retry_delay=asked.retry_delay, webhook=asked.webhook)
-        await service.jobs.submit(ask.caller.id, workflow, inputs, terms, job_id=job_id, receipt=sign and sign(answer))
+        options = JobOptions(retries=asked.retries, retry_delay=asked.retry_delay, webhook=asked.webhook)
+        await service.jobs.submit(
+            ctx.caller.id, workflow, inputs, options, job_id=job_id, idempotency=make_record and make_record(answer)
+        )
         return answer
 
-    answer = await (service.receipts.once((ask.caller.id, "job", key), [body], act) if key else act(None))
+    answer = await (service.idempotency.once((ctx.caller.id, "job", key), [body], act) if key else act(None))
     response = json_response(answer, 202)
     response.headers[hdrs.LOCATION] = f"{JOBS}/{orjson.loads(answer)['id']}"
     return response
 
 
-async def show(ask: Ask) -> web.Response:
+async def show(ctx: RequestContext) -> web.Response:
     """Get a job's state, and its outputs once it has succeeded. `wait` waits that many seconds for its end."""
-    seconds, job = query_number(ask, "wait", _LONGEST_WAIT), await _job_of(ask)
+    seconds, job = query_number(ctx, "wait", _LONGEST_WAIT), await _job_of(ctx)
     if seconds:
-        with ask.service.waits.open(ask.caller.id):
-            job = await ask.service.jobs.wait(job, seconds)
-    return await _answer(ask, job)
+        with ctx.service.waits.open(ctx.caller.id):
+            job = await ctx.service.jobs.wait(job, seconds)
+    return await _answer(ctx, job)
 
 
-async def cancel(ask: Ask) -> web.Response:
+async def cancel(ctx: RequestContext) -> web.Response:
     """Cancel a job. One that has ended stays as it is."""
-    return json_response(await _summary(ask, await ask.service.jobs.cancel(await _job_of(ask))))
+    return json_response(await _summary(ctx, await ctx.service.jobs.cancel(await _job_of(ctx))))
 
 
-async def delete(ask: Ask) -> web.Response:
+async def delete(ctx: RequestContext) -> web.Response:
     """Delete a job and its results, cancelling it first."""
-    await ask.service.jobs.delete(await _job_of(ask))
+    await ctx.service.jobs.delete(await _job_of(ctx))
     return json_response({})
 
 
-async def page(ask: Ask) -> web.Response:
+async def page(ctx: RequestContext) -> web.Response:
     """List this account's jobs, the newest first. Takes `state`, `limit`, and the last page's `next` as `cursor`."""
-    word = ask.request.query.get("state", "").lower()
+    word = ctx.request.query.get("state", "").lower()
     if word and word not in list(JobState):
         raise Malformed(f"There is no state {quote(word)}. {suggest(word, (state.value for state in JobState))}")
-    limit = query_number(ask, "limit", _LONGEST_PAGE)
-    most, before = _PAGE if limit is None else max(int(limit), 1), query_number(ask, "cursor") or math.inf
-    jobs = await ask.service.jobs.page(ask.caller.id, most + 1, JobState(word) if word else None, before)
+    limit = query_number(ctx, "limit", _LONGEST_PAGE)
+    most, before = _PAGE if limit is None else max(int(limit), 1), query_number(ctx, "cursor") or math.inf
+    jobs = await ctx.service.jobs.page(ctx.caller.id, most + 1, JobState(word) if word else None, before)
     following = repr(jobs[most - 1].created) if len(jobs) > most else None
-    return json_response({"jobs": [await _summary(ask, job) for job in jobs[:most]], "next": following})
+    return json_response({"jobs": [await _summary(ctx, job) for job in jobs[:most]], "next": following})
 
 
-async def webhook_secret(ask: Ask) -> web.Response:
+async def webhook_secret(ctx: RequestContext) -> web.Response:
     """Get the secret that signs this account's webhooks."""
-    return json_response({"secret": await ask.service.jobs.webhooks.secret(ask.caller.id)})
+    return json_response({"secret": await ctx.service.jobs.webhooks.secret(ctx.caller.id)})
 
 
 ROUTES = [

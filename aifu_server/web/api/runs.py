@@ -7,28 +7,21 @@ from typing import Any
 import orjson
 from aiohttp import hdrs, web
 
-from aifu_server.concurrency.offload import converting
-from aifu_server.engine.dataflow.driver import Collector, as_json, run_once
+from aifu_server.concurrency.offload import offload
+from aifu_server.engine.dataflow.driver import Collector, run_once
+from aifu_server.model.codec import Encoding, as_json, read_value, write_value
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
+from aifu_server.model.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.security.caller import DATA
-from aifu_server.service.idempotency import Sign
-from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
+from aifu_server.service.idempotency import RecordFactory
 from aifu_server.web.http.bodies import idempotency_key, read_body
 from aifu_server.web.http.multipart import parts_of
-from aifu_server.web.http.negotiation import (
-    Form,
-    form_of,
-    off_loop_if_heavy,
-    read_value,
-    value_response,
-    wanted_form,
-    write_value,
-)
+from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
 
 
@@ -39,21 +32,21 @@ def given_inputs(envelope: Any) -> dict[str, Any]:
     return inputs
 
 
-async def _read_inputs(ask: Ask, ports: Sequence[Port]) -> tuple[list[Any], Form | None, int]:
+async def _read_inputs(ctx: RequestContext, ports: Sequence[Port]) -> tuple[list[Any], Encoding | None, int]:
     """One plain value for each port; the body's form, if it was a bare value; and its size."""
-    content_type = ask.request.headers.get(hdrs.CONTENT_TYPE, "")
-    body = await read_body(ask)
+    content_type = ctx.request.headers.get(hdrs.CONTENT_TYPE, "")
+    body = await read_body(ctx)
     size = len(body)
     if content_type[:10].lower() == "multipart/":
-        return await converting(size, partial(_from_parts, ports, body, content_type)), None, size
-    form, charset = form_of(content_type)
-    if form is Form.JSON:
-        return await converting(size, partial(_from_envelope, ports, body)), None, size
+        return await offload(size, partial(_from_parts, ports, body, content_type)), None, size
+    encoding, charset = encoding_of(content_type)
+    if encoding is Encoding.JSON:
+        return await offload(size, partial(_from_envelope, ports, body)), None, size
     values: list[Any] = [None] * len(ports)
     if ports or body:
         index = main_input(ports)
-        values[index] = await off_loop_if_heavy(read_value, ports[index], body, form, charset)
-    return values, form, size
+        values[index] = await off_loop_if_heavy(read_value, ports[index], body, encoding, charset)
+    return values, encoding, size
 
 
 def _from_envelope(ports: Sequence[Port], body: bytes) -> list[Any]:
@@ -66,28 +59,28 @@ def _from_parts(ports: Sequence[Port], body: bytes, content_type: str) -> list[A
     for part in parts_of(body, content_type):
         index = place_input(ports, values, part.name)
         port = ports[index]
-        form, charset = form_of(part.content_type)
-        if form is not Form.STRICT and (part.is_file or form is Form.RAW):
-            form = Form.RAW if port.type.raw else Form.JSON
-        values[index] = read_value(port, part.data, form, charset)
+        encoding, charset = encoding_of(part.content_type)
+        if encoding is not Encoding.STRICT and (part.is_file or encoding is Encoding.RAW):
+            encoding = Encoding.RAW if port.type.raw else Encoding.JSON
+        values[index] = read_value(port, part.data, encoding, charset)
     return complete(ports, values)
 
 
 class _Answer(Collector):
     """The outputs in an envelope; or the only output on its own, if the input came that way."""
 
-    def __init__(self, ask: Ask, ports: Sequence[Port | None], sent: Form | None) -> None:
+    def __init__(self, ctx: RequestContext, ports: Sequence[Port | None], sent: Encoding | None) -> None:
         self._only: Port | None = None
-        self._form = Form.JSON
+        self._encoding = Encoding.JSON
         render = as_json
         if sent is not None and len(kept := [port for port in ports if port is not None]) == 1:
             self._only = only = kept[0]
             if not only.stream:
-                self._form = form = wanted_form(
-                    ask.request, only, sent if only.type.raw or sent is Form.STRICT else Form.JSON
+                self._encoding = encoding = accepted_encoding(
+                    ctx.request, only, sent if only.type.raw or sent is Encoding.STRICT else Encoding.JSON
                 )
-                render = partial(write_value, form=form)
-        super().__init__(ports, render, ask.service.settings.limits.queue_bytes)
+                render = partial(write_value, encoding=encoding)
+        super().__init__(ports, render, ctx.service.settings.limits.queue_bytes)
 
     def body(self) -> bytes | None:
         if self._only is None:
@@ -99,7 +92,7 @@ class _Answer(Collector):
     def response(self, body: bytes | None) -> web.Response:
         if body is None:
             return web.Response(status=204, headers={"AIFU-Reason": "done"})
-        return json_response(body) if self._only is None else value_response(self._only, body, self._form)
+        return json_response(body) if self._only is None else value_response(self._only, body, self._encoding)
 
     def record(self) -> bytes:
         """What a receipt keeps."""
@@ -108,7 +101,7 @@ class _Answer(Collector):
 
     @property
     def manner(self) -> str:
-        return f"{self._only is None} {self._form.value}"
+        return f"{self._only is None} {self._encoding.value}"
 
 
 def _encoded(ports: Sequence[Port], values: Sequence[Any]) -> dict[str, bytes]:
@@ -116,55 +109,59 @@ def _encoded(ports: Sequence[Port], values: Sequence[Any]) -> dict[str, bytes]:
 
 
 def _once(
-    ask: Ask, route: str, key: str, inputs: dict[str, bytes], act: Callable[[Sign], Awaitable[bytes]]
+    ctx: RequestContext,
+    route: str,
+    key: str,
+    inputs: dict[str, bytes],
+    act: Callable[[RecordFactory], Awaitable[bytes]],
 ) -> Awaitable[bytes]:
     content = (part for pair in inputs.items() for part in pair)
-    return ask.service.receipts.once((ask.path["wid"], route, key), content, act)
+    return ctx.service.idempotency.once((ctx.path["wid"], route, key), content, act)
 
 
-async def run(ask: Ask) -> web.Response:
+async def run(ctx: RequestContext) -> web.Response:
     """Run one exchange of a workflow, with no controller or instance."""
-    service = ask.service
-    workflow = await service.workflows.get(ask.caller, ask.path["workflow"])
-    values, sent, _ = await _read_inputs(ask, workflow.graph.inputs)
-    answer = _Answer(ask, workflow.graph.outputs, sent)
-    with service.waits.open(ask.caller.id):
+    service = ctx.service
+    workflow = await service.workflows.get(ctx.caller, ctx.path["workflow"])
+    values, sent, _ = await _read_inputs(ctx, workflow.graph.inputs)
+    answer = _Answer(ctx, workflow.graph.outputs, sent)
+    with service.waits.open(ctx.caller.id):
         await run_once(service.runtime, workflow.plan or service.modules.plan(workflow), values, answer)
     return answer.response(answer.body())
 
 
-async def exchange(ask: Ask) -> web.Response:
+async def exchange(ctx: RequestContext) -> web.Response:
     """Run one exchange on an instance, past its queues."""
-    instance = (await running_of(ask, Action.INPUT)).instance
-    values, sent, size = await _read_inputs(ask, instance.inbox.ports)
-    answer = _Answer(ask, instance.setup.outputs, sent)
-    if (key := idempotency_key(ask)) is None:
-        with ask.service.waits.open(ask.caller.id):
+    instance = (await running_of(ctx, Action.INPUT)).instance
+    values, sent, size = await _read_inputs(ctx, instance.inbox.ports)
+    answer = _Answer(ctx, instance.setup.outputs, sent)
+    if (key := idempotency_key(ctx)) is None:
+        with ctx.service.waits.open(ctx.caller.id):
             await instance.exchange(values, answer)
         return answer.response(answer.body())
 
-    async def act(sign: Sign) -> bytes:
-        await instance.exchange(values, answer, lambda: sign(answer.record()))
+    async def act(make_record: RecordFactory) -> bytes:
+        await instance.exchange(values, answer, lambda: make_record(answer.record()))
         return answer.record()
 
-    inputs = await converting(size, partial(_encoded, instance.inbox.ports, values))
-    with ask.service.waits.open(ask.caller.id):
-        record = await _once(ask, "Exchange", key, inputs | {"": answer.manner.encode()}, act)
+    inputs = await offload(size, partial(_encoded, instance.inbox.ports, values))
+    with ctx.service.waits.open(ctx.caller.id):
+        record = await _once(ctx, "Exchange", key, inputs | {"": answer.manner.encode()}, act)
     return answer.response(record[1:] if record else None)
 
 
-async def queue_exchange(ask: Ask) -> web.Response:
+async def queue_exchange(ctx: RequestContext) -> web.Response:
     """Queue all the inputs of one exchange together."""
-    instance = (await running_of(ask, Action.INPUT)).instance
-    values, _, size = await _read_inputs(ask, instance.inbox.ports)
-    inputs = await converting(size, partial(_encoded, instance.inbox.ports, values))
+    instance = (await running_of(ctx, Action.INPUT)).instance
+    values, _, size = await _read_inputs(ctx, instance.inbox.ports)
+    inputs = await offload(size, partial(_encoded, instance.inbox.ports, values))
 
-    async def act(sign: Sign | None) -> bytes:
+    async def act(make_record: RecordFactory | None) -> bytes:
         answer = b'{"exchange":%d}'
-        return answer % await instance.send_whole(inputs, sign and (lambda number: sign(answer % number)))
+        return answer % await instance.send_whole(inputs, make_record and (lambda number: make_record(answer % number)))
 
-    key = idempotency_key(ask)
-    return json_response(await (_once(ask, "Input", key, inputs, act) if key else act(None)))
+    key = idempotency_key(ctx)
+    return json_response(await (_once(ctx, "Input", key, inputs, act) if key else act(None)))
 
 
 ROUTES = [

@@ -7,7 +7,7 @@ from aifu_server.model.lifecycle import Action
 from aifu_server.security.caller import DATA
 from aifu_server.web.http.bodies import Body, read_model
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import SIGNED_IN, Ask, Route
+from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
 
 
@@ -19,17 +19,17 @@ class TokenBody(InstanceTokenBody):
     scopes: list[str] | None = None
 
 
-async def account_token(ask: Ask) -> web.Response:
+async def account_token(ctx: RequestContext) -> web.Response:
     """Trade credentials for a short-lived bearer token, with the same scopes or fewer."""
-    body = await read_model(ask, TokenBody)
-    return json_response({"token": ask.gate.issue(ask.caller, scopes=body.scopes, ttl=body.ttl)})
+    body = await read_model(ctx, TokenBody)
+    return json_response({"token": ctx.auth.issue(ctx.caller, scopes=body.scopes, ttl=body.ttl)})
 
 
-async def instance_token(ask: Ask) -> web.Response:
+async def instance_token(ctx: RequestContext) -> web.Response:
     """Get a token for this instance's ports alone."""
-    running = await running_of(ask, Action.INPUT)
-    body = await read_model(ask, InstanceTokenBody)
-    return json_response({"token": ask.gate.issue(ask.caller, ttl=body.ttl, instance=running.id)})
+    running = await running_of(ctx, Action.INPUT)
+    body = await read_model(ctx, InstanceTokenBody)
+    return json_response({"token": ctx.auth.issue(ctx.caller, ttl=body.ttl, instance=running.id)})
 
 
 ROUTES = [

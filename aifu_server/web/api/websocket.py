@@ -9,21 +9,22 @@ from typing import Any
 import orjson
 from aiohttp import WSCloseCode, WSMsgType, web
 
-from aifu_server.concurrency.offload import converting
-from aifu_server.engine.calls.slots import Signal
-from aifu_server.engine.instances.instance import Instance, shutting_down
-from aifu_server.engine.instances.output_queue import unfit
+from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.signal import Signal
+from aifu_server.concurrency.tasks import shutting_down
+from aifu_server.engine.instances.instance import Instance
+from aifu_server.model.codec import Encoding, read_value, unsendable
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
+from aifu_server.model.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.security.caller import DATA
-from aifu_server.service.ports import complete, inputs_from_json, main_input, place_input
 from aifu_server.web.api.runs import given_inputs
 from aifu_server.web.http.auth import signed_out
-from aifu_server.web.http.negotiation import Form, off_loop_if_heavy, read_value
+from aifu_server.web.http.negotiation import off_loop_if_heavy
 from aifu_server.web.http.problems import problem
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
 
 _WINDOW = 64
@@ -74,19 +75,19 @@ class _Frames:
             try:
                 frames.append((orjson.dumps(head | {"value": port.type.to_json(value)}), WSMsgType.TEXT))
             except Malformed as error:
-                raise unfit(port, error) from None
+                raise unsendable(port, error) from None
         self._news.fire()
 
 
 class _Conversation:
-    def __init__(self, ask: Ask, instance: Instance, socket: web.WebSocketResponse) -> None:
-        self._ask = ask
+    def __init__(self, ctx: RequestContext, instance: Instance, socket: web.WebSocketResponse) -> None:
+        self._ctx = ctx
         self._instance = instance
         self._socket = socket
         self._open: deque[_Frames] = deque()
         self._news = Signal()
         self._room = Signal()
-        self._bytes_left = ask.service.settings.limits.queue_bytes
+        self._bytes_left = ctx.service.settings.limits.queue_bytes
 
     async def hold(self) -> None:
         """Until the client leaves, which cancels its exchanges, or the server has cause to end it."""
@@ -128,15 +129,15 @@ class _Conversation:
             index = main_input(ports)
             values[index] = await _binary_value(ports[index], data)
             return values, True, size
-        envelope = await converting(size, partial(read_json, data.encode()))
+        envelope = await offload(size, partial(read_json, data.encode()))
         names = envelope.get("binary") if isinstance(envelope, dict) else None
         if names is None:
-            values = await converting(size, partial(inputs_from_json, ports, given_inputs(envelope)))
+            values = await offload(size, partial(inputs_from_json, ports, given_inputs(envelope)))
             return complete(ports, values), False, size
         if not isinstance(names, list) or len(names) > len(ports) or not all(isinstance(name, str) for name in names):
             raise Malformed("`binary` must list the input ports whose values follow, one binary frame each.")
         frames = [await self._socket.receive() for _ in names]
-        values = await converting(size, partial(inputs_from_json, ports, given_inputs({"inputs": {}} | envelope)))
+        values = await offload(size, partial(inputs_from_json, ports, given_inputs({"inputs": {}} | envelope)))
         for name, frame in zip(names, frames, strict=True):
             if frame.type is not WSMsgType.BINARY:
                 raise Malformed("Each port listed in `binary` must be followed by a binary frame.")
@@ -147,7 +148,7 @@ class _Conversation:
 
     async def _run(self, values: list[Any], frames: _Frames) -> None:
         try:
-            if not self._ask.gate.still_valid(self._ask.caller):
+            if not self._ctx.auth.still_valid(self._ctx.caller):
                 raise signed_out()
             await self._instance.exchange(values, frames)
         except AifuError as error:
@@ -171,14 +172,14 @@ class _Conversation:
                 self._room.fire()
 
     async def _watch(self) -> None:
-        ask, instance = self._ask, self._instance
+        ctx, instance = self._ctx, self._instance
         while True:
             await asyncio.sleep(_CHECK_SECONDS)
-            if not ask.gate.still_valid(ask.caller):
+            if not ctx.auth.still_valid(ctx.caller):
                 code, why = WSCloseCode.POLICY_VIOLATION, signed_out().detail
             elif not instance.status.live:
                 code, why = WSCloseCode.OK, f"The instance is {instance.status.state.lower()}."
-            elif ask.service.runtime.closing and not self._open:
+            elif ctx.service.closing and not self._open:
                 code, why = WSCloseCode.GOING_AWAY, shutting_down().detail
             else:
                 continue
@@ -187,22 +188,22 @@ class _Conversation:
 
 
 async def _binary_value(port: Port, data: bytes) -> Any:
-    return await off_loop_if_heavy(read_value, port, data, Form.RAW if port.type.raw else Form.STRICT)
+    return await off_loop_if_heavy(read_value, port, data, Encoding.RAW if port.type.raw else Encoding.STRICT)
 
 
-async def converse(ask: Ask) -> web.StreamResponse:
+async def converse(ctx: RequestContext) -> web.StreamResponse:
     """Run exchanges over a WebSocket."""
-    instance = (await running_of(ask, Action.INPUT)).instance
+    instance = (await running_of(ctx, Action.INPUT)).instance
     instance.status.after(Action.INPUT)
-    limit = ask.service.settings.limits.message_bytes
+    limit = ctx.service.settings.limits.message_bytes
     socket = web.WebSocketResponse(protocols=("aifu",), max_msg_size=limit + 1, compress=False)
-    if not socket.can_prepare(ask.request):
+    if not socket.can_prepare(ctx.request):
         raise Malformed("This route is a WebSocket. Connect with a WebSocket client.")
-    socket.headers.update(ask.headers)
-    await socket.prepare(ask.request)
+    socket.headers.update(ctx.headers)
+    await socket.prepare(ctx.request)
     instance.guests += 1
     try:
-        await _Conversation(ask, instance, socket).hold()
+        await _Conversation(ctx, instance, socket).hold()
     finally:
         instance.guests -= 1
     return socket

@@ -10,7 +10,7 @@ from aifu_server.model.graph import Port
 from aifu_server.security.caller import PUBLISH
 from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import SIGNED_IN, Ask, Route
+from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 
 
 def _port(port: Port) -> dict[str, Any]:
@@ -32,29 +32,29 @@ def _summary(workflow: Workflow) -> dict[str, Any]:
     }
 
 
-async def search(ask: Ask) -> web.Response:
+async def search(ctx: RequestContext) -> web.Response:
     """List or search the workflows that this account can use."""
-    found = await ask.service.workflows.search(ask.caller, ask.request.query.get("q", ""))
+    found = await ctx.service.workflows.search(ctx.caller, ctx.request.query.get("q", ""))
     return json_response({"workflows": await asyncio.to_thread(lambda: [_summary(each) for each in found])})
 
 
-async def description(ask: Ask) -> web.Response:
+async def description(ctx: RequestContext) -> web.Response:
     """Get a workflow's description, as standard JSON."""
-    return json_response((await ask.service.workflows.get(ask.caller, ask.path["workflow"])).document)
+    return json_response((await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])).document)
 
 
-async def picture(ask: Ask) -> web.Response:
+async def picture(ctx: RequestContext) -> web.Response:
     """Get a picture of a workflow."""
-    workflow = await ask.service.workflows.get(ask.caller, ask.path["workflow"])
+    workflow = await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])
     headers = {"Content-Security-Policy": "default-src 'none'"}
     drawn = await asyncio.to_thread(svg, workflow.graph)
     return web.Response(text=drawn, content_type="image/svg+xml", headers=headers)
 
 
-async def remove(ask: Ask) -> web.Response:
+async def remove(ctx: RequestContext) -> web.Response:
     """Remove an upload. Its running instances go on."""
-    ask.audit = {"workflow": ask.path["workflow"]}
-    await ask.service.workflows.remove(ask.caller.id, ask.path["workflow"])
+    ctx.audit = {"workflow": ctx.path["workflow"]}
+    await ctx.service.workflows.remove(ctx.caller.id, ctx.path["workflow"])
     return json_response({})
 
 

@@ -7,7 +7,7 @@ from aiohttp import hdrs, web
 
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote
-from aifu_server.web.http.routing import OPEN, Ask, Route
+from aifu_server.web.http.routing import OPEN, RequestContext, Route
 
 _STATIC = Path(__file__).parent / "static"
 _MEDIA = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -41,16 +41,16 @@ def _response(body: bytes, media: str) -> web.Response:
     return web.Response(body=body, headers={hdrs.CONTENT_TYPE: f"{media}; charset=utf-8", **_HEADERS})
 
 
-async def page(ask: Ask) -> web.Response:
+async def page(ctx: RequestContext) -> web.Response:
     """Its links are relative, since a proxy may serve it under any path. So they depend on the final slash."""
     html = _files()["index.html"]
-    if ask.request.path.endswith("/"):
+    if ctx.request.path.endswith("/"):
         html = html.replace(b'="console/', b'="')
     return _response(html, "text/html")
 
 
-async def asset(ask: Ask) -> web.Response:
-    name = ask.path["file"]
+async def asset(ctx: RequestContext) -> web.Response:
+    name = ctx.path["file"]
     media = _MEDIA.get(Path(name).suffix)
     if media is None or name not in _files():
         raise NotFound(f"The console has no file {quote(name)}. Its page is /console.")

@@ -23,7 +23,7 @@ def signed_out() -> Unauthenticated:
     return Unauthenticated("These credentials have expired or were withdrawn. Sign in again.")
 
 
-class Gate:
+class Authenticator:
     def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[str], None] = lambda _: None) -> None:
         self.accounts = Accounts(home.data())
         self._auth = settings.auth

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
-from aifu_server.web.http.routing import Ask
+from aifu_server.web.http.routing import RequestContext
 
 _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
@@ -31,12 +31,12 @@ B = TypeVar("B", bound=Body)
 class _Intake:
     """Counts a body's bytes, and gives up on a client that stalls."""
 
-    def __init__(self, ask: Ask, limit: int, setting: str) -> None:
-        self._request = ask.request
+    def __init__(self, ctx: RequestContext, limit: int, setting: str) -> None:
+        self._request = ctx.request
         self._limit = limit
         self._setting = setting
-        self._patience = ask.service.settings.limits.stall_seconds
-        self._encoding = ask.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
+        self._patience = ctx.service.settings.limits.stall_seconds
+        self._encoding = ctx.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
         # Compression makes some data a little longer.
         self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
 
@@ -100,14 +100,14 @@ def _unreadable() -> Malformed:
     return Malformed("The body is cut short, or does not match its Content-Encoding. Send it again, whole.")
 
 
-async def read_body(ask: Ask, limit: int | None = None, setting: str = "[limits] message_bytes") -> bytes:
-    request = ask.request
+async def read_body(ctx: RequestContext, limit: int | None = None, setting: str = "[limits] message_bytes") -> bytes:
+    request = ctx.request
     content = request.content
     arrived = content.is_eof() and hdrs.CONTENT_ENCODING not in request.headers and not content.exception()
-    limit = limit or ask.service.settings.limits.message_bytes
+    limit = limit or ctx.service.settings.limits.message_bytes
     if arrived and content.total_bytes <= limit:
         return content.read_nowait()
-    return await _Intake(ask, limit, setting).read()
+    return await _Intake(ctx, limit, setting).read()
 
 
 def parse_model(data: bytes, model: type[B]) -> B:
@@ -121,14 +121,14 @@ def parse_model(data: bytes, model: type[B]) -> B:
         raise Malformed(f"The body does not fit this route. {' '.join(faults)}") from None
 
 
-async def read_model(ask: Ask, model: type[B]) -> B:
+async def read_model(ctx: RequestContext, model: type[B]) -> B:
     """Whatever the content type says, since `curl -d` says that it is a form."""
-    return parse_model(await read_body(ask, _SMALL_BYTES, "a control request"), model)
+    return parse_model(await read_body(ctx, _SMALL_BYTES, "a control request"), model)
 
 
-def query_number(ask: Ask, name: str, most: float = math.inf) -> float | None:
+def query_number(ctx: RequestContext, name: str, most: float = math.inf) -> float | None:
     """A number from 0, lowered to `most`."""
-    text = ask.request.query.get(name) if "?" in ask.request.raw_path else None
+    text = ctx.request.query.get(name) if "?" in ctx.request.raw_path else None
     if text is None:
         return None
     try:
@@ -140,8 +140,8 @@ def query_number(ask: Ask, name: str, most: float = math.inf) -> float | None:
     return min(number, most)
 
 
-def idempotency_key(ask: Ask) -> str | None:
-    key = ask.request.headers.get("Idempotency-Key")
+def idempotency_key(ctx: RequestContext) -> str | None:
+    key = ctx.request.headers.get("Idempotency-Key")
     if key is not None and not 0 < len(key) <= _LONGEST_KEY:
         raise Malformed(f"An Idempotency-Key has 1 to {_LONGEST_KEY} characters.")
     return key

@@ -8,7 +8,7 @@ from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.helpers import rfc822_formatted_time
 
-from aifu_server.service.media import JSON
+from aifu_server.model.codec import JSON
 
 
 class Reply(web.Response):

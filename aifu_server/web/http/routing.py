@@ -13,7 +13,7 @@ from aifu_server.security.caller import SCOPES, Caller
 
 if TYPE_CHECKING:
     from aifu_server.service.service import Service
-    from aifu_server.web.http.auth import Gate
+    from aifu_server.web.http.auth import Authenticator
 
 OPEN = "open"
 """The scope of a route that needs none of the server's accounts."""
@@ -24,7 +24,7 @@ ANY = "*"
 
 
 @dataclass(slots=True)
-class Ask:
+class RequestContext:
     """One request that has been let in."""
 
     request: web.BaseRequest
@@ -32,14 +32,14 @@ class Ask:
     """The values of the route's `{words}`, decoded. They are a client's text."""
     caller: Caller
     service: "Service"
-    gate: "Gate"
+    auth: "Authenticator"
     headers: dict[str, str]
     """What every answer to this request carries. A handler that streams must send them itself."""
     audit: dict[str, Any] | None = None
     """What the handler adds to the audit log's entry."""
 
 
-Handler = Callable[[Ask], Awaitable[web.StreamResponse]]
+Handler = Callable[[RequestContext], Awaitable[web.StreamResponse]]
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,10 +11,10 @@ from aifu_server.model.datatypes.layouts import Boolean, Number
 from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.graph import Graph, Port
 from aifu_server.model.linking import find_typed_port
+from aifu_server.model.ports import on_port, port_index
 from aifu_server.service.instances import Mode
-from aifu_server.service.ports import on_port, port_index
 from aifu_server.web.http.bodies import query_number
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 
 
 def with_dialects(routes: Iterable[Route]) -> list[Route]:
@@ -42,9 +42,9 @@ def default_mode(module: str | None, graph: Graph) -> Mode:
     return "turn" if module is not None and not graph.continuous else "stream"
 
 
-def addressed_port(ask: Ask, ports: Sequence[Port], direction: str) -> int:
+def addressed_port(ctx: RequestContext, ports: Sequence[Port], direction: str) -> int:
     """By name, or else as `TYPE`, `TYPE:NUMBER` or `TYPE/NUMBER`."""
-    word = ask.path["pid"] + (f":{ask.path['number']}" if "number" in ask.path else "")
+    word = ctx.path["pid"] + (f":{ctx.path['number']}" if "number" in ctx.path else "")
     try:
         return port_index(ports, word, direction)
     except NotFound:
@@ -56,14 +56,14 @@ def addressed_port(ask: Ask, ports: Sequence[Port], direction: str) -> int:
         return found
 
 
-def timeout_seconds(ask: Ask, most: float) -> float | None:
-    milliseconds = query_number(ask, "timeout", most * 1000)
+def timeout_seconds(ctx: RequestContext, most: float) -> float | None:
+    milliseconds = query_number(ctx, "timeout", most * 1000)
     return None if milliseconds is None else milliseconds / 1000
 
 
-def speaks_text(ask: Ask) -> bool:
+def speaks_text(ctx: RequestContext) -> bool:
     """On the `MODULE` routes a body has one form, whatever the headers say: strict, with scalars as text."""
-    path = ask.request.raw_path
+    path = ctx.request.raw_path
     return "/MODULE/" in path and path.split("/", 5)[4] == "MODULE"
 
 

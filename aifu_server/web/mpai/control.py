@@ -11,11 +11,11 @@ from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.lifecycle import Action, timestamp
 from aifu_server.security.caller import CONTROL, PUBLISH
 from aifu_server.service.controllers import DEFAULT_KEY
-from aifu_server.service.idempotency import Sign
+from aifu_server.service.idempotency import RecordFactory
 from aifu_server.service.instances import Mode, describe
 from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, read_body, read_model
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai import compat
 from aifu_server.web.mpai.lookup import CONTROLLER, INSTANCE, controller_of
 
@@ -40,87 +40,87 @@ class StartBody(Body):
     mode: Mode | None = None
 
 
-async def create_controller(ask: Ask) -> web.Response:
+async def create_controller(ctx: RequestContext) -> web.Response:
     """Create a controller."""
-    if ask.path["prefix"] != DEFAULT_KEY:
+    if ctx.path["prefix"] != DEFAULT_KEY:
         raise NotFound(f"Controllers are made at /MPAI/{DEFAULT_KEY}/Controller.")
-    controller = await ask.service.controllers.create(ask.caller.id)
-    ask.audit = {"controller": controller.id}
+    controller = await ctx.service.controllers.create(ctx.caller.id)
+    ctx.audit = {"controller": controller.id}
     return json_response({"id": controller.id, "prefix": controller.prefix}, 201)
 
 
-async def delete_controller(ask: Ask) -> web.Response:
+async def delete_controller(ctx: RequestContext) -> web.Response:
     """Delete a controller, and stop its instances."""
-    controller = controller_of(ask)
-    await ask.service.controllers.delete(controller)
+    controller = controller_of(ctx)
+    await ctx.service.controllers.delete(controller)
     return json_response({"id": controller.id})
 
 
-async def list_controllers(ask: Ask) -> web.Response:
+async def list_controllers(ctx: RequestContext) -> web.Response:
     """List the account's controllers."""
     listed = [
         {"id": each.id, "prefix": each.prefix, "created": timestamp(each.created), "instances": len(each.instances)}
-        for each in ask.service.controllers.holdings[ask.caller.id].controllers.values()
+        for each in ctx.service.controllers.holdings[ctx.caller.id].controllers.values()
     ]
     return json_response({"controllers": listed})
 
 
-async def list_instances(ask: Ask) -> web.Response:
+async def list_instances(ctx: RequestContext) -> web.Response:
     """List a controller's instances, with the 100 newest of the stopped ones."""
-    return json_response({"instances": await ask.service.instances.describe_all(controller_of(ask))})
+    return json_response({"instances": await ctx.service.instances.describe_all(controller_of(ctx))})
 
 
-async def discover(ask: Ask) -> web.Response:
+async def discover(ctx: RequestContext) -> web.Response:
     """Find a workflow, and learn where its description is."""
-    controller = controller_of(ask)
-    name = (await read_model(ask, DiscoverBody)).name
-    workflow = await ask.service.workflows.get(ask.caller, name)
-    url = f"{ask.gate.base_url(ask.request)}/aifu/v1/workflows/{quote(workflow.name, safe='')}"
+    controller = controller_of(ctx)
+    name = (await read_model(ctx, DiscoverBody)).name
+    workflow = await ctx.service.workflows.get(ctx.caller, name)
+    url = f"{ctx.auth.base_url(ctx.request)}/aifu/v1/workflows/{quote(workflow.name, safe='')}"
     return json_response({"controller": controller.id, "name": name, "url": url})
 
 
-async def upload(ask: Ask) -> web.Response:
+async def upload(ctx: RequestContext) -> web.Response:
     """Add a workflow for this account, from a URL or inline."""
-    controller, workflows = controller_of(ask), ask.service.workflows
-    limit = ask.service.settings.limits.description_bytes + _ENVELOPE_BYTES
-    body = parse_model(await read_body(ask, limit, "[limits] description_bytes"), UploadBody)
-    ask.audit = {"workflow": body.name}
+    controller, workflows = controller_of(ctx), ctx.service.workflows
+    limit = ctx.service.settings.limits.description_bytes + _ENVELOPE_BYTES
+    body = parse_model(await read_body(ctx, limit, "[limits] description_bytes"), UploadBody)
+    ctx.audit = {"workflow": body.name}
     if (body.url is None) == (body.description is None):
         raise Malformed("Upload needs either `url`, where the description is, or `description` itself.")
     if body.url is not None:
         source = await workflows.fetch(body.url)
     else:
         source = body.description.encode() if isinstance(body.description, str) else orjson.dumps(body.description)
-    upload_id = await workflows.upload(ask.caller, body.name, source)
+    upload_id = await workflows.upload(ctx.caller, body.name, source)
     return json_response({"controller": controller.id, "id": upload_id, "name": body.name})
 
 
-async def start(ask: Ask) -> web.Response:
+async def start(ctx: RequestContext) -> web.Response:
     """Start an instance of a workflow."""
-    controller, service = controller_of(ask), ask.service
-    body = await read_model(ask, StartBody)
+    controller, service = controller_of(ctx), ctx.service
+    body = await read_model(ctx, StartBody)
     name = compat.started(body.workflow, body.module)
-    ask.audit = {"workflow": name}
+    ctx.audit = {"workflow": name}
 
-    async def act(sign: Sign | None) -> bytes:
-        workflow = await service.workflows.get(ask.caller, name)
-        controller_of(ask)  # it may have been deleted meanwhile
+    async def act(make_record: RecordFactory | None) -> bytes:
+        workflow = await service.workflows.get(ctx.caller, name)
+        controller_of(ctx)  # it may have been deleted meanwhile
         mode = body.mode or compat.default_mode(body.module, workflow.graph)
         return await service.instances.start(
-            controller, workflow, mode=mode, durable=body.durable, outputs=body.outputs, sign=sign
+            controller, workflow, mode=mode, durable=body.durable, outputs=body.outputs, make_record=make_record
         )
 
-    key = idempotency_key(ask)
-    answer = await (service.receipts.once((controller.id, key), [body.model_dump_json()], act) if key else act(None))
-    ask.audit["instance"] = orjson.loads(answer)["id"]
+    key = idempotency_key(ctx)
+    answer = await (service.idempotency.once((controller.id, key), [body.model_dump_json()], act) if key else act(None))
+    ctx.audit["instance"] = orjson.loads(answer)["id"]
     return json_response(answer)
 
 
-async def _state(action: Action | None, ask: Ask) -> web.Response:
-    controller = controller_of(ask)
-    running = controller.instances.get(ask.path["wid"])
+async def _state(action: Action | None, ctx: RequestContext) -> web.Response:
+    controller = controller_of(ctx)
+    running = controller.instances.get(ctx.path["wid"])
     if running is None:
-        row = await ask.service.instances.stopped(controller, ask.path["wid"])
+        row = await ctx.service.instances.stopped(controller, ctx.path["wid"])
         if action:
             row.status.after(action)
         return json_response(describe(controller.id, row.id, row.name, row.status))

@@ -3,21 +3,21 @@
 from aifu_server.model.lifecycle import Action, State
 from aifu_server.service.controllers import Controller
 from aifu_server.service.instances import Running
-from aifu_server.web.http.routing import Ask
+from aifu_server.web.http.routing import RequestContext
 
 CONTROLLER = "/MPAI/{prefix}/{cid}"
 INSTANCE = CONTROLLER + "/AIW/{wid}"
 
 
-def controller_of(ask: Ask) -> Controller:
-    return ask.service.controllers.find(ask.caller.id, ask.path["cid"], ask.path["prefix"])
+def controller_of(ctx: RequestContext) -> Controller:
+    return ctx.service.controllers.find(ctx.caller.id, ctx.path["cid"], ctx.path["prefix"])
 
 
-async def running_of(ask: Ask, action: Action) -> Running:
+async def running_of(ctx: RequestContext, action: Action) -> Running:
     """Raises `Conflict` for a stopped instance."""
-    controller = controller_of(ask)
-    running = controller.instances.get(ask.path["wid"])
+    controller = controller_of(ctx)
+    running = controller.instances.get(ctx.path["wid"])
     if running is None:
-        row = await ask.service.instances.stopped(controller, ask.path["wid"])
+        row = await ctx.service.instances.stopped(controller, ctx.path["wid"])
         raise row.status._replace(state=State.STOPPED).refusal(action)
     return running

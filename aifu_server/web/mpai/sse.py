@@ -5,43 +5,43 @@ from functools import partial
 import orjson
 from aiohttp import hdrs, web
 
-from aifu_server.concurrency.offload import converting
+from aifu_server.concurrency.offload import offload
 from aifu_server.engine.instances.instance import Item
-from aifu_server.engine.instances.output_queue import Outbox, unfit
+from aifu_server.engine.instances.output_queue import Outbox
+from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.errors import AifuError, Conflict, Malformed, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind
 from aifu_server.service.instances import Running
 from aifu_server.web.http.auth import signed_out
-from aifu_server.web.http.negotiation import Form, write_value
 from aifu_server.web.http.problems import problem
-from aifu_server.web.http.routing import Ask
+from aifu_server.web.http.routing import RequestContext
 
 EVENT_STREAM = "text/event-stream"
 
 _HEARTBEAT_SECONDS = 15
 
 
-async def stream_events(ask: Ask, running: Running, outbox: Outbox, after: int | None) -> web.StreamResponse:
+async def stream_events(ctx: RequestContext, running: Running, outbox: Outbox, after: int | None) -> web.StreamResponse:
     """An item counts as read once it is written, so a slow reader holds the instance back."""
     instance = running.instance
     if instance.mode != "stream":
         raise Conflict('Server-sent events need an instance that was started with "mode": "stream".')
-    if (last := ask.request.headers.get(hdrs.LAST_EVENT_ID)) is not None:
+    if (last := ctx.request.headers.get(hdrs.LAST_EVENT_ID)) is not None:
         if not (last.isascii() and last.isdigit() and len(last) < 19):
             raise Malformed("Last-Event-ID must be the id of an event of this port.")
         after = int(last)
     cursor = outbox.taken if after is None else after
     item = await instance.read(outbox, after=cursor, wait=0, keep=True)  # a refusal can still be a status
 
-    response = web.StreamResponse(headers={**ask.headers, hdrs.CONTENT_TYPE: EVENT_STREAM, "X-Accel-Buffering": "no"})
-    await response.prepare(ask.request)
+    response = web.StreamResponse(headers={**ctx.headers, hdrs.CONTENT_TYPE: EVENT_STREAM, "X-Accel-Buffering": "no"})
+    await response.prepare(ctx.request)
     try:
-        while ask.gate.still_valid(ask.caller):
+        while ctx.auth.still_valid(ctx.caller):
             if item is None:
                 await response.write(b": waiting\n\n")
             else:
-                await response.write(await converting(len(item.data), partial(_event, outbox.port, item)))
+                await response.write(await offload(len(item.data), partial(_event, outbox.port, item)))
                 cursor = item.sequence
             item = await instance.read(outbox, after=cursor, wait=_HEARTBEAT_SECONDS, keep=True)
         raise signed_out()
@@ -57,10 +57,13 @@ def _event(port: Port, item: Item) -> bytes:
         return b'id: %d\nevent: done\ndata: {"exchange":%d}\n\n' % (item.sequence, item.exchange)
     try:
         if item.kind is Kind.OUTPUT:
-            return b"id: %d\ndata: %b\n\n" % (item.sequence, write_value(port, port.type.decode(item.data), Form.JSON))
+            return b"id: %d\ndata: %b\n\n" % (
+                item.sequence,
+                write_value(port, port.type.decode(item.data), Encoding.JSON),
+            )
         error = item.error
     except Malformed as fault:
-        error = unfit(port, fault)
+        error = unsendable(port, fault)
     # Not `error`, which is a browser's word for a lost connection.
     body = orjson.dumps(problem(error) | {"exchange": item.exchange})
     return b"id: %d\nevent: failure\ndata: %b\n\n" % (item.sequence, body)

@@ -8,17 +8,17 @@ from aifu_server.model.errors import AifuError
 from aifu_server.security.caller import ADMIN
 from aifu_server.service.service import Service
 from aifu_server.web.http.responses import json_response
-from aifu_server.web.http.routing import OPEN, Ask, Route
+from aifu_server.web.http.routing import OPEN, RequestContext, Route
 
 
-async def health(ask: Ask) -> web.Response:
+async def health(ctx: RequestContext) -> web.Response:
     """Tell whether the server can take work at this moment."""
-    word, status, reasons = _condition(ask.service)
-    return json_response({"status": word} | (reasons if reasons and await _from_admin(ask) else {}), status)
+    word, status, reasons = _condition(ctx.service)
+    return json_response({"status": word} | (reasons if reasons and await _from_admin(ctx) else {}), status)
 
 
 def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
-    if service.runtime.closing:
+    if service.closing:
         return "stopping", 503, {}
     if trouble := service.database.writer.trouble:
         return "failing", 503, {"state": trouble.detail}
@@ -27,11 +27,11 @@ def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
     return "ok", 200, {}
 
 
-async def _from_admin(ask: Ask) -> bool:
-    if hdrs.AUTHORIZATION not in ask.request.headers:
+async def _from_admin(ctx: RequestContext) -> bool:
+    if hdrs.AUTHORIZATION not in ctx.request.headers:
         return False
     try:
-        await ask.gate.admit(ask.request, ADMIN)
+        await ctx.auth.admit(ctx.request, ADMIN)
     except AifuError:
         return False
     return True

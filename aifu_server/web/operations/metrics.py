@@ -40,7 +40,7 @@ def _modules(service: Service) -> Iterator[Metric]:
     failures = CounterMetricFamily("aifu_module_failures", "Calls that failed or rejected.", labels=["module"])
     durations = HistogramMetricFamily("aifu_module_duration_seconds", "How long calls took.", labels=["module"])
     for name, module in modules.items():
-        usage = module.usage
+        usage = module.stats
         totals = list(accumulate(usage.buckets))
         calls.add_metric([name], totals[-1])
         failures.add_metric([name], usage.failures)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from typing import Any
 
-from aifu_server.service.media import JSON
+from aifu_server.model.codec import JSON
 from aifu_server.web.http.bodies import Body
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, Route
 from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Answer, Content, Operation

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from aifu_server.service.media import JSON
+from aifu_server.model.codec import JSON, PORT_DATA
 from aifu_server.web.api.jobs import JOBS, Submission
 from aifu_server.web.api.tokens import InstanceTokenBody, TokenBody
 from aifu_server.web.http.bodies import Body
-from aifu_server.web.http.negotiation import PORT_DATA
 from aifu_server.web.mpai.control import DiscoverBody, StartBody, UploadBody
 from aifu_server.web.mpai.lookup import CONTROLLER, INSTANCE
 from aifu_server.web.mpai.ports import MOST_WAIT_SECONDS

@@ -2,9 +2,9 @@
 
 from typing import Any, get_args
 
+from aifu_server.model.jobs import JobState
 from aifu_server.model.lifecycle import State
 from aifu_server.service.instances import Mode
-from aifu_server.service.jobs import JobState
 
 Schema = dict[str, Any]
 

@@ -18,12 +18,11 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.trace import Span, SpanKind, StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-from aifu_server.engine.calls.call import Call
-from aifu_server.engine.dataflow.exchange import Exchange
 from aifu_server.logs import request_id
+from aifu_server.model.calls import CallReport, TracedExchange
 from aifu_server.model.errors import AifuError
 from aifu_server.web.http.problems import status_of
-from aifu_server.web.http.routing import Ask, Route
+from aifu_server.web.http.routing import RequestContext, Route
 
 _UNTRACED = ("/healthz", "/metrics", "/console")
 _EXPORT_SECONDS = 3
@@ -43,7 +42,7 @@ class Spans:
         self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(endpoint, timeout=_EXPORT_SECONDS)))
         self._tracer = self._provider.get_tracer("aifu")
         self._propagator = TraceContextTextMapPropagator()
-        self._roots: WeakKeyDictionary[Exchange, Context] = WeakKeyDictionary()
+        self._roots: WeakKeyDictionary[TracedExchange, Context] = WeakKeyDictionary()
         self._rooting = threading.Lock()
 
     def around(self, route: Route) -> Route:
@@ -52,13 +51,13 @@ class Spans:
         # The pattern and not the path, which has a controller's secret prefix and the names of uploads.
         attributes = {"http.request.method": route.method, "http.route": route.pattern}
 
-        async def handler(ask: Ask) -> web.StreamResponse:
-            caller = self._propagator.extract({"traceparent": ask.request.headers.get("traceparent", "")}, Context())
+        async def handler(ctx: RequestContext) -> web.StreamResponse:
+            caller = self._propagator.extract({"traceparent": ctx.request.headers.get("traceparent", "")}, Context())
             span = self._tracer.start_span(f"{route.method} {route.pattern}", caller, SpanKind.SERVER, attributes)
             span.set_attribute("aifu.request_id", request_id.get() or "")
             _request.set(set_span_in_context(span, Context()))
             try:
-                response = await route.handler(ask)
+                response = await route.handler(ctx)
                 _note_status(span, response.status)
                 return response
             except asyncio.CancelledError:
@@ -73,25 +72,24 @@ class Spans:
 
         return dataclasses.replace(route, handler=handler)
 
-    def note_call(self, call: Call, seconds: float, error: AifuError | None) -> None:
+    def note_call(self, call: CallReport) -> None:
         """A batch shows in the trace of each exchange that it served."""
         ended = time.time_ns()
-        began = ended - round(seconds * 1e9)
-        module, exchanges = call.module, call.client.exchanges
-        for exchange in exchanges:
+        began = ended - round(call.seconds * 1e9)
+        for exchange in call.exchanges:
             parent = exchange.context.get(_request) or self._root(exchange, began, ended)
-            span = self._tracer.start_span(module.name, parent, start_time=began)
-            span.set_attribute("aifu.module", module.name)
-            if module.options.batch:
-                span.set_attribute("aifu.batch_size", len(exchanges))
-            if (call.cancelled or call.stopped) and not call.expired:
+            span = self._tracer.start_span(call.module, parent, start_time=began)
+            span.set_attribute("aifu.module", call.module)
+            if call.batched:
+                span.set_attribute("aifu.batch_size", len(call.exchanges))
+            if call.cancelled:
                 span.set_attribute("aifu.cancelled", True)
-            elif error is not None:
-                span.set_attribute("error.type", type(error).__name__)
+            elif call.error is not None:
+                span.set_attribute("error.type", type(call.error).__name__)
                 span.set_status(StatusCode.ERROR)
             span.end(ended)
 
-    def _root(self, exchange: Exchange, began: int, ended: int) -> Context:
+    def _root(self, exchange: TracedExchange, began: int, ended: int) -> Context:
         """Holds together the calls of an exchange that has no request, as in a job or after a restart."""
         with self._rooting:
             if exchange not in self._roots:

@@ -33,7 +33,7 @@ class Placement(ABC):
         self.runtime = module.runtime
 
     @abstractmethod
-    async def run(self, call: Call, seat: int) -> Outcome:
+    async def run(self, call: Call, slot: int) -> Outcome:
         """Begins the call, and sees to it that it is ended: also after a cancellation, once its code has returned."""
 
     @abstractmethod
@@ -82,10 +82,10 @@ class Line:
 class Elsewhere(Placement):
     """The code runs on its own and asks, with `Emit` and `Pull`, whenever it needs the engine."""
 
-    async def run(self, call: Call, seat: int) -> Outcome:
+    async def run(self, call: Call, slot: int) -> Outcome:
         runtime = self.runtime
         call.handle = line = Line(runtime.loop.create_future())
-        call.begin(seat)
+        call.begin(slot)
         self.start(call, line)
         try:
             while True:

@@ -9,11 +9,11 @@ from aifu_server.model.errors import AifuError
 
 
 class OnLoop(Placement):
-    async def run(self, call: Call, seat: int) -> Outcome:
+    async def run(self, call: Call, slot: int) -> Outcome:
         call.handle = asyncio.current_task(self.runtime.loop)
-        call.begin(seat)
+        call.begin(slot)
         try:
-            outcome = await self.module.host.serve(call.job, call)
+            outcome = await self.module.invoker.serve(call.job, call)
         except asyncio.CancelledError:
             if not call.expired or call.handle.cancelling() > 1:
                 call.end(None)

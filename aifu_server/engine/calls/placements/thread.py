@@ -89,7 +89,7 @@ def _work(call: Call, line: Line) -> None:
     while True:
         call.on_loop = False
         link: Link = line.worker or call
-        outcome: Outcome = call.module.host.serve_blocking(call.job, link)
+        outcome: Outcome = call.module.invoker.serve_blocking(call.job, link)
         if not call.end(outcome if isinstance(outcome, AifuError) else None):
             placement = call.module.placement
             assert isinstance(placement, InThreads)

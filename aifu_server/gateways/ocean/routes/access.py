@@ -120,6 +120,6 @@ async def download(call: Call) -> Any:
     except BadOrder as reason:
         raise Denied(f"Order with tx_id {transaction} could not be validated due to error: {reason}") from None
     source = source_at(files, given.file_index)
-    async with provider.files.open(source, given.userdata, call.ask.request.headers.get(hdrs.RANGE, "")) as file:
+    async with provider.files.open(source, given.userdata, call.ctx.request.headers.get(hdrs.RANGE, "")) as file:
         name = "" if isinstance(source, Ipfs | Arweave) else file.name  # that name is the file's address
         return await call.send(file, name, f"file{given.file_index}")

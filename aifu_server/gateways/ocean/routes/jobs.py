@@ -10,7 +10,7 @@ from aifu_server.gateways.ocean.fields import Address, Did, Model, Text, Whole, 
 from aifu_server.gateways.ocean.identity import Claim
 from aifu_server.gateways.ocean.results import Status, describe, open_result
 from aifu_server.model.errors import Gone, NotFound
-from aifu_server.service.jobs import Job
+from aifu_server.model.jobs import Job
 
 _SIGNED = ("consumerAddress", "jobId", "documentId")
 
@@ -22,7 +22,7 @@ class _Filters(Model):
 
 
 def described(call: Call, jobs: Iterable[Job], status: Status | None = None) -> list[dict[str, Any]]:
-    origin = call.provider.settings.public_url or call.ask.gate.base_url(call.ask.request)
+    origin = call.provider.settings.public_url or call.ctx.auth.base_url(call.ctx.request)
     return [describe(job, f"{origin}{SERVICES}/computeResult", status) for job in jobs]
 
 
@@ -46,7 +46,7 @@ async def stop(call: Call) -> Any:
 async def delete(call: Call) -> Any:
     async def remove(job: Job) -> Job:
         job = await call.provider.runs.stop(job)
-        await call.ask.service.jobs.delete(job)
+        await call.ctx.service.jobs.delete(job)
         return job
 
     return described(call, await _change(call, remove, "jobId", "documentId"), Status.JOB_DELETED_SUCCESSFULLY)
@@ -97,7 +97,7 @@ async def result(call: Call) -> Any:
     claim = await call.claim(given.consumer_address, "consumerAddress", "jobId", "index")
     job = await _claimed(call, claim, given.job_id, remember=True)
     try:
-        file = await open_result(call.ask.service.jobs, job, given.index)
+        file = await open_result(call.ctx.service.jobs, job, given.index)
     except Gone:  # deleted meanwhile
         raise Denied("Job not found", 404) from None
     return await call.send(file, file.name, f"result{given.index}")

@@ -56,7 +56,7 @@ class _Encrypt(Model):
 
 
 async def encrypt(call: Call) -> Any:
-    request, given = call.ask.request, call.fields.read(_Encrypt)
+    request, given = call.ctx.request, call.fields.read(_Encrypt)
     if hdrs.CONTENT_TYPE not in request.headers or request.content_type != "application/octet-stream":
         raise Denied("Invalid request content type: should be application/octet-stream")
     if given.chain_id is not None:

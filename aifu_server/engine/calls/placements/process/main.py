@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from time import monotonic
 from typing import Any
 
-from aifu_server.engine.calls.invoker import Host, Job, Order
+from aifu_server.engine.calls.invoker import Invoker, Job, Order
 from aifu_server.engine.calls.placements.workers.protocol import Word
 from aifu_server.engine.calls.placements.workers.runtime import Parent, serve_parent
 from aifu_server.engine.loading.store import Origin, Unfit
@@ -89,7 +89,7 @@ def isolating_contexts() -> Callable[..., Any]:
 
 def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
     try:
-        host = Host(origin.load(), settings)
+        invoker = Invoker(origin.load(), settings)
     except Unfit as error:
         parent.send(Word.UNFIT, 0, str(error))
         return
@@ -101,7 +101,7 @@ def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
     def serve(number: int, job: Job, request: str | None) -> None:
         request_id.set(request)
         began = monotonic()
-        outcome = host.serve_blocking(job, links[number])
+        outcome = invoker.serve_blocking(job, links[number])
         del links[number]
         parent.send(Word.DONE_QUICKLY if monotonic() - began < _QUICK_SECONDS else Word.DONE, number, outcome)
 

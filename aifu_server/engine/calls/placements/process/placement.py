@@ -23,10 +23,10 @@ log = logging.getLogger("aifu.workers")
 
 
 class _Process(Worker):
-    def __init__(self, placement: "InProcesses", seat: int) -> None:
+    def __init__(self, placement: "InProcesses", slot: int) -> None:
         super().__init__()
         self._placement = placement
-        self._seat = seat
+        self._seat = slot
         self._convoy = placement.queue
         self._ready = False
         self._unfit: str | None = None
@@ -88,20 +88,20 @@ class InProcesses(InWorkers):
         self._workers: dict[int, _Process] = {}
         self._replacing: set[int] = set()
         self._pause = _FIRST_PAUSE_SECONDS
-        signature = module.shape.signature
+        signature = module.spec.signature
         plain = not (signature.stateful or signature.generator or any(port.stream for port in signature.inputs))
         # With more workers, a call that waits behind a slow one could have had another.
         lone = module.options.replicas == 1 and not module.options.batch
         self.queue: Convoy | None = Convoy(self) if plain and lone else None
 
     def start(self, call: Call, line: Line) -> None:
-        assert call.seat is not None
-        self.send(call.seat, call, line, inf)
+        assert call.slot is not None
+        self.send(call.slot, call, line, inf)
 
-    def send(self, seat: int, call: Call, line: Line, latest: float) -> bool:
+    def send(self, slot: int, call: Call, line: Line, latest: float) -> bool:
         """The worker must not start the call after `latest`. False if there is no worker, and the call has failed."""
         self._pause = _FIRST_PAUSE_SECONDS
-        if worker := self._worker(seat):
+        if worker := self._worker(slot):
             worker.take(call, line, latest)
         else:
             self.refuse(call, line, Unavailable(str(self.fault)))
@@ -110,28 +110,28 @@ class InProcesses(InWorkers):
     def may_kill(self, call: Call, worker: Worker) -> bool:
         return call in self.runtime.running if self.queue else super().may_kill(call, worker)
 
-    def _worker(self, seat: int) -> _Process | None:
-        if seat not in self._workers or not self._workers[seat].child.alive:
+    def _worker(self, slot: int) -> _Process | None:
+        if slot not in self._workers or not self._workers[slot].child.alive:
             try:
-                self._workers[seat] = _Process(self, seat)
+                self._workers[slot] = _Process(self, slot)
             except OSError as error:
                 self.fault = f"Its worker process cannot be started: {error.strerror}."
-                self.replace(seat)
+                self.replace(slot)
                 return None
-        return self._workers[seat]
+        return self._workers[slot]
 
-    def replace(self, seat: int) -> None:
+    def replace(self, slot: int) -> None:
         """Without waiting for a call, so that health says whether the module can run now."""
-        if seat not in self._replacing:
-            self._replacing.add(seat)
-            self.runtime.spawn(self._replace(seat))
+        if slot not in self._replacing:
+            self._replacing.add(slot)
+            self.runtime.tasks.spawn(self._replace(slot))
 
-    async def _replace(self, seat: int) -> None:
+    async def _replace(self, slot: int) -> None:
         pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
         await asyncio.sleep(pause)
-        self._replacing.remove(seat)
-        if not self.runtime.closing:
-            self._worker(seat)
+        self._replacing.remove(slot)
+        if not self.runtime.tasks.closing:
+            self._worker(slot)
 
     def trouble(self) -> str | None:
         return self.fault

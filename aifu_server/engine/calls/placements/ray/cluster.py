@@ -40,7 +40,7 @@ class Cluster:
         self._lives: dict[int, Remote] = {}
         self._driver: Child | None = None
         self._pause = 1
-        runtime.spawn(self._start(0))  # by then every module has joined
+        runtime.tasks.spawn(self._start(0))  # by then every module has joined
 
     def send(self, *message: Any) -> None:
         if self._driver is not None:
@@ -108,6 +108,6 @@ class Cluster:
         for placement in self.placements.values():
             placement.stuck.clear()
         self._report(self.fault or f"The connection to Ray was lost: its driver {how}.")
-        if not self._runtime.closing:
-            self._runtime.spawn(self._start(self._pause))
+        if not self._runtime.tasks.closing:
+            self._runtime.tasks.spawn(self._start(self._pause))
             self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)

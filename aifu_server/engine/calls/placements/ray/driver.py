@@ -60,7 +60,7 @@ class Driver:
             self._give_up(f"Ray cannot be used ({type(error).__name__}); the server's log has the details.")
         late.cancel()
         self.send(Note.CLUSTER, None)
-        keepers = [Keeper(self, recipe, seat).run for recipe in recipes for seat in range(recipe.replicas)]
+        keepers = [Keeper(self, recipe, slot).run for recipe in recipes for slot in range(recipe.replicas)]
         for work in (self._poll, self._watch, *keepers):
             threading.Thread(target=work, daemon=True).start()
         while True:

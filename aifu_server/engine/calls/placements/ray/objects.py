@@ -25,7 +25,7 @@ class Maker:
 
     def __init__(self, call: Call) -> None:
         self._module, self._label, self._job = call.module, call.label, call.job
-        self._repeatable = call.streams is None and not call.module.shape.is_class
+        self._repeatable = call.streams is None and not call.module.spec.is_class
         self._again: Outcome | None = None
 
     async def remake(self, row: int | None, port: int) -> Any:
@@ -62,14 +62,14 @@ def adopt(outputs: Sequence[Any], parcel: Parcel, call: Call) -> list[Any]:
     def adopted(values: Sequence[Any], row: int | None) -> list[Any]:
         return [Far(each, parcel, maker, row, port) if type(each) is Kept else each for port, each in enumerate(values)]
 
-    if not call.module.shape.batched:
+    if not call.module.spec.batched:
         return adopted(outputs, None)
     return [values if isinstance(values, AifuError) else adopted(values, row) for row, values in enumerate(outputs)]
 
 
 def rows_of(call: Call) -> Sequence[Sequence[Any]]:
     values = call.job[0]
-    return () if values is None else values if call.module.shape.batched else (values,)
+    return () if values is None else values if call.module.spec.batched else (values,)
 
 
 def parcels_in(rows: Iterable[Iterable[Any]]) -> set[bytes]:
@@ -85,4 +85,4 @@ async def restore(call: Call, lost: Collection[bytes]) -> Job | AifuError:
                 row[port] = remade = await value.maker.remake(value.row, value.port)
                 if isinstance(remade, AifuError):
                     return remade
-    return (rows if call.module.shape.batched else rows[0], *call.job[1:]) if lost else call.job
+    return (rows if call.module.spec.batched else rows[0], *call.job[1:]) if lost else call.job

@@ -24,11 +24,11 @@ log = logging.getLogger("aifu.ray")
 
 
 class Remote(Worker):
-    def __init__(self, placement: "OnRay", seat: int, life: int) -> None:
+    def __init__(self, placement: "OnRay", slot: int, life: int) -> None:
         super().__init__()
         self._placement = placement
         self._cluster = placement.cluster
-        self._seat = seat
+        self._seat = slot
         self._life = life
         self._under_way: set[int] = set()
         """The calls that have given or taken part of a stream, which cannot be done over."""
@@ -40,7 +40,7 @@ class Remote(Worker):
             return
         call = self.calls[number]
         # A dataclass's outputs come home with its state: if they were lost, they could not be made to match it again.
-        onward = call.onward if call.module.shape.saved_fields is None else frozenset()
+        onward = call.onward if call.module.spec.saved_fields is None else frozenset()
         payload = pickle.dumps((number, content, onward), protocol=5)
         self._cluster.send(Note.CALL, self._life, payload, parcels_in(rows_of(call)), bool(onward))
 
@@ -96,11 +96,11 @@ class OnRay(InWorkers):
         self._up: dict[int, Remote] = {}
         self.review()
 
-    async def run(self, call: Call, seat: int) -> Outcome:
-        if seat not in self._up and not self._hopeless():  # it went down since it was handed out
-            self.module.seats.give(seat)
+    async def run(self, call: Call, slot: int) -> Outcome:
+        if slot not in self._up and not self._hopeless():  # it went down since it was handed out
+            self.module.slots.give(slot)
             return await self.module.run(call)
-        outcome = await super().run(call, seat)
+        outcome = await super().run(call, slot)
         if not isinstance(outcome, Lost):
             return outcome
         attempt = call.attempt if isinstance(call, _Again) else 1
@@ -116,35 +116,35 @@ class OnRay(InWorkers):
         return outcome
 
     def start(self, call: Call, line: Line) -> None:
-        assert call.seat is not None
-        if remote := self._up.get(call.seat):
+        assert call.slot is not None
+        if remote := self._up.get(call.slot):
             remote.take(call, line)
         else:
             self.refuse(call, line, Unavailable(str(self._hopeless()), retry_after=5))
 
-    def note_up(self, seat: int, life: int) -> Remote:
-        self._up[seat] = remote = Remote(self, seat, life)
-        self.note_stuck(seat, None)
+    def note_up(self, slot: int, life: int) -> Remote:
+        self._up[slot] = remote = Remote(self, slot, life)
+        self.note_stuck(slot, None)
         return remote
 
-    def note_down(self, seat: int, remote: Remote) -> None:
-        if self._up.get(seat) is remote:
-            del self._up[seat]
+    def note_down(self, slot: int, remote: Remote) -> None:
+        if self._up.get(slot) is remote:
+            del self._up[slot]
             self.review()
 
-    def note_stuck(self, seat: int, why: str | None) -> None:
+    def note_stuck(self, slot: int, why: str | None) -> None:
         if why is None:
-            self.stuck.pop(seat, None)
+            self.stuck.pop(slot, None)
         else:
             if why not in self.stuck.values():
                 log.error("A replica of module %s cannot start. %s", self.module.name, why)
-            self.stuck[seat] = why
+            self.stuck[slot] = why
         self.review()
 
     def review(self) -> None:
         """Calls wait for a replica that is on its way. If none is, all seats open, and each call is refused at once."""
         down = frozenset(range(self.recipe.replicas)).difference(self._up)
-        self.module.seats.close(frozenset() if self._hopeless() else down)
+        self.module.slots.close(frozenset() if self._hopeless() else down)
 
     def _hopeless(self) -> str | None:
         if self._up:

@@ -18,7 +18,7 @@ from uuid import uuid4
 
 import ray
 
-from aifu_server.engine.calls.invoker import Host, Job, Order
+from aifu_server.engine.calls.invoker import Invoker, Job, Order
 from aifu_server.engine.calls.placements.process.main import RemoteLink, isolating_contexts, stream_threads
 from aifu_server.engine.calls.placements.ray.messages import SHIPPED_STORE, Kept, Lost, Recipe
 from aifu_server.engine.calls.placements.workers.protocol import Word
@@ -96,7 +96,7 @@ class Replica:
         assert shipped is not None and shipped.submodule_search_locations is not None
         origin = replace(recipe.origin, folder=Path(next(iter(shipped.submodule_search_locations))))
         try:
-            self._host = Host(origin.load(), recipe.settings)
+            self._invoker = Invoker(origin.load(), recipe.settings)
         except Unfit as error:
             return str(error), [self._outbox.get()[0] for _ in range(self._outbox.qsize())]
         self._life = life
@@ -159,11 +159,11 @@ class Replica:
 
     def _serve(self, number: int, job: Job, request: str | None, parcels: Parcels | None) -> Any:
         request_id.set(request)
-        link, batched = self._links[number], self._host.shape.batched
+        link, batched = self._links[number], self._invoker.spec.batched
         values = job[0]
         if values is not None and parcels and (rows := link.fetch(values if batched else [values], parcels)):
             job = (rows if batched else rows[0], job[1], job[2])
-        outcome = link.lost or self._host.serve_blocking(job, link)
+        outcome = link.lost or self._invoker.serve_blocking(job, link)
         del self._links[number]
         return link.lost or outcome
 
@@ -181,7 +181,7 @@ class Replica:
         if word == Word.EMIT:
             return word, number, packed(content)
         outputs, state = content
-        return word, number, (list(map(packed, outputs)) if self._host.shape.batched else packed(outputs), state)
+        return word, number, (list(map(packed, outputs)) if self._invoker.spec.batched else packed(outputs), state)
 
 
 def _reply(messages: list[Any], parcel: Parcel, lines: list[str]) -> bytes:

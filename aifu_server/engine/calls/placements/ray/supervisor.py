@@ -89,10 +89,10 @@ class Life:
 
 
 class Keeper:
-    def __init__(self, driver: "Driver", recipe: Recipe, seat: int) -> None:
+    def __init__(self, driver: "Driver", recipe: Recipe, slot: int) -> None:
         self._driver = driver
         self._recipe = recipe
-        self._seat = seat
+        self._seat = slot
         self._stuck: str | None = None
         self._room: Any = None
         self._pause = 1

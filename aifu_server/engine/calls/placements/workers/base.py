@@ -71,9 +71,9 @@ class InWorkers(Elsewhere):
 
     def may_kill(self, call: Call, worker: Worker) -> bool:
         """A kill must cost nobody else: no call in the same worker, and no object that cannot be restored."""
-        shape = self.module.shape
-        alone = call.seat is not None and len(worker.calls) == 1
-        return alone and (not shape.is_class or shape.saved_fields is not None)
+        spec = self.module.spec
+        alone = call.slot is not None and len(worker.calls) == 1
+        return alone and (not spec.is_class or spec.saved_fields is not None)
 
     def expire(self, call: Call) -> None:
         if call not in self.runtime.running:  # it went with another late call of the same worker

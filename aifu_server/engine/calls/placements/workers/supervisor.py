@@ -46,7 +46,7 @@ class Child(asyncio.Protocol):
                 env={**os.environ, **(environment or {})},
             )
         self.send(runtime.settings.log.format, runtime.settings.log.level)
-        runtime.spawn(runtime.loop.create_unix_connection(lambda: self, sock=ours))
+        runtime.tasks.spawn(runtime.loop.create_unix_connection(lambda: self, sock=ours))
 
     def send(self, *message: Any) -> None:
         """All that is sent in one turn of the loop goes in one write."""
@@ -72,7 +72,7 @@ class Child(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if self.alive:
             self.alive = False
-            self._runtime.spawn(self._inquest())
+            self._runtime.tasks.spawn(self._inquest())
 
     async def _inquest(self) -> None:
         code = await self.end()
@@ -82,7 +82,7 @@ class Child(asyncio.Protocol):
     def kill(self) -> None:
         self.alive = False
         self._kill_group()
-        self._runtime.spawn(self.end())
+        self._runtime.tasks.spawn(self.end())
 
     async def end(self, patience: float = _PARTING_SECONDS) -> int:
         """Lets it end by itself for that long, then kills it. Returns its exit status."""

@@ -20,7 +20,7 @@ def given_up() -> Interrupted:
     )
 
 
-class Probation:
+class CrashRetry:
     def __init__(self) -> None:
         self._waiting: list[tuple[int, int, asyncio.Future[None]]] = []
         self._order = count()

@@ -1,0 +1,30 @@
+"""Lets tasks wait for a change."""
+
+import asyncio
+
+from aifu_server.concurrency.futures import resolve
+
+
+class Signal:
+    """Wakes everyone who waits, to look again. Small, because every port of every instance has one."""
+
+    __slots__ = ("_waiters",)
+
+    def __init__(self) -> None:
+        self._waiters: dict[asyncio.Future[None], None] = {}
+
+    def fire(self) -> None:
+        for waiter in self._waiters:
+            resolve(waiter)
+
+    async def wait(self, seconds: float | None = None) -> None:
+        loop = asyncio.get_running_loop()
+        waiter = loop.create_future()
+        self._waiters[waiter] = None
+        timer = None if seconds is None else loop.call_later(seconds, resolve, waiter)
+        try:
+            await waiter
+        finally:
+            del self._waiters[waiter]
+            if timer:
+                timer.cancel()
