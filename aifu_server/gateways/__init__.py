@@ -1,4 +1,4 @@
-"""Other platforms' protocols, each a translation to the service layer.
+"""Serves other platforms' protocols, by translating each into calls of the service layer.
 
 A gateway is a module or package here with `async def mount(service, table) -> list[Route]`. It is imported only when
 `[gateways.NAME]` is in the settings. Names that begin with `_` are helpers.
@@ -14,7 +14,7 @@ from aifu_server.web.http.routing import Route
 
 
 async def mount_gateways(service: Service) -> list[Route]:
-    """Raises `Misconfigured`, naming the key."""
+    """Returns the routes of the gateways in the settings. Raises `Misconfigured`, naming the key at fault."""
     routes: list[Route] = []
     for name, table in service.settings.gateways.items():
         key = f"gateways.{name}"
@@ -24,7 +24,7 @@ async def mount_gateways(service: Service) -> list[Route]:
         try:
             gateway = importlib.import_module(f"{__name__}.{known[fold(name)]}")
         except ModuleNotFoundError as error:
-            cure = f'Install aifu with its extra: pip install ".[{known[fold(name)]}]".'
-            raise wrong_setting(key, f"It needs the Python module {error.name!r}. {cure}") from None
+            hint = f'Install aifu with its extra: pip install ".[{known[fold(name)]}]".'
+            raise wrong_setting(key, f"It needs the Python module {error.name!r}. {hint}") from None
         routes += await gateway.mount(service, table)
     return routes

@@ -1,4 +1,4 @@
-"""Where a gateway listens and whom it lets in. It has credentials of its own, not the server's accounts."""
+"""Holds the settings and checks for access to a gateway, which has credentials of its own and uses no accounts."""
 
 import hmac
 import re
@@ -19,7 +19,7 @@ def _prefix(text: str) -> str:
 
 
 def is_url(value: object) -> bool:
-    """Whether a setting is an http:// or https:// URL with a host."""
+    """Returns True if the value is an http:// or https:// URL with a host."""
     found = isinstance(value, str) and re.fullmatch(r"(\w+://)(?:[^\s/?#]*@)?(\S*)", value)
     return bool(found and found[0].isprintable() and origin_of(found[1] + found[2]))
 
@@ -37,32 +37,32 @@ def _secret(text: str) -> str:
 
 
 Prefix = Annotated[str, AfterValidator(_prefix)]
-"""A setting that goes before a gateway's routes. It never ends in a slash."""
+"""This is the path in front of a gateway's routes. It never ends in a slash."""
 Url = Annotated[str, AfterValidator(_url)]
 Secret = Annotated[str, AfterValidator(_secret)]
-"""One that a header can carry."""
+"""This is a secret that can be sent in a header."""
 
 
 def default_link(key: str, value: object) -> str:
-    """The default of a field whose value is a URL to download."""
+    """Returns the default of a field that is downloaded. Raises `Misconfigured` unless it is a URL."""
     if not is_url(value):
         raise wrong_setting(key, "This field is downloaded, so its default should be an http:// or https:// URL.")
     return str(value)
 
 
 def same_secret(given: str, secret: str) -> bool:
-    """In constant time, whatever the client sent."""
+    """Compares a client's text with a secret in constant time."""
     return hmac.compare_digest(given.encode("utf-8", "surrogatepass"), secret.encode())
 
 
 def check_anonymous(settings: Settings, key: str) -> None:
-    """At start-up, if the setting `key` switches a gateway's credentials off."""
+    """Raises `Misconfigured` for the setting `key`, which allows anonymous access, unless the server is local."""
     if not is_loopback(settings.server.host) or settings.server.proxies:
         raise wrong_setting(key, "It would let in anyone. Bind a loopback address with no proxies, or remove it.")
 
 
 def is_local(request: web.BaseRequest) -> bool:
-    """Whether an anonymous request came straight from this machine: not through a tunnel, nor from a web page."""
+    """Returns True if the request came directly from this machine, and not through a tunnel or from another site."""
     headers = request.headers
     if hdrs.X_FORWARDED_FOR in headers or hdrs.FORWARDED in headers or headers.get("Sec-Fetch-Site") == "cross-site":
         return False

@@ -20,7 +20,7 @@ def wrong_setting(key: str, fault: str) -> Misconfigured:
 
 
 class PortSetting(Section):
-    """A table about one port. The port's name alone stands for a table that says no more."""
+    """Is the base of a settings table about one port. A bare name is short for `{ port = NAME }`."""
 
     port: str
 
@@ -31,7 +31,7 @@ class PortSetting(Section):
 
 
 class Wiring:
-    """Checks at start-up what settings say about one shared workflow. Each `key` is the dotted key that said it."""
+    """Looks up the ports that settings name in one workflow. Each `key` is the setting to blame for an error."""
 
     def __init__(self, catalogue: Catalogue, key: str, name: str) -> None:
         self.workflow = _looked_up(key, lambda: catalogue.shared(name))
@@ -48,11 +48,11 @@ class Wiring:
         return _looked_up(key, lambda: port_named(self.workflow.graph.outputs, name, "output"))
 
     def default(self, key: str, port: Port, value: Any) -> Any:
-        """The plain value of a default."""
+        """Converts a setting's JSON value to the port's plain value."""
         return _looked_up(key, lambda: port.type.from_json(value))
 
     def check_fed(self, key: str) -> None:
-        """Call it after the last `input`."""
+        """Raises `Misconfigured` if a required input has not been claimed by a call of `input`."""
         for port in self.workflow.graph.inputs:
             if not port.optional and port.name not in self._fed:
                 raise wrong_setting(key, f"Nothing feeds the required input {quote(port.name)} ({port.type}). Map it.")

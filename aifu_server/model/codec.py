@@ -1,8 +1,8 @@
 """Converts between a port's plain value and a body, for every protocol. Faults in a body raise `Malformed`."""
 
 import codecs
-import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from enum import Enum
 from typing import Any, Literal
 
@@ -24,7 +24,7 @@ _CHARSETS = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "ascii", "is
 
 
 class Encoding(Enum):
-    """How a body holds a value: in the standard's strict bytes, as JSON, or as the text or bytes themselves."""
+    """Says how a body holds a value: in the standard's strict bytes, as JSON, or as the text or bytes themselves."""
 
     STRICT = "strict"
     JSON = "json"
@@ -83,14 +83,11 @@ def unsendable(port: Port, error: Malformed) -> ModuleFailed:
 
 
 def read_fields(body: bytes) -> dict[str, Any]:
-    """A JSON object. What is valid JSON but fits no port, such as a huge integer, is left for its port to refuse."""
-    try:
-        fields = json.loads(body, parse_constant=int)  # which refuses NaN and Infinity
-    except (ValueError, RecursionError):
-        fields = None
-    if not isinstance(fields, dict):
-        raise Malformed("The body must be a JSON object.")
-    return fields
+    """Returns the fields of a JSON object. A value that fits no port is left for its port to refuse."""
+    with suppress(Malformed):
+        if isinstance(fields := read_json(body, lenient=True), dict):
+            return fields
+    raise Malformed("The body must be a JSON object.")
 
 
 def from_text(port: Port, text: str) -> Any:

@@ -1,1 +1,1 @@
-"""Certificates, accounts, the three sign-in schemes and the outbound URL policy."""
+"""Holds TLS certificates, accounts, the three sign-in schemes and the policy for outbound requests."""

@@ -1,4 +1,4 @@
-"""A running server's copy of the accounts, so that no request waits for the file."""
+"""Keeps a copy of the accounts in memory, so that no request waits for the database."""
 
 import asyncio
 import logging
@@ -14,25 +14,26 @@ _POLL_SECONDS = 0.5
 
 
 class AccountCache:
+    """Caches the accounts, and calls `on_withdrawn` with the id of each that is removed or gets a new password."""
+
     def __init__(self, accounts: Accounts, on_withdrawn: Callable[[str], None]) -> None:
-        """`on_withdrawn` gets the id of each account that was removed or has a new password."""
         self._on_withdrawn = on_withdrawn
         self.by_name: dict[str, Account] = {}
         self.by_id: dict[str, Account] = {}
         self._accounts = accounts
         self._revision: str | None = None
-        self._fault: str | None = None
+        self._logged_error: str | None = None
         self._reading = asyncio.Lock()
-        # A thread of its own: a removed account must end on time even when the shared pool is stuck.
+        # It has its own thread, so that a removed account loses access on time even when the shared pool is stuck.
         self._thread = ThreadPoolExecutor(1, "aifu-accounts")
 
-    async def follow(self) -> None:
+    async def poll(self) -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             await self.refresh()
 
     async def refresh(self) -> None:
-        """Catches up with the file. While that cannot be read, the accounts stay as they were."""
+        """Reloads the accounts if they have changed. If they cannot be read, logs that and keeps the old ones."""
         try:
             async with self._reading:
                 revision, accounts = await asyncio.get_running_loop().run_in_executor(self._thread, self._read)
@@ -42,11 +43,11 @@ class AccountCache:
                     for old in before.values():
                         if old.id not in self.by_id or self.by_id[old.id].stamp != old.stamp:
                             self._on_withdrawn(old.id)
-                self._revision, self._fault = revision, None
+                self._revision, self._logged_error = revision, None
         except Misconfigured as error:
-            if error.detail != self._fault:
+            if error.detail != self._logged_error:
                 log.error("Account changes are not being applied. %s", error.detail)
-            self._fault = error.detail
+            self._logged_error = error.detail
 
     def _read(self) -> tuple[str, list[Account] | None]:
         revision = self._accounts.revision()

@@ -1,4 +1,4 @@
-"""What kind of place a host or an address is. Pure: nothing is looked up."""
+"""Parses and classifies hosts and IP addresses, without any DNS look-up."""
 
 import contextlib
 import re
@@ -12,13 +12,13 @@ Address = IPv4Address | IPv6Address
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]{1,253}))(?::([0-9]{1,5}))?", re.I | re.A)
 _GLOBAL_UNICAST = ip_network("2000::/3")
 _NAT64 = ip_network("64:ff9b::/96")
-# Not every Python knows these: protocol assignments (Teredo too), 6to4 relays, documentation, and one cloud's
+# Some Pythons call these global: protocol assignments (Teredo too), 6to4 relays, documentation, and one cloud's
 # platform address, which answers only from inside.
 _SPECIAL = [ip_network(n) for n in ("192.0.0.0/24", "192.88.99.0/24", "168.63.129.16/32", "2001::/23", "3fff::/20")]
 
 
 def literal(host: str) -> Address | None:
-    """The address that `host` spells, with an IPv4-mapped one unwrapped."""
+    """Returns the IP address that `host` is, or None for a name. An IPv4-mapped address is returned as IPv4."""
     try:
         address = ip_address(host)
     except ValueError:
@@ -44,7 +44,7 @@ def is_loopback(host: str) -> bool:
 
 
 def is_protected_url(url: str) -> bool:
-    """Whether nobody on the network can alter what comes from it."""
+    """Returns True for HTTPS, and for HTTP to loopback, since nobody on the network can alter those responses."""
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
         if parts.hostname:
@@ -53,7 +53,7 @@ def is_protected_url(url: str) -> bool:
 
 
 def split_authority(text: str) -> tuple[str, int | None] | None:
-    """`HOST`, `HOST:PORT` or `[IPV6]:PORT` as a host in its one spelling and a port. None for anything else."""
+    """Splits `HOST`, `HOST:PORT` or `[IPV6]:PORT` into a normalised host and a port. Returns None for other text."""
     found = _AUTHORITY.fullmatch(text)
     if not found or int(found[3] or 0) > 65535 or (found[1] and not literal(found[1])):
         return None
@@ -65,7 +65,7 @@ def plain_host(host: str) -> str:
 
 
 def origin_of(url: str) -> str | None:
-    """`scheme://host[:port]` as a browser would write it."""
+    """Returns `scheme://host[:port]` as a browser would write it, or None if the URL is not valid HTTP(S)."""
     found = re.match(r"(https?)://([^/?#]*)", url, re.I | re.A)
     if not found or not split_authority(found[2]):
         return None
@@ -74,22 +74,22 @@ def origin_of(url: str) -> str | None:
 
 
 class Proxies:
-    """The reverse proxies whose word on a client's address is believed."""
+    """Knows the reverse proxies that are trusted to report a client's address."""
 
     def __init__(self, networks: Iterable[str]) -> None:
         self._networks = [ip_network(each, strict=False) for each in networks]
-        self.lists = lru_cache(1024)(self._lists)
+        self.is_trusted = lru_cache(1024)(self._is_trusted)
         self.client = lru_cache(1024)(self._client)
 
-    def _lists(self, host: str) -> bool:
+    def _is_trusted(self, host: str) -> bool:
         address = literal(host)
         return address is not None and any(address in network for network in self._networks)
 
     def _client(self, peer: str, forwarded_for: str) -> str:
-        """Read from the right, as far as proxies wrote it: the client can put anything before that."""
+        """Returns the last address that is not a trusted proxy's. The client can forge any entry before that one."""
         client = str(literal(peer) or peer)
         for hop in reversed(forwarded_for.split(",")):
-            if not self.lists(client):
+            if not self.is_trusted(client):
                 break
             address = literal(hop.strip()) or literal((split_authority(hop.strip()) or ("",))[0])
             if address is None:

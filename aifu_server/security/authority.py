@@ -1,19 +1,22 @@
-"""A home's own certificate authority. Imported only when a certificate has to be made: x509 is slow to load."""
+"""Makes and checks the certificates of a home's own certificate authority."""
 
 import logging
+import math
 import secrets
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from aifu_server.model.errors import Misconfigured
-from aifu_server.security.addresses import literal
+from aifu_server.security.addresses import literal, plain_host
 from aifu_server.security.files import replace
 
 log = logging.getLogger(__name__)
@@ -26,8 +29,21 @@ _ORGANISATION = x509.NameAttribute(NameOID.ORGANIZATION_NAME, "aifu")
 _Key = ec.EllipticCurvePrivateKey
 
 
+def server_expiry(folder: Path, names: set[str]) -> float:
+    """Returns when `server.pem` expires, or -inf if it does not fit its key, its authority or these names."""
+    server, authority = _certificate(folder / "server.pem"), _certificate(folder / "ca.pem")
+    if server and authority and _key_of(server, folder / "server.key"):
+        with suppress(ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound):
+            server.verify_directly_issued_by(authority)
+            hosts = server.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            begun = server.not_valid_before_utc <= datetime.now(UTC)
+            if begun and {plain_host(str(host.value)) for host in hosts} == names:
+                return min(server.not_valid_after_utc, authority.not_valid_after_utc).timestamp()
+    return -math.inf
+
+
 def make_server_certificate(folder: Path, names: Iterable[str], now: float) -> None:
-    """Writes `server.pem` and `server.key`. The authority is made too if there is none that will outlive them."""
+    """Writes `server.pem` and `server.key`, and a new authority too unless the present one will outlive them."""
     for file in (folder / "ca.pem", folder / "server.pem"):
         if (found := _certificate(file)) and _ORGANISATION not in found.issuer:
             raise Misconfigured(f"{file} is not aifu's own. Name it in `[tls] cert` and `key`, or move it away.")
@@ -49,13 +65,18 @@ def make_server_certificate(folder: Path, names: Iterable[str], now: float) -> N
 
 def _existing_authority(folder: Path, needed_until: datetime) -> tuple[x509.Certificate, _Key] | None:
     certificate = _certificate(folder / "ca.pem")
+    if certificate and isinstance(key := _key_of(certificate, folder / "ca.key"), _Key):
+        return (certificate, key) if certificate.not_valid_after_utc > needed_until else None
+    return None
+
+
+def _key_of(certificate: x509.Certificate, file: Path) -> object:
+    """Returns the private key in the file if it belongs to the certificate, or None."""
     try:
-        key = serialization.load_pem_private_key((folder / "ca.key").read_bytes(), None)
+        key = serialization.load_pem_private_key(file.read_bytes(), None)
     except (FileNotFoundError, ValueError, TypeError):
         return None
-    if certificate is None or not isinstance(key, _Key) or certificate.public_key() != key.public_key():
-        return None
-    return (certificate, key) if certificate.not_valid_after_utc > needed_until else None
+    return key if key.public_key() == certificate.public_key() else None
 
 
 def _new_authority(folder: Path, start: datetime) -> tuple[x509.Certificate, _Key]:

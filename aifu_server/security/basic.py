@@ -1,4 +1,4 @@
-"""Basic authentication (RFC 7617): the slow check, rationed."""
+"""Checks Basic credentials (RFC 7617), and limits how many of the slow password checks can wait."""
 
 import asyncio
 import base64
@@ -36,7 +36,7 @@ def parse(credentials: str) -> tuple[str, str]:
 
 
 class Basic:
-    """Each source's sign-ins are decided in order: parallel guesses cannot outrun the count, nor crowd out others."""
+    """Checks each source's passwords one at a time, so parallel guesses cannot evade the throttle or delay others."""
 
     def __init__(self, accounts_cache: AccountCache, throttle: Throttle) -> None:
         self._accounts_cache, self._throttle = accounts_cache, throttle
@@ -46,7 +46,7 @@ class Basic:
     async def verify(self, credentials: str, address: str) -> Caller:
         attempt = name, _ = parse(credentials)
         shared = self.waiting.get(source_of(address), {}).get(attempt)
-        # Shielded: others may share the check, and a guess counts even if its sender hangs up.
+        # Shielded, because other requests may share the check, and a guess must count even if its sender hangs up.
         outcome = await asyncio.shield(shared or self._enqueue(address, attempt))
         if isinstance(outcome, Busy):
             raise outcome
@@ -57,14 +57,14 @@ class Basic:
             self._throttle.count_failure(address, name)
         raise Unauthenticated(WRONG_PASSWORD)
 
-    async def take_turn(self, address: str) -> None:
-        """For a remembered password. Were it answered at once, it would stand out from a flood of uncounted guesses."""
+    async def wait_for_pending(self, address: str) -> None:
+        """Delays a cached password behind its source's pending checks, or a quick reply would reveal a right guess."""
         await self._after(self._last_check(address), address)
 
     def _last_check(self, address: str) -> _Check | None:
         checks = self.waiting.get(source_of(address), {})
         if len(checks) >= _WAITING_FROM_ONE_SOURCE:
-            raise _crowded()
+            raise _queue_full()
         return next(reversed(checks.values()), None)
 
     async def _after(self, previous: _Check | None, address: str) -> None:
@@ -75,8 +75,8 @@ class Basic:
     def _enqueue(self, address: str, attempt: tuple[str, str]) -> _Check:
         previous = self._last_check(address)
         if sum(map(len, self.waiting.values())) >= _WAITING_IN_ALL:
-            self._throttle.count_failure(address, attempt[0])  # being turned away shows that it is not remembered
-            raise _crowded()
+            self._throttle.count_failure(address, attempt[0])  # a refusal reveals that it is no cached password
+            raise _queue_full()
         check = asyncio.create_task(self._check(previous, address, *attempt))
         self.waiting.setdefault(source_of(address), {})[attempt] = check
         return check
@@ -108,5 +108,5 @@ class Basic:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _crowded() -> Busy:
+def _queue_full() -> Busy:
     return Busy("Too many sign-ins are waiting. Try again shortly, or use a bearer token.", retry_after=5)

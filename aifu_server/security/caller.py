@@ -1,4 +1,4 @@
-"""Who is asking, and what they may do."""
+"""Describes who sent a request, and what they may do."""
 
 import re
 from collections.abc import Iterable
@@ -14,13 +14,15 @@ CONTROL, DATA, PUBLISH, ADMIN = SCOPES = ("control", "data", "publish", "admin")
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    id: str  # what owns things; unlike a name, it is never used again
+    """A caller is an account that has signed in, with the limits of the credentials that it used."""
+
+    id: str  # the account's id, which owns its data; unlike a name, it is never reused
     name: str
     scopes: frozenset[str]
     workflows: tuple[str, ...] | None  # glob patterns; None allows all
     instance: str | None = None  # the one instance that the caller's token is good for
-    expires: float | None = None  # the end of the caller's token, in Unix time
-    stamp: str = field(default="", repr=False)  # the account's at sign-in; a new password changes it
+    expires: float | None = None  # when the caller's token expires, in Unix time
+    stamp: str = field(default="", repr=False)  # the account's stamp at sign-in; a new password changes it
 
     def may_use(self, workflow_name: str) -> bool:
         if self.workflows is None:
@@ -31,7 +33,7 @@ class Caller:
 
 @lru_cache(1024)
 def _fold_pattern(pattern: str) -> str:
-    """Inside brackets, `-` makes a range and has to stay."""
+    """Folds a glob pattern as names are folded, but keeps `-` inside brackets, where it makes a range."""
     return "".join(part.casefold() if part[:1] == "[" else fold(part) for part in re.split(r"(\[.+?\])", pattern))
 
 

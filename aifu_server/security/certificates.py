@@ -1,4 +1,4 @@
-"""The server's side of TLS: which certificate it shows, and keeping that current."""
+"""Chooses the server's TLS certificate, renews it, and reloads it when its files change."""
 
 import asyncio
 import contextlib
@@ -10,14 +10,13 @@ import ssl
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, Misconfigured
 from aifu_server.model.names import quote
 from aifu_server.model.text import decode_file
 from aifu_server.security.addresses import literal, plain_host
-from aifu_server.security.files import drafted
+from aifu_server.security.files import temporary_file
 from aifu_server.settings import TlsSettings
 
 log = logging.getLogger(__name__)
@@ -27,7 +26,7 @@ _DNS_NAME = re.compile(r"(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 
 
 class ServerTls:
-    """Make it on the event loop that will serve with it: reloads are applied there."""
+    """Owns the server's `SSLContext`. Create it on the serving event loop, because it applies reloads there."""
 
     def __init__(self, home: Home, settings: TlsSettings, host: str, clock: Callable[[], float] = time.time) -> None:
         self._home, self._clock = home, clock
@@ -39,7 +38,7 @@ class ServerTls:
             self.ca_file = home.certs / "ca.pem"
         self._names = _names(settings, host)
         self._renew_at = -math.inf
-        self._fault: str | None = None
+        self._logged_error: str | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         with contextlib.suppress(RuntimeError):
             self._loop = asyncio.get_running_loop()
@@ -50,27 +49,27 @@ class ServerTls:
             self._demand_client_certificates(self._path(settings.client_ca))
 
     def refresh(self) -> None:
-        """Blocks. Renews our own certificate when it is due, and reloads changed files if they are sound."""
+        """Renews the home's own certificate when it is due, and reloads changed files if they are valid. It blocks."""
         try:
             self._renew()
             pair = self._read_pair()
             if pair != self._pair:
                 # A failed load would leave the live context with half a pair, so try it on another first.
-                certificate = _shown(self._load(_server_context(), pair))
+                certificate = _served_certificate(self._load(_server_context(), pair))
                 self._pair = pair
                 if self._loop:  # OpenSSL's context must not change while another thread begins a handshake
                     self._loop.call_soon_threadsafe(self._install, pair, certificate)
                 else:
                     self._install(pair, certificate)
-            self._fault = None
+            self._logged_error = None
         except (Misconfigured, OSError) as error:
-            if str(error) != self._fault:
+            if str(error) != self._logged_error:
                 log.warning("The old TLS certificate stays in use. %s", error)
-            self._fault = str(error)
+            self._logged_error = str(error)
 
     def _install(self, pair: bytes, certificate: bytes | None) -> None:
-        # In place: the listener keeps the context that it began with.
-        if _shown(self._load(self.context, pair)) == certificate:
+        # The context is changed in place, because the listener keeps the one that it began with.
+        if _served_certificate(self._load(self.context, pair)) == certificate:
             log.info("Loaded the new TLS certificate.")
         else:
             log.warning(
@@ -80,29 +79,17 @@ class ServerTls:
     def _renew(self) -> None:
         if self.ca_file is None or self._clock() < self._renew_at:
             return
-        self._renew_at = self._own_expiry() - _RENEW_SECONDS
+        from aifu_server.security.authority import make_server_certificate, server_expiry  # x509 is slow to load
+
+        self._renew_at = server_expiry(self._home.certs, self._names) - _RENEW_SECONDS
         if self._clock() >= self._renew_at:
-            from aifu_server.security.authority import make_server_certificate
-
             make_server_certificate(self._home.certs, self._names, self._clock())
-
-    def _own_expiry(self) -> float:
-        """Long past, unless our certificate verifies and has the right names. A handshake tells without x509."""
-        try:
-            client = ssl.create_default_context(cafile=self.ca_file)
-            client.check_hostname = False
-            details: Any = _handshake(self._new_context(), client).getpeercert()
-        except (Misconfigured, OSError):
-            return -math.inf
-        if {plain_host(name) for _, name in details.get("subjectAltName", ())} != self._names:
-            return -math.inf
-        return ssl.cert_time_to_seconds(details["notAfter"])
 
     def _read_pair(self) -> bytes:
         return "\n".join(map(_read_pem, self._files)).encode()
 
     def _new_context(self) -> ssl.SSLContext:
-        """Tries the files as they are first, so that a server can start on a full disk."""
+        """Loads the files directly if it can. That needs no temporary copy, so a server can start on a full disk."""
         with contextlib.suppress(OSError):
             context = _server_context()
             context.load_cert_chain(*self._files, password="")
@@ -110,8 +97,8 @@ class ServerTls:
         return self._load(_server_context(), self._read_pair())
 
     def _load(self, context: ssl.SSLContext, pair: bytes) -> ssl.SSLContext:
-        """From a copy, since `ssl` reads only files and the originals may change at any moment."""
-        with drafted(self._home.data() / "tls", pair) as copy:
+        """Loads the pair from a temporary copy, since `ssl` reads only files and the originals may be changing."""
+        with temporary_file(self._home.data() / "tls", pair) as copy:
             try:
                 context.load_cert_chain(copy, password="")  # with no password given, OpenSSL would prompt for one
             except ssl.SSLError as error:
@@ -169,19 +156,14 @@ def _certificate_name(host: str) -> str | None:
     return None
 
 
-def _shown(server: ssl.SSLContext) -> bytes | None:
-    """The certificate that a client gets."""
+def _served_certificate(server: ssl.SSLContext) -> bytes | None:
+    """Returns the certificate that a client would get, by a handshake in memory."""
     client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     client.check_hostname, client.verify_mode = False, ssl.CERT_NONE
-    return _handshake(server, client).getpeercert(binary_form=True)
-
-
-def _handshake(server: ssl.SSLContext, client: ssl.SSLContext) -> ssl.SSLObject:
-    """The client's end of a handshake in memory."""
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     near, far = client.wrap_bio(down, up), server.wrap_bio(up, down, server_side=True)
     for end in (near, far):
         with contextlib.suppress(ssl.SSLWantReadError):
             end.do_handshake()
     near.do_handshake()
-    return near
+    return near.getpeercert(binary_form=True)

@@ -10,12 +10,12 @@ from aifu_server.settings import AuthSettings, ServerSettings, Settings, TlsSett
 
 
 def check_exposure(settings: Settings) -> None:
-    faults = [*_reach(settings), *_server(settings.server), *_tls(settings.tls), *_auth(settings.auth)]
+    faults = [*_network(settings), *_server(settings.server), *_tls(settings.tls), *_auth(settings.auth)]
     if faults:
         raise Misconfigured("\n  ".join(faults))
 
 
-def _reach(settings: Settings) -> Iterator[str]:
+def _network(settings: Settings) -> Iterator[str]:
     server, local = settings.server, is_loopback(settings.server.host)
     if not settings.tls.enabled and not local and not server.proxies:
         yield (

@@ -1,4 +1,4 @@
-"""Files that others must not read, and that nobody may see half written."""
+"""Writes secret files atomically, so that nobody sees one half written."""
 
 import contextlib
 import os
@@ -13,15 +13,15 @@ _KEY_BYTES = 32
 
 
 def replace(path: Path, content: bytes, mode: int = 0o600) -> None:
-    with drafted(path, content) as draft:
+    with temporary_file(path, content) as draft:
         draft.chmod(mode)
         draft.replace(path)
 
 
 def secret_key(path: Path) -> bytes:
-    """Reads a random key, making it first if need be. Processes that race all get the winner's."""
+    """Reads a random key, and creates it first if it is missing. Processes that race all get the same key."""
     if not path.exists():
-        with drafted(path, secrets.token_bytes(_KEY_BYTES)) as draft, contextlib.suppress(FileExistsError):
+        with temporary_file(path, secrets.token_bytes(_KEY_BYTES)) as draft, contextlib.suppress(FileExistsError):
             path.hardlink_to(draft)
     key = path.read_bytes()
     if len(key) != _KEY_BYTES:
@@ -30,8 +30,8 @@ def secret_key(path: Path) -> bytes:
 
 
 @contextlib.contextmanager
-def drafted(path: Path, content: bytes) -> Iterator[Path]:
-    """A private temporary file beside `path`."""
+def temporary_file(path: Path, content: bytes) -> Iterator[Path]:
+    """Yields a private temporary file with this content, in the folder of `path`."""
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:

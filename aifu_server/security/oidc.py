@@ -1,4 +1,4 @@
-"""Bearer tokens from an OpenID Connect issuer: its keys, and the check of a token against them."""
+"""Verifies bearer tokens from an OpenID Connect issuer."""
 
 import asyncio
 import contextlib
@@ -21,8 +21,8 @@ log = logging.getLogger(__name__)
 
 LEEWAY_SECONDS = 30  # for the issuer's clock
 _REFRESH_SECONDS = 300
-_PAUSE_SECONDS = 5  # between fetches that tokens cause, since anyone can invent a key id
-_TRUST_SECONDS = 86_400  # how long keys outlast an outage
+_PAUSE_SECONDS = 5  # the least time between fetches for unknown key ids, which anyone can invent
+_TRUST_SECONDS = 86_400  # how long cached keys stay valid while the issuer is down
 _FETCH_SECONDS = 5
 _DOCUMENT_BYTES = 1 << 20
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
@@ -30,17 +30,19 @@ _ALGORITHMS = (*_RSA, "ES256", "ES384", "ES512", "EdDSA")
 
 
 class Issuer:
+    """Fetches and caches an issuer's signing keys, and verifies tokens with them."""
+
     def __init__(self, settings: OidcSettings, on_new_keys: Callable[[], None]) -> None:
         self.settings, self._on_new_keys = settings, on_new_keys
         self._outbound = Outbound(OutboundSettings())
         self._published: list[Any] = []
         self._keys: list[jwt.PyJWK] = []
         self._reachable = False
-        self._fetched = self._asked = -math.inf
+        self._fetched = self._last_forced_fetch = -math.inf
         self._fetch: asyncio.Task[None] | None = None
 
-    async def follow(self) -> None:
-        """Keeps the keys current, so that one that the issuer withdraws stops working."""
+    async def poll(self) -> None:
+        """Refreshes the keys until it is cancelled, so that a key that the issuer withdraws stops working."""
         try:
             while True:
                 await self._refresh()
@@ -58,8 +60,8 @@ class Issuer:
         if claims is None and self._fetch and not self._fetch.done():
             await self._refresh()
             claims = self._decode(token, header)
-        if claims is None and time.monotonic() - self._asked >= _PAUSE_SECONDS:
-            self._asked = time.monotonic()
+        if claims is None and time.monotonic() - self._last_forced_fetch >= _PAUSE_SECONDS:
+            self._last_forced_fetch = time.monotonic()
             await self._refresh()
             claims = self._decode(token, header)
         if claims is not None:
@@ -70,7 +72,7 @@ class Issuer:
         raise Unauthenticated("The bearer token is not signed with any of the issuer's keys. Get a new one.")
 
     def _decode(self, token: str, header: dict[str, Any]) -> dict[str, Any] | None:
-        """None if no known key signed it."""
+        """Returns the token's claims, or None if no known key signed it."""
         for key in self._keys:
             if key.algorithm_name != header["alg"] or header.get("kid", key.key_id) != key.key_id:
                 continue
@@ -129,7 +131,7 @@ class Issuer:
 
 
 def _signing_keys(published: list[Any]) -> list[jwt.PyJWK]:
-    """One entry for each key and algorithm. Keys for encryption, and kinds that we don't know, are passed over."""
+    """Returns a `PyJWK` for each key and algorithm. Skips keys for encryption and keys of unknown types."""
     keys = []
     for entry in published:
         if isinstance(entry, dict) and entry.get("use", "sig") == "sig":

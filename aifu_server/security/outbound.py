@@ -1,6 +1,5 @@
-"""The one way out: every request to a URL that a client named passes this policy."""
+"""Makes the server's outbound HTTP requests, and keeps URLs from clients away from private addresses."""
 
-import base64
 import contextlib
 import re
 import socket
@@ -29,6 +28,8 @@ _CONNECTION_HEADERS = frozenset(
 
 
 class Fetched(NamedTuple):
+    """Holds a response that has been read whole."""
+
     body: bytes
     media_type: str
     url: str  # after redirects
@@ -41,12 +42,12 @@ class _Target(NamedTuple):
 
     @property
     def shown(self) -> str:
-        """A query often holds a signature or a token."""
+        """Returns the URL for error messages, without its query, which often holds a signature or a token."""
         return quote(str(self.url.with_query(None)))
 
 
 class _PublicResolver(aiohttp.ThreadedResolver):
-    """The connector dials exactly what this returns, so a name cannot point elsewhere after the check."""
+    """Refuses names with a private address. aiohttp connects to these very results, which defeats DNS rebinding."""
 
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
@@ -58,6 +59,8 @@ class _PublicResolver(aiohttp.ThreadedResolver):
 
 
 class Outbound:
+    """Sends HTTP requests under the `[outbound]` policy, and checks each redirect too."""
+
     def __init__(self, settings: OutboundSettings) -> None:
         self._http = settings.http
         self._allowed = {_allow_entry(entry) for entry in settings.allow}
@@ -65,7 +68,7 @@ class Outbound:
         self._sessions: dict[bool, aiohttp.ClientSession] = {}
 
     def check(self, url: str) -> None:
-        """Raises `Refused` for whatever can be told without looking the host up."""
+        """Raises `Refused` if the policy forbids the URL, as far as that shows without a DNS look-up."""
         self._target(url, trusted=False)
 
     def checked(self, given: object) -> str:
@@ -97,16 +100,16 @@ class Outbound:
         redirects: bool = True,
         trusted: bool = False,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Gives the response, whatever its status. Raises `Refused` or `FetchFailed`.
+        """Yields the response, whatever its status. Raises `Refused` or `FetchFailed`.
 
-        `seconds` covers redirects and reading the body too; with `idle`, it limits each silence instead.
+        `seconds` covers redirects and reading the body too; with `idle`, it limits each wait for data instead.
         `trusted` is for URLs that the operator configured. A redirect to another origin ends that trust.
         """
         deadline, target = time.monotonic() + seconds, self._target(url, trusted)
         method, sent = method.upper(), {**target.credentials, **_sendable(headers or {})}
         try:
             for _ in range(_MOST_REDIRECTS + 1):
-                # To aiohttp, no time left would mean no limit.
+                # aiohttp would take a total of 0 for no limit.
                 total = None if idle else max(deadline - time.monotonic(), 0.001)
                 timeout = aiohttp.ClientTimeout(total=total, connect=seconds, sock_read=seconds)
                 async with self._session(target.exempt).request(
@@ -160,7 +163,7 @@ class Outbound:
 
 
 async def read_at_most(chunks: AsyncIterable[bytes], limit: int, what: str = "The answer") -> bytes:
-    """Raises `TooLarge`."""
+    """Joins the chunks. Raises `TooLarge` as soon as they exceed `limit` bytes."""
     body = bytearray()
     async for chunk in chunks:
         body += chunk
@@ -170,15 +173,15 @@ async def read_at_most(chunks: AsyncIterable[bytes], limit: int, what: str = "Th
 
 
 def _read_url(text: str, base: str) -> tuple[URL, dict[str, str]]:
-    """Encodes only what cannot be sent as it is, since a signed URL breaks if one escape changes."""
+    """Returns the URL and its userinfo as a header. Keeps existing escapes, since a change breaks a signed URL."""
     with contextlib.suppress(ValueError):
         if len(text) <= _LONGEST_URL and not re.search(r"[\0-\x1f\x7f]", text):
             parts = urlsplit(urljoin(base, text.strip()))
             site = URL(f"{parts.scheme}://{parts.netloc}")
             if site.scheme in ("http", "https") and site.port and split_authority(site.host_subcomponent or ""):
                 rest = percent_encode(parts.path + (parts.query and f"?{parts.query}"), safe=string.punctuation)
-                login = base64.b64encode(f"{site.user or ''}:{site.password or ''}".encode()).decode()
-                credentials = {"Authorization": f"Basic {login}"} if site.user or site.password else {}
+                login = f"{site.user or ''}:{site.password or ''}".split(":", 1)  # the user may hold an escaped colon
+                credentials = {"Authorization": aiohttp.encode_basic_auth(*login)} if any(login) else {}
                 return URL(f"{site.origin()}{rest}", encoded=True), credentials
     raise Refused(f"{'The redirect' if base else 'This'} is not a valid http:// or https:// URL.")
 
@@ -210,7 +213,7 @@ def _not_public(host: str) -> Refused:
 
 
 def _cause(error: Exception) -> str:
-    """aiohttp's own messages may quote the whole URL."""
+    """Describes a failed request. aiohttp's own messages are not used, because they may quote the whole URL."""
     if isinstance(error, aiohttp.ClientConnectorDNSError | UnicodeError):
         return "its host was not found"
     if isinstance(error, aiohttp.ClientConnectorCertificateError):

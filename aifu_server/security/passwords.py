@@ -1,4 +1,4 @@
-"""The two forms in which a password is kept: a slow hash for Basic, and encrypted secrets for Digest."""
+"""Derives what is stored of a password: a slow hash for Basic, and encrypted secrets for Digest."""
 
 import hashlib
 import hmac
@@ -14,7 +14,7 @@ _NONCE_BYTES = 12
 
 
 def canonical(text: str) -> str:
-    """Keyboards differ in how they compose accents (RFC 7617, section 2.1)."""
+    """Normalises text to NFC, since keyboards differ in how they compose accents (RFC 7617, section 2.1)."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -24,7 +24,7 @@ def hash_password(password: str) -> str:
 
 
 def check_password(password: str, stored: str | None) -> bool:
-    """`None` stands for an unknown account, and takes as long to fail as a known one."""
+    """Returns True if the password matches. For an unknown account pass None, which takes as long to fail."""
     if stored is None:
         hash_password(password)
         return False
@@ -46,7 +46,7 @@ def seal_digest_secrets(key: bytes, name: str, password: str) -> bytes:
 
 
 def open_digest_secrets(key: bytes, name: str, sealed: bytes) -> dict[str, str]:
-    """H(name:realm:password) by algorithm. Empty if they were sealed with another key."""
+    """Returns H(name:realm:password) by algorithm, or nothing if the secrets were encrypted with another key."""
     from cryptography.exceptions import InvalidTag
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 

@@ -1,4 +1,4 @@
-"""From credentials to a caller, by any of the schemes. Knows no HTTP library."""
+"""Turns an `Authorization` header of any scheme into a caller. It depends on no HTTP library."""
 
 import asyncio
 import hashlib
@@ -23,10 +23,12 @@ from aifu_server.settings import AuthSettings
 if TYPE_CHECKING:
     from aifu_server.security.oidc import Issuer
 
-_REMEMBERED = 10_000
+_CACHE_SIZE = 10_000
 
 
 class SignIn:
+    """Verifies Basic, Digest and Bearer credentials, and caches the passwords and tokens that were right."""
+
     def __init__(
         self, settings: AuthSettings, accounts: Accounts, on_withdrawn: Callable[[str], None] = lambda _: None
     ) -> None:
@@ -35,31 +37,31 @@ class SignIn:
         self._basic = basic.Basic(self._accounts_cache, self._throttle)
         self._digest = Digest(self._accounts_cache, self._throttle, accounts.digest_key, md5=settings.digest_md5)
         self._issuer: Issuer | None = None
-        self._followers: list[asyncio.Task[None]] = []
-        # Apart, so that a flood of tokens cannot push out the passwords, which are costly to check again.
+        self._pollers: list[asyncio.Task[None]] = []
+        # Two caches, so that a flood of tokens cannot evict the passwords, which are costly to check again.
         self._tokens: OrderedDict[str, Caller] = OrderedDict()
         self._passwords: OrderedDict[bytes, Caller] = OrderedDict()
-        # Passwords are remembered under a keyed hash, so that none stays in memory.
+        # Passwords are cached under a keyed hash, so that none stays in memory.
         self._fingerprint = hashlib.blake2b(key=secrets.token_bytes(32), digest_size=32)
 
     async def start(self) -> None:
         await self._accounts_cache.refresh()
-        self._followers.append(asyncio.create_task(self._accounts_cache.follow()))
+        self._pollers.append(asyncio.create_task(self._accounts_cache.poll()))
         if self._settings.oidc:
             from aifu_server.security.oidc import Issuer
 
             self._issuer = Issuer(self._settings.oidc, self._tokens.clear)
-            self._followers.append(asyncio.create_task(self._issuer.follow()))
+            self._pollers.append(asyncio.create_task(self._issuer.poll()))
 
     async def close(self) -> None:
-        for follower in self._followers:
-            follower.cancel()
-        await asyncio.gather(*self._followers, return_exceptions=True)
+        for poller in self._pollers:
+            poller.cancel()
+        await asyncio.gather(*self._pollers, return_exceptions=True)
         await self._basic.close()
         self._accounts_cache.close()
 
     async def identify(self, authorization: str, address: str, method: str, target: str) -> Caller:
-        """Raises `Unauthenticated`; `Busy` for a guessing address; `Unavailable` if the OIDC issuer is down."""
+        """Returns the caller. Raises `Unauthenticated`, `Busy` when throttled, or `Unavailable` if OIDC is down."""
         scheme, _, credentials = authorization.partition(" ")
         scheme, credentials = scheme.lower(), credentials.strip()
         if scheme not in self._settings.schemes:
@@ -71,24 +73,26 @@ class SignIn:
         if scheme == "digest":
             return self._digest.verify(credentials, address, method, target)
         if scheme == "bearer":
-            return self.holder(authorization) or _remember(self._tokens, authorization, await self._bearer(credentials))
+            return self.cached_caller(authorization) or _cache(
+                self._tokens, authorization, await self._bearer(credentials)
+            )
         self._throttle.check(address)
         fingerprint = self._fingerprint.copy()
         fingerprint.update(data)
         caller = self._passwords.get(key := fingerprint.digest())
         if caller is None or not self.still_valid(caller):
-            return _remember(self._passwords, key, await self._basic.verify(credentials, address))
+            return _cache(self._passwords, key, await self._basic.verify(credentials, address))
         if self._basic.waiting:
-            await self._basic.take_turn(address)
+            await self._basic.wait_for_pending(address)
         return caller
 
-    def holder(self, authorization: str) -> Caller | None:
-        """Whose token this is, if it has been checked before and still holds."""
+    def cached_caller(self, authorization: str) -> Caller | None:
+        """Returns the caller of a token that was verified earlier and is still valid, or None."""
         caller = self._tokens.get(authorization)
         return caller if caller is not None and self.still_valid(caller) else None
 
     def named(self, name: str) -> Caller | None:
-        """An account's caller, with no credentials checked."""
+        """Returns the caller for an account's name, without checking any credentials."""
         account = self._accounts_cache.by_name.get(canonical(name))
         return account.caller if account else None
 
@@ -102,7 +106,7 @@ class SignIn:
         return f"{', '.join(others)} or {last}" if others else last
 
     def challenges(self, *, stale: bool, passwords: bool) -> list[str]:
-        """Digest comes first, and each is a header of its own: some clients manage nothing else."""
+        """Returns one header value for each challenge, with Digest first, since some clients can read nothing else."""
         schemes, challenges = self._settings.schemes, []
         if passwords and "digest" in schemes:
             challenges += self._digest.challenges(stale=stale)
@@ -123,7 +127,7 @@ class SignIn:
             account = self._accounts_cache.by_id.get(claims["sub"])
         if account is None or account.stamp != claims["stamp"]:
             raise Unauthenticated("The token ended when its account was removed or got a new password. Get a new one.")
-        return _holder(account, claims["scope"].split(), claims["exp"], claims.get("instance"))
+        return _token_caller(account, claims["scope"].split(), claims["exp"], claims.get("instance"))
 
     async def _federated(self, issuer: "Issuer", token: str, header: dict[str, Any]) -> Caller:
         from aifu_server.security.oidc import LEEWAY_SECONDS
@@ -140,7 +144,7 @@ class SignIn:
             raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
         if float(claims.get("iat", account.changed)) < int(account.changed):
             raise Unauthenticated("The token is older than its account or that account's password. Get a new one.")
-        return _holder(account, _granted_scopes(claims), float(claims["exp"]) + LEEWAY_SECONDS, None)
+        return _token_caller(account, _granted_scopes(claims), float(claims["exp"]) + LEEWAY_SECONDS, None)
 
 
 def _granted_scopes(claims: dict[str, Any]) -> list[str]:
@@ -155,12 +159,12 @@ def _granted_scopes(claims: dict[str, Any]) -> list[str]:
     return [word for word in words if word in SCOPES] or list(SCOPES)
 
 
-def _remember(remembered: OrderedDict[Any, Caller], key: str | bytes, caller: Caller) -> Caller:
-    remembered[key] = caller
-    if len(remembered) > _REMEMBERED:
-        remembered.popitem(last=False)
+def _cache(cache: OrderedDict[Any, Caller], key: str | bytes, caller: Caller) -> Caller:
+    cache[key] = caller
+    if len(cache) > _CACHE_SIZE:
+        cache.popitem(last=False)
     return caller
 
 
-def _holder(account: Account, scopes: list[str], expires: float, instance: str | None) -> Caller:
+def _token_caller(account: Account, scopes: list[str], expires: float, instance: str | None) -> Caller:
     return replace(account.caller, scopes=account.scopes.intersection(scopes), expires=expires, instance=instance)

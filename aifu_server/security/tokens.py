@@ -1,4 +1,4 @@
-"""The server's own bearer tokens. PyJWT is imported on first use, since it loads much of cryptography."""
+"""Issues and verifies the server's own bearer tokens. PyJWT is slow to load, so it is imported on first use."""
 
 import time
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ _LONGEST_SECONDS = 10 * 365 * 86_400
 def issue(
     key: bytes, caller: Caller, *, scopes: Iterable[str] | None = None, ttl: float = 3600, instance: str | None = None
 ) -> str:
-    """A token that allows no more than `caller` may do, and ends no later than the caller's own."""
+    """Returns a token that allows no more than `caller` may do, and expires no later than the caller's own."""
     import jwt
 
     if not 0 < ttl <= _LONGEST_SECONDS:
@@ -42,7 +42,7 @@ def issue(
 
 
 def header_of(token: str) -> dict[str, Any]:
-    """Unverified: good only for choosing the key."""
+    """Returns a token's header without verifying it. Use it only to choose the key."""
     import jwt
 
     try:

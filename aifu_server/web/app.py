@@ -1,4 +1,4 @@
-"""The way of every request: find its route, let it in, call the handler, and answer any error."""
+"""Handles every HTTP request."""
 
 import logging
 import secrets
@@ -17,25 +17,27 @@ from aifu_server.web.http.problems import problem_response
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, RequestContext, Route, Router
 from aifu_server.web.operations.audit import AuditLog
 
-_REMEMBERED_PATHS = 256
-_STRANGER = Caller("", "", frozenset(), ())
+_CACHED_PATHS = 256
+_NO_CALLER = Caller("", "", frozenset(), ())
 
 log = logging.getLogger("aifu.web")
 
 
 class App:
+    """Finds a request's route, authenticates the caller, calls the handler, and turns any error into a response."""
+
     def __init__(self, service: Service, auth: Authenticator, audit: AuditLog, routes: Iterable[Route]) -> None:
         self.router = Router(routes)
-        self._find = lru_cache(_REMEMBERED_PATHS)(self.router.find)
+        self._find = lru_cache(_CACHED_PATHS)(self.router.find)
         self._service = service
         self._auth = auth
         self._audit = audit
         self._cors = bool(service.settings.server.cors)
-        self._run = secrets.token_hex(4)
+        self._id_prefix = secrets.token_hex(4)
         self._requests = count(1)
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
-        identity = f"{self._run}-{next(self._requests)}"
+        identity = f"{self._id_prefix}-{next(self._requests)}"
         request_id.set(identity)
         headers = {"Cache-Control": "no-store", "X-Request-Id": identity}
         if self._cors:
@@ -46,35 +48,35 @@ class App:
             response.headers.update(headers)
             return response
         route, path = found
-        ctx = RequestContext(request, path, _STRANGER, self._service, self._auth, headers)
+        ctx = RequestContext(request, path, _NO_CALLER, self._service, self._auth, headers)
         status = 499  # the client left first
         try:
             if route.scope is not OPEN:
                 ctx.caller = await self._auth.admit(request, None if route.scope is SIGNED_IN else route.scope)
                 if ctx.caller.instance is not None:
-                    _confine(ctx, route)
+                    _check_instance_token(ctx, route)
             response = await route.handler(ctx)
             status = response.status
         except Exception as error:
-            response = self._explain(request, error)
+            response = self._error_response(request, error)
             status = response.status
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
         finally:
-            if route.action and ctx.caller is not _STRANGER:
-                self._record(ctx, route, status)
+            if route.action and ctx.caller is not _NO_CALLER:
+                self._write_audit(ctx, route, status)
         if not response.prepared:
             response.headers.update(headers)
         return response
 
-    def _explain(self, request: web.BaseRequest, error: Exception) -> web.StreamResponse:
+    def _error_response(self, request: web.BaseRequest, error: Exception) -> web.StreamResponse:
         if isinstance(error, ConnectionError) and (request.transport is None or request.transport.is_closing()):
             return web.Response(status=400)  # nobody is there to read it
         if not isinstance(error, AifuError):
             log.error("A request failed inside the server", exc_info=error)
             error = AifuError("The server failed. Its log has the details, under this request's id.")
         if request.writer.output_size and request.transport is not None:
-            request.transport.close()  # an answer has begun, and must not look complete
+            request.transport.close()  # a response has begun, and must not look complete
         response = problem_response(error)
         if isinstance(error, Unauthenticated):
             for challenge in self._auth.challenges(request, error):
@@ -83,8 +85,8 @@ class App:
 
     def _no_route(self, request: web.BaseRequest, allowed: list[str]) -> web.StreamResponse:
         if not allowed:
-            advice = self.router.advice(request.raw_path)
-            return problem_response(NotFound(f"This path is no route. {advice} /openapi.json lists all routes."))
+            hint = self.router.hint(request.raw_path)
+            return problem_response(NotFound(f"This path is no route. {hint} /openapi.json lists all routes."))
         if request.method == hdrs.METH_OPTIONS:
             try:
                 return self._auth.preflight(request)
@@ -94,12 +96,12 @@ class App:
         response.headers[hdrs.ALLOW] = ", ".join(allowed)
         return response
 
-    def _record(self, ctx: RequestContext, route: Route, status: int) -> None:
+    def _write_audit(self, ctx: RequestContext, route: Route, status: int) -> None:
         subject = {"controller": ctx.path.get("cid"), "instance": ctx.path.get("wid"), **(ctx.audit or {})}
         address = self._auth.address(ctx.request)
-        self._audit.note(account=ctx.caller.name, action=route.action, status=status, **subject, address=address)
+        self._audit.write(account=ctx.caller.name, action=route.action, status=status, **subject, address=address)
 
 
-def _confine(ctx: RequestContext, route: Route) -> None:
+def _check_instance_token(ctx: RequestContext, route: Route) -> None:
     if route.scope != DATA or ctx.path.get("wid") != ctx.caller.instance:
         raise Forbidden("This token is good for the ports of one instance, and for nothing else.")

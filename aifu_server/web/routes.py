@@ -1,10 +1,10 @@
-"""Every route of the server."""
+"""Lists all of the server's routes except the gateways'."""
 
 from aifu_server.web import console
 from aifu_server.web.api import jobs, runs, tokens, websocket, workflows
 from aifu_server.web.http.routing import Route
 from aifu_server.web.mpai import control, ports
-from aifu_server.web.mpai.compat import with_dialects
+from aifu_server.web.mpai.compat import with_aliases
 from aifu_server.web.operations import health
 from aifu_server.web.operations.routes import with_operations
 
@@ -23,4 +23,4 @@ API = with_operations(
 
 
 def all_routes() -> list[Route]:
-    return [*with_dialects(API), *console.ROUTES]
+    return [*with_aliases(API), *console.ROUTES]

@@ -231,6 +231,12 @@ def test_a_body_may_have_a_byte_order_mark_and_long_digits_that_are_no_integer()
     assert "nested" in refusal(read_json, b"[" * 300 + b"]" * 300)
 
 
+def test_lenient_reading_takes_all_valid_json_and_nothing_else():
+    assert read_json(f'[{2**256}, "\\ud800"]'.encode("utf-16"), lenient=True) == [2**256, "\ud800"]
+    for body in (b"NaN", b"{", b"\xff", b"[" * 50_000):
+        assert "JSON" in refusal(lambda data: read_json(data, lenient=True), body)
+
+
 def test_the_deepest_json_value_can_still_be_sent_in_an_envelope():
     document = b"[" * 128 + b"1" + b"]" * 128
     kind = parse_type("json")

@@ -1,4 +1,4 @@
-"""A gate behind a real listener, in this process, and loopback sites for it to call."""
+"""An authenticator behind a real listener, in this process, and loopback sites for it to call."""
 
 import asyncio
 import contextlib
@@ -22,15 +22,15 @@ from aifu_server.web.http.auth import Authenticator
 STATUSES = {"Malformed": 400, "Unauthenticated": 401, "Forbidden": 403, "Busy": 429, "Unavailable": 503}
 
 
-class Door:
+class Listener:
     """Answers every path with who the caller is. `?scope=` names the scope that the route needs."""
 
     password = "correct horse"
 
     def __init__(self, folder, settings, new_loop):
         self.home, self.settings = Home(folder), read_section(Settings, tomllib.loads(settings), "")
-        self.gate = Authenticator(self.settings, self.home)
-        self.accounts = self.gate.accounts
+        self.authenticator = Authenticator(self.settings, self.home)
+        self.accounts = self.authenticator.accounts
         self.one = self.accounts.add("one", self.password)
         self.accounts.add("two", self.password)
         self._loop = new_loop()
@@ -47,12 +47,12 @@ class Door:
         return self.client.get(path, headers=headers, **options)
 
     def bearer(self, **options):
-        return f"Bearer {self.gate.issue(self.one.caller, **options)}"
+        return f"Bearer {self.authenticator.issue(self.one.caller, **options)}"
 
     def close(self):
         self.client.close()
         self._run(self._runner.cleanup())
-        self._run(self.gate.close())
+        self._run(self.authenticator.close())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
@@ -61,7 +61,7 @@ class Door:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result(30)
 
     async def _start(self):
-        await self.gate.start()
+        await self.authenticator.start()
         self.tls = ServerTls(self.home, self.settings.tls, "127.0.0.1")
         self._runner = web.ServerRunner(web.Server(self._answer, handler_cancellation=True), shutdown_timeout=1)
         await self._runner.setup()
@@ -70,19 +70,19 @@ class Door:
         self.url = f"https://127.0.0.1:{self.port}"
 
     async def _answer(self, request):
-        gate = self.gate
+        authenticator = self.authenticator
         try:
             if request.method == "OPTIONS":
-                return gate.preflight(request)
-            caller = await gate.admit(request, request.query.get("scope"))
+                return authenticator.preflight(request)
+            caller = await authenticator.admit(request, request.query.get("scope"))
             who = {"name": caller.name, "scopes": sorted(caller.scopes), "instance": caller.instance}
-            where = {"address": gate.address(request), "base": gate.base_url(request)}
+            where = {"address": authenticator.address(request), "base": authenticator.base_url(request)}
             response = web.json_response({**who, **where, "body": await request.text()})
         except AifuError as error:
             response = web.json_response(error.record(), status=STATUSES[type(error).__name__])
-            for challenge in gate.challenges(request, error) if response.status == 401 else ():
+            for challenge in authenticator.challenges(request, error) if response.status == 401 else ():
                 response.headers.add("WWW-Authenticate", challenge)
-        response.headers.update(gate.cors_headers(request))
+        response.headers.update(authenticator.cors_headers(request))
         return response
 
 
@@ -94,16 +94,16 @@ def _quick(monkeypatch):
 
 
 @pytest.fixture
-def open_door(tmp_path):
-    with contextlib.ExitStack() as doors:
-        yield lambda settings="", new_loop=uvloop.new_event_loop: doors.enter_context(
-            contextlib.closing(Door(tmp_path, settings, new_loop))
+def open_listener(tmp_path):
+    with contextlib.ExitStack() as listeners:
+        yield lambda settings="", new_loop=uvloop.new_event_loop: listeners.enter_context(
+            contextlib.closing(Listener(tmp_path, settings, new_loop))
         )
 
 
 @pytest.fixture
-def door(open_door):
-    return open_door()
+def listener(open_listener):
+    return open_listener()
 
 
 @pytest.fixture

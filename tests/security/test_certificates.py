@@ -23,9 +23,9 @@ def start(folder, clock=time.time, **settings):
     return ServerTls(Home(folder), TlsSettings(**settings), "127.0.0.1", clock)
 
 
-def shown(door, name="localhost", context=None):
-    plain = socket.create_connection(("127.0.0.1", door.port), 30)
-    with plain, (context or door.trust).wrap_socket(plain, server_hostname=name) as secure:
+def shown(listener, name="localhost", context=None):
+    plain = socket.create_connection(("127.0.0.1", listener.port), 30)
+    with plain, (context or listener.trust).wrap_socket(plain, server_hostname=name) as secure:
         return secure.getpeercert(binary_form=True)
 
 
@@ -47,52 +47,61 @@ def take_new_pair(folder):
     return (folder / "certs/server.pem").read_text(), (folder / "certs/server.key").read_text()
 
 
-def test_the_first_certificate_passes_strict_verification_for_every_name_and_only_over_tls_1_3(open_door):
-    door = open_door('tls.names = ["Aifu.example", "192.0.2.1", "bücher.example", "*.apps.example"]')
+def test_the_first_certificate_passes_strict_verification_for_every_name_and_only_over_tls_1_3(open_listener):
+    listener = open_listener('tls.names = ["Aifu.example", "192.0.2.1", "bücher.example", "*.apps.example"]')
     names = ("localhost", "127.0.0.1", "::1", "aifu.example", "192.0.2.1", "bücher.example", "a.apps.example")
-    assert len({shown(door, name) for name in names}) == 1
+    assert len({shown(listener, name) for name in names}) == 1
     with pytest.raises(ssl.SSLCertVerificationError):
-        shown(door, "other.example")
-    older = ssl.create_default_context(cafile=door.ca)
+        shown(listener, "other.example")
+    older = ssl.create_default_context(cafile=listener.ca)
     older.maximum_version = ssl.TLSVersion.TLSv1_2
     with pytest.raises((ssl.SSLError, ConnectionError)):
-        shown(door, context=older)
-    assert {file.stat().st_mode & 0o777 for file in door.home.certs.glob("*.key")} == {0o600}
+        shown(listener, context=older)
+    assert {file.stat().st_mode & 0o777 for file in listener.home.certs.glob("*.key")} == {0o600}
 
 
-def test_a_later_start_changes_nothing_and_loads_no_slow_library(tmp_path):
+def test_a_later_start_changes_nothing(tmp_path):
     start(tmp_path, names=["::2", "bücher.example"])
     before = contents(tmp_path)
-    code = """
-import sys, pathlib, aifu_server.web.http.auth as gate, aifu_server.security.certificates as tls
-home = gate.Home(pathlib.Path(sys.argv[1]))
-gate.Authenticator(gate.Settings(), home), tls.ServerTls(home, tls.TlsSettings(names=["::2", "bücher.example"]), "127.0.0.1")
-print(sorted({"jwt", "cryptography"} & set(sys.modules)))"""
-    assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "[]\n"
+    start(tmp_path, names=["::2", "bücher.example"])
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("cause", ["names", "expiry", "damage"])
+def test_a_start_with_the_operators_certificate_loads_no_slow_library(tmp_path):
+    self_signed(tmp_path, "a")
+    code = """
+import sys, pathlib, aifu_server.web.http.auth as auth, aifu_server.security.certificates as tls
+home = auth.Home(pathlib.Path(sys.argv[1]))
+auth.Authenticator(auth.Settings(), home), tls.ServerTls(home, tls.TlsSettings(cert="a.pem", key="a.key"), "127.0.0.1")
+print(sorted({"jwt", "cryptography"} & set(sys.modules)))"""
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("cause", ["names", "expiry", "future", "damage", "other key", "other authority"])
 def test_the_certificate_is_remade_under_the_same_authority(tmp_path, cause):
-    start(tmp_path, lambda: time.time() - (400 * 86_400 if cause == "expiry" else 0))
+    start(tmp_path, lambda: time.time() - {"expiry": 400, "future": -2}.get(cause, 0) * 86_400)
     before = contents(tmp_path)
     if cause == "damage":
         (tmp_path / "certs/server.key").write_text("")
+    elif cause.startswith("other"):
+        start(tmp_path / "other")
+        for name in ["server.key"] if cause == "other key" else ["server.key", "server.pem"]:
+            shutil.copy(tmp_path / "other/certs" / name, tmp_path / "certs")
     start(tmp_path, names=["aifu.example"] if cause == "names" else [])
     assert {name for name, data in contents(tmp_path).items() if data != before[name]} == {"server.pem", "server.key"}
 
 
-def test_a_running_server_renews_a_month_ahead(open_door, tmp_path, monkeypatch):
+def test_a_running_server_renews_a_month_ahead(open_listener, tmp_path, monkeypatch):
     start(tmp_path, lambda: time.time() - 330 * 86_400)
-    door = open_door()
+    listener = open_listener()
     before = contents(tmp_path)
-    door.tls.refresh()
+    listener.tls.refresh()
     assert contents(tmp_path) == before
-    monkeypatch.setattr(door.tls, "_clock", lambda: time.time() + 6 * 86_400)
-    door.tls.refresh()
+    monkeypatch.setattr(listener.tls, "_clock", lambda: time.time() + 6 * 86_400)
+    listener.tls.refresh()
     after = contents(tmp_path)
     assert after["server.pem"] != before["server.pem"] and after["ca.pem"] == before["ca.pem"]
-    until(lambda: ssl.get_server_certificate(("127.0.0.1", door.port)).encode() == after["server.pem"])
+    until(lambda: ssl.get_server_certificate(("127.0.0.1", listener.port)).encode() == after["server.pem"])
 
 
 def test_an_authority_near_its_end_is_replaced_with_a_warning(tmp_path, caplog):
@@ -103,22 +112,22 @@ def test_an_authority_near_its_end_is_replaced_with_a_warning(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
-def test_changed_files_are_served_without_a_restart_but_never_half_written(open_door, tmp_path, loop, caplog):
+def test_changed_files_are_served_without_a_restart_but_never_half_written(open_listener, tmp_path, loop, caplog):
     new_loop = asyncio.new_event_loop if loop == "asyncio" else uvloop.new_event_loop
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     for file, text in zip((cert, key), take_new_pair(tmp_path), strict=True):
         file.write_text(text, encoding="utf-16", newline="\r\n")
-    door = open_door(OWN_PAIR, new_loop)
-    old, (new_cert, new_key) = shown(door), take_new_pair(tmp_path)
+    listener = open_listener(OWN_PAIR, new_loop)
+    old, (new_cert, new_key) = shown(listener), take_new_pair(tmp_path)
     for unsound in (new_cert[:200], new_cert):
         cert.write_text(unsound)
-        door.tls.refresh()
-        assert shown(door) == old
+        listener.tls.refresh()
+        assert shown(listener) == old
     assert "don't belong together" in caplog.text
     key.write_text(new_key)
-    door.tls.refresh()
-    until(lambda: shown(door) == ssl.PEM_cert_to_DER_cert(new_cert))
-    assert door.tls.ca_file is None
+    listener.tls.refresh()
+    until(lambda: shown(listener) == ssl.PEM_cert_to_DER_cert(new_cert))
+    assert listener.tls.ca_file is None
 
 
 def test_a_new_type_of_key_that_cannot_displace_the_old_asks_for_a_restart(tmp_path, caplog):
@@ -129,20 +138,20 @@ def test_a_new_type_of_key_that_cannot_displace_the_old_asks_for_a_restart(tmp_p
     assert "Restart" in caplog.text
 
 
-def test_client_ca_lets_in_only_holders_of_its_certificates(open_door, tmp_path):
+def test_client_ca_lets_in_only_holders_of_its_certificates(open_listener, tmp_path):
     friend, stranger = self_signed(tmp_path, "friend"), self_signed(tmp_path, "stranger")
-    door = open_door('tls.client_ca = "friend.pem"')
+    listener = open_listener('tls.client_ca = "friend.pem"')
 
     def call(pair, **options):
-        context = ssl.create_default_context(cafile=door.ca)
+        context = ssl.create_default_context(cafile=listener.ca)
         if pair:
             context.load_cert_chain(*pair)
-        return httpx.get(door.url, verify=context, trust_env=False, **options).status_code
+        return httpx.get(listener.url, verify=context, trust_env=False, **options).status_code
 
-    assert (call(friend, auth=("one", door.password)), call(friend)) == (200, 401)
+    assert (call(friend, auth=("one", listener.password)), call(friend)) == (200, 401)
     for pair in (None, stranger):
         with pytest.raises(httpx.TransportError):
-            call(pair, auth=("one", door.password))
+            call(pair, auth=("one", listener.password))
 
 
 def test_somebody_elses_certificate_is_never_overwritten(tmp_path):

@@ -16,13 +16,13 @@ DISCOVERY = "/.well-known/openid-configuration"
 
 
 class Issuer:
-    def __init__(self, site, open_door):
-        self.site, self._open_door, self.published = site, open_door, ["RS256"]
+    def __init__(self, site, open_listener):
+        self.site, self._open_listener, self.published = site, open_listener, ["RS256"]
         site.pages[DISCOVERY] = lambda _: web.json_response({"issuer": site.base, "jwks_uri": f"{site.base}/keys"})
         site.pages["/keys"] = lambda _: web.json_response({"keys": [{"kty": "new"}, *map(self._jwk, self.published)]})
 
     def serve(self, claim="sub"):
-        self.door = self._open_door(
+        self.listener = self._open_listener(
             f'[auth.oidc]\nissuer = "{self.site.base}"\naudience = "aifu"\naccount_claim = "{claim}"'
         )
 
@@ -33,7 +33,7 @@ class Issuer:
         return jwt.encode(present, key or KEYS[algorithm], algorithm, {"kid": kid or algorithm})
 
     async def call(self, token):
-        return await asyncio.to_thread(self.door.get, "/", f"Bearer {token}")
+        return await asyncio.to_thread(self.listener.get, "/", f"Bearer {token}")
 
     @staticmethod
     def _jwk(algorithm):
@@ -41,8 +41,8 @@ class Issuer:
 
 
 @pytest.fixture
-async def issuer(open_site, open_door):
-    return Issuer(await open_site(), open_door)
+async def issuer(open_site, open_listener):
+    return Issuer(await open_site(), open_listener)
 
 
 async def test_the_issuers_token_signs_in_the_account_that_it_names_with_no_more_than_its_scopes(issuer):
@@ -50,7 +50,7 @@ async def test_the_issuers_token_signs_in_the_account_that_it_names_with_no_more
     answer = (await issuer.call(issuer.token(scope="openid"))).json()
     assert (answer["name"], answer["scopes"]) == ("one", ["control", "data", "publish"])
     assert (await issuer.call(issuer.token(scope="openid data admin"))).json()["scopes"] == ["data"]
-    assert (await issuer.call(issuer.door.bearer().split()[1])).status_code == 200
+    assert (await issuer.call(issuer.listener.bearer().split()[1])).status_code == 200
 
 
 async def test_scopes_narrow_the_account_in_each_form_that_issuers_send(issuer):
@@ -88,7 +88,7 @@ async def test_tokens_that_do_not_fit_are_refused(issuer):
 
 async def test_an_email_address_counts_only_once_verified(issuer):
     issuer.serve("email")
-    issuer.door.accounts.add("a@b.example", "unused")
+    issuer.listener.accounts.add("a@b.example", "unused")
     assert (await issuer.call(issuer.token(email="a@b.example"))).status_code == 401
     assert (await issuer.call(issuer.token(email="a@b.example", email_verified=True))).json()["name"] == "a@b.example"
 
@@ -108,7 +108,7 @@ async def test_a_withdrawn_key_ends_with_no_other_token_coming(issuer, monkeypat
     token = issuer.token()
     assert (await issuer.call(token)).status_code == 200
     issuer.published.clear()
-    await asyncio.to_thread(until, lambda: issuer.door.get("/", f"Bearer {token}").status_code == 401)
+    await asyncio.to_thread(until, lambda: issuer.listener.get("/", f"Bearer {token}").status_code == 401)
 
 
 async def test_invented_key_ids_do_not_make_us_flood_the_issuer(issuer, monkeypatch):

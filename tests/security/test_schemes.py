@@ -51,128 +51,130 @@ def digest_header(nonce, password, count=1, uri="/", algorithm="SHA-256", name="
     )
 
 
-def with_curl(door, scheme, name, password):
+def with_curl(listener, scheme, name, password):
     login = (
-        ["-H", f"Authorization: {door.bearer()}"] if scheme == "bearer" else [f"--{scheme}", "-u", f"{name}:{password}"]
+        ["-H", f"Authorization: {listener.bearer()}"]
+        if scheme == "bearer"
+        else [f"--{scheme}", "-u", f"{name}:{password}"]
     )
-    command = ["curl", "-qsSf", "--noproxy", "*", "--cacert", door.ca, *login, "-d", "hello", door.url + TARGET]
+    command = ["curl", "-qsSf", "--noproxy", "*", "--cacert", listener.ca, *login, "-d", "hello", listener.url + TARGET]
     return json.loads(subprocess.run(command, capture_output=True, check=True, timeout=30).stdout)
 
 
-def with_requests(door, scheme, name, password):
+def with_requests(listener, scheme, name, password):
     with requests.Session() as session:
         session.trust_env = False
         session.auth = {"basic": (name, password), "digest": requests.auth.HTTPDigestAuth(name, password)}.get(scheme)
-        headers = {"Authorization": door.bearer()} if scheme == "bearer" else {}
-        return session.post(door.url + TARGET, "hello", headers=headers, verify=door.ca).json()
+        headers = {"Authorization": listener.bearer()} if scheme == "bearer" else {}
+        return session.post(listener.url + TARGET, "hello", headers=headers, verify=listener.ca).json()
 
 
-def with_httpx(door, scheme, name, password):
+def with_httpx(listener, scheme, name, password):
     auth = {"basic": (name, password), "digest": httpx.DigestAuth(name, password)}.get(scheme)
-    headers = {} if auth else {"Authorization": door.bearer()}
-    return door.client.post(TARGET, content="hello", headers=headers, auth=auth).json()
+    headers = {} if auth else {"Authorization": listener.bearer()}
+    return listener.client.post(TARGET, content="hello", headers=headers, auth=auth).json()
 
 
-def with_aiohttp(door, scheme, name, password):
+def with_aiohttp(listener, scheme, name, password):
     async def post():
         middlewares = [aiohttp.DigestAuthMiddleware(name, password)] if scheme == "digest" else []
-        login = {"basic": basic_header(name, password), "bearer": door.bearer()}.get(scheme)
+        login = {"basic": basic_header(name, password), "bearer": listener.bearer()}.get(scheme)
         async with aiohttp.ClientSession(middlewares=middlewares, headers=login and {"Authorization": login}) as http:
-            return await (await http.post(door.url + TARGET, data="hello", ssl=door.trust)).json()
+            return await (await http.post(listener.url + TARGET, data="hello", ssl=listener.trust)).json()
 
     return asyncio.run(post())
 
 
 @pytest.mark.parametrize("md5", ["false", "true"])
 @pytest.mark.parametrize("client", [with_curl, with_requests, with_httpx, with_aiohttp])
-def test_every_client_signs_in_by_every_scheme(open_door, client, md5):
-    door = open_door(f"auth.digest_md5 = {md5}")
-    door.accounts.add("a@b.example", "größe: 1")
+def test_every_client_signs_in_by_every_scheme(open_listener, client, md5):
+    listener = open_listener(f"auth.digest_md5 = {md5}")
+    listener.accounts.add("a@b.example", "größe: 1")
     for scheme in ("basic", "digest"):
-        answer = client(door, scheme, "a@b.example", "größe: 1")
+        answer = client(listener, scheme, "a@b.example", "größe: 1")
         assert (answer.get("name"), answer.get("body")) == ("a@b.example", "hello"), (scheme, answer)
-    assert client(door, "bearer", "", "")["name"] == "one"
+    assert client(listener, "bearer", "", "")["name"] == "one"
 
 
 @pytest.mark.parametrize(
     "authorization",
     [None, "Basic", "Basic ???", "Basic b25l", "Bearer", "Bearer x.y.z", "Digest", "Negotiate x", b"Bearer \xff"],
 )
-def test_strangers_get_one_challenge_for_each_scheme_with_digest_first(door, authorization):
-    reply = door.get(authorization=authorization)
+def test_strangers_get_one_challenge_for_each_scheme_with_digest_first(listener, authorization):
+    reply = listener.get(authorization=authorization)
     assert reply.status_code == 401
     assert [each.split()[0] for each in challenges(reply)] == ["Digest", "Basic", "Bearer"]
 
 
-def test_an_unknown_name_gets_the_same_answer_and_work_as_a_wrong_password(door, monkeypatch):
+def test_an_unknown_name_gets_the_same_answer_and_work_as_a_wrong_password(listener, monkeypatch):
     hashes, scrypt = [], hashlib.scrypt
     monkeypatch.setattr(
         hashlib, "scrypt", lambda password, **cost: hashes.append(cost["n"]) or scrypt(password, **cost)
     )
-    known, unknown = door.get(auth=("one", "wrong")), door.get(auth=("nobody", "wrong"))
+    known, unknown = listener.get(auth=("one", "wrong")), listener.get(auth=("nobody", "wrong"))
     assert (known.status_code, known.text) == (401, unknown.text)
     assert len(hashes) == 2 and hashes[0] == hashes[1]
 
 
-def test_two_authorization_headers_are_refused(door):
-    assert door.client.get("/", headers=[("Authorization", door.bearer())] * 2).status_code == 401
+def test_two_authorization_headers_are_refused(listener):
+    assert listener.client.get("/", headers=[("Authorization", listener.bearer())] * 2).status_code == 401
 
 
-def test_a_scheme_that_is_off_is_neither_offered_nor_accepted(open_door):
-    door = open_door('auth.schemes = ["digest"]')
-    reply = door.get(auth=("one", door.password))
+def test_a_scheme_that_is_off_is_neither_offered_nor_accepted(open_listener):
+    listener = open_listener('auth.schemes = ["digest"]')
+    reply = listener.get(auth=("one", listener.password))
     assert (reply.status_code, len(challenges(reply))) == (401, 1)
-    assert door.get(auth=httpx.DigestAuth("one", door.password)).status_code == 200
+    assert listener.get(auth=httpx.DigestAuth("one", listener.password)).status_code == 200
     with pytest.raises(Refused, match="schemes"):
-        door.bearer()
+        listener.bearer()
 
 
-def test_parallel_sign_ins_share_one_slow_check_which_is_then_remembered(door, monkeypatch):
+def test_parallel_sign_ins_share_one_slow_check_which_is_then_remembered(listener, monkeypatch):
     checks, check = [], basic.check_password
     monkeypatch.setattr(basic, "check_password", lambda *both: checks.append(time.sleep(0.05)) or check(*both))
     with ThreadPoolExecutor(8) as pool:
-        statuses = set(pool.map(lambda _: door.get(auth=("one", door.password)).status_code, range(24)))
+        statuses = set(pool.map(lambda _: listener.get(auth=("one", listener.password)).status_code, range(24)))
     assert (statuses, len(checks)) == ({200}, 1)
 
 
-def test_accents_match_however_they_are_composed(door):
-    door.accounts.add("rene\u0301", "caf\u00e9")
-    assert door.get(auth=("ren\u00e9", "cafe\u0301")).json()["name"] == "ren\u00e9"
+def test_accents_match_however_they_are_composed(listener):
+    listener.accounts.add("rene\u0301", "caf\u00e9")
+    assert listener.get(auth=("ren\u00e9", "cafe\u0301")).json()["name"] == "ren\u00e9"
 
 
-async def test_parallel_digest_calls_all_pass(door):
-    auth = httpx.DigestAuth("one", door.password)
-    async with httpx.AsyncClient(verify=door.trust, auth=auth, trust_env=False, timeout=30) as http:
+async def test_parallel_digest_calls_all_pass(listener):
+    auth = httpx.DigestAuth("one", listener.password)
+    async with httpx.AsyncClient(verify=listener.trust, auth=auth, trust_env=False, timeout=30) as http:
         for _ in range(2):  # first a challenge for each call, then one nonce for all
-            replies = await asyncio.gather(*(http.get(door.url) for _ in range(16)))
+            replies = await asyncio.gather(*(http.get(listener.url) for _ in range(16)))
             assert {reply.status_code for reply in replies} == {200}
     assert not any(reply.history for reply in replies)
-    async with aiohttp.ClientSession(middlewares=[aiohttp.DigestAuthMiddleware("one", door.password)]) as http:
+    async with aiohttp.ClientSession(middlewares=[aiohttp.DigestAuthMiddleware("one", listener.password)]) as http:
         for _ in range(2):
-            replies = await asyncio.gather(*(http.get(door.url, ssl=door.trust) for _ in range(16)))
+            replies = await asyncio.gather(*(http.get(listener.url, ssl=listener.trust) for _ in range(16)))
             assert {reply.status for reply in replies} == {200}
 
 
-def test_counts_may_come_out_of_order_but_never_twice(door):
-    nonce = nonce_of(door.get())
+def test_counts_may_come_out_of_order_but_never_twice(listener):
+    nonce = nonce_of(listener.get())
     counts = [1, 2, 9, 3, 3, 9, 0xFFFFFFFF, 4]
-    statuses = [door.get("/", digest_header(nonce, door.password, count)).status_code for count in counts]
+    statuses = [listener.get("/", digest_header(nonce, listener.password, count)).status_code for count in counts]
     assert statuses == [200, 200, 200, 200, 401, 401, 200, 401]
 
 
-def test_a_digest_answer_is_good_for_its_own_path_and_method_only(door):
-    header = digest_header(nonce_of(door.get()), door.password)
-    assert door.get("/other", header).status_code == 401
-    assert door.client.delete("/", headers={"Authorization": header}).status_code == 401
-    assert door.get("/", header).status_code == 200
+def test_a_digest_answer_is_good_for_its_own_path_and_method_only(listener):
+    header = digest_header(nonce_of(listener.get()), listener.password)
+    assert listener.get("/other", header).status_code == 401
+    assert listener.client.delete("/", headers={"Authorization": header}).status_code == 401
+    assert listener.get("/", header).status_code == 200
 
 
-def test_a_stale_nonce_is_answered_with_a_usable_one_if_the_password_was_right(door):
+def test_a_stale_nonce_is_answered_with_a_usable_one_if_the_password_was_right(listener):
     foreign = digest.Nonces().make()
-    assert "stale" not in challenges(door.get("/", digest_header(foreign, "wrong")))[0]
-    reply = door.get("/", digest_header(foreign, door.password))
+    assert "stale" not in challenges(listener.get("/", digest_header(foreign, "wrong")))[0]
+    reply = listener.get("/", digest_header(foreign, listener.password))
     assert "stale=true" in challenges(reply)[0]
-    assert door.get("/", digest_header(nonce_of(reply), door.password)).status_code == 200
+    assert listener.get("/", digest_header(nonce_of(reply), listener.password)).status_code == 200
 
 
 def test_nonces_expire_and_a_forgotten_one_cannot_be_replayed(monkeypatch):
@@ -189,18 +191,20 @@ def test_nonces_expire_and_a_forgotten_one_cannot_be_replayed(monkeypatch):
 
 
 @pytest.mark.parametrize(("md5", "status"), [("false", 401), ("true", 200)])
-def test_md5_works_only_when_switched_on(open_door, md5, status):
-    door = open_door(f"auth.digest_md5 = {md5}")
-    header = digest_header(nonce_of(door.get()), door.password, algorithm="MD5")
-    assert door.get("/", header).status_code == status
+def test_md5_works_only_when_switched_on(open_listener, md5, status):
+    listener = open_listener(f"auth.digest_md5 = {md5}")
+    header = digest_header(nonce_of(listener.get()), listener.password, algorithm="MD5")
+    assert listener.get("/", header).status_code == status
 
 
 def test_digest_names_may_be_escaped_or_percent_encoded():
     header = digest_header("n", "p").removeprefix("Digest ")
     assert digest.parse(header.replace('"one"', r'"o\ne"')).name == "one"
     assert digest.parse(header.replace('username="one"', "USERNAME*=UTF-8''ren%C3%A9")).name == "rené"
-    with pytest.raises(Unauthenticated, match="once"):
-        digest.parse(header + ', username="two"')
+    assert digest.parse(header.replace('username="one"', ', username = "a,b=c" ,')).name == "a,b=c"
+    for extra in ('username="two"', 'UserName="two"', "opaque", "opaque="):
+        with pytest.raises(Unauthenticated, match="once"):
+            digest.parse(f"{header}, {extra}")
 
 
 def mangled_headers(count):
@@ -239,17 +243,17 @@ def test_a_huge_digest_header_is_refused_without_hanging(text):
         digest.parse(text)
 
 
-def test_a_missing_scope_is_forbidden(door):
-    assert door.get("/?scope=data", door.bearer(scopes=["data"])).status_code == 200
-    assert door.get("/?scope=control", door.bearer(scopes=["data"])).status_code == 403
-    assert "'admin'" in door.get("/?scope=admin", auth=("one", door.password)).json()["detail"]
+def test_a_missing_scope_is_forbidden(listener):
+    assert listener.get("/?scope=data", listener.bearer(scopes=["data"])).status_code == 200
+    assert listener.get("/?scope=control", listener.bearer(scopes=["data"])).status_code == 403
+    assert "'admin'" in listener.get("/?scope=admin", auth=("one", listener.password)).json()["detail"]
 
 
-def test_a_token_never_allows_more_than_its_maker(door):
-    caller = replace(door.one.caller, expires=time.time() + 60)
-    token = door.gate.issue(caller, ttl=9999, instance="i")
+def test_a_token_never_allows_more_than_its_maker(listener):
+    caller = replace(listener.one.caller, expires=time.time() + 60)
+    token = listener.authenticator.issue(caller, ttl=9999, instance="i")
     assert jwt.decode(token, options={"verify_signature": False})["exp"] == caller.expires
-    narrow = door.get("/", f"Bearer {door.gate.issue(replace(caller, instance='i'))}").json()
+    narrow = listener.get("/", f"Bearer {listener.authenticator.issue(replace(caller, instance='i'))}").json()
     assert (narrow["scopes"], narrow["instance"]) == (["data"], "i")
     for maker, options in [
         (caller, {"scopes": ["admin"]}),
@@ -258,51 +262,51 @@ def test_a_token_never_allows_more_than_its_maker(door):
         (replace(caller, scopes=frozenset({"control"})), {"instance": "i"}),
     ]:
         with pytest.raises(Forbidden):
-            door.gate.issue(maker, **options)
+            listener.authenticator.issue(maker, **options)
     for ttl in (0, -1, float("nan"), float("inf")):
         with pytest.raises(Refused, match="ttl"):
-            door.gate.issue(caller, ttl=ttl)
+            listener.authenticator.issue(caller, ttl=ttl)
 
 
-def test_a_remembered_token_still_expires(door, monkeypatch):
-    token, later = door.bearer(ttl=60), time.time() + 61
-    assert door.get("/", token).status_code == 200
+def test_a_remembered_token_still_expires(listener, monkeypatch):
+    token, later = listener.bearer(ttl=60), time.time() + 61
+    assert listener.get("/", token).status_code == 200
     monkeypatch.setattr(time, "time", lambda: later)
-    assert "expired" in door.get("/", token).json()["detail"]
+    assert "expired" in listener.get("/", token).json()["detail"]
 
 
-def test_forged_tokens_are_refused(door):
-    claims = jwt.decode(door.bearer().split()[1], options={"verify_signature": False})
+def test_forged_tokens_are_refused(listener):
+    claims = jwt.decode(listener.bearer().split()[1], options={"verify_signature": False})
     endless = {key: value for key, value in claims.items() if key != "exp"}
     for token in (
         jwt.encode(claims, None, "none"),
         jwt.encode(claims, b"k" * 32),
-        jwt.encode(endless, door.accounts.token_key),
+        jwt.encode(endless, listener.accounts.token_key),
     ):
-        assert door.get("/", f"Bearer {token}").status_code == 401
+        assert listener.get("/", f"Bearer {token}").status_code == 401
 
 
 @pytest.mark.parametrize("change", ["new password", "removed and added again"])
-def test_an_account_change_ends_its_tokens_streams_and_old_password(door, change):
-    token, old = door.bearer(), basic_header("one", door.password)
-    assert door.get("/", token).status_code == door.get("/", old).status_code == 200
-    assert door.gate.still_valid(door.one.caller)
+def test_an_account_change_ends_its_tokens_streams_and_old_password(listener, change):
+    token, old = listener.bearer(), basic_header("one", listener.password)
+    assert listener.get("/", token).status_code == listener.get("/", old).status_code == 200
+    assert listener.authenticator.still_valid(listener.one.caller)
     if change == "new password":
-        door.accounts.set_password("one", "other")
+        listener.accounts.set_password("one", "other")
     else:
-        door.accounts.remove("one")
-        door.accounts.add("one", "other")
-    until(lambda: not door.gate.still_valid(door.one.caller))
-    assert door.get("/", token).status_code == door.get("/", old).status_code == 401
-    assert door.get(auth=httpx.DigestAuth("one", door.password)).status_code == 401
-    assert door.get(auth=httpx.DigestAuth("one", "other")).status_code == 200
+        listener.accounts.remove("one")
+        listener.accounts.add("one", "other")
+    until(lambda: not listener.authenticator.still_valid(listener.one.caller))
+    assert listener.get("/", token).status_code == listener.get("/", old).status_code == 401
+    assert listener.get(auth=httpx.DigestAuth("one", listener.password)).status_code == 401
+    assert listener.get(auth=httpx.DigestAuth("one", "other")).status_code == 200
 
 
-def test_an_unreadable_accounts_file_changes_nothing_until_it_is_mended(door, caplog):
-    whole = door.accounts.file.read_bytes()
-    door.accounts.file.write_bytes(b"x" * 4096)
+def test_an_unreadable_accounts_file_changes_nothing_until_it_is_mended(listener, caplog):
+    whole = listener.accounts.file.read_bytes()
+    listener.accounts.file.write_bytes(b"x" * 4096)
     until(lambda: "accounts.db" in caplog.text)
-    assert door.get(auth=("one", door.password)).status_code == 200
-    door.accounts.file.write_bytes(whole)
-    door.accounts.remove("one")
-    until(lambda: not door.gate.still_valid(door.one.caller))
+    assert listener.get(auth=("one", listener.password)).status_code == 200
+    listener.accounts.file.write_bytes(whole)
+    listener.accounts.remove("one")
+    until(lambda: not listener.authenticator.still_valid(listener.one.caller))

@@ -31,15 +31,15 @@ async def attempts(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", [httpx.BasicAuth, httpx.DigestAuth])
-def test_guessing_bars_that_address_from_passwords_but_not_from_tokens(open_door, scheme):
-    door = open_door('server.proxies = ["127.0.0.1"]')
-    right = ("one", door.password)
-    assert door.get(auth=right).status_code == 200
-    assert [door.get(auth=scheme("one", "wrong")).status_code for _ in range(21)] == [401] * 20 + [429]
-    assert 0 < door.get(auth=right).json()["retry_after"] <= 60
-    assert door.get(auth=httpx.DigestAuth(*right)).status_code == 429
-    assert door.get("/", door.bearer()).status_code == 200
-    assert door.get(auth=right, headers={"X-Forwarded-For": "192.0.2.1"}).status_code == 200
+def test_guessing_bars_that_address_from_passwords_but_not_from_tokens(open_listener, scheme):
+    listener = open_listener('server.proxies = ["127.0.0.1"]')
+    right = ("one", listener.password)
+    assert listener.get(auth=right).status_code == 200
+    assert [listener.get(auth=scheme("one", "wrong")).status_code for _ in range(21)] == [401] * 20 + [429]
+    assert 0 < listener.get(auth=right).json()["retry_after"] <= 60
+    assert listener.get(auth=httpx.DigestAuth(*right)).status_code == 429
+    assert listener.get("/", listener.bearer()).status_code == 200
+    assert listener.get(auth=right, headers={"X-Forwarded-For": "192.0.2.1"}).status_code == 200
 
 
 @pytest.mark.parametrize("guesses", [range(60), range(500), ["same"] * 60], ids=["some", "a flood", "identical"])

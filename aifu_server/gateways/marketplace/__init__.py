@@ -1,4 +1,4 @@
-"""The provider's side of an AI marketplace: call, result, stats, a callback, and files through presigned links."""
+"""Serves an AI marketplace's provider API: call, result, stats, a callback, and files through presigned links."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""The protocol's bodies, and the core's errors as its codes."""
+"""Builds the protocol's response bodies, and maps aifu's errors to its codes."""
 
 import time
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from aifu_server.model.lifecycle import timestamp
 
 
 class Code(NamedTuple):
+    """Holds the number and the text of a response's `errorCode`."""
+
     number: int
     reason: str
 
@@ -41,9 +43,9 @@ def code_of(error: Exception) -> Code:
 
 
 def code_of_failure(error: AifuError) -> Code:
-    """A module that is out of order, or a stream that grows too long, is the workflow's failure too."""
-    outgrown = isinstance(error, errors.TooLarge) and "field" not in error.extra
-    if outgrown or ("module" in error.extra and not isinstance(error, errors.Refused)):
+    """Returns a failed job's code. An unavailable module or an oversized output counts as a workflow's failure."""
+    oversized = isinstance(error, errors.TooLarge) and "field" not in error.extra
+    if oversized or ("module" in error.extra and not isinstance(error, errors.Refused)):
         return Code(500, error.detail)
     return code_of(error)
 
@@ -53,7 +55,7 @@ def now() -> str:
 
 
 def duration(job: Job | None) -> float:
-    """In milliseconds."""
+    """Returns how long the job ran, in milliseconds, or -1 if that is not known."""
     return round(max(job.ended - job.started, 0.0) * 1000, 3) if job and job.started and job.ended else -1
 
 
@@ -64,7 +66,7 @@ def data_type(job: Job | None) -> str:
 
 
 def envelope(config: MarketplaceSettings, code: Code, response: dict[str, Any]) -> dict[str, Any]:
-    """What every body has."""
+    """Returns the fields that every response body has."""
     return {
         "apiVersion": config.api_version,
         "service": config.service,

@@ -1,4 +1,4 @@
-"""A method, wired to its workflow: from a payload to inputs, and where its outputs go."""
+"""Maps the payload and the response of a marketplace method to a workflow's ports."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ _SUFFIXES = {"text": "txt", "bytes": "bin", "json": "json"}
 
 
 class _Input:
-    """One field of a payload."""
+    """Checks one field of a payload, and converts it for its port."""
 
     def __init__(self, wiring: Wiring, key: str, name: str, settings: InputSettings, most_bytes: int) -> None:
         self.port = port = wiring.input(key, settings.port)
@@ -36,7 +36,7 @@ class _Input:
         self._default = None if settings.default is None else plain("default", settings.default)
 
     def read(self, given: Any, outbound: Outbound) -> Any:
-        """A plain value, a `Download`, or None for an optional port that gets nothing."""
+        """Returns a plain value, a `Download`, or None for an optional port that gets nothing."""
         if given is None or given == "":
             if self._default is None and not self.port.optional:
                 raise Malformed("It is required, and must not be null or empty.")
@@ -61,15 +61,16 @@ class _Input:
             )
 
     def _check_choice(self, value: Any) -> None:
-        # To Python, true is 1.
+        # In Python True == 1, so booleans are compared only with booleans.
         alike = (each for each in self._choices if isinstance(each, bool) == isinstance(value, bool))
         if self._choices and value not in alike:
             raise UnsupportedMedia(f"It must be one of {self._settings.choices}.")
 
 
 class Method:
+    """Binds one method to its workflow. Raises `Misconfigured` if its settings do not fit the workflow."""
+
     def __init__(self, service: Service, config: MarketplaceSettings, name: str) -> None:
-        """Raises `Misconfigured`, naming the key."""
         key, settings = f"{KEY}.methods.{name}", config.methods[name]
         wiring = Wiring(service.catalogue, f"{key}.workflow", settings.workflow)
         self.workflow = wiring.workflow
@@ -81,9 +82,9 @@ class Method:
         }
         wiring.check_fed(f"{key}.inputs")
         self.fields: dict[str, str] = {}
-        """The port of each field of the response."""
+        """Maps each field of the response to its port."""
         self.files: dict[str, str] = {}
-        """The file name of each field that is uploaded."""
+        """Maps each field that is uploaded to its file name."""
         for field, each in settings.outputs.items():
             place = f"{key}.outputs.{field}"
             if field == "dataType":
@@ -98,7 +99,7 @@ class Method:
                     raise wrong_setting(f"{KEY}.{missing}", fault)
 
     def inputs(self, payload: Mapping[str, Any]) -> dict[str, Any]:
-        """By port. The first fault, in the order of the settings, is raised with its field's name."""
+        """Returns the inputs by port. An error names the first bad field, in the order of the settings."""
         values = {}
         for name, field in self._inputs.items():
             try:

@@ -1,4 +1,4 @@
-"""The three routes. A fault of the protocol gets an HTTP status; any other is 200 with a code."""
+"""Serves the marketplace's three routes: call, result and stats."""
 
 import logging
 import uuid
@@ -48,6 +48,8 @@ def _code(error: Exception) -> bodies.Code:
 
 
 class Routes:
+    """Handles the routes. A request that breaks the protocol gets an HTTP error; other errors are 200 with a code."""
+
     def __init__(self, config: MarketplaceSettings, tasks: Tasks) -> None:
         self._config = config
         self._tasks = tasks
@@ -82,10 +84,10 @@ class Routes:
         return Sender(request, user, role)
 
     async def _call(self, ctx: RequestContext, sender: Sender, body: bytes) -> dict[str, Any]:
-        asked = read_fields(body)
-        if len(self._config.methods) == 1 and asked.get("method", "") == "":
-            (asked["method"],) = self._config.methods
-        method, payload = _member(asked, "method", str), _member(asked, "payload", dict)
+        fields = read_fields(body)
+        if len(self._config.methods) == 1 and fields.get("method", "") == "":
+            (fields["method"],) = self._config.methods
+        method, payload = _member(fields, "method", str), _member(fields, "payload", dict)
         task_id, trace_id, code = "", str(uuid.uuid4()), bodies.PENDING
         try:
             task_id = (await self._tasks.submit(sender, method, payload)).id

@@ -1,4 +1,4 @@
-"""`[gateways.marketplace]`."""
+"""Defines the settings under `[gateways.marketplace]`."""
 
 from typing import Any, Literal, get_args
 
@@ -16,6 +16,8 @@ ROLES = get_args(Role)
 
 
 class InputSettings(PortSetting):
+    """Maps a field of the payload to an input port, and limits its values."""
+
     default: Any = None
     link: bool = False
     max: float | None = None
@@ -24,11 +26,15 @@ class InputSettings(PortSetting):
 
 
 class OutputSettings(PortSetting):
+    """Maps an output port to a field of the response, which is inline or a link to S3."""
+
     s3: bool = False
     filename: str | None = Field(default=None, min_length=1)
 
 
 class MethodSettings(Section):
+    """Binds a method to a workflow, and lists the roles that may call it."""
+
     workflow: str
     inputs: dict[str, InputSettings]
     outputs: dict[str, OutputSettings]
@@ -36,6 +42,8 @@ class MethodSettings(Section):
 
 
 class MarketplaceSettings(Section):
+    """Holds the table `[gateways.marketplace]`."""
+
     prefix: Prefix = "/marketplace"
     token: Secret = Field(repr=False)
     service: str

@@ -1,4 +1,4 @@
-"""A client of the marketplace's storage API, which presigns every link to its S3 bucket."""
+"""Calls the marketplace's storage API, which presigns every link to its S3 bucket."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ log = logging.getLogger("aifu.marketplace")
 
 
 class Storage:
-    """Raises only `FetchFailed`, in words that a client may read: they hold no URL."""
+    """Uploads, links and deletes files. It raises only `FetchFailed`, with no URL, so clients may see the message."""
 
     def __init__(self, outbound: Outbound, config: MarketplaceSettings) -> None:
         self._outbound = outbound
@@ -32,7 +32,7 @@ class Storage:
         self._headers = {"x-publisher-key": config.publisher_key or "", "Accept": JSON}
 
     async def upload_link(self, filename: str) -> tuple[str, str]:
-        """Where to put the file, and the key that it will have."""
+        """Returns the URL to upload a file to, and the key that the file will have."""
         url, key = await self._presign("upload", "", {"s3Key": filename}, "presignedUrl", "key")
         return url, key
 
@@ -46,7 +46,7 @@ class Storage:
             pass
 
     async def delete(self, keys: Collection[str]) -> list[str]:
-        """As far as it can. Returns the keys that are left."""
+        """Tries to delete each object, and returns the keys of those that it could not."""
 
         async def deleted(key: str) -> bool:
             try:

@@ -1,7 +1,7 @@
-"""A task is a job with uploads, statistics and a callback.
+"""Runs the marketplace's tasks, which are jobs with uploads, statistics and a callback.
 
-Its `meta` is stored: the call's `request`, `user` and `role`; its method's `fields` and `files`; and once it uploads,
-`keys` (all that may name an object) and `objects` (the key of each field whose upload is complete).
+A job's `meta` stores the call's `request`, `user` and `role`; its method's `fields` and `files`; and once it uploads,
+`keys` (every S3 key that may exist) and `objects` (the key of each field whose upload is complete).
 """
 
 import asyncio
@@ -29,6 +29,8 @@ _UPLOAD_WAITS = (1, 2)
 
 
 class Sender(NamedTuple):
+    """Holds the request id, the user and the role from a request's headers."""
+
     request: str
     user: str
     role: str
@@ -38,8 +40,8 @@ def _unknown(task_id: str) -> NotFound:
     return NotFound(f"taskId: {task_id} is not exist")  # the protocol's own words
 
 
-def _is_past(job: Job) -> bool:
-    """Its row stays until its objects are deleted."""
+def _is_expired(job: Job) -> bool:
+    """Returns True if the job has expired. Its record stays until its uploaded files are deleted."""
     return job.expires is not None and job.expires <= time.time()
 
 
@@ -48,6 +50,8 @@ def _counter(user: str, succeeded: bool) -> str:
 
 
 class Tasks(Hooks):
+    """Submits tasks as jobs, reports their results, uploads their files and counts their outcomes."""
+
     def __init__(self, service: Service, config: MarketplaceSettings) -> None:
         self._jobs = service.jobs
         self._config = config
@@ -71,12 +75,12 @@ class Tasks(Hooks):
             job = await self._jobs.get(task_id, None if sender.role == "admin" else f"{GATEWAY}:{sender.user}")
         except NotFound:
             raise _unknown(task_id) from None
-        if job.gateway != GATEWAY or _is_past(job):
+        if job.gateway != GATEWAY or _is_expired(job):
             raise _unknown(task_id)
         return job
 
     async def report(self, job: Job) -> dict[str, Any]:
-        """With fresh links. Raises `FetchFailed` if there are none to be had."""
+        """Returns the job's result body, with new download links. Raises `FetchFailed` if it cannot get those."""
         if job.state is JobState.SUCCEEDED:
             try:
                 return bodies.result_body(self._config, job, bodies.SUCCESS, await self._response(job))
@@ -89,11 +93,11 @@ class Tasks(Hooks):
         return bodies.result_body(self._config, job, code)
 
     async def counts(self, user: str) -> list[int]:
-        """Of successes and of failures."""
+        """Returns how many of a user's tasks succeeded, and how many failed."""
         return [await self._statistics.get(_counter(user, succeeded)) or 0 for succeeded in (True, False)]
 
     async def _response(self, job: Job) -> dict[str, Any]:
-        if _is_past(job):
+        if _is_expired(job):
             raise Gone("It has expired.")
         response = dict.fromkeys(job.meta["fields"])
         if inline := {field: port for field, port in job.meta["fields"].items() if field not in job.meta["files"]}:
@@ -120,7 +124,7 @@ class Tasks(Hooks):
         while True:
             try:
                 url, key = await self._storage.upload_link(job.meta["files"][field])
-                # First, so that not even a crash leaves an object that nobody will delete.
+                # The key is recorded before the upload, so that a crash cannot leave an object undeleted.
                 job = await self._jobs.note(job, keys=list(dict.fromkeys([*job.meta["keys"], key])))
                 await self._storage.put(url, data)
                 return await self._jobs.note(job, objects=job.meta["objects"] | {field: key})

@@ -1,4 +1,4 @@
-"""Ocean Protocol's Provider API: sells downloads, and runs workflows on data that the buyer never sees."""
+"""Serves Ocean Protocol's Provider API: sells downloads, and runs workflows on data that the buyer never sees."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Contract functions and events. Anyone can deploy a contract, so what one returns is a stranger's data."""
+"""Encodes contract calls, and decodes results and events. Anyone can deploy a contract, so its data is untrusted."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -27,8 +27,8 @@ _FAULTS = (
 )
 
 
-class _Metered(ContextFramesBytesIO):  # type: ignore[misc]
-    """Offsets that point at the same bytes again and again would make a small answer decode to a huge one."""
+class _LimitedReader(ContextFramesBytesIO):  # type: ignore[misc]
+    """Limits how much is read, since offsets that point at the same bytes could make a small result decode hugely."""
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
@@ -42,7 +42,7 @@ class _Metered(ContextFramesBytesIO):  # type: ignore[misc]
 
 
 class _Codec(ABICodec):  # type: ignore[misc]
-    stream_class = _Metered
+    stream_class = _LimitedReader
 
 
 _CODEC = _Codec(registry)
@@ -57,6 +57,8 @@ def _decode(codec: _Codec, types: Sequence[str], data: bytes) -> tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Function:
+    """Describes a contract's function by its name and its ABI types."""
+
     name: str
     inputs: Sequence[str]
     outputs: Sequence[str]
@@ -70,7 +72,7 @@ class Function:
         return _decode(self.codec, self.outputs, data)
 
     def arguments(self, given: Sequence[Any]) -> list[Any]:
-        """From JSON values. Raises `ValueError` if they, or the function's types, are unfit."""
+        """Converts JSON values to arguments. Raises `ValueError` if they do not fit, or if a type is invalid."""
         try:
             values = [_from_json(grammar.parse(kind), each) for kind, each in zip(self.inputs, given, strict=True)]
             self.encode(*values)
@@ -79,14 +81,14 @@ class Function:
         return values
 
     def result(self, values: Sequence[Any]) -> Any:
-        """As a JSON value: a list, unless there is exactly one."""
+        """Converts the function's results to JSON: a list, unless there is exactly one."""
         shown = [_to_json(grammar.parse(kind), each) for kind, each in zip(self.outputs, values, strict=True)]
         return shown[0] if len(shown) == 1 else shown
 
 
 @contextmanager
 def foreign_function(name: str, inputs: Sequence[str], outputs: Sequence[str]) -> Iterator[Function]:
-    """One whose types a client chose. eth-abi would otherwise remember each of them for ever."""
+    """Yields a function whose types a client chose, and then frees them, which eth-abi would cache for ever."""
     try:
         yield Function(name, inputs, outputs, _Codec(registry.copy()))
     finally:
@@ -116,7 +118,7 @@ def _to_json(kind: Any, value: Any) -> Any:
 
 
 class Event:
-    """Takes its parameters as Solidity declares them, such as `address indexed consumer`."""
+    """Describes a contract's event by parameters as Solidity declares them, such as `address indexed consumer`."""
 
     def __init__(self, name: str, *parameters: str) -> None:
         declared = [parameter.split() for parameter in parameters]
@@ -125,7 +127,7 @@ class Event:
         self._plain = {words[-1]: words[0] for words in declared if "indexed" not in words}
 
     def read(self, topics: Sequence[bytes], data: bytes) -> dict[str, Any] | None:
-        """None if the log is not this event."""
+        """Returns a log's fields by name, or None if the log is not this event."""
         if len(topics) != 1 + len(self._indexed) or topics[0] != self.topic:
             return None
         indexed = _decode(_CODEC, list(self._indexed.values()), b"".join(topics[1:]))

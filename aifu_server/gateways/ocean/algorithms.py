@@ -1,4 +1,4 @@
-"""An algorithm's container names a stored workflow. No container is run and no code is fetched."""
+"""Finds the stored workflow that an algorithm's container names. No container is run and no code is fetched."""
 
 import hashlib
 from dataclasses import dataclass
@@ -14,26 +14,28 @@ from aifu_server.model.names import fold, quote, suggest
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.version import Workflow
 
-_PINNED = ("entrypoint", "image", "checksum")
+_CONTAINER_FIELDS = ("entrypoint", "image", "checksum")
 
 
 @dataclass(frozen=True)
 class Program:
-    """A workflow that an environment offers."""
+    """Holds a workflow that an environment offers, and the checksum that buyers name it by."""
 
     workflow: Workflow
     checksum: str
     networked: bool
-    """One of its modules sends data off this server."""
+    """It is True if one of the workflow's modules sends data off this server."""
 
 
 class Programs:
+    """Holds the compute environments, and the workflows that each offers."""
+
     def __init__(self, settings: OceanSettings, catalogue: Catalogue) -> None:
         networked = {key for key, options in catalogue.options.items() if options.runs == "ray"}
         for name in settings.network_modules:
             if fold(name) not in catalogue.options:
-                advice = suggest(name, catalogue.options)
-                raise wrong_setting("gateways.ocean.network_modules", f"There is no module {quote(name)}. {advice}")
+                hint = suggest(name, catalogue.options)
+                raise wrong_setting("gateways.ocean.network_modules", f"There is no module {quote(name)}. {hint}")
             networked.add(fold(name))
 
         def program(name: str) -> Program:
@@ -57,16 +59,16 @@ class Programs:
         return list(self._offered.get(environment, {}).values())
 
     def find(self, container: Any, environment: str | None, where: str | None = None) -> Program:
-        """Without an environment, in any of them. Raises `Denied` with a code, under `where` if that is given."""
-        entrypoint, image, checksum = pinned = [dig(container, name) for name in _PINNED]
-        shelves = (shelf for name, shelf in self._offered.items() if environment in (None, name))
-        if not all(each and isinstance(each, str) for each in pinned):
+        """Returns a container's program, from any environment if none is given. Raises `Denied`, keyed by `where`."""
+        entrypoint, image, checksum = given = [dig(container, name) for name in _CONTAINER_FIELDS]
+        offers = (offered for name, offered in self._offered.items() if environment in (None, name))
+        if not all(each and isinstance(each, str) for each in given):
             code = "missing_entrypoint_image_checksum"
         elif not checksum.startswith("sha256:"):
             code = "checksum_prefix"
         elif image != "aifu":
             code = "unsupported_image"
-        elif not (program := next(filter(None, (shelf.get(fold(entrypoint)) for shelf in shelves)), None)):
+        elif not (program := next(filter(None, (offered.get(fold(entrypoint)) for offered in offers)), None)):
             code = "workflow_not_found"
         elif checksum.lower() != program.checksum:
             code = "workflow_checksum_mismatch"
@@ -77,7 +79,7 @@ class Programs:
 
 @dataclass(frozen=True)
 class Published:
-    """What trust lists look at in a published algorithm."""
+    """Holds the facts about a published algorithm that trust lists are checked against."""
 
     did: str
     owner: str | None
@@ -89,8 +91,8 @@ class Published:
         return hashlib.sha256(f"{self.container['entrypoint']}{self.container['checksum']}".encode()).hexdigest()
 
 
-def objection(rules: Any, program: Program, published: Published | None) -> str | None:
-    """Why a compute service's `compute` object forbids this algorithm, if it does."""
+def refusal_of(rules: Any, program: Program, published: Published | None) -> str | None:
+    """Returns the error code if a compute service's `compute` object forbids this algorithm, or None."""
     if published is None:
         distrust = None if dig(rules, "allowRawAlgorithm") is True else "no_raw_algo_allowed"
     else:

@@ -1,4 +1,4 @@
-"""From a DID to a service that may be used. A DDO is its publisher's text: what cannot be read grants nothing."""
+"""Resolves a DID to an asset and its services. A DDO is untrusted, so a field that cannot be read grants nothing."""
 
 import json
 import re
@@ -9,16 +9,17 @@ from typing import Any
 from aifu_server.gateways.ocean.chain import Chain
 from aifu_server.gateways.ocean.crypto import Key, did_of, from_hex
 from aifu_server.gateways.ocean.errors import Denied
-from aifu_server.gateways.ocean.fields import load_json
+from aifu_server.gateways.ocean.fields import writable
 from aifu_server.gateways.ocean.settings import ADDRESS, OceanSettings
-from aifu_server.model.errors import AifuError, TooLarge, Unavailable
+from aifu_server.model.codec import read_fields
+from aifu_server.model.errors import AifuError, Malformed, TooLarge, Unavailable
 from aifu_server.security.outbound import Outbound
 
 _ACTIVE_OR_UNLISTED = (0, 5)
 
 
 class BadAsset(Denied):
-    """The compute routes give `code` instead of the text, and name the `field` that led to it."""
+    """Refuses an asset. The compute routes report `code` under `field`, and the other routes report the text."""
 
     def __init__(self, text: str, code: str, field: str = "") -> None:
         super().__init__(text)
@@ -42,6 +43,8 @@ def addresses(value: Any) -> list[str]:
 
 @dataclass(frozen=True)
 class Asset:
+    """Holds a published asset's DDO, which is its metadata document, and where its NFT is."""
+
     did: str
     chain: Chain
     nft: str
@@ -74,7 +77,7 @@ def _names(entries: list[Any], consumer: str) -> bool:
 
 @dataclass(frozen=True)
 class Offer:
-    """One of an asset's services."""
+    """Holds one of an asset's services."""
 
     asset: Asset
     index: int
@@ -89,10 +92,10 @@ class Offer:
         return self.asset.chain
 
     def files(self, key: Key) -> list[Any]:
-        """The file objects, unchecked. The addresses inside stop anyone from pasting another asset's ciphertext."""
+        """Decrypts the file objects. The addresses in them must be this service's, so copied ciphertext is refused."""
         try:
-            plain = load_json(key.decrypt(from_hex(str(self.entry.get("files")))))
-        except ValueError:
+            plain = writable(read_fields(key.decrypt(from_hex(str(self.entry.get("files"))))))
+        except (ValueError, Malformed):
             plain = None
         files = dig(plain, "files")
         bound = (_address(dig(plain, "datatokenAddress")), _address(dig(plain, "nftAddress")))
@@ -102,6 +105,8 @@ class Offer:
 
 
 class MetadataCache:
+    """Looks assets up in Ocean's metadata cache (Aquarius)."""
+
     def __init__(self, settings: OceanSettings, chains: Mapping[int, Chain], outbound: Outbound) -> None:
         self._settings = settings
         self._chains = chains
@@ -125,7 +130,7 @@ class MetadataCache:
         return Asset(did, chain, nft, ddo)
 
     async def _fetch(self, did: str) -> dict[str, Any]:
-        """Empty if there is no such DDO, or none within the limit."""
+        """Returns the DDO, or an empty dict if there is none or it is too large."""
         settings = self._settings
         url = f"{settings.metadata_cache_url}/api/aquarius/assets/ddo/{did}"
         try:

@@ -1,4 +1,4 @@
-"""One request to the gateway: its fields, its caller, and Ocean's form of every answer."""
+"""Wraps Ocean's endpoints as handlers, which read the request's fields and send errors in Ocean's format."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ from aiohttp import hdrs, web
 
 from aifu_server.gateways.ocean.errors import Denied, Invalid
 from aifu_server.gateways.ocean.fields import Fields, Model
-from aifu_server.gateways.ocean.files import Opened
+from aifu_server.gateways.ocean.files import OpenFile
 from aifu_server.gateways.ocean.identity import Claim, check_signature
 from aifu_server.gateways.ocean.provider import Provider
 from aifu_server.model.codec import BYTES
@@ -32,6 +32,8 @@ log = logging.getLogger("aifu.ocean")
 
 @dataclass(frozen=True)
 class Call:
+    """Holds one request to the gateway, authenticates its caller, and can stream a file in response."""
+
     ctx: RequestContext
     provider: Provider
     fields: Fields
@@ -39,49 +41,49 @@ class Call:
 
     @property
     def token(self) -> str | None:
-        """Beside a signature, a token does not count."""
+        """Returns the auth token, or None if there is none or the request also has a signature."""
         return None if self.fields.has("signature") else self.ctx.request.headers.get("AuthToken") or None
 
     def read_signed(self, model: type[M]) -> M:
         return self.fields.read(model, () if self.token else ("nonce", "signature"))
 
     async def claim(self, caller: str | None, *signed: str) -> Claim:
-        """By the token, or else by the signature."""
+        """Authenticates the caller by the auth token, or else by the signature."""
         if token := self.token:
             return await self.provider.tokens.check(token, caller)
         return self.signature(caller, *signed)
 
     def signature(self, caller: str | None, *signed: str) -> Claim:
-        """`signed` names the fields that come before the nonce in the signed text. The nonce is not yet spent."""
+        """Verifies a signature over the `signed` fields followed by the nonce. It does not spend the nonce."""
         literal = self.fields.literal
         return check_signature("".join(map(literal, signed)), literal("nonce"), literal("signature"), caller)
 
-    async def send(self, file: Opened, name: str, fallback: str) -> web.StreamResponse:
-        """Holds one chunk at a time: the next is read when the client has taken the last."""
+    async def send(self, file: OpenFile, name: str, fallback: str) -> web.StreamResponse:
+        """Streams a file as an attachment. It reads the next chunk only when the client has taken the last."""
         name = re.sub(r"[^A-Za-z0-9._-]", "", name)[-200:]
         headers = {
             **self.ctx.headers,
             "Content-Type": file.content_type or BYTES,
             "Content-Disposition": f"attachment;filename={name if name.strip('.') else fallback}",
             "Access-Control-Expose-Headers": "Content-Disposition",
-            # A stranger's file comes from the console's origin. No browser may run it.
+            # This untrusted file is served from the console's origin, so no browser may run it.
             "X-Content-Type-Options": "nosniff",
             "Content-Security-Policy": "sandbox; default-src 'none'",
             **({"Content-Range": file.content_range} if file.content_range else {}),
         }
         response = web.StreamResponse(status=200 if file.content_range is None else 206, headers=headers)
         response.content_length = file.length
-        request, patience = self.ctx.request, self.ctx.service.settings.limits.stall_seconds
+        request, timeout = self.ctx.request, self.ctx.service.settings.limits.stall_seconds
         await response.prepare(request)
         try:
             async for chunk in file.chunks:
                 for start in range(0, len(chunk), _SLICE):
-                    async with asyncio.timeout(patience):
+                    async with asyncio.timeout(timeout):
                         await response.write(chunk[start : start + _SLICE])
             await response.write_eof()
         except BaseException as error:
             if request.transport is not None:
-                request.transport.abort()  # an answer has begun, and must not look complete
+                request.transport.abort()  # a response has begun, and must not look complete
             if isinstance(error, TimeoutError):
                 raise Stalled("The download stood still.") from None
             raise
@@ -89,11 +91,11 @@ class Call:
 
 
 Endpoint = Callable[[Call], Awaitable[Any]]
-"""Returns a response, or a JSON value."""
+"""An endpoint returns a response, or a JSON value."""
 
 
 def serving(provider: Provider, endpoint: Endpoint, *, raw: bool = False) -> Handler:
-    """The body of a `raw` endpoint is never its fields."""
+    """Returns the endpoint's handler. Fields come from the query, or else from the JSON body unless `raw` is set."""
 
     async def handle(ctx: RequestContext) -> web.StreamResponse:
         _allow_any_origin(ctx)
@@ -120,7 +122,7 @@ def serving(provider: Provider, endpoint: Endpoint, *, raw: bool = False) -> Han
 
 
 def other_methods(allowed: list[str]) -> Handler:
-    """Answers a browser's preflight, and refuses the rest. HEAD too, since it would spend a nonce."""
+    """Returns a handler that answers a preflight and refuses other methods, even HEAD, which would spend a nonce."""
     methods = ", ".join(allowed)
 
     async def handle(ctx: RequestContext) -> web.StreamResponse:
@@ -137,7 +139,7 @@ def other_methods(allowed: list[str]) -> Handler:
 
 
 def _allow_any_origin(ctx: RequestContext) -> None:
-    """Safe, since these routes heed nothing that a browser adds by itself. It replaces `[server] cors` here."""
+    """Overrides `[server] cors`. That is safe, since these routes use no credentials that a browser adds itself."""
     ctx.headers.pop("Access-Control-Allow-Credentials", None)
     ctx.headers.pop("Access-Control-Expose-Headers", None)
     ctx.headers["Access-Control-Allow-Origin"] = "*"

@@ -1,4 +1,4 @@
-"""Reads one chain over JSON-RPC. None is the chain's own "no"; whatever else goes wrong is `Unavailable`."""
+"""Reads blockchains over JSON-RPC."""
 
 import json
 import re
@@ -16,7 +16,7 @@ from aifu_server.settings import MIB
 
 _REVERT_CODE = 3
 _REVERT = re.compile("revert|invalid ?(opcode|jump|fe)|out ?of ?gas|evm error", re.I)
-"""Nodes agree on no code for a call that the contract failed."""
+"""Recognises a reverted call by its message, since nodes share no error code for that."""
 
 
 class _Log(NamedTuple):
@@ -26,6 +26,8 @@ class _Log(NamedTuple):
 
 
 class Receipt:
+    """Holds a transaction's outcome and its logs."""
+
     def __init__(self, fields: Any) -> None:
         self.succeeded: bool = int(fields["status"], 16) == 1
         self._logs = [
@@ -34,7 +36,7 @@ class Receipt:
         ]
 
     def events(self, contract: str, *kinds: Event) -> Iterator[dict[str, Any]]:
-        """Only that contract's own, since any other can emit a look-alike."""
+        """Yields the events of these kinds from that contract only, since any other contract can imitate them."""
         for log in self._logs:
             for kind in kinds if log.address == contract else ():
                 if fields := kind.read(log.topics, log.data):
@@ -42,6 +44,8 @@ class Receipt:
 
 
 class Chain:
+    """Queries one chain. None means that a thing is absent or a call reverted. An outage raises `Unavailable`."""
+
     def __init__(self, settings: ChainSettings, gateway: OceanSettings, outbound: Outbound) -> None:
         self.id = settings.chain_id
         self.fee_token = settings.fee_token
@@ -52,14 +56,16 @@ class Chain:
         self._confirmed = False
 
     async def receipt(self, transaction: str) -> Receipt | None:
-        answer = await self._ask("eth_getTransactionReceipt", transaction)
+        answer = await self._request("eth_getTransactionReceipt", transaction)
         try:
             return None if answer["result"] is None else Receipt(answer["result"])
         except (KeyError, TypeError, ValueError, AttributeError):
             raise self._outage("gave no receipt that can be read") from None
 
     async def call(self, contract: str, function: Function, *arguments: Any) -> tuple[Any, ...] | None:
-        answer = await self._ask("eth_call", {"to": contract, "data": to_hex(function.encode(*arguments))}, "latest")
+        answer = await self._request(
+            "eth_call", {"to": contract, "data": to_hex(function.encode(*arguments))}, "latest"
+        )
         error = answer.get("error")
         if isinstance(error, dict) and (error.get("code") == _REVERT_CODE or _REVERT.search(json.dumps(error))):
             return None
@@ -84,7 +90,7 @@ class Chain:
         factory = self._settings.nft_factory
         return factory is None or await self.call(factory, contracts.ERC721_LIST, nft) == (nft,)
 
-    async def _ask(self, method: str, *params: Any) -> dict[str, Any]:
+    async def _request(self, method: str, *params: Any) -> dict[str, Any]:
         if not self._confirmed:
             said = (await self._post("eth_chainId")).get("result")
             if not (isinstance(said, str) and re.fullmatch(f"0x0*{self.id:x}", said.lower())):
@@ -105,7 +111,7 @@ class Chain:
             ) as response:
                 text = await read_at_most(response.content.iter_any(), self._most_bytes)
             answer = json.loads(text) if response.status == 200 else None
-        except AifuError:  # its words would show the URL, which often holds a key
+        except AifuError:  # its message would show the URL, which often holds a key
             raise self._outage("cannot be reached") from None
         except (ValueError, RecursionError):
             answer = None

@@ -1,4 +1,4 @@
-"""What the gateway reads from Ocean's contracts."""
+"""Declares the functions and events of Ocean's contracts that the gateway reads."""
 
 from aifu_server.gateways.ocean.abi import Event, Function
 

@@ -1,20 +1,16 @@
-"""Ethereum's signatures, and encryption to the gateway's own key. Inside the gateway, addresses are lower case."""
+"""Handles Ethereum's signatures, and encrypts to the gateway's key. Inside the gateway, addresses are lower case."""
 
 import hashlib
 import hmac
-import os
 
+import ecies
 from coincurve import PrivateKey, PublicKey
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from eth_hash.auto import keccak
 from eth_utils import to_checksum_address
 
 
 def from_hex(text: str) -> bytes:
-    """Raises `ValueError`."""
+    """Decodes hex with or without `0x`, or raises `ValueError`."""
     return bytes.fromhex(text.removeprefix("0x"))
 
 
@@ -23,7 +19,7 @@ def to_hex(data: bytes) -> str:
 
 
 def checksummed(address: str) -> str:
-    """EIP-55, the form of every address in an answer."""
+    """Returns the address in EIP-55's mixed case, as every response must have it."""
     return str(to_checksum_address(address))
 
 
@@ -32,12 +28,12 @@ def did_of(nft: str, chain_id: int) -> str:
 
 
 def digest_of(message: bytes) -> bytes:
-    """What a wallet signs for this message."""
+    """Returns the hash that a wallet signs for this message."""
     return bytes(keccak(b"\x19Ethereum Signed Message:\n32" + keccak(message)))
 
 
 def recover(digest: bytes, signature: bytes) -> str | None:
-    """The signer's address. The last byte is 0 or 1 from ocean.py, and 27 or 28 from wallets."""
+    """Returns the signer's address, or None. The last byte is 0 or 1 from ocean.py, and 27 or 28 from wallets."""
     if len(signature) != 65 or signature[64] not in (0, 1, 27, 28):
         return None
     try:
@@ -48,12 +44,14 @@ def recover(digest: bytes, signature: bytes) -> str | None:
 
 
 class Key:
+    """Signs, encrypts and decrypts with the gateway's secp256k1 key."""
+
     def __init__(self, secret: bytes) -> None:
         self._key = PrivateKey(secret)
         self.address = _address(self._key.public_key)
 
     def sign(self, digest: bytes) -> bytes:
-        """r, s, and v as 27 or 28, which is all that contracts take."""
+        """Returns r, s and v, with v as 27 or 28, since contracts take no other."""
         signature: bytes = self._key.sign_recoverable(digest, hasher=None)
         return signature[:64] + bytes([signature[64] + 27])
 
@@ -61,25 +59,11 @@ class Key:
         return hmac.digest(self._key.secret, label, "sha256")
 
     def encrypt(self, plain: bytes) -> bytes:
-        """eciespy's format: a fresh public key (65 bytes), the nonce (16), the tag (16), the ciphertext."""
-        fresh, nonce = PrivateKey(), os.urandom(16)
-        public: bytes = fresh.public_key.format(compressed=False)
-        sealed = _cipher(public, self._key.public_key.multiply(fresh.secret)).encrypt(nonce, plain, None)
-        return public + nonce + sealed[-16:] + sealed[:-16]
+        return bytes(ecies.encrypt(self._key.public_key.format(), plain))
 
     def decrypt(self, data: bytes) -> bytes:
-        """Raises `ValueError`."""
-        if len(data) < 97:
-            raise ValueError("too short to be a ciphertext")
-        public, nonce, tag, body = data[:65], data[65:81], data[81:97], data[97:]
-        try:
-            return _cipher(public, PublicKey(public).multiply(self._key.secret)).decrypt(nonce, body + tag, None)
-        except InvalidTag:
-            raise ValueError("not encrypted to this key") from None
-
-
-def _cipher(fresh: bytes, shared: PublicKey) -> AESGCM:
-    return AESGCM(HKDF(SHA256(), 32, salt=None, info=None).derive(fresh + shared.format(compressed=False)))
+        """Raises `ValueError` unless the data was encrypted to this key."""
+        return bytes(ecies.decrypt(self._key.secret, data))
 
 
 def _address(key: PublicKey) -> str:

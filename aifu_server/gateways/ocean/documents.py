@@ -1,4 +1,4 @@
-"""Opens a DDO that is stored on chain, for the metadata cache."""
+"""Decrypts and decompresses a DDO that is stored on chain, for the metadata cache."""
 
 import hashlib
 import lzma
@@ -17,6 +17,8 @@ _XZ_MEMORY = 128 * MIB  # the strongest preset needs 65 MiB
 
 
 class Sealed(NamedTuple):
+    """Holds a DDO as it is on chain, with flags that say whether it is encrypted or compressed."""
+
     data: bytes
     flags: int
     hash: bytes

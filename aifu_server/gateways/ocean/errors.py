@@ -1,10 +1,10 @@
-"""Ocean's two shapes of refusal. An outage is the core's `Unavailable`, which is never taken for one of these."""
+"""Defines Ocean's two kinds of error response. An outage is neither: it raises `Unavailable`."""
 
 from aifu_server.model.errors import AifuError
 
 
 class Invalid(AifuError):
-    """Missing or malformed fields, by their dotted names."""
+    """Reports missing or malformed fields, by their dotted names."""
 
     def __init__(self, faults: dict[str, str]) -> None:
         super().__init__(" ".join(faults.values()))
@@ -12,7 +12,7 @@ class Invalid(AifuError):
 
 
 class Denied(AifuError):
-    """`error` is a text, or for a compute input `{where: code}`."""
+    """Refuses a request. `error` is a text, or `{where: code}` for an input of a compute job."""
 
     def __init__(self, error: str | dict[str, str], status: int = 400) -> None:
         super().__init__(str(error))

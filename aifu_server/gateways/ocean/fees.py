@@ -1,4 +1,4 @@
-"""Provider fees: their price, and the signature that the datatoken contract checks."""
+"""Prices, signs and verifies provider fees."""
 
 import json
 import math
@@ -16,6 +16,8 @@ from aifu_server.gateways.ocean.settings import Environment
 
 @dataclass(frozen=True)
 class Fee:
+    """Holds a provider fee, in the fields whose signature the datatoken contract checks."""
+
     address: str
     token: str
     amount: int
@@ -49,7 +51,7 @@ class Fee:
         }
 
     async def pays(self, chain: Chain, environment: Environment, until: int) -> bool:
-        """For that environment, from now until then."""
+        """Returns True if this fee pays for the environment from now until `until`."""
         return (
             self.terms.get("environment") == environment.id
             and self.token == chain.fee_token
@@ -59,7 +61,7 @@ class Fee:
 
 
 def quote(key: Key, offer: Offer, environment: str | None = None, until: int = 0, amount: int = 0) -> dict[str, Any]:
-    """What a client needs for an order."""
+    """Returns the datatoken and the signed fee that a client needs to place an order."""
     datatoken = checksummed(offer.datatoken)
     terms = {"environment": environment, "timestamp": time.time(), "dt": datatoken, "id": offer.id}
     fee = Fee(key.address, offer.chain.fee_token, amount, json.dumps(terms, separators=(",", ":")).encode(), until)
@@ -67,7 +69,7 @@ def quote(key: Key, offer: Offer, environment: str | None = None, until: int = 0
 
 
 def own_fee(event: dict[str, Any], gateway: str, offer: Offer) -> Fee | None:
-    """The fee of a ProviderFee event, if the gateway quoted it for this service."""
+    """Returns the fee in a ProviderFee event if the gateway quoted it for this service, or None."""
     fee = Fee(event["address"], event["token"], event["amount"], event["data"], event["validUntil"])
     if fee.address != gateway or recover(fee.digest, event["r"] + event["s"] + bytes([event["v"]])) != gateway:
         return None
@@ -75,7 +77,7 @@ def own_fee(event: dict[str, Any], gateway: str, offer: Offer) -> Fee | None:
 
 
 async def price(chain: Chain, environment: Environment, until: int) -> int:
-    """From now until then, in the fee token's base units."""
+    """Returns the environment's price from now until `until`, in the fee token's base units."""
     if not environment.price:
         return 0
     decimals = await chain.call(chain.fee_token, contracts.DECIMALS)

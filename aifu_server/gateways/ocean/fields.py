@@ -1,4 +1,4 @@
-"""A request's fields: where they come from, their types, and Ocean's wording for their faults."""
+"""Reads and validates a request's fields, and words their errors as Ocean does."""
 
 import json
 import re
@@ -11,6 +11,9 @@ from pydantic.alias_generators import to_camel
 
 from aifu_server.gateways.ocean.errors import Invalid
 from aifu_server.gateways.ocean.settings import ADDRESS
+from aifu_server.model.codec import read_fields
+from aifu_server.model.datatypes import read_json
+from aifu_server.model.errors import Malformed
 
 _WORDING = {
     "model_type": "an object",
@@ -21,10 +24,9 @@ _WORDING = {
 }
 
 
-def load_json(data: bytes | str) -> Any:
-    """Only what can be written again. Not `read_json`, since Ethereum's integers have 256 bits. Raises `ValueError`."""
+def writable(value: Any) -> Any:
+    """Returns a parsed JSON value, or raises `ValueError` if it cannot be written again, as 1e999 cannot."""
     try:
-        value = json.loads(data)
         json.dumps(value, ensure_ascii=False, allow_nan=False).encode()
     except RecursionError:
         raise ValueError("nested too deeply") from None
@@ -32,7 +34,7 @@ def load_json(data: bytes | str) -> Any:
 
 
 def text_like(pattern: str, wording: str) -> BeforeValidator:
-    """A JSON number counts as its text."""
+    """Returns a validator for text that matches the pattern. A JSON number counts as its text."""
 
     def check(value: Any) -> str:
         if type(value) not in (str, int, float) or not re.fullmatch(pattern, str(value), re.S):
@@ -43,8 +45,8 @@ def text_like(pattern: str, wording: str) -> BeforeValidator:
 
 
 def _object(value: Any) -> Any:
-    with suppress(ValueError):
-        return load_json(value) if isinstance(value, str) else value
+    with suppress(ValueError, Malformed):
+        return writable(read_json(value.encode(), lenient=True)) if isinstance(value, str) else value
     raise ValueError("a JSON object")
 
 
@@ -58,7 +60,7 @@ Object = Annotated[dict[str, Any], BeforeValidator(_object)]
 
 
 class Model(BaseModel):
-    """Null and empty text count as absent."""
+    """Is the base of Ocean's request models. Null and empty text count as absent."""
 
     model_config = ConfigDict(alias_generator=to_camel, strict=True, frozen=True, defer_build=True)
 
@@ -91,19 +93,21 @@ def validate(model: type[M], values: Any) -> M:
 
 
 class Fields:
+    """Holds a request's fields, both parsed and as the literal text that signatures cover."""
+
     def __init__(self, values: Mapping[str, Any], literal: Mapping[str, Any] | None = None) -> None:
         self.values = dict(values)
         self._literal = literal or values
 
     @classmethod
     def from_json(cls, body: bytes) -> "Fields":
-        with suppress(ValueError):
-            if isinstance(values := load_json(body) if body.strip() else {}, dict):
-                return cls(values, values and json.loads(body, parse_float=str, parse_int=str))
+        with suppress(ValueError, Malformed):
+            values = writable(read_fields(body)) if body.strip() else {}
+            return cls(values, values and json.loads(body, parse_float=str, parse_int=str))
         raise Invalid({"body": "The body must be a JSON object."})
 
     def read(self, model: type[M], needing: Iterable[str] = ()) -> M:
-        """`needing` names further fields that must be there."""
+        """Validates the fields against a model, or raises `Invalid`. `needing` names further required fields."""
         absent = required(*(name for name in needing if not self.has(name)))
         try:
             fields = validate(model, self.values)
@@ -120,7 +124,7 @@ class Fields:
         return self.values.get(name) not in (None, "")
 
     def literal(self, name: str) -> str:
-        """A field, by its dotted name, exactly as it was received."""
+        """Returns the field with this dotted name exactly as it was received, or an empty string."""
         value: Any = self._literal
         for key in name.split("."):
             value = value.get(key) if isinstance(value, Mapping) else None

@@ -1,4 +1,4 @@
-"""Opens an asset's files. A file's URL and headers are its owner's secret, so no error from here repeats them."""
+"""Fetches an asset's files."""
 
 import hashlib
 import json
@@ -25,18 +25,22 @@ _OURS = frozenset({"accept-encoding", "range"})
 
 
 class Unreachable(Denied):
+    """Reports that a file cannot be fetched. It gives no cause, since the URL and headers are the owner's secret."""
+
     def __init__(self) -> None:
         super().__init__("Asset URL not found, not available or invalid.")
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenFile:
+    """Holds a file that is ready to be read in chunks."""
+
     chunks: AsyncIterator[bytes]
     length: int | None
     content_type: str
     name: str = ""
     content_range: str | None = None
-    """Only if this is a part of the file."""
+    """It is set only for a part of a file."""
 
 
 class _Request(NamedTuple):
@@ -57,14 +61,16 @@ def source_at(files: list[Any], index: int) -> Source:
 
 
 class Files:
+    """Opens files from URLs, IPFS, Arweave, GraphQL and contracts."""
+
     def __init__(self, settings: OceanSettings, chains: Mapping[int, Chain], outbound: Outbound) -> None:
         self._settings = settings
         self._chains = chains
         self._outbound = outbound
 
     @asynccontextmanager
-    async def open(self, source: Source, userdata: Mapping[str, Any], part: str = "") -> AsyncIterator[Opened]:
-        """`part` is a Range header. Raises `Denied`, also if the file breaks off while it is read."""
+    async def open(self, source: Source, userdata: Mapping[str, Any], part: str = "") -> AsyncIterator[OpenFile]:
+        """Yields the file, or the part that the Range header `part` names. Raises `Denied`, also if it breaks off."""
         if isinstance(source, Contract):
             yield await self._call(source, userdata)
             return
@@ -85,7 +91,7 @@ class Files:
                     raise Denied("The range is outside the file.", 416)
                 if response.status != 200 and not partial:
                     raise Unreachable
-                yield Opened(
+                yield OpenFile(
                     response.content.iter_any(),
                     None if hdrs.CONTENT_ENCODING in response.headers else response.content_length,
                     header_safe(response.headers.get(hdrs.CONTENT_TYPE, "")),
@@ -96,7 +102,7 @@ class Files:
             raise Unreachable from None
 
     async def probe(self, source: Source, userdata: Mapping[str, Any], checksum: bool = False) -> dict[str, str]:
-        """What fileinfo says of a valid file."""
+        """Returns the facts that the route `fileinfo` reports for a file. Raises `Denied`."""
         async with self.open(source, userdata) as file:
             length, hashed = file.length, {}
             most = self._settings.max_checksum_bytes
@@ -128,7 +134,7 @@ class Files:
                 return _Request("GET", f"{base}/{source.transaction_id}", trusted=True)
         raise Denied(f"Unsupported type {'ipfs' if isinstance(source, Ipfs) else 'arweave'}")
 
-    async def _call(self, source: Contract, userdata: Mapping[str, Any]) -> Opened:
+    async def _call(self, source: Contract, userdata: Mapping[str, Any]) -> OpenFile:
         abi, chain = source.abi, self._chains.get(source.chain_id)
         types = ([each.canonical for each in side] for side in (abi.inputs, abi.outputs))
         with foreign_function(abi.name, *types) as function:
@@ -139,7 +145,7 @@ class Files:
             if chain is None or (values := await chain.call(source.address, function, *arguments)) is None:
                 raise Unreachable
             body = json.dumps(function.result(values)).encode()
-        return Opened(whole(body), len(body), JSON)
+        return OpenFile(whole(body), len(body), JSON)
 
 
 async def whole(body: bytes) -> AsyncIterator[bytes]:
@@ -147,7 +153,7 @@ async def whole(body: bytes) -> AsyncIterator[bytes]:
 
 
 def _with_query(url: str, userdata: Mapping[str, Any]) -> str:
-    """The URL's own text stays as it is, since it may be signed, and no buyer may replace one of its parameters."""
+    """Appends userdata to the query. The URL may be signed, so its text stays, and no parameter is replaced."""
     url = url.strip().partition("#")[0]
     query = url.partition("?")[2]
     taken = {name.lower() for name in parse_qs(query, keep_blank_values=True)}

@@ -1,4 +1,4 @@
-"""Who sent a request: signatures, the nonces that make each good once, and auth tokens."""
+"""Authenticates Ocean's callers, by signatures with single-use nonces or by auth tokens."""
 
 import re
 import secrets
@@ -20,7 +20,7 @@ _ALGORITHM = "HS256"
 
 @dataclass(frozen=True)
 class Claim:
-    """A caller who has proved who they are. With a token, the other two are empty."""
+    """Holds an authenticated caller's address. `nonce` and `digest` are empty if an auth token was used."""
 
     address: str
     nonce: str = ""
@@ -28,7 +28,7 @@ class Claim:
 
 
 def check_signature(text: str, nonce: str, signature: str, caller: str | None) -> Claim:
-    """Without a `caller`, it is whoever signed."""
+    """Returns the signer's claim. Raises `Invalid` for a bad signature, or a signer other than a given `caller`."""
     if nonce and not _NONCE.fullmatch(nonce):
         raise Invalid({"nonce": "The nonce field must be a plain decimal number of at most 32 characters."})
     digest, signer = digest_of((text + nonce).encode()), None
@@ -40,16 +40,18 @@ def check_signature(text: str, nonce: str, signature: str, caller: str | None) -
 
 
 class Nonces:
+    """Stores each address's last nonce, so that a signed request cannot be replayed."""
+
     def __init__(self, store: KeyValueStore) -> None:
         self._store = store
 
     async def last(self, address: str) -> str:
-        kept = await self._store.get(f"nonce/{address}")
-        return str(kept["nonce"]) if kept else "0"
+        stored = await self._store.get(f"nonce/{address}")
+        return str(stored["nonce"]) if stored else "0"
 
     async def spend(self, claim: Claim) -> None:
-        def advance(kept: Any) -> dict[str, Any]:
-            last, seen = (kept["nonce"], kept["digests"]) if kept else ("0", [])
+        def advance(stored: Any) -> dict[str, Any]:
+            last, seen = (stored["nonce"], stored["digests"]) if stored else ("0", [])
             if Decimal(claim.nonce) > Decimal(last):
                 return {"nonce": claim.nonce, "digests": [claim.digest]}
             # Clients that use the time in seconds send several requests with one nonce.
@@ -61,9 +63,9 @@ class Nonces:
             await self._store.update(f"nonce/{claim.address}", advance)
 
     async def spend_on_job(self, claim: Claim, job_id: str, *, remember: bool = False) -> None:
-        """Signed texts have no separators: result 1 with nonce 23 reads like a delete with nonce 123.
+        """Spends a nonce. With `remember`, it also stores the signature, which is then refused until the job is gone.
 
-        So the signature of a result is remembered. It holds the job's id, and is of no use once that job is gone.
+        Signed texts have no separators, so one for result 1 with nonce 23 would pass as a delete with nonce 123.
         """
         if not claim.nonce:
             return
@@ -80,6 +82,8 @@ class Nonces:
 
 
 class Tokens:
+    """Issues, checks and revokes Ocean's auth tokens."""
+
     def __init__(self, key: Key, store: KeyValueStore) -> None:
         self._secret = key.derive(b"aifu ocean auth token")
         self._store = store

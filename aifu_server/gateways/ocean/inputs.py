@@ -1,4 +1,4 @@
-"""Which file or value goes to which input port."""
+"""Assigns a compute job's files and values to the workflow's input ports, and fetches the files."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,21 @@ from typing import Any
 from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.ocean.crypto import Key, from_hex, to_hex
 from aifu_server.gateways.ocean.errors import Denied
-from aifu_server.gateways.ocean.fields import load_json
+from aifu_server.gateways.ocean.fields import writable
 from aifu_server.gateways.ocean.files import Files, source_at
 from aifu_server.model.codec import from_file
+from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import FetchFailed, Malformed, NotFound, TooLarge
 from aifu_server.model.graph import Port
 from aifu_server.model.ports import port_named
 from aifu_server.security.outbound import read_at_most
 
 Place = tuple[int, int]
-"""A dataset's position, and a file's in that dataset."""
+"""A place is a dataset's index, and a file's index in that dataset."""
 
 
 def assign(ports: Sequence[Port], counts: Sequence[int], custom: Any) -> tuple[dict[str, Any], dict[str, Place]]:
-    """The plain values and the files, by port. `counts` says how many files each dataset has."""
+    """Returns the plain values by port, and the files' places by port. `counts` has each dataset's number of files."""
     places = [(dataset, file) for dataset, count in enumerate(counts) for file in range(count)]
     try:
         values, files = _named(ports, places, custom)
@@ -34,20 +35,20 @@ def assign(ports: Sequence[Port], counts: Sequence[int], custom: Any) -> tuple[d
 
 
 def _named(ports: Sequence[Port], places: list[Place], custom: Any) -> tuple[dict[str, Any], dict[str, Place]]:
-    custom = load_json(custom) if isinstance(custom, str) else custom
-    wishes = _object(_object(custom).get("inputs"))
+    custom = writable(read_json(custom.encode(), lenient=True)) if isinstance(custom, str) else custom
+    entries = _object(_object(custom).get("inputs"))
     values: dict[str, Any] = {}
     files: dict[str, Place] = {}
-    for name, wish in wishes.items():
+    for name, entry in entries.items():
         port = port_named(ports, name, "input")
         if port.name in values | files:
             raise ValueError("given twice")
-        if _object(wish).keys() & {"value", "dataset"} == {"value"}:
+        if _object(entry).keys() & {"value", "dataset"} == {"value"}:
             # Null keeps a spare file away from an optional port.
-            values[port.name] = None if wish["value"] is None else port.type.from_json(wish["value"])
+            values[port.name] = None if entry["value"] is None else port.type.from_json(entry["value"])
             continue
-        place: Any = (_object(wish).get("dataset"), _object(wish).get("file", 0))
-        if "value" in _object(wish) or any(type(each) is not int for each in place) or place not in places:
+        place: Any = (_object(entry).get("dataset"), _object(entry).get("file", 0))
+        if "value" in _object(entry) or any(type(each) is not int for each in place) or place not in places:
             raise ValueError("no such file")
         files[port.name] = place
     return values, files
@@ -64,12 +65,12 @@ def _invalid() -> Denied:
 
 
 def seal(key: Key, wanted: Mapping[str, tuple[Any, Mapping[str, Any]]]) -> str:
-    """A file object and its userdata for each port. Encrypted, so that neither the journal nor a backup has a URL."""
+    """Encrypts each port's file object and userdata, so that neither the journal nor a backup holds a URL."""
     return to_hex(key.encrypt(json.dumps(wanted).encode()))
 
 
 async def fetch(files: Files, key: Key, sealed: str, ports: Sequence[Port], most_bytes: int) -> dict[str, Any]:
-    """Plain values by port. The errors are stored with the job, so they say nothing of a file's place or content."""
+    """Returns the files' plain values by port. Its errors are stored with the job, so they name no URL or content."""
     values = {}
     try:
         for name, (file, userdata) in json.loads(key.decrypt(from_hex(sealed))).items():

@@ -1,4 +1,4 @@
-"""Whether a transaction is a valid order."""
+"""Checks that a transaction is a valid order for a service."""
 
 import time
 from dataclasses import dataclass
@@ -13,19 +13,21 @@ _ONE_DATATOKEN = 10**18
 
 
 class BadOrder(Exception):
-    """Its text is the reason."""
+    """Says why a transaction is not a valid order."""
 
 
 @dataclass(frozen=True)
 class Order:
+    """Holds an order that has been checked, and the fee that it paid."""
+
     transaction: str
     original: str
-    """The transaction that spent the datatoken: this one, or the one that it reuses."""
+    """Names the transaction that spent the datatoken: this one, or the one that it reuses."""
     fee: Fee
 
 
 async def check_order(offer: Offer, transaction: str, consumer: str, gateway: str) -> Order:
-    """Raises `BadOrder`, or `Unavailable` if the chain cannot tell."""
+    """Returns the order. Raises `BadOrder`, or `Unavailable` if the chain cannot be read."""
     datatoken = offer.datatoken
     original = transaction = "0x" + transaction.lower().removeprefix("0x")
     if not await offer.chain.has_datatoken(offer.asset.nft, datatoken):
@@ -47,7 +49,7 @@ async def check_order(offer: Offer, transaction: str, consumer: str, gateway: st
     times = [event["timestamp"] for event in started if consumer in (event["consumer"], event["payer"])]
     if not times:
         raise BadOrder("This address is neither its consumer nor its payer.")
-    # From the original order: reusing one costs no datatoken, so it must not renew it.
+    # Expiry counts from the original order, since a reuse costs no datatoken and must not renew it.
     if offer.timeout and int(time.time()) - max(times) > offer.timeout:
         raise BadOrder("It has expired.")
     return Order(transaction, original, fee)

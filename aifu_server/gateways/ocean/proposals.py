@@ -1,4 +1,4 @@
-"""The datasets and the algorithm of a compute request, with the checks that a quote and a start share."""
+"""Resolves a compute request's datasets and algorithm, with the checks that a quote and a start share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from aifu_server.gateways.ocean.algorithms import Program, Published, objection
+from aifu_server.gateways.ocean.algorithms import Program, Published, refusal_of
 from aifu_server.gateways.ocean.assets import BadAsset, Offer, dig
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.fields import Did, Model, Object, Text, Transaction
@@ -16,6 +16,8 @@ from aifu_server.gateways.ocean.settings import Environment
 
 
 class Entry(Model):
+    """Names a dataset or an algorithm in a compute request."""
+
     document_id: Did | None = None
     service_id: Text | None = None
     transfer_tx_id: Transaction | None = None
@@ -23,13 +25,15 @@ class Entry(Model):
 
 
 class AlgorithmEntry(Entry):
+    """Names a published algorithm, or describes an unpublished one in `meta`."""
+
     meta: Object = Field(default_factory=dict)
     algocustomdata: Any = None
 
 
 @dataclass(frozen=True)
 class Item:
-    """An entry that has been resolved. `where` is its name in errors."""
+    """Holds an entry with its service and its files. `where` is its name in errors."""
 
     where: str
     entry: Entry
@@ -39,9 +43,11 @@ class Item:
 
 @dataclass(frozen=True)
 class Proposal:
+    """Holds the datasets and the algorithm of a request that has passed the checks."""
+
     datasets: list[Item]
     algorithm: Item | None
-    """None if it is unpublished."""
+    """It is None for an unpublished algorithm."""
     program: Program
 
 
@@ -66,7 +72,7 @@ async def propose(
         raise Denied({"algorithm": "publisher_not_allowed"})
     program = provider.programs.find(container, environment.id, "algorithm.container")
     for each in items:
-        if each.offer.type == "compute" and (code := objection(each.offer.entry.get("compute"), program, published)):
+        if each.offer.type == "compute" and (code := refusal_of(each.offer.entry.get("compute"), program, published)):
             raise Denied({each.where: code})
     return Proposal(items, item, program)
 

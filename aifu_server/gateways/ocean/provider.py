@@ -1,4 +1,4 @@
-"""The gateway's parts, put together. Nothing is contacted until a request needs it."""
+"""Puts the gateway's parts together."""
 
 from typing import Any
 
@@ -15,6 +15,8 @@ from aifu_server.service.service import Service
 
 
 class Provider:
+    """Holds what all of Ocean's routes share. It contacts nothing until a request needs that."""
+
     def __init__(self, service: Service, settings: OceanSettings) -> None:
         store, outbound = service.key_value_store(GATEWAY), service.outbound
         self.settings = settings
@@ -33,7 +35,7 @@ class Provider:
         return self.chains[chain_id]
 
     async def admit(self, offer: Offer, consumer: str, *, for_compute: bool) -> list[Any]:
-        """The service's file objects, if this consumer may use them. Raises `BadAsset`."""
+        """Returns the service's file objects if this consumer may use them, or raises `BadAsset`."""
         files = offer.files(self.key)
         await offer.asset.check_consumable()
         # Clients ask for a compute quote in the gateway's name. A start is signed, so it has the real caller.

@@ -1,4 +1,4 @@
-"""What a client must still pay for a service."""
+"""Works out what a client must still pay for a service."""
 
 import time
 from typing import Any
@@ -26,9 +26,9 @@ async def quote_for(
     *,
     priced: bool = True,
 ) -> dict[str, Any]:
-    """`validOrder` alone needs no transaction, a fee alone needs an order, and both together a reuse of that order.
+    """Returns `validOrder` if all is paid, a fee if the client must order, or both if it can reuse that order.
 
-    Without an environment it is for a download. Of a job's assets, only the first dataset is `priced`.
+    Without an environment the quote is for a download. Of a job's assets, only the first dataset is `priced`.
     """
     charged = environment if priced else None
     reusable = {}

@@ -1,4 +1,4 @@
-"""What a buyer sees of a job. They have bought a result and not the data, so no error's own words are shown."""
+"""Describes a job to its buyer. An error's message is never shown, since it could reveal the data."""
 
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.ocean.crypto import checksummed
 from aifu_server.gateways.ocean.errors import Denied
-from aifu_server.gateways.ocean.files import Opened, whole
+from aifu_server.gateways.ocean.files import OpenFile, whole
 from aifu_server.model.codec import TEXT, media_of, to_file
 from aifu_server.model.errors import Gone
 from aifu_server.model.graph import Port
@@ -21,7 +21,7 @@ _LOG = "algorithm.log"
 
 
 class Status(IntEnum):
-    """Each name is Ocean's `statusText`."""
+    """Lists Ocean's job statuses. Each name spells its `statusText`."""
 
     WARMING_UP = 1
     JOB_STOPPED = 7
@@ -58,7 +58,7 @@ def _orphaned(job: Job) -> bool:
 
 
 def describe(job: Job, result_url: str, status: Status | None = None) -> dict[str, Any]:
-    """Ocean's status object."""
+    """Returns Ocean's status object for a job."""
     status, owner = status or status_of(job), checksummed(job.owner.partition(":")[2])
     removed = status is Status.JOB_DELETED_SUCCESSFULLY
     files = [(each["filename"], each["size"], "output") for each in _outputs(job)]
@@ -99,19 +99,19 @@ def describe_outputs(ports: Sequence[Port], outputs: Mapping[str, Any]) -> list[
     return described
 
 
-async def open_result(jobs: Jobs, job: Job, index: int) -> Opened:
+async def open_result(jobs: Jobs, job: Job, index: int) -> OpenFile:
     outputs = _outputs(job)
     if not job.ended or index > len(outputs):
         raise Denied("Result not found", 404)
     if index == len(outputs):
-        return Opened(whole(_log(job)), len(_log(job)), TEXT, _LOG)
+        return OpenFile(whole(_log(job)), len(_log(job)), TEXT, _LOG)
     port, values, file = (await jobs.ports(job))[index], await jobs.outputs(job), outputs[index]
     body = await offload(file["size"], lambda: _content(port, values))
-    return Opened(whole(body), len(body), file["media"], file["filename"])
+    return OpenFile(whole(body), len(body), file["media"], file["filename"])
 
 
 def _content(port: Port, outputs: Mapping[str, Any]) -> bytes:
-    """A port that got nothing is an empty file, or JSON's null."""
+    """Returns an output as a file. A port that got nothing gives an empty file, or JSON's null."""
     value = outputs.get(port.name)
     return b"" if value is None and port.type.raw else to_file(port, value)
 

@@ -1,4 +1,4 @@
-"""Compute jobs. Each is one job of the job layer, whose `meta` holds what Ocean knows of it."""
+"""Runs Ocean's compute jobs as aifu's jobs, with Ocean's own facts in each job's `meta`."""
 
 import asyncio
 import math
@@ -27,6 +27,8 @@ _PAGE = 200
 
 
 class Runs(Hooks):
+    """Starts, finds and stops compute jobs, and fetches their input files when they run."""
+
     def __init__(
         self, service: Service, settings: OceanSettings, key: Key, programs: Programs, files: Files, nonces: Nonces
     ) -> None:
@@ -42,7 +44,7 @@ class Runs(Hooks):
     async def start(
         self, consumer: str, environment: Environment, program: Program, values: Mapping[str, Any], **meta: Any
     ) -> Job:
-        """`meta` has `datasets`, `algorithm`, `agreement`, `paid_until` and the sealed `files`."""
+        """Submits a job. `meta` has `datasets`, `algorithm`, `agreement`, `paid_until` and the encrypted `files`."""
         meta |= {"environment": environment.id, "checksum": program.checksum}
         options = JobOptions(deadline=min(meta["paid_until"], time.time() + environment.max_job_seconds))
 
@@ -61,16 +63,16 @@ class Runs(Hooks):
         except Busy:
             raise Unavailable("This address has too many jobs. Delete some, or try again later.") from None
 
-    async def load(self) -> list[str]:
-        """The environment of each unfinished job."""
+    async def busy_environments(self) -> list[str]:
+        """Returns the environment's id for each unfinished job."""
         return [job.meta["environment"] for job in await self._jobs.unfinished(GATEWAY)]
 
     async def get(self, consumer: str, job_id: str) -> Job:
-        """Raises `NotFound`."""
+        """Returns one of the consumer's jobs, or raises `NotFound`."""
         return await self._jobs.get(job_id, f"{GATEWAY}:{consumer}")
 
     async def of(self, consumer: str) -> list[Job]:
-        """The newest first."""
+        """Returns all of the consumer's jobs, the newest first."""
         jobs: list[Job] = []
         owner = f"{GATEWAY}:{consumer}"
         while page := await self._jobs.page(owner, _PAGE, before=jobs[-1].created if jobs else math.inf):
@@ -84,14 +86,14 @@ class Runs(Hooks):
         self._runtime.tasks.spawn(self._end_orphans())
 
     async def _end_orphans(self) -> None:
-        """The job layer would keep a job whose modules are gone until they came back. A buyer should not wait."""
+        """Cancels the jobs whose workflow is gone or has changed, which would otherwise wait for it to come back."""
         for job in await self._jobs.unfinished(GATEWAY):
             if self._program(job) is None:
                 with suppress(NotFound):
                     await self._jobs.cancel(await self._jobs.note(job, orphaned=True))
 
     def _program(self, job: Job) -> Program | None:
-        """None if the workflow that the data's owner approved is no longer on offer."""
+        """Returns the workflow that the data's owner approved for this job, or None if it is no longer offered."""
         offered = self._programs.offered(job.meta["environment"])
         return next((each for each in offered if each.checksum == job.meta["checksum"]), None)
 
@@ -108,7 +110,7 @@ class Runs(Hooks):
         return True
 
     async def store(self, job: Job, outputs: Mapping[str, Any]) -> None:
-        """So that a status need not load the outputs to give their sizes."""
+        """Records the outputs' names and sizes, so that a status need not load the outputs."""
         ports = await self._jobs.ports(job)
         await self._jobs.note(job, outputs=await asyncio.to_thread(describe_outputs, ports, outputs))
 

@@ -1,4 +1,4 @@
-"""`[gateways.ocean]`."""
+"""Defines the settings under `[gateways.ocean]`."""
 
 import os
 import re
@@ -17,7 +17,7 @@ ZERO_ADDRESS = "0x" + "0" * 40
 _CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 
 
-def _shaped(pattern: str, wording: str) -> AfterValidator:
+def _matching(pattern: str, wording: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text):
             raise ValueError(f"should be {wording}")
@@ -26,17 +26,19 @@ def _shaped(pattern: str, wording: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-_Address = Annotated[str, _shaped(ADDRESS, "an address: 0x and 40 hex digits"), AfterValidator(str.lower)]
-_Decrypter = Annotated[str, _shaped(rf"\*|{ADDRESS}", 'an address, or "*" for anyone'), AfterValidator(str.lower)]
-_Endpoint = Annotated[str, _shaped(r"https?://[^\s/?#]+\S*", "an http:// or https:// URL")]
+_Address = Annotated[str, _matching(ADDRESS, "an address: 0x and 40 hex digits"), AfterValidator(str.lower)]
+_Decrypter = Annotated[str, _matching(rf"\*|{ADDRESS}", 'an address, or "*" for anyone'), AfterValidator(str.lower)]
+_Endpoint = Annotated[str, _matching(r"https?://[^\s/?#]+\S*", "an http:// or https:// URL")]
 _BaseUrl = Annotated[
     str,
-    _shaped(r"https?://[^\s/?#]+[^\s?#]*", "an http:// or https:// URL without a query"),
+    _matching(r"https?://[^\s/?#]+[^\s?#]*", "an http:// or https:// URL without a query"),
     AfterValidator(lambda url: url.rstrip("/")),
 ]
 
 
 class ChainSettings(Section):
+    """Says how to reach one chain, and in which token fees are paid there."""
+
     chain_id: int = Field(gt=0, lt=2**63)
     rpc_url: _Endpoint = Field(repr=False)
     nft_factory: _Address | None = None
@@ -44,10 +46,12 @@ class ChainSettings(Section):
 
 
 class Environment(Section):
+    """Names the workflows that buyers may run in one compute environment, with its price and limits."""
+
     id: str = Field(min_length=1)
     workflows: list[str]
     description: str = ""
-    price_per_minute: Annotated[str, _shaped(r"[0-9]{1,20}(\.[0-9]{1,36})?", 'a decimal such as "0.5"')] = "0"
+    price_per_minute: Annotated[str, _matching(r"[0-9]{1,20}(\.[0-9]{1,36})?", 'a decimal such as "0.5"')] = "0"
     max_jobs: PositiveInt = 10
     max_job_seconds: PositiveInt = 3600
     algorithm_publishers: list[_Address] = Field(default_factory=list)
@@ -58,6 +62,8 @@ class Environment(Section):
 
 
 class OceanSettings(Section):
+    """Holds the table `[gateways.ocean]`."""
+
     private_key: str | None = Field(default=None, repr=False)
     private_key_env: str | None = None
     metadata_cache_url: _BaseUrl
@@ -87,7 +93,7 @@ class OceanSettings(Section):
         return self
 
     def secret(self) -> bytes:
-        """Raises `Misconfigured`, which never shows the key, even one that was put in place of a variable's name."""
+        """Returns the private key. No error shows it, even if it was put in place of a variable's name."""
         key, text = "private_key", self.private_key
         if self.private_key_env is not None:
             key, text = "private_key_env", os.environ.get(self.private_key_env)

@@ -1,4 +1,4 @@
-"""The five kinds of file object, checked."""
+"""Validates the five kinds of file object, which say where an asset's file comes from."""
 
 import json
 from typing import Annotated, Any, Literal
@@ -14,7 +14,7 @@ _Id = Annotated[str, text_like("[A-Za-z0-9_-]+", "letters, digits, _ and -")]
 
 
 def _merged(headers: Any) -> Any:
-    """Some publishers give a list of objects."""
+    """Merges headers that come as a list of objects, as some publishers write them."""
     if isinstance(headers, list) and all(isinstance(each, dict) for each in headers):
         return {name: value for each in headers for name, value in each.items()}
     return headers
@@ -24,29 +24,37 @@ _Headers = Annotated[dict[str, Annotated[str, text_like(".*", "a string")]], Bef
 
 
 class Url(Model):
+    """Names a file that is fetched over HTTP."""
+
     url: str
     method: Text = "GET"
     headers: _Headers = Field(default_factory=dict)
 
 
 class Ipfs(Model):
+    """Names a file on IPFS."""
+
     hash: _Id
 
 
 class Arweave(Model):
+    """Names a file on Arweave."""
+
     transaction_id: _Id
 
 
 class Graphql(Model):
+    """Names the result of a GraphQL query."""
+
     url: str
     query: str
     headers: _Headers = Field(default_factory=dict)
 
 
-class Parameter(Model):
+class _Parameter(Model):
     name: str = ""
     type: str
-    components: list["Parameter"] = Field(default_factory=list)
+    components: list["_Parameter"] = Field(default_factory=list)
 
     @property
     def canonical(self) -> str:
@@ -55,12 +63,12 @@ class Parameter(Model):
         return f"({','.join(each.canonical for each in self.components)}){self.type.removeprefix('tuple')}"
 
 
-class Abi(Model):
+class _Abi(Model):
     name: Annotated[str, text_like(r"[A-Za-z_$][A-Za-z0-9_$]*", "a function's name")]
     type: Literal["function"] = "function"
     state_mutability: str
-    inputs: list[Parameter] = Field(default_factory=list)
-    outputs: list[Parameter] = Field(default_factory=list)
+    inputs: list[_Parameter] = Field(default_factory=list)
+    outputs: list[_Parameter] = Field(default_factory=list)
 
 
 def _one_function(abi: Any) -> Any:
@@ -69,16 +77,18 @@ def _one_function(abi: Any) -> Any:
     return abi[0] if isinstance(abi, list) and len(abi) == 1 else abi
 
 
-def _read_only(abi: Abi) -> Abi:
+def _read_only(abi: _Abi) -> _Abi:
     if abi.state_mutability not in ("view", "pure"):
         raise ValueError("a view or pure function")
     return abi
 
 
 class Contract(Model):
+    """Names the result of a contract's read-only function."""
+
     address: Address
     chain_id: Whole
-    abi: Annotated[Abi, BeforeValidator(_one_function), AfterValidator(_read_only)]
+    abi: Annotated[_Abi, BeforeValidator(_one_function), AfterValidator(_read_only)]
 
 
 Source = Url | Ipfs | Arweave | Graphql | Contract
@@ -93,13 +103,13 @@ _KINDS: dict[str, type[Source]] = {
 
 
 def type_of(file: Any) -> str:
-    """Empty unless it is a known one."""
+    """Returns a file object's type, or an empty string if it is not a known one."""
     name = file.get("type") if isinstance(file, dict) else None
     return name if isinstance(name, str) and name in _KINDS else ""
 
 
 def read_source(file: Any) -> Source:
-    """Raises `Invalid`."""
+    """Validates a file object, or raises `Invalid`."""
     if name := type_of(file):
         return validate(_KINDS[name], file)
     if isinstance(file, dict) and file.get("type"):

@@ -1,4 +1,4 @@
-"""VESTA's REST interface to annotation services: submit, poll, cancel, and the CANARIE registry's pages."""
+"""Serves VESTA's REST interface to annotation services: submit, poll, cancel, and the CANARIE registry's pages."""
 
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""A VESTA service, wired to its workflow: from a submission's parameters to a job."""
+"""Turns the parameters of a VESTA submission into a job."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aifu_server.gateways._access import default_link
 from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.vesta import codes
-from aifu_server.gateways.vesta.codes import Fault
+from aifu_server.gateways.vesta.codes import RequestError
 from aifu_server.gateways.vesta.parameters import Text
 from aifu_server.gateways.vesta.settings import ANNOTATIONS_ID, KEY, STORAGE_ID, InputSettings, VestaSettings
 from aifu_server.model.codec import from_text
@@ -34,16 +34,17 @@ def _is_link(parameter: str) -> bool:
 
 
 @contextmanager
-def _blaming(parameter: str, code: int) -> Iterator[None]:
+def _errors_as(parameter: str, code: int) -> Iterator[None]:
     try:
         yield
     except (Malformed, Refused) as error:
-        raise Fault(code, f"{quote(parameter)}: {error.detail}") from None
+        raise RequestError(code, f"{quote(parameter)}: {error.detail}") from None
 
 
 class Annotator:
+    """Binds one VESTA service to its workflow. Raises `Misconfigured` if its settings do not fit the workflow."""
+
     def __init__(self, service: Service, config: VestaSettings, name: str) -> None:
-        """Raises `Misconfigured`, naming the key."""
         key = f"{KEY}.services.{name}"
         if not re.fullmatch(r"[A-Za-z0-9_-]+", name) or name in ("info", "status", "cancel"):
             raise wrong_setting(key, "A name has letters, digits, `_` and `-`, and is not info, status or cancel.")
@@ -87,7 +88,7 @@ class Annotator:
         return {"annotations": wiring.output(f"{key}.annotations", annotations).name}
 
     async def submit(self, owner: str, action: str, path_id: str | None, given: Mapping[str, Any]) -> Job:
-        """Each kind of fault is looked for in all parameters before the next kind, as the protocol orders them."""
+        """Checks the parameters and submits the job. The order of the checks is the protocol's order of errors."""
         values = self._stored_documents(path_id, given)
         meta = self._meta
         if _ANNOTATIONS in given:
@@ -110,7 +111,7 @@ class Annotator:
         return await self._service.jobs.submit(owner, self.workflow, inputs, options, meta=meta)
 
     def _stored_documents(self, path_id: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Links by parameter. The path's id wins over `doc_url`, but a further document's URL wins over its id."""
+        """Returns downloads for the documents given by id. An id wins over a URL only for the main document."""
         ids = {} if path_id is None else {_DOCUMENT: ("storage_doc_id", path_id)}
         for name in filter(_is_link, self.settings.inputs):
             parameter = f"storage_{name.removesuffix('_url')}_id"
@@ -124,19 +125,19 @@ class Annotator:
     def _fill(self, setting: str, placeholder: str, parameter: str, value: Any) -> str:
         template: str | None = getattr(self._config, setting)
         if not (isinstance(value, str) and _ID.fullmatch(value)):
-            raise Fault(codes.WRONG_VALUE, f"{quote(parameter)} must be an id that matches {_ID.pattern}")
+            raise RequestError(codes.WRONG_VALUE, f"{quote(parameter)} must be an id that matches {_ID.pattern}")
         if template is None:
-            raise Fault(codes.WRONG_VALUE, f"{quote(parameter)} cannot be used: this server has no `{setting}`.")
+            raise RequestError(codes.WRONG_VALUE, f"{quote(parameter)} cannot be used: this server has no `{setting}`.")
         return template.replace(placeholder, value)
 
     def _link(self, url: str, parameter: str, trusted: bool = False) -> Download:
         return Download(url, parameter, self._config.max_file_bytes, trusted=trusted)
 
     def _checked(self, parameter: str, url: Any) -> str:
-        with _blaming(parameter, codes.BAD_URL):
+        with _errors_as(parameter, codes.BAD_URL):
             return self._service.outbound.checked(url)
 
     def _value(self, parameter: str, value: Any) -> Any:
         port = self._inputs[parameter].port
-        with _blaming(parameter, codes.WRONG_TYPE):
+        with _errors_as(parameter, codes.WRONG_TYPE):
             return from_text(port, str(value)) if isinstance(value, Text) else port.type.from_json(value)

@@ -1,4 +1,4 @@
-"""VESTA's error codes: of a request, and of a job that failed."""
+"""Maps aifu's errors to VESTA's error codes, for requests and for failed jobs."""
 
 import logging
 from http.client import responses
@@ -46,8 +46,8 @@ _DESCRIPTIONS = {
 log = logging.getLogger("aifu.vesta")
 
 
-class Fault(Exception):
-    """Of a request."""
+class RequestError(Exception):
+    """Ends a request with an HTTP status and one of VESTA's codes."""
 
     def __init__(self, code: int, message: str, status: int = 400, headers: dict[str, str] | None = None) -> None:
         self.status = status
@@ -56,28 +56,30 @@ class Fault(Exception):
         self.vesta = {"code": code, "message": message}
 
 
-def missing(method: str, action: str, name: str) -> Fault:
-    return Fault(MISSING_PARAMETER, f"A {method} on the URI '/{action}' requires the following parameter : {name}")
+def missing(method: str, action: str, name: str) -> RequestError:
+    return RequestError(
+        MISSING_PARAMETER, f"A {method} on the URI '/{action}' requires the following parameter : {name}"
+    )
 
 
-def fault_of(error: Exception, closing: bool) -> Fault:
+def request_error(error: Exception, closing: bool) -> RequestError:
     match error:
-        case Fault():
+        case RequestError():
             return error
         case errors.TooLarge():
-            return Fault(WRONG_VALUE, error.detail, 413)
+            return RequestError(WRONG_VALUE, error.detail, 413)
         case errors.Malformed() | errors.UnsupportedMedia() | errors.Stalled():
-            return Fault(WRONG_VALUE, error.detail)
+            return RequestError(WRONG_VALUE, error.detail)
         case errors.Unavailable() if not closing:
-            return Fault(DATABASE, error.detail, 500)
+            return RequestError(DATABASE, error.detail, 500)
         case errors.Busy() | errors.Unavailable():
-            return Fault(NOT_ACCEPTING, error.detail, 503)
+            return RequestError(NOT_ACCEPTING, error.detail, 503)
     log.error("A request failed inside the server", exc_info=error)
-    return Fault(UNEXPECTED, "The server failed. Its log has the details.", 500)
+    return RequestError(UNEXPECTED, "The server failed. Its log has the details.", 500)
 
 
 def failure(error: AifuError) -> dict[str, Any]:
-    """The result of a job that failed, for good or for now."""
+    """Returns the `result` of a job that has failed, or that waits for a retry."""
     status = error.extra.get("status")
     message = f"HTTP Error {status}: {responses.get(status, 'Unknown')}" if status else error.detail
     return {"code": _code_of(error), "message": message}
@@ -95,6 +97,6 @@ def _code_of(error: AifuError) -> int:
         return next((_OF_EXCEPTIONS[name] for name in extra["_classes"] if name in _OF_EXCEPTIONS), UNEXPECTED)
     if "module" in extra or isinstance(error, errors.ModuleFailed):
         return INTERNAL
-    # Of all else, only storing annotations raises the first two.
+    # Here, `Malformed` and `FetchFailed` can come only from storing the annotations.
     kinds = {errors.Malformed: MALFORMED_ANNOTATIONS, errors.FetchFailed: UPLOAD_FAILED, errors.Unavailable: DATABASE}
     return next((code for kind, code in kinds.items() if isinstance(error, kind)), UNEXPECTED)

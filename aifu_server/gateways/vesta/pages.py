@@ -1,4 +1,4 @@
-"""What services say of themselves, to people and to the CANARIE registry."""
+"""Builds the pages that describe a service to people and to the CANARIE registry."""
 
 from collections.abc import Mapping
 from html import escape
@@ -19,7 +19,7 @@ def _html(text: str, status: int) -> web.Response:
 
 
 def listing(title: str, fields: Mapping[str, Any], status: int = 200) -> web.Response:
-    """A page of keys and values."""
+    """Returns an HTML page that lists keys and values."""
     rows = "".join(
         f"<dt>{escape(key)}</dt><dd>{escape(', '.join(value) if isinstance(value, list) else str(value))}</dd>\n"
         for key, value in fields.items()
@@ -39,7 +39,7 @@ def info(annotator: Annotator) -> dict[str, Any]:
 
 
 def entry(annotator: Annotator, prefix_url: str) -> dict[str, Any]:
-    """In the list of all services."""
+    """Returns a service's entry in the list of all services."""
     name, settings = annotator.name, annotator.settings
     return {
         **_facts(annotator),

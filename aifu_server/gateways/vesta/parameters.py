@@ -1,4 +1,4 @@
-"""A request's parameters: those of its query, over those of its body."""
+"""Reads a request's parameters from its query and its body. The query wins where both have one."""
 
 from functools import partial
 from typing import Any
@@ -21,16 +21,16 @@ _STRING = parse_type("string")
 
 
 class Text(str):
-    """A value of a query or a form, which has no type until its port is known."""
+    """Marks a value from a query or a form field, which is parsed once its port is known."""
 
 
 def _text(data: bytes) -> str:
-    """Bytes that are not UTF-8 stay recognisable, so that a port refuses them rather than gets other text."""
+    """Decodes UTF-8, and keeps invalid bytes as surrogates, so that a port refuses them and gets no altered text."""
     return data.decode("utf-8", "surrogateescape")
 
 
 def _pairs(encoded: str) -> dict[str, Any]:
-    """Of a repeated name, the first counts."""
+    """Parses URL-encoded parameters. If a name is repeated, its first value is used."""
     pairs = parse_qsl(encoded, keep_blank_values=True, errors="surrogateescape")
     return {name: Text(value) for name, value in reversed(pairs)}
 
@@ -56,12 +56,12 @@ async def _of_body(ctx: RequestContext, limit: int, takes_json: bool) -> dict[st
 
 
 def _parts(body: bytes, content_type: str) -> dict[str, Any]:
-    """Of a repeated name, the first counts."""
+    """Parses multipart parameters. If a name is repeated, its first value is used."""
     return {part.name: Text(_part_text(part)) for part in reversed(list(parts_of(body, content_type)))}
 
 
 def _part_text(part: Part) -> str:
-    """Only a field of text may name its charset. A file's bytes stay as they are."""
+    """Decodes a text field by its charset. A file's bytes stay as they are."""
     if part.is_file or not (part.content_type or "text/").lower().startswith("text/"):
         return _text(part.data)
     return str(read_value(Port(part.name, _STRING), part.data, Encoding.RAW, encoding_of(part.content_type)[1]))

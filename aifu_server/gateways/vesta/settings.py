@@ -1,4 +1,4 @@
-"""`[gateways.vesta]`."""
+"""Defines the settings under `[gateways.vesta]`."""
 
 import re
 from datetime import datetime
@@ -19,7 +19,7 @@ ANNOTATIONS_ID = "{ann_doc_id}"
 _NO_CONTENT = ",204"
 
 
-def _holding(placeholder: str) -> AfterValidator:
+def _containing(placeholder: str) -> AfterValidator:
     def check(template: str) -> str:
         if placeholder not in template:
             raise ValueError(f"should hold {placeholder}")
@@ -44,6 +44,8 @@ _Page = Annotated[str, AfterValidator(_page)]
 
 
 class Info(Section):
+    """Holds what a service reports to the CANARIE registry."""
+
     name: str | None = None
     synopsis: str = ""
     institution: str = ""
@@ -55,7 +57,7 @@ class Info(Section):
 
 
 class Pages(Section):
-    """Empty if unset."""
+    """Gives each of a service's pages as a URL or as `TEXT,STATUS`. An empty one shows the service's info."""
 
     home: _Page = ""
     doc: _Page = ""
@@ -68,10 +70,14 @@ class Pages(Section):
 
 
 class InputSettings(PortSetting):
+    """Maps a parameter to an input port."""
+
     default: Any = None
 
 
 class ServiceSettings(Section):
+    """Binds a VESTA service to a workflow."""
+
     workflow: str
     document: str | None = None
     inputs: dict[str, InputSettings] = Field(default={})
@@ -86,12 +92,14 @@ class ServiceSettings(Section):
 
 
 class VestaSettings(Section):
+    """Holds the table `[gateways.vesta]`."""
+
     prefix: Prefix = "/vesta"
     tokens: dict[str, Secret] = Field(default={}, repr=False)
     anonymous: bool = False
     public_status: bool = False
-    storage_url: Annotated[Url, _holding(STORAGE_ID)] | None = None
-    annotations_url: Annotated[Url, _holding(ANNOTATIONS_ID)] | None = None
+    storage_url: Annotated[Url, _containing(STORAGE_ID)] | None = None
+    annotations_url: Annotated[Url, _containing(ANNOTATIONS_ID)] | None = None
     result_ttl: float = Field(default=7200, gt=0, le=1e9)
     max_body_bytes: PositiveInt = MIB
     max_file_bytes: PositiveInt = 100 * MIB

@@ -1,6 +1,6 @@
-"""A job as VESTA sees it: its ten states, its annotations, their storing, its callback and the counters.
+"""Maps jobs to VESTA's ten states, and builds their annotations and callbacks.
 
-Its `meta` is stored: `service`, `version` and `id`; `fields` (ports by property) or `annotations` (a port); and
+A job's `meta` stores `service`, `version` and `id`; `fields` (ports by property) or `annotations` (a port); and
 `store_at`, if the annotations are to be posted there.
 """
 
@@ -33,7 +33,7 @@ def _second(moment: float) -> str:
 
 
 def _is_storing(job: Job) -> bool:
-    """Annotations that are only checked pass through the same phase."""
+    """Returns True while annotations are posted. A job that only validates them has the same phase, so check both."""
     return job.phase is Phase.STORING and "store_at" in job.meta
 
 
@@ -56,6 +56,8 @@ def _unfinished(job: Job) -> tuple[str, Any]:
 
 
 class Tasks(Hooks):
+    """Reports jobs in VESTA's terms, posts their annotations and counts invocations."""
+
     def __init__(self, service: Service) -> None:
         self._jobs = service.jobs
         self._outbound = service.outbound
@@ -63,7 +65,7 @@ class Tasks(Hooks):
 
     async def status(self, job: Job) -> dict[str, Any]:
         if job.progress == 1 and not _is_storing(job):
-            # A module that returns counts as complete even if it never reported, and then its end is moments away.
+            # Progress becomes 1 when a module returns, even if it reported none, so wait for the job to commit.
             with suppress(AifuError):
                 job = await self._jobs.wait(job, _COMMIT_SECONDS)
         try:
@@ -110,7 +112,7 @@ class Tasks(Hooks):
     async def _post(self, url: str, body: bytes) -> int:
         for _ in range(_STORE_TRIES):
             try:
-                # A limit of its own, which ends first: of all faults, only this one is tried again.
+                # This timeout fires before the request's own, because only a timeout is retried.
                 async with (
                     asyncio.timeout(_STORE_SECONDS),
                     self._outbound.request(
@@ -132,6 +134,6 @@ class Tasks(Hooks):
         return () if job.ended else [self._counters.counting(f"invocations {job.meta['service']}")]
 
     async def stats(self, name: str) -> dict[str, Any]:
-        """The first call makes the counter."""
+        """Returns a service's count of invocations and when counting began, which the first call records."""
         made = await self._counters.update(f"since {name}", lambda known: known or f"{_second(time.time())}Z")
         return {"invocations": await self._counters.get(f"invocations {name}") or 0, "lastReset": made}

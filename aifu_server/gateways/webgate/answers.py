@@ -1,4 +1,4 @@
-"""From the workflow's outputs to a call's envelopes."""
+"""Turns a workflow's outputs into the envelopes that answer a call."""
 
 import base64
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from aifu_server.model.names import quote
 
 
 class Answers:
-    """Each method gives an envelope's JSON, or raises `Failure`."""
+    """Builds and numbers the response envelopes of one call. Each method returns JSON or raises `Failure`."""
 
     def __init__(self, endpoint: Endpoint, sid: str) -> None:
         self._endpoint = endpoint
@@ -29,7 +29,7 @@ class Answers:
         self._numbers = count()
 
     def partial(self, source: Port, value: Any) -> bytes | None:
-        """None for a port that the service does not offer."""
+        """Returns the envelope for one streamed value, or None if the service does not expose its port."""
         outputs = self._endpoint.outputs
         data = [_data(_single(port), kind, value) if port.name == source.name else ABSENT for port, kind in outputs]
         if all(each is ABSENT for each in data):

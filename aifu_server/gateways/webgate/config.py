@@ -1,4 +1,4 @@
-"""`[gateways.webgate]`, checked against the workflows."""
+"""Reads `[gateways.webgate]`, and checks it against the workflows."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -58,6 +58,8 @@ class _App(Section):
 
 
 class Config(Section):
+    """Holds the table `[gateways.webgate]` as it is written."""
+
     prefix: Prefix = ""
     apps: dict[str, _App] = Field(default_factory=dict)
     anonymous: bool = False
@@ -69,26 +71,30 @@ class Config(Section):
 
 
 class Rule(NamedTuple):
+    """Copies the value at the path `src` to the path `dst`."""
+
     dst: Path
     src: Path
 
 
 class App(NamedTuple):
+    """Holds a client application's id and its signing secret."""
+
     id: str
     secret: str
 
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One of the protocol's services."""
+    """Binds one of the protocol's services to its workflow."""
 
     label: str
     workflow: Workflow
     inputs: Sequence[Port]
     outputs: Sequence[tuple[Port, int]]
-    """Each with its `data_type`."""
+    """Pairs each output port with its `data_type`."""
     business: Mapping[str | Path, Port]
-    """By a key of `business`, or by a path into the first frame's items."""
+    """Maps a key of `business`, or a path into the first frame's items, to its port."""
     schema: Schema
     request_rules: Sequence[Rule]
     response_rules: Sequence[Rule]
@@ -97,7 +103,7 @@ class Endpoint:
 
 
 class Setup:
-    """One reading of the section. A call keeps the one that it began with. Raises `Misconfigured`, naming the key."""
+    """Holds the checked settings, or raises `Misconfigured`. After a reload, running calls keep their old `Setup`."""
 
     def __init__(self, service: Service, table: Mapping[str, object]) -> None:
         self.config = config = read_section(Config, table, KEY)
@@ -106,7 +112,7 @@ class Setup:
         elif not config.apps:
             raise wrong_setting(f"{KEY}.apps", f"Nobody could call. Add [{KEY}.apps.ID] with api_key and api_secret.")
         self.apps: dict[str, App] = {}
-        """By `api_key`."""
+        """Maps each `api_key` to its app."""
         for name, app in config.apps.items():
             if not name or not name.isprintable():
                 raise wrong_setting(f"{KEY}.apps.{name}", "An app's id should be printable text.")
@@ -114,7 +120,7 @@ class Setup:
                 raise wrong_setting(f"{KEY}.apps.{name}.api_key", f"The app {twin.id!r} has the same one.")
             self.apps[app.api_key] = App(name, app.api_secret)
         self.endpoints: dict[str, Endpoint] = {}
-        """By route."""
+        """Maps each route to its service."""
         for name, section in config.services.items():
             key, route = f"{KEY}.services.{name}", f"/v2/{name}" if section.route is None else section.route
             if not re.fullmatch(r"/v2/[^\s?#%]+", route):

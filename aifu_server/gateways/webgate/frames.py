@@ -1,4 +1,4 @@
-"""From a call's envelopes to the workflow's inputs."""
+"""Turns the envelopes that a client sends into a workflow's inputs."""
 
 import binascii
 from contextlib import suppress
@@ -7,7 +7,7 @@ from typing import Any
 from aifu_server.gateways.webgate.codes import Code, Failure
 from aifu_server.gateways.webgate.config import Endpoint
 from aifu_server.gateways.webgate.paths import ABSENT, get, put
-from aifu_server.gateways.webgate.schema import Written
+from aifu_server.gateways.webgate.schema import SchemaText
 from aifu_server.model.codec import from_file, from_text, kind_of, read_fields
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
@@ -18,7 +18,7 @@ BEGIN, CONTINUE, END, ONCE = range(4)
 
 
 class Input:
-    """Its methods raise `Failure`, or `Malformed` for a value that does not fit its port."""
+    """Collects the frames of one call. Its methods raise `Failure`, or `Malformed` for a value that fits no port."""
 
     def __init__(self, endpoint: Endpoint, app_id: str | None, limit: int, session: bool) -> None:
         self.size = 0
@@ -35,7 +35,7 @@ class Input:
         self._ended: set[int] = set()
 
     def add(self, frame: bytes) -> bool:
-        """Whether that was the last one."""
+        """Takes one frame, and returns True if the input is now complete."""
         self.size += len(frame)
         if self.size > self._limit:
             raise Failure(Code.TOO_LARGE, f"The frames are over {self._limit} bytes together (max_input_bytes).")
@@ -71,7 +71,7 @@ class Input:
             raise Failure(Code.BAD_APP, "$.common.app_id must name the app whose key signed the request.")
 
     def _items(self, data: Any) -> list[dict[str, Any] | None]:
-        """One for each input, or one for the status if there are no inputs. None for an item that is not there."""
+        """Returns a frame's item for each input, or None where it has none. Without inputs, there is one item."""
         items: Any = []
         for dst, src in self._endpoint.request_rules:
             if (value := get(data, src)) is not ABSENT:
@@ -84,7 +84,7 @@ class Input:
         return list(items)
 
     def _statuses(self, data: Any, items: list[dict[str, Any] | None]) -> dict[int, int]:
-        """An item that a frame leaves out stays as it was, unless the frame speaks for all of them."""
+        """Returns statuses by item. An absent item gets one only if the frame has a shared status, or has no items."""
         shared = data.get("status") if isinstance(data, dict) else None
         for_all = shared is not None or all(item is None for item in items)
         statuses = {
@@ -127,7 +127,7 @@ def _envelope(frame: bytes) -> dict[str, Any]:
 def _status(given: Any) -> int:
     if given is None:
         return ONCE
-    if isinstance(given, Written) and given in ("0", "1", "2", "3"):
+    if isinstance(given, SchemaText) and given in ("0", "1", "2", "3"):
         return int(given)
     if isinstance(given, bool) or given not in (BEGIN, CONTINUE, END, ONCE):
         raise Failure(Code.BAD_PARAMETER, "$.data.status must be 0, 1, 2 or 3, as must each item's status.")
@@ -153,9 +153,9 @@ def _value(port: Port, data: bytes) -> Any:
 
 
 def _parameter(port: Port, given: Any) -> Any:
-    """A string for a JSON port is parsed, but not a client's if the port takes strings too."""
+    """Converts a parameter. A string is tried as JSON first, except a client's string for a port of any JSON value."""
     if isinstance(given, str):
-        if isinstance(given, Written) or not port.type.is_json:
+        if isinstance(given, SchemaText) or not port.type.is_json:
             with suppress(Malformed):
                 return from_text(port, str(given))
         given = str(given)

@@ -1,4 +1,4 @@
-"""Paths such as `$[0].data`, which rules read and write."""
+"""Reads and writes values at paths such as `$[0].data`, for the mapping rules."""
 
 import re
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 Path = tuple[str | int, ...]
 
 ABSENT: Any = object()
-"""Not there, which differs from JSON's null."""
+"""Stands for a missing value, which differs from JSON's null."""
 
 _STEP = re.compile(r"\.([\w-]+)|\[([0-9]{1,4})\]")
 
@@ -27,7 +27,7 @@ def get(value: Any, path: Path) -> Any:
 
 
 def put(target: Any, path: Path, value: Any) -> Any:
-    """A changed copy, since `target` may share its parts with what later rules read."""
+    """Returns a copy of `target` with the value at `path`. It copies because later rules may read the original."""
     if not path:
         return value
     step = path[0]

@@ -1,4 +1,4 @@
-"""A service's JSON Schema: Draft 7, and three keywords that rewrite a request once it is valid."""
+"""Applies a service's JSON Schema, which is Draft 7 plus three keywords that rewrite a valid request."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -21,30 +21,33 @@ _KEYWORDS = ("replaceKey", "constVal", "defaultVal")
 _LONGEST_RULE = 200
 
 
-class Written(str):
-    """A keyword's value. The original's schemas write numbers and all else as strings."""
+class SchemaText(str):
+    """Marks a string from `constVal` or `defaultVal`, where AthenaServing's schemas write numbers as strings too."""
 
 
 class Schema:
+    """Validates and rewrites requests. Raises `Malformed` if the schema itself is invalid."""
+
     def __init__(self, source: Mapping[str, Any] | str) -> None:
-        """Raises `Malformed`."""
         self._root = read_json(source.encode() if isinstance(source, str) else orjson.dumps(source))
         self._nodes: dict[int, Node] = {}
         self._targets: dict[int, Any] = {}
         _check_schema(self._root)
-        self._survey(self._root, Registry().resolver_with_root(DRAFT7.create_resource(self._root)))
+        self._collect(self._root, Registry().resolver_with_root(DRAFT7.create_resource(self._root)))
         for node in self._nodes.values():
-            self._refuse_circles(node, ())
+            self._refuse_cycles(node, ())
         for node in self._nodes.values():
             self._require_only_what_is_sent(node)
         self._names = {name for node in self._nodes.values() for name in node.get("properties", ())}
         self._rewrites = any(word in node for node in self._nodes.values() for word in _KEYWORDS)
         kind = validators.extend(Draft7Validator, {"$ref": self._follow})  # type: ignore[no-untyped-call]
         self._validator = kind(self._root, registry=Registry())
-        self._later = {"properties": {"data": {"allOf": self._properties(self._views([self._root])).get("data", [])}}}
+        self._later = {
+            "properties": {"data": {"allOf": self._properties(self._applicable([self._root])).get("data", [])}}
+        }
 
     def read(self, request: Node, first: bool) -> Node:
-        """The request as the keywords leave it. Of a session's later frames only `data` counts."""
+        """Validates a frame and returns it rewritten. After a session's first frame, only `data` is read."""
         schema = self._root
         if not first:
             schema, request = self._later, {"data": request["data"]} if "data" in request else {}
@@ -56,8 +59,8 @@ class Schema:
             raise Failure(Code.BAD_PARAMETER, "$ is nested too deeply to be checked.") from None
         return rewritten
 
-    def _survey(self, node: Any, resolver: Any) -> None:
-        """Finds every subschema and what each `$ref` means, now and in this document alone."""
+    def _collect(self, node: Any, resolver: Any) -> None:
+        """Collects every subschema and resolves each `$ref`, within this document only."""
         if not isinstance(node, dict) or id(node) in self._nodes:
             return
         self._nodes[id(node)] = node
@@ -71,22 +74,22 @@ class Schema:
                 raise Malformed(f"The $ref {quote(node['$ref'])} is not in this schema, and none is fetched.") from None
             _check_schema(found.contents)
             self._targets[id(node)] = found.contents
-            self._survey(found.contents, found.resolver)
+            self._collect(found.contents, found.resolver)
         # The library overlooks a dependency's schema that stands after a list of names.
         for inner in [*DRAFT7.subresources_of(node), *node.get("dependencies", {}).values()]:
             if isinstance(inner, dict):
-                self._survey(inner, resolver.in_subresource(DRAFT7.create_resource(inner)))
+                self._collect(inner, resolver.in_subresource(DRAFT7.create_resource(inner)))
 
-    def _refuse_circles(self, node: Any, above: tuple[int, ...]) -> None:
+    def _refuse_cycles(self, node: Any, above: tuple[int, ...]) -> None:
         if id(node) in above:
             raise Malformed("A $ref leads back to itself.")
         if isinstance(node, dict):
             branches = [branch for word in ("allOf", "anyOf", "oneOf") for branch in node.get(word, ())]
             for inner in [self._targets.get(id(node)), *branches, *map(node.get, ("not", "if", "then", "else"))]:
-                self._refuse_circles(inner, (*above, id(node)))
+                self._refuse_cycles(inner, (*above, id(node)))
 
     def _require_only_what_is_sent(self, node: Node) -> None:
-        for name, schemas in self._properties(self._views([node])).items():
+        for name, schemas in self._properties(self._applicable([node])).items():
             if name in node.get("required", ()) and self._keywords(schemas).keys() & {"constVal", "defaultVal"}:
                 node["required"].remove(name)
 
@@ -94,7 +97,7 @@ class Schema:
         yield from validator.descend(value, self._targets[id(node)])
 
     def _describe(self, error: ValidationError) -> str:
-        """The library's own messages quote the value. A key that the schema doesn't name is the client's text too."""
+        """Describes an error without the client's values or unknown keys, which the library's messages would quote."""
         path = "$" + "".join(
             f"[{step}]" if isinstance(step, int) else f".{step if step in self._names else '*'}" for step in error.path
         )
@@ -106,14 +109,17 @@ class Schema:
             return f"{path} holds what the schema does not allow."
         return f"{path} breaks the rule {error.validator}: {orjson.dumps(rule).decode()[:_LONGEST_RULE]}."
 
-    def _views(self, schemas: list[Any], value: Any = ABSENT) -> list[Node]:
-        """The subschemas that speak of one value: these, and those that they refer to, combine or choose."""
-        views: list[Node] = []
+    def _applicable(self, schemas: list[Any], value: Any = ABSENT) -> list[Node]:
+        """Returns the subschemas that apply to a value: these, their `$ref` and `allOf`, and matching branches."""
+        applicable: list[Node] = []
         for node in schemas:
             if isinstance(node, dict):
                 chosen = [] if value is ABSENT else self._chosen(node, value)
-                views += [node, *self._views([self._targets.get(id(node)), *node.get("allOf", ()), *chosen], value)]
-        return views
+                applicable += [
+                    node,
+                    *self._applicable([self._targets.get(id(node)), *node.get("allOf", ()), *chosen], value),
+                ]
+        return applicable
 
     def _chosen(self, node: Node, value: Any) -> list[Any]:
         def fits(schema: Any) -> bool:
@@ -123,25 +129,30 @@ class Schema:
         return [*branches, node.get("then" if fits(node["if"]) else "else")] if "if" in node else branches
 
     @staticmethod
-    def _properties(views: list[Node]) -> dict[str, list[Any]]:
+    def _properties(applicable: list[Node]) -> dict[str, list[Any]]:
         found: dict[str, list[Any]] = {}
-        for view in views:
-            for name, schema in view.get("properties", {}).items():
+        for subschema in applicable:
+            for name, schema in subschema.get("properties", {}).items():
                 found.setdefault(name, []).append(schema)
         return found
 
     def _keywords(self, schemas: list[Any]) -> dict[str, Any]:
-        return {word: view[word] for view in reversed(self._views(schemas)) for word in _KEYWORDS if word in view}
+        return {
+            word: subschema[word]
+            for subschema in reversed(self._applicable(schemas))
+            for word in _KEYWORDS
+            if word in subschema
+        }
 
     def _rewritten(self, schemas: list[Any], value: Any, making: tuple[int, ...] = ()) -> Any:
-        """`making` has the schemas of the parents that were not sent, so that a recursive one comes to an end."""
+        """Applies the keywords. `making` lists the schemas of parents made from defaults, to stop endless recursion."""
         if value is not ABSENT and not isinstance(value, dict | list):
             return value
-        views = self._views(schemas, value)
+        applicable = self._applicable(schemas, value)
         if isinstance(value, list):
-            return [self._rewritten(_of_item(views, index), item, making) for index, item in enumerate(value)]
+            return [self._rewritten(_of_item(applicable, index), item, making) for index, item in enumerate(value)]
         sent = {} if value is ABSENT else value
-        properties = self._properties(views)
+        properties = self._properties(applicable)
         keywords = {name: self._keywords(inner) for name, inner in properties.items()}
         renamed = {name: words["replaceKey"] for name, words in keywords.items() if "replaceKey" in words}
         result = {name: item for name, item in sent.items() if name not in renamed}
@@ -150,7 +161,7 @@ class Schema:
             new = renamed.get(name, name)
             item = words.get("constVal", result.get(new, words.get("defaultVal", ABSENT)))
             if isinstance(item, str) and ("constVal" in words or new not in result):
-                item = Written(item)
+                item = SchemaText(item)
             inner = [schema for schema in properties[name] if id(schema) not in making]
             above = making if name in sent and "constVal" not in words else (*making, *map(id, inner))
             if (item := self._rewritten(inner, item, above)) is not ABSENT:
@@ -158,12 +169,12 @@ class Schema:
         return value if value is ABSENT and not result else result
 
 
-def _of_item(views: list[Node], index: int) -> list[Any]:
+def _of_item(applicable: list[Node], index: int) -> list[Any]:
     found = []
-    for view in views:
-        items = view.get("items")
+    for subschema in applicable:
+        items = subschema.get("items")
         if isinstance(items, list):
-            items = items[index] if index < len(items) else view.get("additionalItems")
+            items = items[index] if index < len(items) else subschema.get("additionalItems")
         found.append(items)
     return found
 

@@ -1,4 +1,4 @@
-"""HMAC signatures, in a query or in headers."""
+"""Verifies a request's HMAC signature, which comes in its query or in its headers."""
 
 import base64
 import hashlib
@@ -26,14 +26,16 @@ _DATE = re.compile(r"[A-Z][a-z]{2}, \d\d? [A-Z][a-z]{2} \d{4} \d\d:\d\d:\d\d (GM
 
 
 class Signer(NamedTuple):
+    """Says which app signed a request."""
+
     app_id: str | None
-    """None for an anonymous caller."""
+    """It is None for an anonymous caller."""
     digest: str | None = None
-    """What it signed for the body, if it did."""
+    """Holds the body's Digest header, if the signature covers it."""
 
 
 def verify(request: web.BaseRequest, apps: Mapping[str, App], clock_skew: float) -> Signer:
-    """Raises `Denied`."""
+    """Returns who signed the request, or raises `Denied`."""
     headers, query = request.headers, request.query
     host = headers.get(hdrs.HOST, "")
     if encoded := query.get("authorization"):

@@ -21,12 +21,17 @@ _LONG_NUMBER = b"0" * 19
 _EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # dataclasses go through `default`, so that their floats are checked too
 
 
-def read_json(data: bytes) -> Any:
-    """Parses a request body."""
+def read_json(data: bytes, *, lenient: bool = False) -> Any:
+    """Parses a body, or raises `Malformed`. It refuses values that no port can hold, such as a 256-bit integer.
+
+    `lenient` takes all valid JSON, UTF-16 too. It is for protocols that must name the field whose value is unfit.
+    """
     try:
-        return load(data, _BODY_DEPTH)
+        return json.loads(data, parse_constant=int) if lenient else load(data, _BODY_DEPTH)  # `int` refuses NaN
     except Fault as fault:
         raise Malformed(f"Not valid JSON at offset {fault.offset}: {fault.reason}.") from None
+    except (ValueError, RecursionError):
+        raise Malformed("Not valid JSON.") from None
 
 
 def load(data: bytes, depth: int = VALUE_DEPTH) -> Any:

@@ -1,4 +1,4 @@
-"""The web console: static files that talk to the public API, and hold nothing of any account."""
+"""Serves the web console's static files. They call the public API, and hold no account's data."""
 
 from functools import cache
 from pathlib import Path
@@ -42,7 +42,7 @@ def _response(body: bytes, media: str) -> web.Response:
 
 
 async def page(ctx: RequestContext) -> web.Response:
-    """Its links are relative, since a proxy may serve it under any path. So they depend on the final slash."""
+    """Serves the page. Its links are relative, to work behind a proxy, so they depend on the path's final slash."""
     html = _files()["index.html"]
     if ctx.request.path.endswith("/"):
         html = html.replace(b'="console/', b'="')

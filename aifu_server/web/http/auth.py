@@ -1,4 +1,4 @@
-"""The one door: who sent a request, from where, and whether it may come in."""
+"""Decides who sent a request, from which address, and whether it is allowed."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -24,6 +24,8 @@ def signed_out() -> Unauthenticated:
 
 
 class Authenticator:
+    """Checks each request's credentials, scope and origin, and makes the headers for challenges and CORS."""
+
     def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[str], None] = lambda _: None) -> None:
         self.accounts = Accounts(home.data())
         self._auth = settings.auth
@@ -44,18 +46,18 @@ class Authenticator:
         await self._sign_in.close()
 
     async def admit(self, request: web.BaseRequest, scope: str | None) -> Caller:
-        """`None` admits any caller who signs in. Call it once for a request: to Digest, a second call is a replay."""
+        """Returns the caller, who must have `scope` if one is given. Digest refuses a second call as a replay."""
         headers = request.headers
         if hdrs.ORIGIN in headers or "Sec-Fetch-Site" in headers:
             self._refuse_other_sites(request)
         offered = headers.getall(hdrs.AUTHORIZATION, ())
         if len(offered) > 1:
             raise Unauthenticated("The request has more than one Authorization header. Send one.")
-        # A browser adds a password that it remembers by itself; the token is what the page chose.
+        # The token wins, because the page chose it, while a browser adds a saved password by itself.
         authorization = _subprotocol_token(request) if hdrs.SEC_WEBSOCKET_PROTOCOL in headers else None
         authorization = authorization or (offered[0] if offered else None)
         if authorization:
-            caller = self._sign_in.holder(authorization) or await self._sign_in.identify(
+            caller = self._sign_in.cached_caller(authorization) or await self._sign_in.identify(
                 authorization, self.address(request), request.method, request.raw_path
             )
         else:
@@ -69,7 +71,7 @@ class Authenticator:
         return caller
 
     def challenges(self, request: web.BaseRequest, error: AifuError) -> list[str]:
-        """The WWW-Authenticate headers of a 401. Our own pages get no password challenge, which would open a dialog."""
+        """Returns a 401's WWW-Authenticate values. The console gets only Bearer, or the browser would open a dialog."""
         site, mode = request.headers.get("Sec-Fetch-Site"), request.headers.get("Sec-Fetch-Mode")
         own_page = site == "same-origin" and mode in ("cors", "same-origin")
         return self._sign_in.challenges(stale=bool(error.extra.get("stale")), passwords=not own_page)
@@ -97,19 +99,19 @@ class Authenticator:
         return web.Response(status=204, headers=headers)
 
     def address(self, request: web.BaseRequest) -> str:
-        """The client's address: the peer's, or what a listed proxy says it is."""
+        """Returns the client's address, which is the peer's unless the peer is a trusted proxy."""
         peer = request.remote or ""
-        forwarded = request.headers.getall(hdrs.X_FORWARDED_FOR, ()) if self._proxies.lists(peer) else ()
+        forwarded = request.headers.getall(hdrs.X_FORWARDED_FOR, ()) if self._proxies.is_trusted(peer) else ()
         return self._proxies.client(peer, ",".join(forwarded))
 
     def base_url(self, request: web.BaseRequest) -> str:
-        """How the client reaches this server, with no slash at the end."""
+        """Returns the URL at which the client reaches this server, with no slash at the end."""
         if self._public_url:
             return self._public_url
         if split_authority(request.host) is None:
             raise Malformed("The Host header must be HOST or HOST:PORT.")
         scheme = request.scheme
-        if self._proxies.lists(request.remote or ""):
+        if self._proxies.is_trusted(request.remote or ""):
             said = request.headers.get(hdrs.X_FORWARDED_PROTO, "").partition(",")[0].strip().lower()
             scheme = said if said in ("http", "https") else scheme
         return f"{scheme}://{request.host}"
@@ -117,13 +119,13 @@ class Authenticator:
     def issue(
         self, caller: Caller, *, scopes: Iterable[str] | None = None, ttl: float = 3600, instance: str | None = None
     ) -> str:
-        """A bearer token that allows no more than `caller` may do. One for an instance has the scope `data` alone."""
+        """Returns a token that allows no more than `caller` may do. One for an instance has only the scope `data`."""
         if "bearer" not in self._auth.schemes:
             raise Refused("This server takes no tokens. The operator can add 'bearer' to `[auth] schemes`.")
         return tokens.issue(self.accounts.token_key, caller, scopes=scopes, ttl=ttl, instance=instance)
 
     def still_valid(self, caller: Caller) -> bool:
-        """For long streams: the account is as it was at sign-in, and the token, if any, has not expired."""
+        """Returns True unless the caller's token has expired, or the account was removed or got a new password."""
         return self._sign_in.still_valid(caller)
 
     def _refuse_other_sites(self, request: web.BaseRequest) -> None:
@@ -153,7 +155,7 @@ class Authenticator:
 
 
 def _subprotocol_token(request: web.BaseRequest) -> str | None:
-    """A browser's WebSocket can set no other header."""
+    """Returns the bearer credentials in a WebSocket subprotocol, the only header that a browser lets a page set."""
     for protocol in ",".join(request.headers.getall(hdrs.SEC_WEBSOCKET_PROTOCOL)).split(","):
         if protocol.strip().startswith(_TOKEN_PROTOCOL):
             return f"Bearer {protocol.strip().removeprefix(_TOKEN_PROTOCOL)}"

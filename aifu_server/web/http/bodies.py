@@ -1,4 +1,4 @@
-"""Reads request bodies within their limits, and what a request says beside its body."""
+"""Reads request bodies within their limits, and the query parameters and headers that routes share."""
 
 import asyncio
 import math
@@ -20,7 +20,7 @@ _PIECE_BYTES = 1 << 14
 
 
 class Body(BaseModel):
-    """The standard allows further keys in its messages."""
+    """Is the base of JSON request bodies. It ignores unknown keys, as the standard requires."""
 
     model_config = ConfigDict(extra="ignore", strict=True, allow_inf_nan=False, defer_build=True)
 
@@ -28,43 +28,43 @@ class Body(BaseModel):
 B = TypeVar("B", bound=Body)
 
 
-class _Intake:
-    """Counts a body's bytes, and gives up on a client that stalls."""
+class _BodyReader:
+    """Reads one body, enforces its size limit, and gives up on a client that stalls."""
 
     def __init__(self, ctx: RequestContext, limit: int, setting: str) -> None:
         self._request = ctx.request
         self._limit = limit
         self._setting = setting
-        self._patience = ctx.service.settings.limits.stall_seconds
+        self._timeout = ctx.service.settings.limits.stall_seconds
         self._encoding = ctx.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower()
         # Compression makes some data a little longer.
         self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
 
     async def read(self) -> bytes:
-        await self._admit()
+        await self._check_headers()
         chunks = []
         while chunk := await self._chunk():
             chunks.append(chunk)
         body = b"".join(chunks)
         return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
 
-    async def _admit(self) -> None:
+    async def _check_headers(self) -> None:
         request = self._request
         if self._encoding not in ("identity", "gzip", "deflate"):
             raise UnsupportedMedia(f"Content-Encoding {quote(self._encoding)} is not supported. Use gzip, or none.")
         if (request.content_length or 0) > self._most_sent:
             raise self._too_large()
-        # Only now, so that a client that is refused never sends its body.
+        # 100 Continue comes after the checks, so that a client that is refused never sends its body.
         if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             request.writer.output_size = 0
 
     async def _chunk(self) -> bytes:
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout):
                 chunk = await self._request.content.readany()
         except TimeoutError:
-            raise Stalled(f"No more of the body came for {self._patience:g} s ([limits] stall_seconds).") from None
+            raise Stalled(f"No more of the body came for {self._timeout:g} s ([limits] stall_seconds).") from None
         except (web.RequestPayloadError, HttpProcessingError):
             raise _unreadable() from None
         if self._request.content.total_bytes > self._most_sent:
@@ -72,7 +72,7 @@ class _Intake:
         return chunk
 
     def _inflate(self, body: bytes) -> bytes:
-        """Not left to aiohttp, which takes a gzip stream that breaks off for a whole one."""
+        """Decompresses the body. aiohttp is not used for this, because it accepts a truncated gzip stream."""
         bare = self._encoding == "deflate" and body[0] & 0xF != 8  # some clients leave out zlib's header
         window = -zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32
         inflater, room, chunks = zlib.decompressobj(window), self._limit + 1, []
@@ -107,7 +107,7 @@ async def read_body(ctx: RequestContext, limit: int | None = None, setting: str 
     limit = limit or ctx.service.settings.limits.message_bytes
     if arrived and content.total_bytes <= limit:
         return content.read_nowait()
-    return await _Intake(ctx, limit, setting).read()
+    return await _BodyReader(ctx, limit, setting).read()
 
 
 def parse_model(data: bytes, model: type[B]) -> B:
@@ -122,12 +122,12 @@ def parse_model(data: bytes, model: type[B]) -> B:
 
 
 async def read_model(ctx: RequestContext, model: type[B]) -> B:
-    """Whatever the content type says, since `curl -d` says that it is a form."""
+    """Reads a small JSON body. Ignores its Content-Type, since `curl -d` labels JSON as URL-encoded."""
     return parse_model(await read_body(ctx, _SMALL_BYTES, "a control request"), model)
 
 
 def query_number(ctx: RequestContext, name: str, most: float = math.inf) -> float | None:
-    """A number from 0, lowered to `most`."""
+    """Returns a query parameter as a number from 0, capped at `most`, or None if it is absent."""
     text = ctx.request.query.get(name) if "?" in ctx.request.raw_path else None
     if text is None:
         return None

@@ -1,4 +1,4 @@
-"""Splits a multipart body that has been read whole. aiohttp's reader walks a preamble line by line, on the loop."""
+"""Splits a multipart body that has been read whole. aiohttp's reader would block the loop on a long preamble."""
 
 from collections.abc import Iterator
 from email.parser import HeaderParser
@@ -13,6 +13,8 @@ _HEAD_BYTES = 4096
 
 
 class Part(NamedTuple):
+    """Holds one field or file of a multipart body."""
+
     name: str
     is_file: bool
     content_type: str

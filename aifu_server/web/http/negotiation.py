@@ -1,4 +1,4 @@
-"""The three forms of a port's value in a body: the strict bytes, JSON, and raw text or bytes."""
+"""Chooses the encoding of a port's value from the Content-Type and Accept headers."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -16,29 +16,28 @@ from aifu_server.web.http.responses import Reply
 
 T = TypeVar("T")
 
-
 # A client's bytes come back under a media type that a description chose. No browser may run them.
-_INERT = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
+_SANDBOX_HEADERS = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
 
 
 @lru_cache(maxsize=256)
 def encoding_of(content_type: str) -> tuple[Encoding, str]:
-    """And the charset that it names."""
+    """Returns the encoding and the charset that a Content-Type names."""
     media = parse_mimetype(content_type)
-    forms = {PORT_DATA.lower(): Encoding.STRICT, JSON: Encoding.JSON}
-    return forms.get(f"{media.type}/{media.subtype}", Encoding.RAW), media.parameters.get("charset", "utf-8")
+    encodings = {PORT_DATA.lower(): Encoding.STRICT, JSON: Encoding.JSON}
+    return encodings.get(f"{media.type}/{media.subtype}", Encoding.RAW), media.parameters.get("charset", "utf-8")
 
 
 async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes, *more: Any) -> T:
-    """Large structured values take long to convert, and other requests must not wait for that."""
+    """Calls `convert`, in a thread if the value is large and structured, so that other requests need not wait."""
     if port.type.raw:
         return convert(port, data, *more)
     return await offload(len(data), partial(convert, port, data, *more))
 
 
 @lru_cache(maxsize=256)
-def _wishes(accept: str) -> list[Encoding | None]:
-    """In order of preference. None is `*/*`."""
+def _preferences(accept: str) -> list[Encoding | None]:
+    """Returns the encodings that an Accept header allows, the most preferred first. None stands for `*/*`."""
     ranked = []
     for entry in accept.split(","):
         media = parse_mimetype(entry)
@@ -46,15 +45,15 @@ def _wishes(accept: str) -> list[Encoding | None]:
             weight = float(media.parameters.get("q", 1))
         except ValueError:
             weight = 1
-        if not weight > 0 or media.subtype == "problem":  # which is how the client wants its errors
+        if not weight > 0 or media.subtype == "problem":  # problem+json applies only to errors
             continue
         encoding = None if media.type in ("*", "") else encoding_of(entry)[0]
         ranked.append((-weight, Encoding.JSON if (media.type, media.subtype) == ("application", "*") else encoding))
-    return [encoding for _, encoding in sorted(ranked, key=lambda wish: (wish[0], wish[1] is None))]
+    return [encoding for _, encoding in sorted(ranked, key=lambda entry: (entry[0], entry[1] is None))]
 
 
 def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -> Encoding:
-    for encoding in _wishes(request.headers.get(hdrs.ACCEPT, "")):
+    for encoding in _preferences(request.headers.get(hdrs.ACCEPT, "")):
         if encoding is not Encoding.RAW or port.type.raw:
             return encoding or default
     raise NotAcceptable(
@@ -68,5 +67,5 @@ def value_response(port: Port, body: bytes, encoding: Encoding) -> web.Response:
     if port.type.raw == "text":
         return Reply(body, TEXT)
     reply = Reply(body, media_of(port))
-    reply.headers.update(_INERT)
+    reply.headers.update(_SANDBOX_HEADERS)
     return reply

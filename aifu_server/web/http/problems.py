@@ -1,4 +1,4 @@
-"""The core's errors as HTTP statuses and RFC 9457 bodies."""
+"""Turns aifu's errors into HTTP statuses and RFC 9457 bodies."""
 
 from http import HTTPStatus
 from math import ceil

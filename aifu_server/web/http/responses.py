@@ -1,4 +1,4 @@
-"""Answers that are whole before they are sent."""
+"""Sends responses whose whole body is known in advance."""
 
 import asyncio
 from typing import Any
@@ -12,34 +12,34 @@ from aifu_server.model.codec import JSON
 
 
 class Reply(web.Response):
-    """Written in one step. aiohttp's general way also serves streams and cookies, and takes a tenth of a request."""
+    """Writes its headers and body in one step. aiohttp's general code for that takes a tenth of a request's time."""
 
     def __init__(self, content: bytes, media_type: str, status: int = 200) -> None:
         web.StreamResponse.__init__(self, status=status, headers={hdrs.CONTENT_TYPE: media_type})
         self._content = content
-        self._lasting = False
+        self._reusable = False
 
     @property
     def keep_alive(self) -> bool:
-        return self._lasting
+        return self._reusable
 
     async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter:
         headers, writer = self.headers, request.writer
         headers[hdrs.CONTENT_LENGTH] = str(len(self._content))
         headers[hdrs.DATE] = rfc822_formatted_time()
-        self._lasting = request.keep_alive
-        if not self._lasting or request.version != HttpVersion11:
-            headers[hdrs.CONNECTION] = "keep-alive" if self._lasting else "close"
+        self._reusable = request.keep_alive
+        if not self._reusable or request.version != HttpVersion11:
+            headers[hdrs.CONNECTION] = "keep-alive" if self._reusable else "close"
         await writer.write_headers(f"HTTP/1.1 {self.status} {self.reason}", headers)
-        # The other handlers of this turn go first. TLS and the kernel push their code out of the processor's caches.
+        # Let the other ready handlers run first, since TLS and the kernel evict their code from the CPU's caches.
         await asyncio.sleep(0)
         await writer.write_eof(b"" if request.method == hdrs.METH_HEAD else self._content)
         return writer
 
     async def write_eof(self, data: bytes = b"") -> None:
-        """All is sent by now."""
+        """Does nothing, because `prepare` has sent the body."""
 
 
 def json_response(value: Any, status: int = 200) -> Reply:
-    """Takes a value, or the bytes of its JSON."""
+    """Returns a JSON response for a value, or for bytes that are JSON already."""
     return Reply(value if isinstance(value, bytes) else orjson.dumps(value), JSON, status)

@@ -1,4 +1,4 @@
-"""Where MPAI's reference clients depart from the standard. Nothing else in the server knows of these habits."""
+"""Supports the ways in which MPAI's reference clients depart from the standard."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -17,21 +17,21 @@ from aifu_server.web.http.bodies import query_number
 from aifu_server.web.http.routing import RequestContext, Route
 
 
-def with_dialects(routes: Iterable[Route]) -> list[Route]:
-    """Adds `MODULE` for `AIW`, and `TYPE/NUMBER` for a port's name."""
+def with_aliases(routes: Iterable[Route]) -> list[Route]:
+    """Returns the routes, plus aliases that take `MODULE` for `AIW`, and `TYPE/NUMBER` for a port's name."""
     routes = list(routes)
-    routes += [_moved(route, route.pattern + "/{number}") for route in routes if route.pattern.endswith("{pid}")]
+    routes += [_alias(route, route.pattern + "/{number}") for route in routes if route.pattern.endswith("{pid}")]
     return routes + [
-        _moved(route, route.pattern.replace("/AIW/", "/MODULE/")) for route in routes if "/AIW/" in route.pattern
+        _alias(route, route.pattern.replace("/AIW/", "/MODULE/")) for route in routes if "/AIW/" in route.pattern
     ]
 
 
-def _moved(route: Route, pattern: str) -> Route:
+def _alias(route: Route, pattern: str) -> Route:
     return dataclasses.replace(route, pattern=pattern)
 
 
 def started(workflow: str | None, module: str | None) -> str:
-    """The name in a Start."""
+    """Returns the workflow's name from a Start request, which may give it as `workflow` or as `module`."""
     name = module if workflow is None else workflow
     if name is None:
         raise Malformed('Start needs the name of a workflow: {"workflow": NAME}.')
@@ -43,7 +43,7 @@ def default_mode(module: str | None, graph: Graph) -> Mode:
 
 
 def addressed_port(ctx: RequestContext, ports: Sequence[Port], direction: str) -> int:
-    """By name, or else as `TYPE`, `TYPE:NUMBER` or `TYPE/NUMBER`."""
+    """Returns the index of the port that the path gives by name, or as `TYPE`, `TYPE:NUMBER` or `TYPE/NUMBER`."""
     word = ctx.path["pid"] + (f":{ctx.path['number']}" if "number" in ctx.path else "")
     try:
         return port_index(ports, word, direction)
@@ -61,8 +61,8 @@ def timeout_seconds(ctx: RequestContext, most: float) -> float | None:
     return None if milliseconds is None else milliseconds / 1000
 
 
-def speaks_text(ctx: RequestContext) -> bool:
-    """On the `MODULE` routes a body has one form, whatever the headers say: strict, with scalars as text."""
+def is_module_route(ctx: RequestContext) -> bool:
+    """Returns True on a `MODULE` route, whose bodies are strict bytes with scalars as text, whatever the headers."""
     path = ctx.request.raw_path
     return "/MODULE/" in path and path.split("/", 5)[4] == "MODULE"
 

@@ -52,7 +52,7 @@ async def read_output(ctx: RequestContext) -> web.StreamResponse:
     passed = None if after is None else int(after)
     if EVENT_STREAM in ctx.request.headers.get(hdrs.ACCEPT, ""):
         return await stream_events(ctx, running, outbox, passed)
-    encoding = None if compat.speaks_text(ctx) else accepted_encoding(ctx.request, port, Encoding.STRICT)
+    encoding = None if compat.is_module_route(ctx) else accepted_encoding(ctx.request, port, Encoding.STRICT)
     wait = query_number(ctx, "wait", MOST_WAIT_SECONDS)
     patience = compat.timeout_seconds(ctx, MOST_WAIT_SECONDS) if wait is None else wait
     with ctx.service.waits.open(ctx.caller.id):
@@ -72,7 +72,7 @@ async def read_output(ctx: RequestContext) -> web.StreamResponse:
 
 
 def _strict_bytes(port: Port, body: bytes, ctx: RequestContext) -> bytes:
-    if compat.speaks_text(ctx):
+    if compat.is_module_route(ctx):
         return port.type.encode(compat.from_text(port, body))
     encoding, charset = encoding_of(ctx.request.headers.get(hdrs.CONTENT_TYPE, ""))
     value = read_value(port, body, encoding, charset)

@@ -1,1 +1,1 @@
-"""What operators and tools see of the server: OpenAPI, metrics and traces. Each loads its library on first use."""
+"""Serves operators and tools: health, the audit log, OpenAPI, metrics and traces. Libraries load on first use."""

@@ -1,4 +1,4 @@
-"""`data/audit.log`: who did which control action, one JSON object a line. It never holds a payload."""
+"""Records who did which control action. The log never holds a payload."""
 
 import logging
 import time
@@ -15,12 +15,14 @@ _LONGEST = 200
 
 
 class AuditLog(RotatingFileHandler):
+    """Appends one JSON object a line to `data/audit.log`, and rotates the file."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__(
             folder / "audit.log", maxBytes=_FILE_BYTES, backupCount=_OLDER_FILES, encoding="utf-8", delay=True
         )
 
-    def note(self, **fields: Any) -> None:
+    def write(self, **fields: Any) -> None:
         known = {key: value[:_LONGEST] if isinstance(value, str) else value for key, value in fields.items() if value}
         line = json_line({"time": timestamp(time.time()), **known, "request_id": request_id.get()})
         self.handle(logging.makeLogRecord({"msg": line}))

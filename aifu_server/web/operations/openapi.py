@@ -9,11 +9,11 @@ from typing import Any
 from aifu_server.model.codec import JSON
 from aifu_server.web.http.bodies import Body
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, Route
-from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Answer, Content, Operation
+from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Content, Operation, Response
 from aifu_server.web.operations.schemas import SCHEMAS, Schema, named
 
-_OF_SIGNING_IN = (401, 403, 429, 500, 503)
-_OF_A_BODY = (400, 408, 413, 415)
+_SIGN_IN_ERRORS = (401, 403, 429, 500, 503)
+_BODY_ERRORS = (400, 408, 413, 415)
 _ERROR_HEADERS = {
     401: ["WWW-Authenticate"],
     404: ["AIFU-Reason"],
@@ -24,7 +24,7 @@ _ERROR_HEADERS = {
 
 
 def document(routes: Iterable[Route], schemes: Sequence[str]) -> dict[str, Any]:
-    """`schemes` are the ways of signing in that are on."""
+    """Returns the OpenAPI document. `schemes` names the sign-in schemes that are enabled."""
     by_key = {(route.method, route.pattern): route for route in routes}
     paths: dict[str, dict[str, Any]] = {}
     models: dict[str, Schema] = {}
@@ -47,7 +47,7 @@ def document(routes: Iterable[Route], schemes: Sequence[str]) -> dict[str, Any]:
             "parameters": {name: {"name": name, **parameter} for name, parameter in PARAMETERS.items()},
             "headers": {name: {"schema": schema} for name, schema in HEADERS.items()},
             "responses": {
-                f"Error{status}": _response(Answer(meaning, problem, _ERROR_HEADERS.get(status, ())))
+                f"Error{status}": _response(Response(meaning, problem, _ERROR_HEADERS.get(status, ())))
                 for status, meaning in ERRORS.items()
             },
             "securitySchemes": {scheme: {"type": "http", "scheme": scheme} for scheme in schemes},
@@ -61,8 +61,8 @@ def _operation(
     variables = re.findall(r"{(\w+)}", path)
     errors = {
         *operation.errors,
-        *(() if route.scope == OPEN else _OF_SIGNING_IN),
-        *(_OF_A_BODY if operation.body else ()),
+        *(() if route.scope == OPEN else _SIGN_IN_ERRORS),
+        *(_BODY_ERRORS if operation.body else ()),
         *([404] if variables else []),
     }
     scopes = [] if route.scope in (OPEN, SIGNED_IN) else [route.scope]
@@ -74,7 +74,7 @@ def _operation(
         "description": " ".join(filter(None, notes)),
         "parameters": [_component("parameters", name) for name in (*variables, *operation.parameters)],
         "requestBody": operation.body and _request_body(operation.body, models),
-        "responses": {str(status): _response(answer) for status, answer in operation.answers.items()}
+        "responses": {str(status): _response(response) for status, response in operation.responses.items()}
         | {str(status): _component("responses", f"Error{status}") for status in sorted(errors)},
     }
     security = [] if route.scope == OPEN else [{scheme: scopes} for scheme in schemes]
@@ -89,10 +89,10 @@ def _request_body(body: type[Body] | Content, models: dict[str, Schema]) -> dict
     return {"required": "required" in schema, "content": _content({JSON: named(body.__name__)})}
 
 
-def _response(answer: Answer) -> dict[str, Any]:
-    headers = {name: _component("headers", name) for name in ("X-Request-Id", *answer.headers)}
-    content = {"content": _content(answer.content)} if answer.content else {}
-    return {"description": answer.meaning, "headers": headers, **content}
+def _response(response: Response) -> dict[str, Any]:
+    headers = {name: _component("headers", name) for name in ("X-Request-Id", *response.headers)}
+    content = {"content": _content(response.content)} if response.content else {}
+    return {"description": response.meaning, "headers": headers, **content}
 
 
 def _content(content: Content) -> dict[str, Any]:

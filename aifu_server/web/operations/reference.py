@@ -1,4 +1,4 @@
-"""What each route takes and answers. Its scope, its path and most summaries come from the route itself."""
+"""Lists each route's requests and responses for OpenAPI. Scopes, paths and most summaries come from the routes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,20 +20,22 @@ from aifu_server.web.operations.schemas import (
     SECONDS,
     TEXT,
     Schema,
+    array_of,
     by_name,
-    many,
+    described,
     named,
-    noted,
     one_of,
     record,
 )
 
 Content = Mapping[str, Schema]
-"""By media type."""
+"""Maps media types to their schemas."""
 
 
 @dataclass(frozen=True)
-class Answer:
+class Response:
+    """Describes one response of an operation."""
+
     meaning: str
     content: Content = field(default_factory=dict)
     headers: Sequence[str] = ()
@@ -41,18 +43,20 @@ class Answer:
 
 @dataclass(frozen=True)
 class Operation:
+    """Describes one route for the OpenAPI document."""
+
     id: str
     tag: str
-    answers: Mapping[int, Answer]
+    responses: Mapping[int, Response]
     body: type[Body] | Content | None = None
     parameters: Sequence[str] = ()
     errors: Sequence[int] = ()
-    """Besides those that follow from having a scope, a body or a variable in the path."""
+    """Lists the error statuses besides those that follow from having a scope, a body or a variable in the path."""
     summary: str | None = None
-    """In place of the handler's docstring, where routes share a handler."""
+    """Replaces the handler's docstring, where routes share a handler."""
     notes: str | None = None
     path: str | None = None
-    """In place of the route's pattern, where only one value of a variable works."""
+    """Replaces the route's pattern, where only one value of a variable works."""
 
 
 def _parameter(place: str, schema: Schema, description: str) -> dict[str, Any]:
@@ -81,13 +85,13 @@ PARAMETERS = {
 }
 
 HEADERS = {
-    "X-Request-Id": noted(TEXT, "The id under which this request is in the server's logs."),
-    "AIFU-Sequence": noted(COUNT, "The item's number on its port, from 1."),
-    "AIFU-Exchange": noted(COUNT, "The number of the exchange that made the item, from 1."),
-    "AIFU-Reason": noted(one_of("done", "timeout"), "Why there is no message."),
-    "Location": noted(TEXT, "The job's path."),
-    "Retry-After": noted(COUNT, "Seconds to wait before asking again."),
-    "WWW-Authenticate": noted(TEXT, "One for each scheme that is on."),
+    "X-Request-Id": described(TEXT, "The id under which this request is in the server's logs."),
+    "AIFU-Sequence": described(COUNT, "The item's number on its port, from 1."),
+    "AIFU-Exchange": described(COUNT, "The number of the exchange that made the item, from 1."),
+    "AIFU-Reason": described(one_of("done", "timeout"), "Why there is no message."),
+    "Location": described(TEXT, "The job's path."),
+    "Retry-After": described(COUNT, "Seconds to wait before asking again."),
+    "WWW-Authenticate": described(TEXT, "One for each scheme that is on."),
 }
 
 ERRORS = {
@@ -95,14 +99,14 @@ ERRORS = {
     401: "The credentials are missing, wrong or expired.",
     403: "The credentials lack the scope, or a page of another site sent the request.",
     404: "This account has no such thing; or a read without `wait` got no message (see `AIFU-Reason`).",
-    406: "The value has no form that `Accept` allows.",
+    406: "The value has no encoding that `Accept` allows.",
     408: "The body stopped arriving.",
     409: "The present state does not allow it.",
     410: "That item has been read, or that result has expired.",
     413: "The body or the result is over its limit.",
     415: "The body's media type, charset or encoding does not suit.",
     422: "It was understood and refused, by a module or by the server.",
-    429: "A limit is reached, or this address has sent too many wrong passwords.",
+    429: "A limit is reached, or this address has sent too array_of wrong passwords.",
     500: "A module failed, which `module` then names, or the server did.",
     502: "The URL could not be fetched.",
     503: "The server is shutting down, or cannot reach its state, its workers or the OIDC issuer.",
@@ -111,24 +115,28 @@ ERRORS = {
 }
 
 
-def _gives(meaning: str, schema: Schema, status: int = 200) -> dict[int, Answer]:
-    return {status: Answer(meaning, {JSON: schema})}
+def _gives(meaning: str, schema: Schema, status: int = 200) -> dict[int, Response]:
+    return {status: Response(meaning, {JSON: schema})}
 
 
-_ONCE = ["Idempotency-Key"]
+_IDEMPOTENT = ["Idempotency-Key"]
 _ITEM = ["AIFU-Sequence", "AIFU-Exchange"]
 _STATUS = _gives("The instance as it now is.", named("Instance"))
 _TOKEN = _gives("A bearer token.", named("Token"))
 _BARE = {PORT_DATA: BYTES, "text/plain": TEXT, "application/octet-stream": BYTES}
-_BARE_ANSWER = {**_BARE, "*/*": noted(BYTES, "Bytes under their port's media type.")}
-_EXCHANGE = {JSON: named("Inputs"), "multipart/form-data": noted(by_name(BYTES), "One part for each port."), **_BARE}
+_BARE_ANSWER = {**_BARE, "*/*": described(BYTES, "Bytes under their port's media type.")}
+_EXCHANGE = {
+    JSON: named("Inputs"),
+    "multipart/form-data": described(by_name(BYTES), "One part for each port."),
+    **_BARE,
+}
 _EXCHANGE_NOTES = "Any body but JSON and multipart is the value of the only required input."
 _RESULT = {
-    200: Answer(
+    200: Response(
         "The outputs. After a bare input, a workflow's only output comes bare too.",
-        {JSON: {"anyOf": [named("Outputs"), noted(ANY, "A bare value.")]}, **_BARE_ANSWER},
+        {JSON: {"anyOf": [named("Outputs"), described(ANY, "A bare value.")]}, **_BARE_ANSWER},
     ),
-    204: Answer("The only output, which would have come bare, was skipped.", headers=["AIFU-Reason"]),
+    204: Response("The only output, which would have come bare, was skipped.", headers=["AIFU-Reason"]),
 }
 _HEALTH = {200: "`ok`, or `degraded` if some module cannot run.", 503: "`failing` or `stopping`."}
 
@@ -137,36 +145,40 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "run", "Exchanges", _RESULT, _EXCHANGE, errors=[406, 422, 504], notes=_EXCHANGE_NOTES
     ),
     ("POST", INSTANCE + "/Exchange"): Operation(
-        "exchange", "Exchanges", _RESULT, _EXCHANGE, _ONCE, [406, 409, 422, 504, 507], notes=_EXCHANGE_NOTES
+        "exchange", "Exchanges", _RESULT, _EXCHANGE, _IDEMPOTENT, [406, 409, 422, 504, 507], notes=_EXCHANGE_NOTES
     ),
     ("POST", INSTANCE + "/Input"): Operation(
         "queueExchange",
         "Exchanges",
         _gives("It is on disk, under this number.", record({"exchange": COUNT})),
         _EXCHANGE,
-        _ONCE,
+        _IDEMPOTENT,
         [409, 422, 507],
         notes=_EXCHANGE_NOTES,
     ),
     ("GET", INSTANCE + "/Stream"): Operation(
         "stream",
         "Exchanges",
-        {101: Answer("The WebSocket is open.")},
+        {101: Response("The WebSocket is open.")},
         errors=[400, 409],
         notes='Send `{"inputs": {…}}`. Each message comes back as `{"exchange", "port", "value"}`, and then '
         '`{"exchange", "done": true}` or `{"exchange", "error"}`.',
     ),
     ("POST", INSTANCE + "/Input/{pid}"): Operation(
-        "send", "Ports", _gives("It is on disk.", record({})), {JSON: ANY, **_BARE}, _ONCE, [409, 422, 507]
+        "send", "Ports", _gives("It is on disk.", record({})), {JSON: ANY, **_BARE}, _IDEMPOTENT, [409, 422, 507]
     ),
     ("GET", INSTANCE + "/Output/{pid}"): Operation(
         "receive",
         "Ports",
         {
-            200: Answer(
-                "A message, in the form that `Accept` asks for.", {JSON: ANY, EVENT_STREAM: TEXT, **_BARE_ANSWER}, _ITEM
+            200: Response(
+                "A message, in the encoding that `Accept` asks for.",
+                {JSON: ANY, EVENT_STREAM: TEXT, **_BARE_ANSWER},
+                _ITEM,
             ),
-            204: Answer("With `wait`: no message came, or this exchange has no more.", headers=[*_ITEM, "AIFU-Reason"]),
+            204: Response(
+                "With `wait`: no message came, or this exchange has no more.", headers=[*_ITEM, "AIFU-Reason"]
+            ),
         },
         parameters=["wait", "after", "Last-Event-ID"],
         errors=[400, 406, 409, 410, 422, 504],
@@ -183,13 +195,21 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "deleteController", "Controllers", _gives("It is gone.", record({"id": TEXT})), errors=[507]
     ),
     ("GET", "/aifu/v1/controllers"): Operation(
-        "listControllers", "Controllers", _gives("Oldest first.", record({"controllers": many(named("Controller"))}))
+        "listControllers",
+        "Controllers",
+        _gives("Oldest first.", record({"controllers": array_of(named("Controller"))})),
     ),
     ("POST", CONTROLLER + "/AIW/Start"): Operation(
-        "start", "Instances", _STATUS, StartBody, _ONCE, [409, 422, 507], notes="`workflow` or `module` must name one."
+        "start",
+        "Instances",
+        _STATUS,
+        StartBody,
+        _IDEMPOTENT,
+        [409, 422, 507],
+        notes="`workflow` or `module` must name one.",
     ),
     ("GET", CONTROLLER + "/AIW"): Operation(
-        "listInstances", "Instances", _gives("Stopped ones last.", record({"instances": many(named("Instance"))}))
+        "listInstances", "Instances", _gives("Stopped ones last.", record({"instances": array_of(named("Instance"))}))
     ),
     ("GET", INSTANCE): Operation("status", "Instances", _STATUS, summary="Get an instance's state, queues and usage."),
     ("GET", INSTANCE + "/Pause"): Operation(
@@ -219,14 +239,14 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("GET", "/aifu/v1/workflows"): Operation(
         "listWorkflows",
         "Workflows",
-        _gives("Sorted by name.", record({"workflows": many(named("Workflow"))})),
+        _gives("Sorted by name.", record({"workflows": array_of(named("Workflow"))})),
         parameters=["q"],
     ),
     ("GET", "/aifu/v1/workflows/{workflow}"): Operation(
         "describeWorkflow", "Workflows", _gives("The description.", named("Description")), errors=[422]
     ),
     ("GET", "/aifu/v1/workflows/{workflow}/graph"): Operation(
-        "drawWorkflow", "Workflows", {200: Answer("The picture.", {"image/svg+xml": TEXT})}, errors=[422]
+        "drawWorkflow", "Workflows", {200: Response("The picture.", {"image/svg+xml": TEXT})}, errors=[422]
     ),
     ("DELETE", "/aifu/v1/workflows/{workflow}"): Operation(
         "removeUpload", "Workflows", _gives("It is gone.", record({})), errors=[507]
@@ -234,15 +254,17 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("POST", JOBS): Operation(
         "submitJob",
         "Jobs",
-        {202: Answer("It is on disk.", {JSON: record({"id": TEXT, "state": JOB_STATE})}, ["Location"])},
+        {202: Response("It is on disk.", {JSON: record({"id": TEXT, "state": JOB_STATE})}, ["Location"])},
         Submission,
-        _ONCE,
+        _IDEMPOTENT,
         [404, 422, 507],
     ),
     ("GET", JOBS): Operation(
         "listJobs",
         "Jobs",
-        _gives("Without their outputs.", record({"jobs": many(named("Job")), "next": {"type": ["string", "null"]}})),
+        _gives(
+            "Without their outputs.", record({"jobs": array_of(named("Job")), "next": {"type": ["string", "null"]}})
+        ),
         parameters=["state", "limit", "cursor"],
         errors=[400],
     ),
@@ -259,12 +281,12 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("POST", "/aifu/v1/token"): Operation("accountToken", "Tokens", _TOKEN, TokenBody, errors=[422]),
     ("POST", INSTANCE + "/Token"): Operation("instanceToken", "Tokens", _TOKEN, InstanceTokenBody, errors=[409, 422]),
     ("GET", "/healthz"): Operation(
-        "health", "Operations", {status: Answer(why, {JSON: named("Health")}) for status, why in _HEALTH.items()}
+        "health", "Operations", {status: Response(why, {JSON: named("Health")}) for status, why in _HEALTH.items()}
     ),
     ("HEAD", "/healthz"): Operation(
-        "healthStatus", "Operations", {status: Answer(why) for status, why in _HEALTH.items()}
+        "healthStatus", "Operations", {status: Response(why) for status, why in _HEALTH.items()}
     ),
-    ("GET", "/metrics"): Operation("metrics", "Operations", {200: Answer("As they are now.", {"text/plain": TEXT})}),
+    ("GET", "/metrics"): Operation("metrics", "Operations", {200: Response("As they are now.", {"text/plain": TEXT})}),
     ("GET", "/openapi.json"): Operation(
         "openapi", "Operations", _gives("OpenAPI 3.1.", {"type": "object", "required": ["openapi", "paths"]})
     ),

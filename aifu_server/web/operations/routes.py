@@ -1,4 +1,4 @@
-"""`/metrics` and `/openapi.json`. Their imports wait for the first request, so that start-up stays quick."""
+"""Serves `/metrics` and `/openapi.json`. Their imports wait for the first request, so that start-up stays quick."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ async def metrics(ctx: RequestContext) -> web.Response:
 
 
 def with_operations(routes: Sequence[Route]) -> list[Route]:
-    """Adds the metrics, and the document that describes them all."""
+    """Returns the routes, plus `/metrics` and an `/openapi.json` that describes them all."""
     built: dict[tuple[str, ...], bytes] = {}
 
     async def openapi(ctx: RequestContext) -> web.Response:

@@ -1,4 +1,4 @@
-"""The JSON Schemas of the server's answers, and of the bodies that no pydantic model reads."""
+"""Defines the JSON Schemas of the server's responses, and of the request bodies that no pydantic model reads."""
 
 from typing import Any, get_args
 
@@ -25,7 +25,7 @@ def record(required: dict[str, Schema], optional: dict[str, Schema] | None = Non
     return {"type": "object", "properties": required | (optional or {}), "required": list(required)}
 
 
-def many(item: Schema) -> Schema:
+def array_of(item: Schema) -> Schema:
     return {"type": "array", "items": item}
 
 
@@ -37,12 +37,12 @@ def one_of(*words: str) -> Schema:
     return {"type": "string", "enum": list(words)}
 
 
-def noted(schema: Schema, description: str) -> Schema:
+def described(schema: Schema, description: str) -> Schema:
     return schema | {"description": description}
 
 
 JOB_STATE = one_of(*(state.value for state in JobState))
-_OUTPUTS = noted(by_name(ANY), "By port name. A streaming port gives a list, and a skipped one is absent.")
+_OUTPUTS = described(by_name(ANY), "By port name. A streaming port gives a list, and a skipped one is absent.")
 _STATE = one_of(*(state.value for state in State))
 
 SCHEMAS: dict[str, Schema] = {
@@ -51,18 +51,18 @@ SCHEMAS: dict[str, Schema] = {
             "type": TEXT,
             "title": TEXT,
             "status": {"type": "integer", "minimum": 400, "maximum": 599},
-            "kind": noted(TEXT, "The error's class, such as `ModuleRejected`."),
-            "detail": noted(TEXT, "The cause and the cure, for people."),
+            "kind": described(TEXT, "The error's class, such as `ModuleRejected`."),
+            "detail": described(TEXT, "What went wrong and how to fix it, for people."),
         },
         {
-            "request_id": noted(TEXT, "What to look for in the server's log."),
-            "module": noted(TEXT, "The module that failed or rejected the input."),
-            "used_as": noted(TEXT, "Its label in the workflow, if that is not its name."),
-            "exception": noted(TEXT, "The class of what it raised."),
-            "port": noted(TEXT, "The port at fault, or the one to read."),
-            "causes": noted(many(TEXT), "Everything that is wrong with a description."),
+            "request_id": described(TEXT, "What to look for in the server's log."),
+            "module": described(TEXT, "The module that failed or rejected the input."),
+            "used_as": described(TEXT, "Its label in the workflow, if that is not its name."),
+            "exception": described(TEXT, "The class of what it raised."),
+            "port": described(TEXT, "The port at fault, or the one to read."),
+            "causes": described(array_of(TEXT), "Everything that is wrong with a description."),
             "state": _STATE,
-            "after": noted(COUNT, "Where reading can go on."),
+            "after": described(COUNT, "Where reading can go on."),
             "retry_after": SECONDS,
         },
     ),
@@ -72,20 +72,20 @@ SCHEMAS: dict[str, Schema] = {
             "id": TEXT,
             "name": TEXT,
             "state": _STATE,
-            "change": noted(TIME, "When the state last changed."),
+            "change": described(TIME, "When the state last changed."),
         },
         {
-            "reason": noted(TEXT, "Why it failed, or why the server paused it."),
+            "reason": described(TEXT, "Why it failed, or why the server paused it."),
             "mode": one_of(*get_args(Mode)),
             "durable": FLAG,
             "queues": record({"inputs": by_name(COUNT), "outputs": by_name(COUNT), "running": COUNT}),
             "modules": by_name(record({"calls": COUNT, "failures": COUNT, "seconds": SECONDS})),
-            "blocked_by": noted(many(TEXT), "The full outputs that hold it back until they are read."),
-            "last_failed": noted(TEXT, "The module that failed last."),
+            "blocked_by": described(array_of(TEXT), "The full outputs that hold it back until they are read."),
+            "last_failed": described(TEXT, "The module that failed last."),
         },
     ),
     "Controller": record(
-        {"id": TEXT, "prefix": noted(TEXT, "Takes the place of `/MPAI/AIFU` in later requests.")},
+        {"id": TEXT, "prefix": described(TEXT, "Takes the place of `/MPAI/AIFU` in later requests.")},
         {"created": TIME, "instances": COUNT},
     ),
     "Port": record(
@@ -95,17 +95,17 @@ SCHEMAS: dict[str, Schema] = {
             "optional": FLAG,
             "stream": FLAG,
             "media": {"type": ["string", "null"]},
-            "raw": noted({"enum": ["text", "bytes", None]}, "What a raw body is to this port, if it takes one."),
-            "schema": noted({"type": "object"}, "The JSON Schema of its values."),
+            "raw": described({"enum": ["text", "bytes", None]}, "What a raw body is to this port, if it takes one."),
+            "schema": described({"type": "object"}, "The JSON Schema of its values."),
         }
     ),
     "Workflow": record(
         {
             "name": TEXT,
             "description": TEXT,
-            "inputs": many(named("Port")),
-            "outputs": many(named("Port")),
-            "modules": many(TEXT),
+            "inputs": array_of(named("Port")),
+            "outputs": array_of(named("Port")),
+            "modules": array_of(TEXT),
             "stateful": FLAG,
             "origin": one_of("upload", "shared", "module"),
         }
@@ -115,7 +115,9 @@ SCHEMAS: dict[str, Schema] = {
         "description": "MPAI-AIF V3 metadata, by port name. It can be uploaded again.",
         "required": ["Identifier", "ExternalPorts", "SubAIMs", "Topology"],
     },
-    "Inputs": record({"inputs": noted(by_name(ANY), "By port name, as each port's `schema` says. Bytes are base64.")}),
+    "Inputs": record(
+        {"inputs": described(by_name(ANY), "By port name, as each port's `schema` says. Bytes are base64.")}
+    ),
     "Outputs": record({"outputs": _OUTPUTS}),
     "Job": record(
         {
@@ -129,9 +131,9 @@ SCHEMAS: dict[str, Schema] = {
         {
             "started": TIME,
             "ended": TIME,
-            "expires": noted(TIME, "When the job and its results are deleted."),
-            "error": noted(named("Problem"), "Why it failed, or why it waits for a retry."),
-            "reason": noted(TEXT, "Why it cannot run at present."),
+            "expires": described(TIME, "When the job and its results are deleted."),
+            "error": described(named("Problem"), "Why it failed, or why it waits for a retry."),
+            "reason": described(TEXT, "Why it cannot run at present."),
             "outputs": _OUTPUTS,
         },
     ),
@@ -139,8 +141,8 @@ SCHEMAS: dict[str, Schema] = {
     "Health": record(
         {"status": one_of("ok", "degraded", "failing", "stopping")},
         {
-            "state": noted(TEXT, "For admins: why the journal cannot be written."),
-            "modules": noted(by_name(TEXT), "For admins: the modules that cannot run, and why."),
+            "state": described(TEXT, "For admins: why the journal cannot be written."),
+            "modules": described(by_name(TEXT), "For admins: the modules that cannot run, and why."),
         },
     ),
 }

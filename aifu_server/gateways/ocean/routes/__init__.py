@@ -1,4 +1,4 @@
-"""The table of Ocean's routes, and the root document that lists them."""
+"""Lists Ocean's routes, and serves the root document that names them."""
 
 from collections import defaultdict
 from importlib.metadata import version
@@ -28,7 +28,7 @@ ENDPOINTS: dict[str, tuple[str, str, Endpoint]] = {
     "create_auth_token": ("GET", "createAuthToken", keys.create_token),
     "delete_auth_token": ("DELETE", "deleteAuthToken", keys.delete_token),
 }
-"""By their names in the root document, which gives the first method."""
+"""Maps each name in the root document to its methods, path and endpoint. The document lists the first method."""
 
 
 def routes(provider: Provider) -> list[Route]:

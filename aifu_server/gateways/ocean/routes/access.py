@@ -1,4 +1,4 @@
-"""Looking at an asset's files, asking for a quote, and downloading."""
+"""Serves the routes that inspect an asset's files, quote a price and download a file."""
 
 import asyncio
 import time

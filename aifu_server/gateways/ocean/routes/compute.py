@@ -1,4 +1,4 @@
-"""Compute, from the list of environments to the start of a job."""
+"""Serves the compute routes that list environments, quote a price and start a job."""
 
 import os
 import platform
@@ -31,22 +31,22 @@ class _Environments(Model):
 
 async def environments(call: Call) -> Any:
     provider, given = call.provider, call.fields.read(_Environments)
-    load = await provider.runs.load()
+    busy = await provider.runs.busy_environments()
     listed = {
-        str(chain.id): [_environment(provider, chain, each, load) for each in provider.settings.environments]
+        str(chain.id): [_environment(provider, chain, each, busy) for each in provider.settings.environments]
         for chain in provider.chains.values()
     }
     return next(iter(listed.values())) if given.chain_id is None else listed
 
 
-def _environment(provider: Provider, chain: Chain, environment: Environment, load: list[str]) -> dict[str, Any]:
+def _environment(provider: Provider, chain: Chain, environment: Environment, busy: list[str]) -> dict[str, Any]:
     return {
         "id": environment.id,
         "desc": environment.description,
         "priceMin": float(environment.price),
         "feeToken": checksummed(chain.fee_token),
         "consumerAddress": checksummed(provider.key.address),
-        "currentJobs": load.count(environment.id),
+        "currentJobs": busy.count(environment.id),
         "maxJobs": environment.max_jobs,
         "maxJobDuration": environment.max_job_seconds,
         "nCPU": os.cpu_count() or 0,
@@ -113,7 +113,7 @@ async def start(call: Call) -> Any:
     provider, given = call.provider, call.read_signed(_Start)
     consumer = given.consumer_address
     claim = await call.claim(consumer, "consumerAddress", "jobId", "dataset.documentId")
-    # Before the nonce is stored: without a DID, another route's text would fit here with a far greater nonce.
+    # Check before spending the nonce: without a DID, another route's signature would pass with a far greater nonce.
     if given.dataset.document_id is None:
         raise Denied({"dataset.documentId": "missing"})
     await provider.nonces.spend(claim)

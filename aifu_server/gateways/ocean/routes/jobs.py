@@ -1,4 +1,4 @@
-"""Compute, once a job exists: status, stop, delete and result."""
+"""Serves the compute routes for an existing job: status, stop, delete and result."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
@@ -27,7 +27,7 @@ def described(call: Call, jobs: Iterable[Job], status: Status | None = None) -> 
 
 
 async def status(call: Call) -> Any:
-    """Browser clients sign no status. A job's id cannot be guessed, so knowing it is enough."""
+    """Reports jobs. A job's id, which cannot be guessed, does in place of a signature, since browsers send none."""
     given = call.fields.read(_Filters)
     _need_one(call, *_SIGNED)
     if call.token or call.fields.has("signature"):
@@ -67,7 +67,7 @@ def _need_one(call: Call, *names: str) -> None:
 
 
 async def _matching(call: Call, claim: Claim, given: _Filters) -> list[Job]:
-    """Spends the nonce, even of a status, whose text is also that of a stop or a delete."""
+    """Returns the jobs that match, and spends the nonce, or a status's signature could be replayed as a delete."""
     if given.job_id:
         jobs = [await _claimed(call, claim, given.job_id)]
     else:
@@ -77,7 +77,7 @@ async def _matching(call: Call, claim: Claim, given: _Filters) -> list[Job]:
 
 
 async def _claimed(call: Call, claim: Claim, job_id: str, *, remember: bool = False) -> Job:
-    """The job is looked up first: an id cut short would hand its last digits to the nonce."""
+    """Returns the job, then spends the nonce. In the other order, a truncated id's last digits could join the nonce."""
     try:
         job = await call.provider.runs.get(claim.address, job_id)
     except NotFound:

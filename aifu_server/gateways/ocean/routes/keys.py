@@ -1,4 +1,4 @@
-"""Nonces, auth tokens, encrypt and decrypt."""
+"""Serves the routes for nonces, auth tokens, encryption and decryption."""
 
 import asyncio
 import time
@@ -89,7 +89,7 @@ async def decrypt(call: Call) -> Any:
     given = call.read_signed(_Decrypt if on_chain else _DecryptGiven)
     subject = "transactionId" if on_chain else "dataNftAddress"
     claim = await call.claim(given.decrypter_address, subject, "decrypterAddress", "chainId")
-    # Before the nonce is stored: a chain id cut short would hand its last digits to the nonce.
+    # Check the chain before spending the nonce, or a truncated chain id's last digits could join the nonce.
     chain, nft = provider.chain(given.chain_id), given.data_nft_address
     await provider.nonces.spend(claim)
     if not {"*", claim.address} & set(provider.settings.authorized_decrypters):

@@ -1,4 +1,4 @@
-"""Browsers, proxies, anonymous access, and settings that would leave the door open."""
+"""Browsers, proxies, anonymous access, and settings that would leave the listener open."""
 
 import tomllib
 
@@ -17,12 +17,14 @@ def settings_from(text):
     return read_section(Settings, tomllib.loads(text), "")
 
 
-def test_only_our_own_pages_and_listed_origins_get_past_the_cross_site_rule(open_door):
-    door = open_door('server.cors = ["https://App.example:443/"]\nserver.public_url = "https://aifu.example/x/"')
+def test_only_our_own_pages_and_listed_origins_get_past_the_cross_site_rule(open_listener):
+    listener = open_listener(
+        'server.cors = ["https://App.example:443/"]\nserver.public_url = "https://aifu.example/x/"'
+    )
     for headers, status in [
         ({"Sec-Fetch-Site": "none"}, 200),
-        ({"Sec-Fetch-Site": "same-origin", "Origin": door.url}, 200),
-        ({"Origin": door.url}, 200),
+        ({"Sec-Fetch-Site": "same-origin", "Origin": listener.url}, 200),
+        ({"Origin": listener.url}, 200),
         ({"Origin": "https://aifu.example"}, 200),
         ({"Sec-Fetch-Site": "cross-site", "Origin": APP}, 200),
         ({"Sec-Fetch-Site": "cross-site"}, 403),
@@ -32,71 +34,73 @@ def test_only_our_own_pages_and_listed_origins_get_past_the_cross_site_rule(open
         ({"Origin": "null"}, 403),
         ({"Sec-Fetch-Site": "same-origin", "Origin": "https://other.example", "Upgrade": "websocket"}, 403),
     ]:
-        assert door.get("/", door.bearer(), headers).status_code == status, headers
+        assert listener.get("/", listener.bearer(), headers).status_code == status, headers
 
 
-def test_a_listed_origin_gets_cors_headers_and_no_other_does(open_door):
-    door = open_door(f'server.cors = ["{APP}"]')
-    allowed = door.client.options("/", headers={"Origin": APP, "Access-Control-Request-Headers": "authorization"})
+def test_a_listed_origin_gets_cors_headers_and_no_other_does(open_listener):
+    listener = open_listener(f'server.cors = ["{APP}"]')
+    allowed = listener.client.options("/", headers={"Origin": APP, "Access-Control-Request-Headers": "authorization"})
     assert (allowed.status_code, allowed.headers["Access-Control-Allow-Headers"]) == (204, "authorization")
-    challenged = door.get(headers={"Origin": APP})
+    challenged = listener.get(headers={"Origin": APP})
     assert challenged.headers["Access-Control-Allow-Origin"] == APP
     assert "AIFU-Sequence" in challenged.headers["Access-Control-Expose-Headers"]
-    refused = door.client.options("/", headers={"Origin": "https://other.example"})
+    refused = listener.client.options("/", headers={"Origin": "https://other.example"})
     assert refused.status_code == 403 and "Access-Control-Allow-Origin" not in refused.headers
 
 
 @pytest.mark.parametrize(("mode", "offered"), [("cors", 1), ("same-origin", 1), ("navigate", 3)])
-def test_a_fetch_from_our_own_page_opens_no_password_dialog(door, mode, offered):
-    reply = door.get(headers={"Sec-Fetch-Site": "same-origin", "Sec-Fetch-Mode": mode})
+def test_a_fetch_from_our_own_page_opens_no_password_dialog(listener, mode, offered):
+    reply = listener.get(headers={"Sec-Fetch-Site": "same-origin", "Sec-Fetch-Mode": mode})
     assert len(reply.headers.get_list("WWW-Authenticate")) == offered
 
 
-def test_a_token_may_come_as_a_websocket_subprotocol_and_then_decides(door):
-    protocols = {"Sec-WebSocket-Protocol": f"aifu, aifu.bearer.{door.gate.issue(door.one.caller, instance='i')}"}
-    assert door.get(headers=protocols, auth=("two", door.password)).json()["instance"] == "i"
-    assert door.get(headers={"Sec-WebSocket-Protocol": "aifu, aifu.bearer.x"}).status_code == 401
+def test_a_token_may_come_as_a_websocket_subprotocol_and_then_decides(listener):
+    protocols = {
+        "Sec-WebSocket-Protocol": f"aifu, aifu.bearer.{listener.authenticator.issue(listener.one.caller, instance='i')}"
+    }
+    assert listener.get(headers=protocols, auth=("two", listener.password)).json()["instance"] == "i"
+    assert listener.get(headers={"Sec-WebSocket-Protocol": "aifu, aifu.bearer.x"}).status_code == 401
 
 
-def test_forwarded_headers_are_believed_only_as_far_as_listed_proxies_wrote_them(open_door):
-    door = open_door('server.proxies = ["127.0.0.1", "10.0.0.0/8"]')
+def test_forwarded_headers_are_believed_only_as_far_as_listed_proxies_wrote_them(open_listener):
+    listener = open_listener('server.proxies = ["127.0.0.1", "10.0.0.0/8"]')
     for forwarded, client in [
         ("198.51.100.1, 192.0.2.1, 10.1.1.1", "192.0.2.1"),
         ("[2001:DB8::1]:4711", "2001:db8::1"),
         ("::ffff:192.0.2.1", "192.0.2.1"),
         ("192.0.2.1, unknown", "127.0.0.1"),
     ]:
-        assert door.get("/", door.bearer(), {"X-Forwarded-For": forwarded}).json()["address"] == client
-    assert door.get("/", door.bearer(), {"X-Forwarded-Proto": "http"}).json()["base"].startswith("http://")
+        assert listener.get("/", listener.bearer(), {"X-Forwarded-For": forwarded}).json()["address"] == client
+    assert listener.get("/", listener.bearer(), {"X-Forwarded-Proto": "http"}).json()["base"].startswith("http://")
 
 
-def test_forwarded_headers_from_anyone_else_are_ignored(door):
-    answer = door.get("/", door.bearer(), {"X-Forwarded-For": "192.0.2.1", "X-Forwarded-Proto": "http"}).json()
-    assert (answer["address"], answer["base"]) == ("127.0.0.1", door.url)
+def test_forwarded_headers_from_anyone_else_are_ignored(listener):
+    answer = listener.get("/", listener.bearer(), {"X-Forwarded-For": "192.0.2.1", "X-Forwarded-Proto": "http"}).json()
+    assert (answer["address"], answer["base"]) == ("127.0.0.1", listener.url)
 
 
-def test_a_host_header_that_is_no_host_never_reaches_a_url(door):
+def test_a_host_header_that_is_no_host_never_reaches_a_url(listener):
     for host in ("a/b", "a@b", "a:99999", "[1]"):
-        assert door.get("/", door.bearer(), {"Host": host}).status_code == 400
+        assert listener.get("/", listener.bearer(), {"Host": host}).status_code == 400
 
 
-def test_anonymous_access_is_for_direct_requests_to_localhost(open_door):
-    door = open_door('auth.anonymous = "one"')
-    assert door.get().json()["name"] == door.get(headers={"Host": "[::1]:1"}).json()["name"] == "one"
-    assert door.get(auth=("two", door.password)).json()["name"] == "two"
-    assert door.get(auth=("one", "wrong")).status_code == 401
-    assert door.get(headers={"Host": "localhost.rebound.example"}).status_code == 401
-    assert door.get(headers={"X-Forwarded-For": "192.0.2.1"}).status_code == 401
-    assert door.get(headers={"Sec-Fetch-Site": "cross-site"}).status_code == 403
-    assert door.get("/?scope=admin").status_code == 403
+def test_anonymous_access_is_for_direct_requests_to_localhost(open_listener):
+    listener = open_listener('auth.anonymous = "one"')
+    assert listener.get().json()["name"] == listener.get(headers={"Host": "[::1]:1"}).json()["name"] == "one"
+    assert listener.get(auth=("two", listener.password)).json()["name"] == "two"
+    assert listener.get(auth=("one", "wrong")).status_code == 401
+    assert listener.get(headers={"Host": "localhost.rebound.example"}).status_code == 401
+    assert listener.get(headers={"X-Forwarded-For": "192.0.2.1"}).status_code == 401
+    assert listener.get(headers={"Sec-Fetch-Site": "cross-site"}).status_code == 403
+    assert listener.get("/?scope=admin").status_code == 403
 
 
 async def test_anonymous_access_needs_an_account_that_exists(tmp_path):
-    gate = Authenticator(settings_from('auth.anonymous = "onne"'), Home(tmp_path))
-    gate.accounts.add("one", "secret")
+    authenticator = Authenticator(settings_from('auth.anonymous = "onne"'), Home(tmp_path))
+    authenticator.accounts.add("one", "secret")
     with pytest.raises(Misconfigured, match=r"anonymous.*Did you mean 'one'"):
-        await gate.start()
-    await gate.close()
+        await authenticator.start()
+    await authenticator.close()
 
 
 @pytest.mark.parametrize(
