@@ -20,7 +20,7 @@ def wrong_setting(key: str, fault: str) -> Misconfigured:
 
 
 class PortSetting(Section):
-    """Is the base of a settings table about one port. A bare name is short for `{ port = NAME }`."""
+    """Names the port that a table of settings is about. A bare name is short for `{ port = NAME }`."""
 
     port: str
 

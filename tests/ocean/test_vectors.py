@@ -67,8 +67,7 @@ def test_ciphertexts(vectors, key, monkeypatch):
     for each in vectors["ecies"]["must_fail"]:
         with pytest.raises(ValueError):
             key.decrypt(crypto.from_hex(each))
-    fresh = crypto.PrivateKey(fixed["ephemeral_private_key"])
-    monkeypatch.setattr(crypto, "PrivateKey", lambda: fresh)
+    monkeypatch.setattr("ecies.keys.private.get_valid_secret", lambda _: fixed["ephemeral_private_key"])
     monkeypatch.setattr(os, "urandom", lambda _: fixed["nonce"])
     assert key.encrypt(fixed["plaintext"]) == fixed["ciphertext"]
 

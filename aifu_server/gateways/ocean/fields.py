@@ -60,7 +60,7 @@ Object = Annotated[dict[str, Any], BeforeValidator(_object)]
 
 
 class Model(BaseModel):
-    """Is the base of Ocean's request models. Null and empty text count as absent."""
+    """Validates the fields of one of Ocean's requests. Null and empty text count as absent."""
 
     model_config = ConfigDict(alias_generator=to_camel, strict=True, frozen=True, defer_build=True)
 

@@ -20,7 +20,7 @@ _PIECE_BYTES = 1 << 14
 
 
 class Body(BaseModel):
-    """Is the base of JSON request bodies. It ignores unknown keys, as the standard requires."""
+    """Validates a JSON request body. It ignores unknown keys, which the standard allows."""
 
     model_config = ConfigDict(extra="ignore", strict=True, allow_inf_nan=False, defer_build=True)
 
