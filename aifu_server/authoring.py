@@ -1,4 +1,4 @@
-"""The names that modules are written with. Only the standard library is imported, to keep this cheap."""
+"""Defines the names that modules are written with. It imports only the standard library, to stay quick to import."""
 
 import functools
 import inspect
@@ -27,18 +27,20 @@ class PortType:
     media: str | None = None
 
 
-class Watch(Protocol):
-    """The engine's view of a running call, wherever it runs."""
+class CurrentCall(Protocol):
+    """Lets a module's code reach the call that is running it, in any placement."""
 
     @property
     def cancelled(self) -> bool: ...
 
-    def note_progress(self, fraction: float) -> None: ...
+    def report_progress(self, fraction: float) -> None: ...
 
-    def note_loading(self, loading: bool) -> None: ...
+    def pause_timeout(self) -> None: ...
+
+    def resume_timeout(self) -> None: ...
 
 
-current_call: ContextVar[Watch | None] = ContextVar("current_call", default=None)
+current_call: ContextVar[CurrentCall | None] = ContextVar("current_call", default=None)
 
 
 class Context:
@@ -60,12 +62,12 @@ class Context:
     def progress(self, fraction: float) -> None:
         """Reports how much of this call is done, from 0 to 1."""
         if self._call is not None:
-            self._call.note_progress(min(1.0, max(0.0, float(fraction))))
+            self._call.report_progress(min(1.0, max(0.0, float(fraction))))
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """The arguments of `@aim`, as written. They are checked when the store is loaded."""
+    """Holds the arguments of `@aim` as they were written. They are checked when the store is loaded."""
 
     name: str | None
     outputs: str | Sequence[str] | None
@@ -116,16 +118,16 @@ def aim(
 
 
 @contextmanager
-def loading() -> Iterator[None]:
-    """Stops the clock of the current call's timeout."""
+def timeout_paused() -> Iterator[None]:
+    """Keeps the time that the block takes from counting toward the current call's timeout."""
     call = current_call.get()
     if call is not None:
-        call.note_loading(True)
+        call.pause_timeout()
     try:
         yield
     finally:
         if call is not None:
-            call.note_loading(False)
+            call.resume_timeout()
 
 
 def shared(load: Code) -> Code:
@@ -140,7 +142,7 @@ def shared(load: Code) -> Code:
     def get(*args: Any, **kwargs: Any) -> Any:
         key = (args, tuple(sorted(kwargs.items())))
         if key not in loaded:
-            with loading(), lock:
+            with timeout_paused(), lock:
                 if key not in loaded:
                     loaded[key] = load(*args, **kwargs)
         return loaded[key]
@@ -158,7 +160,7 @@ def _shared_async(load: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[
     async def get(*args: Any, **kwargs: Any) -> T:
         key = (args, tuple(sorted(kwargs.items())))
         if key not in loaded:
-            with loading():
+            with timeout_paused():
                 # Callers may be on different event loops, which an asyncio lock cannot serve.
                 while not lock.acquire(blocking=False):
                     await asyncio.sleep(0.01)

@@ -6,7 +6,7 @@ from aifu_server.concurrency.futures import resolve
 
 
 class Signal:
-    """Wakes everyone who waits, to look again. Small, because every port of every instance has one."""
+    """Wakes all its waiters when it is fired. It holds no state, so each waiter checks its own condition again."""
 
     __slots__ = ("_waiters",)
 
@@ -18,6 +18,7 @@ class Signal:
             resolve(waiter)
 
     async def wait(self, seconds: float | None = None) -> None:
+        """Waits for the next `fire`, or for at most `seconds`."""
         loop = asyncio.get_running_loop()
         waiter = loop.create_future()
         self._waiters[waiter] = None

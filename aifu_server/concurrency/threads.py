@@ -13,24 +13,24 @@ log = logging.getLogger("aifu.engine")
 
 
 class Mailbox:
-    """Runs callbacks on the loop, in order, from any thread."""
+    """Lets any thread have callbacks run on the loop, in order."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._posted: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
-        self._due = False
+        self._scheduled = False
 
     def post(self, callback: Callable[..., object], *arguments: Any) -> None:
         self._posted.append((callback, arguments))
-        if not self._due:
-            self._due = True
+        if not self._scheduled:
+            self._scheduled = True
             try:
                 self._loop.call_soon_threadsafe(self._deliver)
             except RuntimeError:  # the loop has closed, and an abandoned call has only now returned
                 self._posted.clear()
 
     def _deliver(self) -> None:
-        self._due = False
+        self._scheduled = False
         for _ in range(len(self._posted)):
             callback, arguments = self._posted.popleft()
             try:
@@ -40,34 +40,35 @@ class Mailbox:
 
 
 class Pool:
-    """Threads made on demand, so that blocked calls never delay others. The modules' seats bound their number.
+    """Runs functions in threads that it starts on demand, so that one that blocks never delays the others.
 
-    One thread is woken at a time. Before it starts on a job it wakes the next if more are waiting; that one gets the
-    interpreter only once the first blocks. Quick jobs thus share one wake-up, and slow ones spread out.
+    It wakes one thread at a time. Before that thread runs a function, it wakes another if more are queued, which gets
+    the GIL only once the first blocks. So quick functions share one thread, and slow ones spread over many. The pool
+    has no size limit of its own: callers must bound what they submit.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
-        self._jobs: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
+        self._queue: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
         self._idle: list[threading.Lock] = []
         self._lock = threading.Lock()
         self._waking = False
-        self._due = False
+        self._scheduled = False
 
-    def submit(self, job: Callable[..., object], *arguments: Any) -> None:
-        """Call this on the loop. The job must not raise."""
-        self._jobs.append((job, arguments))
-        if not self._due:
-            self._due = True
+    def submit(self, function: Callable[..., object], *arguments: Any) -> None:
+        """Queues a function, which must not raise. Call this on the loop."""
+        self._queue.append((function, arguments))
+        if not self._scheduled:
+            self._scheduled = True
             self._loop.call_soon(self._start)
 
     def _start(self) -> None:
-        self._due = False
+        self._scheduled = False
         self._wake()
 
     def _wake(self) -> None:
         with self._lock:
-            if self._waking or not self._jobs:
+            if self._waking or not self._queue:
                 return
             self._waking = True
             if self._idle:
@@ -80,30 +81,30 @@ class Pool:
             log.error("No more threads can be started, so calls wait for a running one to end")
 
     def _work(self) -> None:
-        bell = threading.Lock()
-        bell.acquire()
-        jobs = self._jobs
+        wakeup = threading.Lock()  # it is held while this thread sleeps, and released to wake it
+        wakeup.acquire()
+        queue = self._queue
         while True:
             self._waking = False
             self._drain()
             with self._lock:
-                if jobs and not self._waking:
+                if queue and not self._waking:
                     continue
-                self._idle.append(bell)
-            if not bell.acquire(timeout=_IDLE_SECONDS):
+                self._idle.append(wakeup)
+            if not wakeup.acquire(timeout=_IDLE_SECONDS):
                 with self._lock:
-                    if bell in self._idle:
-                        self._idle.remove(bell)
+                    if wakeup in self._idle:
+                        self._idle.remove(wakeup)
                         return
-                bell.acquire()
+                wakeup.acquire()
 
     def _drain(self) -> None:
-        jobs = self._jobs
+        queue = self._queue
         while True:
             try:
-                job, arguments = jobs.popleft()
+                function, arguments = queue.popleft()
             except IndexError:
                 return
-            if jobs and not self._waking:
+            if queue and not self._waking:
                 self._wake()
-            job(*arguments)
+            function(*arguments)

@@ -9,7 +9,7 @@ VALUES = pytest.mark.parametrize("value", [TEXT, {"text": TEXT}, [TEXT], {"a": [
 
 @VALUES
 def test_a_stream_that_waits_whole_is_bounded_by_all_that_its_items_hold(value):
-    pipe = Pipe(1, elastic_bytes=100_000)
+    pipe = Pipe(1, buffer_bytes=100_000)
     for index in range(3):
         pipe.put((index,), value)
     with pytest.raises(TooLarge, match="queue_bytes"):
@@ -18,7 +18,7 @@ def test_a_stream_that_waits_whole_is_bounded_by_all_that_its_items_hold(value):
 
 @VALUES
 async def test_an_item_that_is_taken_gives_its_room_back(value):
-    pipe = Pipe(1, elastic_bytes=40_000)
+    pipe = Pipe(1, buffer_bytes=40_000)
     for index in range(10):
         pipe.put((index,), value)
         assert await pipe.get() == ((index,), value)

@@ -98,7 +98,7 @@ def test_one_bad_item_in_a_batch_fails_alone(anywhere, gate, bad, status):
     assert [answers[index].json()[0] for index in (0, 2, 3)] == ["a", "c", "d"]
 
 
-def test_a_shared_model_loads_once_and_off_the_clock(anywhere, gate):
+def test_a_shared_model_loads_once_and_outside_the_timeout(anywhere, gate):
     loads = gate()
     instance = anywhere.instance("brief")
     for _ in range(3):

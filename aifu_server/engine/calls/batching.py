@@ -1,109 +1,144 @@
-"""Joins the calls that wait for a module into batches. A lone call never waits for company."""
+"""Joins the calls that wait for a module into batches. No call is delayed in order to fill a batch."""
 
 import asyncio
 from collections import deque
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from aifu_server.engine.calls.call import Call, Nobody
-from aifu_server.engine.calls.invoker import Outcome
+from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
+from aifu_server.engine.calls.call import Call, NoOwner
+from aifu_server.engine.calls.placements.base import Placement
 from aifu_server.logs import request_id
-from aifu_server.model.errors import AifuError, ModuleFailed, ModuleRejected
-
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
-
-Member = tuple[Call, "asyncio.Future[Outcome | None]"]
-"""A call and its answer, which is None if its instance was paused before its turn came."""
+from aifu_server.model.errors import AifuError, ModuleFailed, ModuleRejected, ModuleTimedOut
 
 
-class _Batch(Nobody):
-    def __init__(self, members: list[Member]) -> None:
+class _Member(NamedTuple):
+    call: Call
+    outcome: "asyncio.Future[Outcome | None]"
+    """Gets None if the call must queue again, because its instance was paused."""
+
+
+class _Batch(NoOwner):
+    """Owns the one call that serves all members, and passes its reports on to their owners."""
+
+    def __init__(self, members: list[_Member]) -> None:
         self._members = members
-        self.exchanges = [exchange for call, _ in members for exchange in call.client.exchanges]
+        self.exchanges = [exchange for member in members for exchange in member.call.owner.exchanges]
+        self.seconds: float | None = None
+        """How long the call ran, if it failed."""
 
     @property
     def cancelled(self) -> bool:  # type: ignore[override]
-        return all(answer.done() for _, answer in self._members)
+        return all(member.outcome.done() for member in self._members)
 
-    def note_progress(self, label: str, fraction: float) -> None:
-        for call, _ in self._members:
-            call.note_progress(fraction)
+    def report_progress(self, label: str, fraction: float) -> None:
+        for member in self._members:
+            member.call.report_progress(fraction)
 
-    def note_usage(self, label: str, seconds: float, failed: bool) -> None:
-        for call, _ in self._members:
-            call.client.note_usage(call.label, seconds, failed and len(self._members) == 1)
+    def record_call(self, label: str, seconds: float, failed: bool) -> None:
+        if failed:
+            self.seconds = seconds  # whether the members fail with it is not known yet
+        else:
+            _record(self._members, seconds, failed=False)
 
 
 class Batcher:
-    def __init__(self, module: "Module", size: int) -> None:
-        self._module = module
+    """Queues a module's calls, and runs as many as fit in a batch whenever a slot comes free.
+
+    A batch that fails is bisected, so that only the items at fault fail. All those calls share one timeout, and once it
+    has run out, every item that has no outcome yet fails with it.
+    """
+
+    def __init__(self, placement: Placement, size: int) -> None:
+        self._placement = placement
+        self._module = placement.module
         self._size = size
-        self._waiting: deque[Member] = deque()
+        self._waiting: deque[_Member] = deque()
         self._forming = False
 
     @property
     def waiting(self) -> int:
-        return sum(not answer.done() for _, answer in self._waiting)
+        return sum(not member.outcome.done() for member in self._waiting)
 
     async def call(self, call: Call) -> Outcome:
         runtime = self._module.runtime
         while True:
-            await call.client.unpaused()
-            answer: asyncio.Future[Outcome | None] = runtime.loop.create_future()
-            self._waiting.append((call, answer))
+            await call.owner.unpaused()
+            member = _Member(call, runtime.loop.create_future())
+            self._waiting.append(member)
             if not self._forming:
                 self._forming = True
                 runtime.tasks.spawn(self._form())
-            if (outcome := await answer) is not None:
+            if (outcome := await member.outcome) is not None:
                 return outcome
 
     async def _form(self) -> None:
-        """Takes whatever is waiting at the moment a seat comes free."""
+        """Waits for a slot, and runs the calls that are waiting at that moment as one batch."""
+        tasks = self._module.runtime.tasks
         try:
-            slot = await self._module.slots.wait()
-            members: list[Member] = []
+            slot = await self._module.slots.acquire()
+            members: list[_Member] = []
             while self._waiting and len(members) < self._size:
-                members += _awake([self._waiting.popleft()])
+                members += _runnable([self._waiting.popleft()])
         finally:
-            self._forming = bool(self._waiting) and not self._module.runtime.tasks.closing
+            self._forming = bool(self._waiting) and not tasks.closing
         if self._forming:
-            self._module.runtime.tasks.spawn(self._form())
+            tasks.spawn(self._form())
         task = asyncio.current_task()
         assert task is not None
 
-        def give_up(left: "asyncio.Future[Outcome | None]") -> None:
-            if left.cancelled() and all(answer.done() for _, answer in members):
-                task.cancel()  # nobody waits for this batch any more
+        def cancel_if_unwanted(outcome: "asyncio.Future[Outcome | None]") -> None:
+            if outcome.cancelled() and all(member.outcome.done() for member in members):
+                task.cancel()
 
-        for _, answer in members:
-            answer.add_done_callback(give_up)
-        await self._run(members, slot)
+        for member in members:
+            member.outcome.add_done_callback(cancel_if_unwanted)
+        await self._run(members, slot, self._module.timeout)
 
-    async def _run(self, members: list[Member], slot: int) -> None:
+    async def _run(self, members: list[_Member], slot: int, seconds_left: float) -> float:
+        """Gives each member its outcome within that much running time, and returns how much of it is left."""
         module = self._module
         if not members:
-            module.slots.give(slot)
-            return
-        rows = [call.job[0] for call, _ in members]
+            module.slots.release(slot)
+            return seconds_left
         batch = _Batch(members)
         request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
-        joined = Call(module, batch, module.name, (rows, None, None))
-        joined.onward = frozenset.intersection(*(call.onward for call, _ in members))
-        outcome = await module.placement.run(joined, slot)
-        if isinstance(outcome, ModuleRejected | ModuleFailed) and len(members) > 1:
-            # Halving finds the item at fault in a few calls, and the others get their own results.
-            for half in (members[: len(members) // 2], members[len(members) // 2 :]):
-                slot = await module.slots.wait()
-                await self._run(_awake(half), slot)
-            return
-        results = [outcome] * len(members) if isinstance(outcome, AifuError) else outcome[0]
-        for (_, answer), result in zip(members, results, strict=True):
-            if not answer.done():
-                answer.set_result(result if isinstance(result, AifuError) else (result, None))
+        call = Call(module, batch, module.name, Arguments([member.call.arguments.inputs for member in members]))
+        call.remote_outputs = frozenset.intersection(*(member.call.remote_outputs for member in members))
+        call.seconds_used = module.timeout - seconds_left
+        outcome = await self._placement.run(call, slot)
+        timed_out = isinstance(outcome, ModuleTimedOut)
+        seconds_left = 0 if timed_out else min(seconds_left, call.seconds_left)
+        bisect = len(members) > 1 and isinstance(outcome, ModuleRejected | ModuleFailed) and not timed_out
+        if batch.seconds is not None:
+            _record(members, batch.seconds, failed=isinstance(outcome, AifuError) and not bisect)
+        if not bisect:
+            _resolve(members, outcome)
+            return seconds_left
+        for half in (members[: len(members) // 2], members[len(members) // 2 :]):
+            if seconds_left > 0:
+                slot = await module.slots.acquire()
+                seconds_left = await self._run(_runnable(half), slot, seconds_left)
+            else:
+                _record(half, 0, failed=True)
+                _resolve(half, call.timeout_error())
+        return seconds_left
 
 
-def _awake(members: list[Member]) -> list[Member]:
-    for call, answer in members:
-        if call.client.paused and not answer.done():
-            answer.set_result(None)
-    return [member for member in members if not member[1].done()]
+def _runnable(members: list[_Member]) -> list[_Member]:
+    """Sends the members whose instance is paused back to the queue, and returns those that still wait."""
+    for call, outcome in members:
+        if call.owner.paused and not outcome.done():
+            outcome.set_result(None)
+    return [member for member in members if not member.outcome.done()]
+
+
+def _record(members: list[_Member], seconds: float, failed: bool) -> None:
+    for call, _ in members:
+        call.owner.record_call(call.label, seconds, failed)
+
+
+def _resolve(members: list[_Member], outcome: Outcome) -> None:
+    rows = [outcome] * len(members) if isinstance(outcome, AifuError) else outcome.outputs
+    for member, row in zip(members, rows, strict=True):
+        if not member.outcome.done():
+            member.outcome.set_result(row if isinstance(row, AifuError) else Result(row))

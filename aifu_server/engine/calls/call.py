@@ -1,28 +1,25 @@
-"""One call of one module: its seat, its clock, and its line to the exchange that it serves."""
+"""Tracks one call of one module: its slot, its deadline and its streams."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from math import inf
-from time import monotonic
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-from aifu_server.engine.calls.invoker import Job, Order, Outcome
-from aifu_server.model.calls import CallReport
+from aifu_server.engine.calls.arguments import STOP, Arguments, Outcome, Stop
+from aifu_server.engine.calls.base import BaseModule
+from aifu_server.engine.calls.events import CallEvents
+from aifu_server.model.calls import CallReport, TracedExchange
 from aifu_server.model.errors import AifuError, ModuleTimedOut
 
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
-    from aifu_server.engine.dataflow.exchange import Exchange
-
 _MOST_SUSPENDED = 1024
-"""Each suspended call keeps a thread. Past this many of one module, they keep their seats too."""
+"""Each suspended call occupies a thread. Past this many of one module, they do not release their slots."""
 
 
-class Client(Protocol):
-    """Whom a call works for: an exchange, or all the exchanges in a batch."""
+class CallOwner(Protocol):
+    """Waits for a call's outcome. It is an exchange, or a batch that stands for several."""
 
     @property
-    def exchanges(self) -> "Sequence[Exchange]": ...
+    def exchanges(self) -> Sequence[TracedExchange]: ...
 
     @property
     def cancelled(self) -> bool: ...
@@ -32,16 +29,33 @@ class Client(Protocol):
 
     async def unpaused(self) -> None: ...
 
-    def note_progress(self, label: str, fraction: float) -> None: ...
+    def report_progress(self, label: str, fraction: float) -> None: ...
 
-    def note_usage(self, label: str, seconds: float, failed: bool) -> None: ...
+    def record_call(self, label: str, seconds: float, failed: bool) -> None: ...
+
+
+class NoOwner:
+    """Owns a call that no exchange waits for."""
+
+    exchanges: Sequence[TracedExchange] = ()
+    cancelled = False
+    paused = False
+
+    async def unpaused(self) -> None:
+        await asyncio.sleep(0)
+
+    def report_progress(self, label: str, fraction: float) -> None:
+        pass
+
+    def record_call(self, label: str, seconds: float, failed: bool) -> None:
+        pass
 
 
 class Streams(Protocol):
-    """Where a generator's items go and an iterator input's come from."""
+    """Takes the items that a call yields, and supplies the items of its iterator inputs."""
 
     def offer(self, outputs: Sequence[Any]) -> bool:
-        """Takes the item. False if the generator should wait for `room`."""
+        """Takes the item, and returns False if the generator should now wait for `room`."""
 
     async def room(self) -> None: ...
 
@@ -53,150 +67,159 @@ class Streams(Protocol):
     async def next(self, port: int) -> Any: ...
 
 
+class Runner(Protocol):
+    """The part of a placement that its running calls use."""
+
+    has_workers: bool
+
+    def expire(self, call: "Call") -> None: ...
+
+
 class Call:
-    # What few calls change lives on the class, so that making one costs little.
+    """Follows one call from its wait for a slot to its end. The placement calls `begin` and `end`."""
+
+    # Set once the placement has the call:
+    placement: Runner
+    events: CallEvents
+    """Only off the loop."""
+    task: "asyncio.Task[Any]"
+    """Only on the loop."""
+
+    # Defaults that few calls change are on the class, so that making a call costs little.
     on_loop = True
     streams: Streams | None = None
-    onward: frozenset[int] = frozenset()
-    """The outputs that only modules on the cluster take, so that their values may stay there."""
+    continuation: "Callable[[Call, Outcome], Outcome | None] | None" = None
+    """Runs the rest of a chain in the pool thread that has just ended this call. See `dataflow/chaining.py`."""
+    remote_outputs: frozenset[int] = frozenset()
+    """The outputs that only modules on the Ray cluster take, so that their values may stay there."""
     stopped = False
-    """It was told to stop: nobody reads on, or the stream that it reads has failed."""
+    """True if it was told to stop, because nobody reads its stream or the stream that it reads has failed."""
     suspended = 0
-    _left = 0.0
-    _stops = 0
-    _lent: int | None = None
+    """How many of its `emit` and `pull` are waiting."""
+    seconds_used = 0.0
+    """How much of the timeout is gone before it begins. The calls that bisect a batch share one timeout."""
+    _seconds_left = 0.0
+    _pauses = 0
+    _released_slot: int | None = None
 
-    def __init__(self, module: "Module", client: Client, label: str, job: Job) -> None:
+    def __init__(self, module: BaseModule, owner: CallOwner, label: str, arguments: Arguments) -> None:
         self.module = module
-        self.client = client
+        self.owner = owner
         self.label = label
-        self.job = job
-        self.follow: Callable[[Call, Outcome], Call | None] | None = None
-        """Given this call's outcome, begins the next call of a chain, which the same thread then runs."""
+        self.arguments = arguments
         self.slot: int | None = None
         self.began = 0.0
         self.deadline = inf
         self.expired = False
         self.withdrawn = False
-        """Its caller has left, but the code may still be running."""
-        self.handle: Any = None
-        """The placement's own."""
+        """True once the task that awaited it was cancelled. The code may still be running."""
 
     @property
     def cancelled(self) -> bool:
-        return self.expired or self.withdrawn or self.client.cancelled
+        return self.expired or self.withdrawn or self.owner.cancelled
 
-    def begin(self, slot: int | None) -> None:
+    def begin(self, placement: Runner, slot: int | None) -> None:
+        """Starts the timeout. Any thread may call this."""
         module, runtime = self.module, self.module.runtime
+        self.placement = placement
         self.slot = slot
-        self.began = began = monotonic()
-        self.deadline = began + module.timeout
+        self.began = began = runtime.now()
+        self.deadline = began + module.timeout - self.seconds_used
         runtime.running.add(self)
-        if not runtime.watching:
-            runtime.mailbox.post(runtime.watch)  # a chain's next call begins in a thread
+        if not runtime.watchdog.ticking:
+            runtime.mailbox.post(runtime.watchdog.start)
 
     def end(self, error: AifuError | None) -> bool:
-        """Frees the seat and counts the call. A thread and the clock may race to do it: True for the winner."""
-        module = self.module
+        """Releases the slot and counts the call. Its thread and the watchdog may both try; only the first gets True."""
+        module, runtime = self.module, self.module.runtime
         try:
-            module.runtime.running.remove(self)
+            runtime.running.remove(self)
         except KeyError:
             return False
-        seconds = monotonic() - self.began
+        seconds = runtime.now() - self.began
         if self.slot is not None:
-            module.slots.give(self.slot)
-        if self.job[0] is not None:
+            module.slots.release(self.slot)
+        if not self.arguments.close:
             failed = error is not None and (self.expired or not (self.cancelled or self.stopped))
             module.stats.add(seconds, failed)
-            self.client.note_usage(self.label, seconds, failed)
-            if module.runtime.observer:
+            self.owner.record_call(self.label, seconds, failed)
+            if runtime.observer:
                 cancelled = (self.cancelled or self.stopped) and not self.expired
                 batched = bool(module.options.batch)
-                module.runtime.observer(
-                    CallReport(module.name, seconds, error, cancelled, batched, self.client.exchanges)
-                )
+                runtime.observer(CallReport(module.name, seconds, error, cancelled, batched, self.owner.exchanges))
         return True
 
     def expire(self) -> None:
         if not self.expired:
             self.expired = True
-            self.module.placement.expire(self)
+            self.placement.expire(self)
 
-    def hasten(self, seconds: float) -> None:
-        """Leaves it at most this much more time, loading aside."""
-        if self._stops:
-            self._left = min(self._left, seconds)
-        else:
-            self.deadline = min(self.deadline, monotonic() + seconds)
-
-    def timed_out(self) -> ModuleTimedOut:
+    def timeout_error(self) -> ModuleTimedOut:
         name, seconds = self.module.name, self.module.timeout
         return ModuleTimedOut(f"It did not finish within {seconds:g} s. To allow more, set [modules.{name}] timeout.")
 
-    def note_progress(self, fraction: float) -> None:
-        self.client.note_progress(self.label, fraction)
+    @property
+    def seconds_left(self) -> float:
+        return self._seconds_left if self._pauses else self.deadline - self.module.runtime.now()
 
-    def note_loading(self, loading: bool) -> None:
-        """Stops or restarts the clock. Stops nest."""
-        self._stops += 1 if loading else -1
-        if loading and self._stops == 1:
-            self._left = self.deadline - monotonic()
-            if self._left > 0:  # else it is late already, and on the loop it can be caught only while it waits
+    def shorten_timeout(self, seconds: float) -> None:
+        """Leaves the call at most this much more time, not counting any while its timeout is paused."""
+        if self._pauses:
+            self._seconds_left = min(self._seconds_left, seconds)
+        else:
+            self.deadline = min(self.deadline, self.module.runtime.now() + seconds)
+
+    def pause_timeout(self) -> None:
+        """Stops the timeout from running until `resume_timeout`. Pauses nest."""
+        self._pauses += 1
+        if self._pauses == 1:
+            self._seconds_left = self.deadline - self.module.runtime.now()
+            # A late call keeps its deadline: on the loop, the watchdog can catch it only while it waits.
+            if self._seconds_left > 0:
                 self.deadline = inf
-        elif not self._stops:
-            self.deadline = monotonic() + self._left
 
-    async def emit(self, outputs: Sequence[Any]) -> Order | None:
+    def resume_timeout(self) -> None:
+        self._pauses -= 1
+        if not self._pauses:
+            self.deadline = self.module.runtime.now() + self._seconds_left
+
+    def report_progress(self, fraction: float) -> None:
+        self.owner.report_progress(self.label, fraction)
+
+    async def emit(self, outputs: Sequence[Any]) -> Stop | None:
         assert self.streams is not None
-        if not self.streams.offer(outputs) or self.client.paused:
-            await self._aside(self.streams.room())
+        if not self.streams.offer(outputs) or self.owner.paused:
+            await self._suspend(self.streams.room())
         self.stopped = not self.streams.wanted
-        return Order.STOP if self.stopped else None
+        return STOP if self.stopped else None
 
     async def pull(self, port: int) -> Any:
         assert self.streams is not None
         item = self.streams.next(port)
-        value = await (item if self.streams.ready(port) else self._aside(item))
-        self.stopped = value is Order.STOP
+        value = await (item if self.streams.ready(port) else self._suspend(item))
+        self.stopped = value is STOP
         return value
 
-    async def _aside(self, waiting: Awaitable[Any]) -> Any:
-        """Waits with the clock stopped and the seat lent out: what is awaited may need this very module."""
+    async def _suspend(self, waiting: Awaitable[Any]) -> Any:
+        """Waits with the timeout paused and the slot released, since what it waits for may need this same module."""
         module = self.module
         if self.slot is not None and module.suspended < _MOST_SUSPENDED:
-            self._lent, self.slot = self.slot, None
-            module.slots.give(self._lent)
+            self._released_slot, self.slot = self.slot, None
+            module.slots.release(self._released_slot)
         self.suspended += 1
         module.suspended += 1
-        self.note_loading(True)
+        self.pause_timeout()
         try:
             result = await waiting
-            await self.client.unpaused()
+            await self.owner.unpaused()
             if self.slot is None and self.suspended == 1:
-                slot = await module.slots.wait(self._lent if module.placement.has_workers else None)
+                slot = await module.slots.acquire(self._released_slot if self.placement.has_workers else None)
                 if self in module.runtime.running:
                     self.slot = slot
                 else:  # its worker died meanwhile
-                    module.slots.give(slot)
+                    module.slots.release(slot)
             return result
         finally:
             self.suspended -= 1
             module.suspended -= 1
-            self.note_loading(False)
-
-
-class Nobody:
-    """The client of a call that no exchange awaits."""
-
-    exchanges: "Sequence[Exchange]" = ()
-    cancelled = False
-    paused = False
-
-    async def unpaused(self) -> None:
-        await asyncio.sleep(0)
-
-    def note_progress(self, label: str, fraction: float) -> None:
-        pass
-
-    def note_usage(self, label: str, seconds: float, failed: bool) -> None:
-        pass
+            self.resume_timeout()

@@ -1,4 +1,4 @@
-"""Calls a module's code. The same host serves on the loop, in a thread and in another process."""
+"""Calls a module's code, in the same way on the loop, in a thread and in a worker."""
 
 import asyncio
 import copy
@@ -9,10 +9,10 @@ import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, suppress
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any, Protocol, TypeVar
 
-from aifu_server.authoring import Context, Reject, Watch, current_call, loading
+from aifu_server.authoring import Context, CurrentCall, Reject, current_call, timeout_paused
+from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
 from aifu_server.engine.loading.bindings.core import BadResult
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
@@ -20,39 +20,27 @@ from aifu_server.model.errors import AifuError, Misconfigured, ModuleFailed, Mod
 
 T = TypeVar("T")
 
-Job = tuple[Sequence[Any] | None, str | None, bytes | None]
-"""Plain input values (rows of them for a batch; None to close the object), the object's key, and its saved state."""
-
-Outcome = tuple[Sequence[Any], bytes | None] | AifuError
-"""Plain output values (for a batch, a row or an error for each item) and the new saved state; or what went wrong."""
-
-UNSAVED = b""
-"""The saved state of a class that is no dataclass. It says only that its object exists."""
-
-
-class Order(Enum):
-    STOP = "stop"
-
 
 class Aborted(BaseException):
-    """Unwinds a module whose result nobody needs. Not an `Exception`, so that the module does not swallow it."""
+    """Unwinds a module whose result nobody needs. It is no `Exception`, so that the module does not swallow it."""
 
 
-class Link(Watch, Protocol):
-    """A running call's line to the engine. Off the loop, these coroutines block and never suspend."""
+class CallHandle(CurrentCall, Protocol):
+    """Lets running code reach the engine. Off the loop, its coroutines block and never suspend."""
 
     on_loop: bool
 
-    async def emit(self, outputs: Sequence[Any]) -> Order | None: ...
+    async def emit(self, outputs: Sequence[Any]) -> Stop | None: ...
 
     async def pull(self, port: int) -> Any:
-        """The next item of an iterator input; None at its end; or `Order.STOP`."""
+        """Returns the next item of an iterator input, None at its end, or `STOP`."""
 
 
 @dataclass(slots=True)
-class _Held:
+class _CachedObject:
     object: Any
-    fresh: bytes
+    initial: bytes
+    """The saved fields of the object when it was new."""
     state: bytes | None
     """What the object's fields hold. None once a call has begun to change them."""
 
@@ -60,7 +48,7 @@ class _Held:
 _threads = threading.local()
 
 
-def complete(coroutine: Coroutine[Any, Any, T]) -> T:
+def _run_unsuspended(coroutine: Coroutine[Any, Any, T]) -> T:
     """Runs a coroutine that never suspends."""
     try:
         coroutine.send(None)
@@ -70,59 +58,61 @@ def complete(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 class Invoker:
+    """Converts a call's inputs, runs the code and checks its results. For a class, it caches each instance's object."""
+
     def __init__(self, spec: ModuleSpec, settings: Mapping[str, Any]) -> None:
         self.spec = spec
         self.name = spec.signature.name
         self._settings = settings
         self._log = logging.getLogger(f"aifu.module.{self.name}")
         self._iterators = [index for index, port in enumerate(spec.signature.inputs) if port.stream]
-        self._objects: dict[str, _Held] = {}
+        self._objects: dict[str, _CachedObject] = {}
         self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
 
-    def serve_blocking(self, job: Job, link: Link) -> Outcome:
-        """`serve` for a thread that has no event loop running."""
-        if not self._awaits or (job[0] is not None and not self.spec.is_async):
-            return complete(self.serve(job, link))
+    def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
+        """Does what `invoke` does, in a thread that has no event loop running."""
+        if not self._awaits or not (arguments.close or self.spec.is_async):
+            return _run_unsuspended(self.invoke(arguments, handle))
         if not hasattr(_threads, "loop"):
             _threads.loop = _OwnLoop()
         loop: asyncio.AbstractEventLoop = _threads.loop.loop
-        return loop.run_until_complete(self.serve(job, link))
+        return loop.run_until_complete(self.invoke(arguments, handle))
 
-    async def serve(self, job: Job, link: Link) -> Outcome:
-        """Raises only the cancellation of its own task."""
-        values, key, state = job
+    async def invoke(self, arguments: Arguments, handle: CallHandle) -> Outcome:
+        """Runs one call, and returns any failure as an error. It raises only if its own task is cancelled."""
+        values, key = arguments.inputs, arguments.object_key
         spec = self.spec
-        token = current_call.set(link)
+        token = current_call.set(handle)
         try:
-            if values is None:
-                return await self._close(key or "", state)
-            held = None if key is None else self._hold(key, state)
+            if arguments.close:
+                return await self._close(key or "", arguments.state)
+            cached = None if key is None else self._restore(key, arguments.state)
             if self._iterators:
-                values = await self._with_iterators(values, link)
-            arguments = spec.batch_arguments(values) if spec.batched else spec.arguments(values)
+                values = await self._with_iterators(values, handle)
+            keywords = spec.batch_arguments(values) if spec.batched else spec.arguments(values)
             if spec.context:
-                arguments[spec.context] = self._context()
-            returned = (spec.code if held is None else held.object)(**arguments)
+                keywords[spec.context] = self._context()
+            returned = (spec.code if cached is None else cached.object)(**keywords)
             outputs: Sequence[Any] = ()
             if spec.signature.generator:
-                await self._stream(returned, link)
+                await self._stream(returned, handle)
             else:
                 if spec.is_async:
                     returned = await returned
                 outputs = self._rows(returned, len(values)) if spec.batched else spec.results(returned)
-            if held is None:
-                return outputs, None
-            held.state = self._save(held.object)
-            return outputs, held.state
+            if cached is None:
+                return Result(outputs)
+            cached.state = self._save(cached.object)
+            return Result(outputs, cached.state)
         except BaseException as error:  # sys.exit() in a module must not end the server
-            if isinstance(error, asyncio.CancelledError) and link.on_loop and _cancelling():
+            if isinstance(error, asyncio.CancelledError) and handle.on_loop and _cancelling():
                 raise
             return self._explain(error)
         finally:
             current_call.reset(token)
 
-    def misfit(self, state: bytes) -> str | None:
-        """Why today's code cannot take this saved state, if it cannot."""
+    def incompatibility(self, state: bytes) -> str | None:
+        """Returns why the present code cannot take this saved state, or None if it can."""
         if self.spec.saved_fields is None:
             return "it is no longer a dataclass"
         try:
@@ -136,7 +126,7 @@ class Invoker:
 
     def _explain(self, error: BaseException) -> AifuError:
         if isinstance(error, Reject):
-            return ModuleRejected(str(error) or "The input was rejected.", **_traits(error))
+            return ModuleRejected(str(error) or "The input was rejected.", **_exception_fields(error))
         if isinstance(error, Aborted):
             return ModuleFailed("It was cancelled.")
         if isinstance(error, _StateLost):
@@ -148,64 +138,64 @@ class Invoker:
         kind = type(error).__name__
         vague = f"It raised {kind}; the server's log has the details."
         detail = error.detail if isinstance(error, Misconfigured) else vague
-        # With its request's id, since another request may read this.
-        return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_traits(error))
+        # The error carries its request's id, because a later request may be the one that reads it.
+        return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_exception_fields(error))
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         rows = self.spec.batch_results(returned, count)
         return [self._explain(row) if isinstance(row, BadResult) else row for row in rows]
 
-    async def _stream(self, items: Any, link: Link) -> None:
+    async def _stream(self, items: Any, handle: CallHandle) -> None:
         results = self.spec.results
         if self.spec.is_async:
             async with aclosing(items):
                 async for item in items:
-                    _obey(await link.emit(results(item)))
+                    _unless_stopped(await handle.emit(results(item)))
         else:
             with closing(items):
                 for item in items:
-                    _obey(await link.emit(results(item)))
+                    _unless_stopped(await handle.emit(results(item)))
 
-    async def _with_iterators(self, values: Sequence[Any], link: Link) -> list[Any]:
+    async def _with_iterators(self, values: Sequence[Any], handle: CallHandle) -> list[Any]:
         values = list(values)
         for port in self._iterators:
             if values[port] is None:
                 continue
             if self.spec.is_async:
-                values[port] = self._items(port, link)
-            elif link.on_loop:  # plain code on the loop cannot wait for an item
-                values[port] = iter([item async for item in self._items(port, link)])
+                values[port] = self._items(port, handle)
+            elif handle.on_loop:  # plain code on the loop cannot wait for an item
+                values[port] = iter([item async for item in self._items(port, handle)])
             else:
-                values[port] = self._blocking_items(port, link)
+                values[port] = self._blocking_items(port, handle)
         return values
 
-    def _items(self, port: int, link: Link) -> AsyncIterator[Any]:
-        return _Items(link, port, self.spec.input_bindings[port].to_python)
+    def _items(self, port: int, handle: CallHandle) -> AsyncIterator[Any]:
+        return _Items(handle, port, self.spec.input_bindings[port].to_python)
 
-    def _blocking_items(self, port: int, link: Link) -> Iterator[Any]:
-        while (item := _obey(complete(link.pull(port)))) is not None:
+    def _blocking_items(self, port: int, handle: CallHandle) -> Iterator[Any]:
+        while (item := _unless_stopped(_run_unsuspended(handle.pull(port)))) is not None:
             yield self.spec.input_bindings[port].to_python(item)
 
-    def _hold(self, key: str, state: bytes | None) -> _Held:
-        """The object of one instance, with its fields as `state` says. This is also how a failure is undone."""
+    def _restore(self, key: str, state: bytes | None) -> _CachedObject:
+        """Returns an instance's object with its fields set to `state`, which also undoes a failed call."""
         spec = self.spec
-        held = self._objects.get(key)
-        if held is None:
+        cached = self._objects.get(key)
+        if cached is None:
             if state == UNSAVED:
                 raise _StateLost
-            with loading():
+            with timeout_paused():
                 made = spec.code(**({spec.init_context: self._context()} if spec.init_context else {}))
-            fresh = self._save(made)
-            held = _Held(made, fresh, fresh)
-        wanted = held.fresh if state is None else state
-        if spec.saved_fields is not None and held.state != wanted:
+            initial = self._save(made)
+            cached = _CachedObject(made, initial, initial)
+        wanted = cached.initial if state is None else state
+        if spec.saved_fields is not None and cached.state != wanted:
             # A copy, because an abandoned thread may still be changing the original.
-            held = _Held(copy.copy(held.object), held.fresh, wanted)
-            for name, value in (pickle.loads(held.fresh) | pickle.loads(wanted)).items():
-                object.__setattr__(held.object, name, value)
-        self._objects[key] = held
-        held.state = None
-        return held
+            cached = _CachedObject(copy.copy(cached.object), cached.initial, wanted)
+            for name, value in (pickle.loads(cached.initial) | pickle.loads(wanted)).items():
+                object.__setattr__(cached.object, name, value)
+        self._objects[key] = cached
+        cached.state = None
+        return cached
 
     def _save(self, made: Any) -> bytes:
         names = self.spec.saved_fields
@@ -221,16 +211,16 @@ class Invoker:
 
     async def _close(self, key: str, state: bytes | None) -> Outcome:
         if hasattr(self.spec.code, "close") and (state or key in self._objects):
-            made = self._hold(key, state).object
+            made = self._restore(key, state).object
             del self._objects[key]
             if inspect.isawaitable(closed := made.close()):
                 await closed
         self._objects.pop(key, None)
-        return (), None
+        return Result(())
 
 
-def _traits(error: BaseException) -> dict[str, Any]:
-    """An exception's classes and its integer attributes, for protocols that have error codes of their own."""
+def _exception_fields(error: BaseException) -> dict[str, Any]:
+    """Returns an exception's classes and integer attributes, for protocols that have their own error codes."""
     numbers = {}
     for name in dir(error):
         with suppress(Exception):  # a property may raise anything
@@ -241,14 +231,14 @@ def _traits(error: BaseException) -> dict[str, Any]:
 
 @dataclass(slots=True)
 class _Items(AsyncIterator[Any]):
-    """No generator, which somebody would have to close when the module stops reading early."""
+    """Iterates over an input. As a generator, it would have to be closed when the module stops reading early."""
 
-    link: Link
+    handle: CallHandle
     port: int
     to_python: Callable[[Any], Any]
 
     async def __anext__(self) -> Any:
-        if (item := _obey(await self.link.pull(self.port))) is None:
+        if (item := _unless_stopped(await self.handle.pull(self.port))) is None:
             raise StopAsyncIteration
         return self.to_python(item)
 
@@ -268,10 +258,10 @@ class _OwnLoop:
             self.loop.close()
 
 
-def _obey(answer: T) -> T:
-    if answer is Order.STOP:
+def _unless_stopped(reply: T) -> T:
+    if reply is STOP:
         raise Aborted
-    return answer
+    return reply
 
 
 def _cancelling() -> bool:

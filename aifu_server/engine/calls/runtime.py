@@ -1,52 +1,33 @@
-"""What all modules of one server share: threads, background tasks and the clock that enforces timeouts."""
+"""Holds what all modules of one server share."""
 
 import asyncio
-import contextvars
 from collections.abc import Callable
 from time import monotonic
-from typing import TYPE_CHECKING
 
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.concurrency.threads import Mailbox, Pool
+from aifu_server.engine.calls.watchdog import Watchdog
 from aifu_server.model.calls import CallReport
 from aifu_server.settings import Settings
 
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.call import Call
-
-
-_TICK_SECONDS = 0.05
-
 
 class Runtime:
+    """Gives modules the settings, the background tasks, the thread pool and the watchdog."""
+
     def __init__(self, settings: Settings, tasks: Tasks) -> None:
         self.tasks = tasks
         self.settings = settings
         self.loop = asyncio.get_running_loop()
+        self.now = tasks.clock.monotonic
         self.mailbox = Mailbox(self.loop)
         self.pool = Pool(self.loop)
-        self.running: set[Call] = set()
+        self.watchdog = Watchdog(tasks.clock)
+        self.running = self.watchdog.running
         self.observer: Callable[[CallReport], None] | None = None
-        """Hears of each finished call and its seconds, on any thread."""
-        self.watching = False
-
-    def watch(self) -> None:
-        """One timer for all calls, which costs less than a timer for each."""
-        if not self.watching:
-            self.watching = True
-            self.loop.call_later(_TICK_SECONDS, self._expire_late_calls, context=contextvars.Context())
-
-    def _expire_late_calls(self) -> None:
-        self.watching = False
-        if self.running:
-            self.watch()
-        now = monotonic()
-        for call in list(self.running):
-            if call.deadline < now:
-                call.expire()
+        """Is called for each finished call, on whichever thread ended it."""
 
     async def drain(self, seconds: float) -> None:
-        """Waits, at most that long, until no call is running."""
+        """Waits, at most that long, until every call has ended or is suspended."""
         deadline = monotonic() + seconds
         await asyncio.sleep(0.01)  # lets calls that are about to begin do so
         while any(not call.suspended for call in list(self.running)) and monotonic() < deadline:

@@ -1,4 +1,4 @@
-"""The two ways in which the engine waits: for a change, and for a free seat."""
+"""Limits how many calls of a module run at once."""
 
 import asyncio
 from collections import deque
@@ -7,24 +7,27 @@ from aifu_server.concurrency.threads import Mailbox
 
 
 class Slots:
-    """One numbered seat for each call of a module that may run at once. `take` and `give` work from any thread."""
+    """A semaphore whose permits are numbered, one for each replica.
+
+    Any thread may call `try_acquire` and `release`; the rest is for the loop. `wanted` asks for one particular slot.
+    """
 
     def __init__(self, count: int, mailbox: Mailbox) -> None:
         self._free = deque(range(count))
         self._waiters: dict[asyncio.Future[int], int | None] = {}
-        self._closed: frozenset[int] = frozenset()
+        self._disabled: frozenset[int] = frozenset()
         self._mailbox = mailbox
 
     @property
     def waiting(self) -> int:
         return len(self._waiters)
 
-    def take(self, wanted: int | None = None) -> int | None:
-        """A seat, if one is free and nobody is waiting."""
+    def try_acquire(self, wanted: int | None = None) -> int | None:
+        """Returns a slot if one is free and nobody is waiting, and otherwise None."""
         return None if self._waiters else self._pick(wanted)
 
-    async def wait(self, wanted: int | None = None) -> int:
-        """First come, first served. Cancelling takes nothing."""
+    async def acquire(self, wanted: int | None = None) -> int:
+        """Waits for a slot, behind those who asked earlier. A caller that is cancelled holds none."""
         waiter: asyncio.Future[int] = asyncio.get_running_loop().create_future()
         self._waiters[waiter] = wanted
         self._hand_out()
@@ -32,25 +35,25 @@ class Slots:
             return await waiter
         except asyncio.CancelledError:
             if not waiter.cancelled() and waiter.done():
-                self.give(waiter.result())
+                self.release(waiter.result())
             raise
         finally:
             self._waiters.pop(waiter, None)
 
-    def give(self, slot: int) -> None:
+    def release(self, slot: int) -> None:
         self._free.append(slot)
         if self._waiters:
             self._mailbox.post(self._hand_out)
 
-    def close(self, slots: frozenset[int]) -> None:
-        """From now on just these seats go to nobody, and whoever wants one of them gets another. On the loop only."""
-        self._closed = slots
+    def disable(self, slots: frozenset[int]) -> None:
+        """Hands out all slots but these from now on. Whoever wants one of these gets another."""
+        self._disabled = slots
         self._hand_out()
 
     def _pick(self, wanted: int | None) -> int | None:
         try:
-            if self._closed and (wanted is None or wanted in self._closed):
-                wanted = next(slot for slot in self._free if slot not in self._closed)
+            if self._disabled and (wanted is None or wanted in self._disabled):
+                wanted = next(slot for slot in self._free if slot not in self._disabled)
             if wanted is None:
                 return self._free.popleft()
             self._free.remove(wanted)

@@ -1,4 +1,4 @@
-"""How much a module has been used."""
+"""Counts a module's calls."""
 
 from bisect import bisect_left
 
@@ -6,6 +6,8 @@ BOUNDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0)
 
 
 class CallStats:
+    """Holds a histogram of the calls' durations, their sum, and the number of failures."""
+
     __slots__ = ("buckets", "failures", "seconds")
 
     def __init__(self) -> None:

@@ -1,37 +1,37 @@
-"""One pass of one set of inputs through a plan."""
+"""Passes one set of inputs through a plan."""
 
 import asyncio
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.pipes import Pipe
+from aifu_server.model.datatypes import DataType
 from aifu_server.model.errors import AifuError
-
-if TYPE_CHECKING:
-    from aifu_server.engine.dataflow.plan import Plan, Step
+from aifu_server.model.graph import Graph
 
 PENDING: Any = object()
-"""In a slot whose value is not known yet. A known one holds a plain value, None for no message, or an error."""
+"""Marks a cell whose value is not known yet. A known cell holds a plain value, None for no message, or an error."""
 
 Saved = dict[str, bytes]
-"""An instance's state: of each class by its label, and each value that a cycle carries."""
+"""An instance's state: the saved fields of each class by its label, and each value that a cycle carries."""
 
 
 class Sink(Protocol):
     """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""
 
     async def send(self, port: int, value: Any) -> None:
-        """One item of a streaming port. Waiting here holds the producer back."""
+        """Takes one item of a streaming port. The producer waits while this does."""
 
     def finish(self, port: int, result: Any) -> None:
-        """Once for each port: its value, None for no (more) messages, or an error."""
+        """Takes a port's value, None for no more messages, or an error. It is called once for each port."""
 
 
 class InstanceContext:
-    """What the exchanges of one instance share."""
+    """Holds what the exchanges of one instance share."""
 
     __slots__ = ("key", "last_failure", "paused", "resumed", "saved", "stats")
 
@@ -45,67 +45,100 @@ class InstanceContext:
         """The label of the module that failed last."""
 
 
+class Step(Protocol):
+    """Does one part of an exchange's work. A plan's steps are shared by all its exchanges."""
+
+    async def run(self, exchange: "Exchange") -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Carry:
+    """Describes a value that a cycle takes from the cell `source` to the cell `target` of the next exchange."""
+
+    key: str
+    type: DataType
+    source: int
+    target: int
+
+
+class ExchangePlan(Protocol):
+    """The part of a `Plan` that an exchange reads."""
+
+    graph: Graph
+    stateful: bool
+    branches: list[list[Step]]
+    pipes: list[tuple[int, int | None]]
+    """The arguments of each `Pipe`."""
+    carries: list[Carry]
+    pending_cells: list[Any]
+    """`PENDING` for each cell after those of the inputs."""
+    repeated: set[str]
+    """The labels of the nodes that run once for each item of a stream."""
+
+
 class Exchange:
-    def __init__(self, plan: "Plan", environment: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
+    """Holds the values, streams and state of one pass through a plan, and owns the calls that it makes."""
+
+    def __init__(self, plan: ExchangePlan, instance: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
         self.plan = plan
-        self.environment = environment
+        self.instance = instance
         self.sink = sink
         self.context = copy_context()
-        """Of the request that caused it, for logs and traces."""
-        self.values = [*inputs, *plan.unknown]
-        self.pipes = [Pipe(*shape) for shape in plan.pipes] if plan.pipes else []
-        self.saved = dict(environment.saved) if plan.stateful else environment.saved
-        """The state after this exchange. It is the caller's to keep, if there was no failure."""
+        """The context of the request that caused it, for logs and traces."""
+        self.cells = [*inputs, *plan.pending_cells]
+        self.pipes = [Pipe(*arguments) for arguments in plan.pipes] if plan.pipes else []
+        self.saved = dict(instance.saved) if plan.stateful else instance.saved
+        """The instance's state after this exchange, for the caller to store."""
         self.cancelled = False
         self.failure: AifuError | None = None
-        """The first one. With state it undoes the whole exchange."""
+        """The first failure. If there is one, `saved` must be discarded."""
         self.on_progress: Callable[[float], None] | None = None
-        """Hears the share of the modules' work that is done, on any thread."""
+        """Is called, on any thread, with the share of the modules' work that is done."""
         self.on_held: Callable[[], None] | None = None
-        """Hears that the exchange waits for a client: to resume it, or to read."""
+        """Is called when the exchange starts to wait for a client to resume the instance or to read."""
         self._waiters: dict[int, Signal] = {}
         self._progress: dict[str, float] = {}
 
     async def run(self) -> None:
-        """Cancelling this tells the running calls, and starts no more."""
+        """Runs the plan's branches to their end. If cancelled, it tells the running calls and starts no more."""
         plan = self.plan
         for carry in plan.carries:
-            self.values[carry.target] = (
-                carry.type.decode(self.saved.pop(carry.key)) if carry.key in self.saved else None
-            )
+            self.cells[carry.target] = carry.type.decode(self.saved.pop(carry.key)) if carry.key in self.saved else None
         try:
-            if len(plan.lanes) == 1:
-                await self._follow(plan.lanes[0])
+            if len(plan.branches) == 1:
+                await self._run_branch(plan.branches[0])
             else:
                 async with asyncio.TaskGroup() as group:
-                    for lane in plan.lanes:
-                        group.create_task(self._follow(lane))
+                    for branch in plan.branches:
+                        group.create_task(self._run_branch(branch))
         except BaseException:
             self.cancelled = True
             raise
         for carry in plan.carries:
-            value = self.values[carry.source]
+            value = self.cells[carry.source]
             if value is not None and value is not PENDING and self.failure is None:
                 self.saved[carry.key] = carry.type.encode(value)
 
-    async def _follow(self, lane: "Sequence[Step]") -> None:
-        position, end = 0, len(lane)
-        while position < end:
-            position += await lane[position].run(self)
+    async def _run_branch(self, branch: Sequence[Step]) -> None:
+        for step in branch:
+            await step.run(self)
 
-    def set(self, slots: range, values: Sequence[Any]) -> None:
-        self.values[slots.start : slots.stop] = values
+    def set(self, cells: range, values: Sequence[Any]) -> None:
+        """Fills the cells, and wakes the branches that wait for them."""
+        self.cells[cells.start : cells.stop] = values
         if self._waiters:
-            for slot in slots:
-                if slot in self._waiters:
-                    self._waiters[slot].fire()
+            for cell in cells:
+                if cell in self._waiters:
+                    self._waiters[cell].fire()
 
-    async def known(self, slot: int) -> Any:
-        if self.values[slot] is PENDING:
-            await self._waiters.setdefault(slot, Signal()).wait()
-        return self.values[slot]
+    async def known(self, cell: int) -> Any:
+        """Waits until the cell is filled, and returns its value."""
+        if self.cells[cell] is PENDING:
+            await self._waiters.setdefault(cell, Signal()).wait()
+        return self.cells[cell]
 
     def fail(self, error: AifuError) -> AifuError:
+        """Records the error if it is the first, and returns it."""
         if self.failure is None:
             self.failure = error
         return error
@@ -122,24 +155,24 @@ class Exchange:
 
     @property
     def paused(self) -> bool:
-        return self.environment.paused
+        return self.instance.paused
 
     async def unpaused(self) -> None:
-        while self.environment.paused:
+        while self.instance.paused:
             if self.on_held:
                 self.on_held()
-            await self.environment.resumed.wait()
+            await self.instance.resumed.wait()
 
-    def note_progress(self, label: str, fraction: float) -> None:
+    def report_progress(self, label: str, fraction: float) -> None:
         if self.on_progress:
             self._progress = progress = {**self._progress, label: fraction}
             self.on_progress(sum(progress.values()) / len(self.plan.graph.nodes))
 
-    def note_usage(self, label: str, seconds: float, failed: bool) -> None:
-        stats = self.environment.stats
+    def record_call(self, label: str, seconds: float, failed: bool) -> None:
+        stats = self.instance.stats
         if stats is not None:
             (stats.get(label) or stats.setdefault(label, CallStats())).add(seconds, failed)
             if failed:
-                self.environment.last_failure = label
+                self.instance.last_failure = label
         if self.on_progress and label not in self.plan.repeated:
-            self.note_progress(label, 1.0)
+            self.report_progress(label, 1.0)

@@ -1,4 +1,4 @@
-"""The bounded buffer between a stream's producer and one consumer."""
+"""Carries a stream from its producers to one consumer."""
 
 from collections import deque
 from typing import Any
@@ -8,32 +8,38 @@ from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, TooLarge
 
 Key = tuple[int, ...]
-"""Which item of which item: one index for each generator of the scope."""
+"""Identifies an item of a stream, with one index for each generator that it came through."""
 
 _DEPTH = 8
-_TOKEN_BYTES = 128
+_ENTRY_BYTES = 128
 
 
 class Pipe:
-    def __init__(self, writers: int, elastic_bytes: int | None) -> None:
-        """With `elastic_bytes`, the producer is never held back, because the consumer may be waiting for its end."""
-        self._tokens: deque[tuple[Key, Any]] = deque()
+    """Queues entries, each a key and a value, and makes the producer wait while eight are unread.
+
+    A pipe with `buffer_bytes` is limited by that instead, and never makes the producer wait. It is for a consumer that
+    may not read until the producer has finished.
+    """
+
+    def __init__(self, writers: int, buffer_bytes: int | None) -> None:
+        """Makes a pipe whose stream ends after `writers` calls of `close`."""
+        self._entries: deque[tuple[Key, Any]] = deque()
         self._writers = writers
-        self._room = elastic_bytes
+        self._room = buffer_bytes
         self._changed = Signal()
         self.error: AifuError | None = None
         self.abandoned = False
 
     @property
     def full(self) -> bool:
-        return self._room is None and len(self._tokens) >= _DEPTH
+        return self._room is None and len(self._entries) >= _DEPTH
 
     @property
     def ready(self) -> bool:
-        return bool(self._tokens) or not self._writers or self.error is not None
+        return bool(self._entries) or not self._writers or self.error is not None
 
     def put(self, key: Key, value: Any) -> None:
-        """Raises `TooLarge` when an elastic pipe is exhausted."""
+        """Adds an entry. Raises `TooLarge` if that exceeds `buffer_bytes`."""
         if self.abandoned or self.error:
             return
         if self._room is not None:
@@ -42,22 +48,22 @@ class Pipe:
                 raise TooLarge(
                     "A stream had to wait whole for a module that needs its end, and outgrew [limits] queue_bytes."
                 )
-        self._tokens.append((key, value))
+        self._entries.append((key, value))
         self._changed.fire()
 
     def close(self, error: AifuError | None = None) -> None:
         self._writers -= 1
-        self.break_off(error)
+        self.fail(error)
 
-    def break_off(self, error: AifuError | None) -> None:
-        """The consumer gets what is buffered, and then the error."""
+    def fail(self, error: AifuError | None) -> None:
+        """Makes the consumer get the error, if there is one, after the entries that are queued."""
         self.error = self.error or error
         self._changed.fire()
 
     def abandon(self) -> None:
-        """The consumer wants no more."""
+        """Drops all entries, present and future, because the consumer reads no more."""
         self.abandoned = True
-        self._tokens.clear()
+        self._entries.clear()
         self._changed.fire()
 
     async def room(self) -> None:
@@ -65,22 +71,22 @@ class Pipe:
             await self._changed.wait()
 
     async def filled(self) -> bool:
-        """Waits for a token or the end. Raises the producer's error once the tokens before it are taken."""
+        """Waits for an entry, and returns False at the end. Raises the producer's error once no entry is left."""
         while not self.ready:
             await self._changed.wait()
-        if not self._tokens and self.error is not None:
+        if not self._entries and self.error is not None:
             raise self.error
-        return bool(self._tokens)
+        return bool(self._entries)
 
     async def get(self) -> tuple[Key, Any] | None:
         if not await self.filled():
             return None
-        token = self._tokens.popleft()
+        _, value = entry = self._entries.popleft()
         if self._room is not None:
-            self._room += _size(token[1])
+            self._room += _size(value)
         self._changed.fire()
-        return token
+        return entry
 
 
 def _size(value: Any) -> int:
-    return footprint(value) + _TOKEN_BYTES
+    return footprint(value) + _ENTRY_BYTES

@@ -1,11 +1,11 @@
-"""The steps of a plan that handle one value per exchange."""
+"""Defines the steps that handle one value per exchange."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aifu_server.engine.calls.arguments import Arguments, Outcome
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Job, Outcome
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange
 from aifu_server.model.errors import AifuError, ModuleRejected
@@ -14,76 +14,79 @@ Convert = Callable[[Any], Any]
 
 
 @dataclass(frozen=True, slots=True)
-class Tap:
-    """Where a step finds one channel's value: in a slot, or for a stream in a pipe."""
+class InputEdge:
+    """Says where a step finds one channel's value: in the cell `index`, or for a stream in the pipe `index`."""
 
     index: int
     convert: Convert | None = None
     depth: int = 0
-    """The length of the stream's scope. 0 for a slot."""
+    """How many generators the stream has come through. It is 0 for a cell."""
 
 
-Taps = tuple[Tap, ...]
+InputEdges = tuple[InputEdge, ...]
 
 
-def first_value(exchange: Exchange, taps: Taps) -> Any:
-    """Of alternative channels, the first that has anything, be it an error."""
-    for tap in taps:
-        value = exchange.values[tap.index]
+def first_value(exchange: Exchange, edges: InputEdges) -> Any:
+    """Returns the converted value or the error of the first alternative channel that has one, or else None."""
+    for edge in edges:
+        value = exchange.cells[edge.index]
         if value is None:
             continue
-        if tap.convert is None or value is PENDING or isinstance(value, AifuError):
+        if edge.convert is None or value is PENDING or isinstance(value, AifuError):
             return value
         try:
-            return tap.convert(value)
+            return edge.convert(value)
         except AifuError as error:
             return exchange.fail(error)
     return None
 
 
-async def await_first(exchange: Exchange, taps: Taps) -> None:
-    for tap in taps:
-        if await exchange.known(tap.index) is not None:
+async def await_first(exchange: Exchange, edges: InputEdges) -> None:
+    """Waits until `first_value` can tell its result."""
+    for edge in edges:
+        if await exchange.known(edge.index) is not None:
             return
 
 
-class Use:
-    """One use of a module in a workflow."""
+class BoundNode:
+    """Joins one node of a workflow's graph to the module that it calls."""
 
-    def __init__(self, label: str, module: Module, onward: frozenset[int]) -> None:
+    def __init__(self, label: str, module: Module, remote_outputs: frozenset[int]) -> None:
         self.label = label
         self.module = module
-        self._onward = onward
+        self._remote_outputs = remote_outputs
         signature = module.spec.signature
         self._required = [index for index, port in enumerate(signature.inputs) if not port.optional]
         self._stateful = signature.stateful
 
     def runs_on(self, values: Sequence[Any]) -> bool:
-        """A module is skipped if a required input gets nothing, or if all its inputs do."""
+        """Returns False if the module must be skipped, because a required input or every input has no value."""
         if None not in values:
             return True
         if self._required:
             return all(values[index] is not None for index in self._required)
         return any(value is not None for value in values)
 
-    def call(self, exchange: Exchange, values: Sequence[Any]) -> Call:
-        job: Job = (values, None, None)
+    def make_call(self, exchange: Exchange, values: Sequence[Any]) -> Call:
         if self._stateful:
-            job = (values, f"{exchange.environment.key}/{self.label}", exchange.saved.get(self.label))
-        call = Call(self.module, exchange, self.label, job)
-        if self._onward:
-            call.onward = self._onward
+            arguments = Arguments(values, f"{exchange.instance.key}/{self.label}", exchange.saved.get(self.label))
+        else:
+            arguments = Arguments(values)
+        call = Call(self.module, exchange, self.label, arguments)
+        if self._remote_outputs:
+            call.remote_outputs = self._remote_outputs
         return call
 
     def outputs(self, exchange: Exchange, outcome: Outcome) -> Sequence[Any] | AifuError:
-        """Keeps the state of a call that succeeded, or puts the module's name to its failure."""
+        """Saves the state of a successful call and returns its outputs, or records and returns its failure."""
         if isinstance(outcome, AifuError):
-            return exchange.fail(self.blame(outcome))
-        if outcome[1] is not None:
-            exchange.saved[self.label] = outcome[1]
-        return outcome[0]
+            return exchange.fail(self.name_in(outcome))
+        if outcome.state is not None:
+            exchange.saved[self.label] = outcome.state
+        return outcome.outputs
 
-    def blame(self, error: AifuError) -> AifuError:
+    def name_in(self, error: AifuError) -> AifuError:
+        """Returns the error with the module's name added."""
         name = self.module.name
         used_as = {} if self.label == name else {"used_as": self.label}
         who = f"Module {name!r}" + (f" (used as {self.label!r})" if used_as else "")
@@ -94,84 +97,50 @@ class Use:
 class CallStep:
     """Calls a module once."""
 
-    def __init__(self, use: Use, feeds: Sequence[Taps], slots: range) -> None:
-        self.use = use
+    def __init__(self, node: BoundNode, feeds: Sequence[InputEdges], cells: range) -> None:
+        self.node = node
         self.feeds = feeds
-        self.slots = slots
-        self.awaited: Sequence[Taps] = ()
-        """The feeds that other lanes fill."""
-        self.follower: CallStep | None = None
-        """The next step, if the thread that runs this one may go straight on to it."""
+        self.cells = cells
+        self.awaited: Sequence[InputEdges] = ()
+        """The feeds that other branches fill."""
 
-    async def run(self, exchange: Exchange) -> int:
-        for taps in self.awaited:
-            await await_first(exchange, taps)
-        call = self._prepare(exchange)
-        if not isinstance(call, Call):
-            exchange.set(self.slots, [call] * len(self.slots))
-            return 1
-        if self.follower is None:
-            self._keep(exchange, await self.use.module.call(call))
-            return 1
-        relay = _Relay(self, exchange)
-        call.follow = relay.follow
-        outcome = await self.use.module.call(call)
-        relay.step._keep(exchange, outcome)
-        return relay.count
+    async def run(self, exchange: Exchange) -> None:
+        for edges in self.awaited:
+            await await_first(exchange, edges)
+        call = self.prepare(exchange)
+        if isinstance(call, Call):
+            self.store(exchange, await self.node.module.call(call))
+        else:
+            self.skip(exchange, call)
 
-    def _prepare(self, exchange: Exchange) -> Call | AifuError | None:
-        """The call to make, or else what all outputs get."""
+    def prepare(self, exchange: Exchange) -> Call | AifuError | None:
+        """Returns the call to make. If there is none, returns what all outputs get instead: an error, or None."""
         values = []
-        for taps in self.feeds:
-            value = first_value(exchange, taps)
+        for edges in self.feeds:
+            value = first_value(exchange, edges)
             if exchange.failure is not None and isinstance(value, AifuError):
                 return value
             values.append(value)
-        return self.use.call(exchange, values) if self.use.runs_on(values) else None
+        return self.node.make_call(exchange, values) if self.node.runs_on(values) else None
 
-    def _keep(self, exchange: Exchange, outcome: Outcome) -> None:
-        outputs = self.use.outputs(exchange, outcome)
-        exchange.set(self.slots, [outputs] * len(self.slots) if isinstance(outputs, AifuError) else outputs)
+    def store(self, exchange: Exchange, outcome: Outcome) -> None:
+        outputs = self.node.outputs(exchange, outcome)
+        exchange.set(self.cells, [outputs] * len(self.cells) if isinstance(outputs, AifuError) else outputs)
 
-
-class _Relay:
-    """Runs in the thread. It hands back to the loop wherever anything would have to wait."""
-
-    __slots__ = ("count", "exchange", "step")
-
-    def __init__(self, step: CallStep, exchange: Exchange) -> None:
-        self.step = step
-        self.exchange = exchange
-        self.count = 1
-
-    def follow(self, done: Call, outcome: Outcome) -> Call | None:
-        exchange, follower = self.exchange, self.step.follower
-        if follower is None or isinstance(outcome, AifuError) or exchange.environment.paused or done.cancelled:
-            return None
-        self.step._keep(exchange, outcome)
-        call = follower._prepare(exchange)
-        module = follower.use.module
-        if not isinstance(call, Call) or module.placement.trouble() or (slot := module.slots.take()) is None:
-            return None
-        self.step = follower
-        self.count += 1
-        call.follow = done.follow
-        call.handle = done.handle
-        call.begin(slot)
-        return call
+    def skip(self, exchange: Exchange, error: AifuError | None) -> None:
+        exchange.set(self.cells, [error] * len(self.cells))
 
 
 class OutputStep:
-    """Releases one of the workflow's outputs."""
+    """Gives one of the workflow's outputs to the sink."""
 
-    def __init__(self, port: int, taps: Taps) -> None:
+    def __init__(self, port: int, edges: InputEdges) -> None:
         self.port = port
-        self.taps = taps
+        self.edges = edges
 
-    async def run(self, exchange: Exchange) -> int:
-        value = first_value(exchange, self.taps)
+    async def run(self, exchange: Exchange) -> None:
+        value = first_value(exchange, self.edges)
         if value is PENDING:
-            await await_first(exchange, self.taps)
-            value = first_value(exchange, self.taps)
+            await await_first(exchange, self.edges)
+            value = first_value(exchange, self.edges)
         exchange.finish(self.port, value)
-        return 1

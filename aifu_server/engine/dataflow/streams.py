@@ -1,6 +1,6 @@
-"""The steps of a plan that handle streams. Each runs as one task, taking its items in order.
+"""Defines the steps that handle streams. Each runs as one task, taking its items in order.
 
-Every step puts out exactly one token, perhaps empty, for each that it takes, and a generator at least one for each
+Every step puts out exactly one entry, perhaps empty, for each that it takes, and a generator at least one for each
 call. Streams from one generator therefore stay paired, and a join never waits for an item that was skipped.
 """
 
@@ -8,50 +8,52 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aifu_server.engine.calls.invoker import Order
+from aifu_server.engine.calls.arguments import STOP
 from aifu_server.engine.dataflow.exchange import Exchange
 from aifu_server.engine.dataflow.pipes import Key
-from aifu_server.engine.dataflow.steps import Convert, Taps, Use, await_first, first_value
+from aifu_server.engine.dataflow.steps import BoundNode, Convert, InputEdges, await_first, first_value
 from aifu_server.model.errors import AifuError
 
 
 @dataclass(frozen=True, slots=True)
-class Spout:
-    """Where one output's items go."""
+class OutputEdge:
+    """Says into which pipe the items of one output go."""
 
     output: int
     pipe: int
     convert: Convert | None
-    gapless: bool
-    """It feeds an iterator input, which has no use for empty tokens."""
+    omit_empty: bool
+    """True if it feeds an iterator input, which needs no empty entries."""
 
 
-async def _rows(exchange: Exchange, feeds: Sequence[Taps], depth: int) -> AsyncIterator[tuple[Key, list[Any] | None]]:
-    """One value per feed for each item at `depth`, holding those of outer scopes. Raises an upstream error.
+async def _rows(
+    exchange: Exchange, feeds: Sequence[InputEdges], depth: int
+) -> AsyncIterator[tuple[Key, list[Any] | None]]:
+    """Yields each item's key and one value for each feed, repeating those of outer streams. Raises an upstream error.
 
-    The values are None where they would only repeat: a single value won against a stream in every feed that has one.
+    It yields None for the values if they would repeat the last, because no feed took its value from the inner stream.
     """
-    streams = sorted((tap for taps in feeds for tap in taps if tap.depth), key=lambda tap: -tap.depth)
+    streams = sorted((edge for edges in feeds for edge in edges if edge.depth), key=lambda edge: -edge.depth)
     current: dict[int, tuple[Key, Any]] = {}
     key: Key = ()
     while True:
-        for position, tap in enumerate(streams):
-            if position == 0 or tap.index not in current or current[tap.index][0] != key[: tap.depth]:
-                token = await exchange.pipes[tap.index].get()
-                if token is None:
+        for position, edge in enumerate(streams):
+            if position == 0 or edge.index not in current or current[edge.index][0] != key[: edge.depth]:
+                entry = await exchange.pipes[edge.index].get()
+                if entry is None:
                     return
-                current[tap.index] = token
+                current[edge.index] = entry
                 if position == 0:
-                    key = token[0]
+                    key = entry[0]
         values, consulted = [], 0
-        for taps in feeds:
+        for edges in feeds:
             value = None
-            for tap in taps:
-                if tap.depth:
-                    value, consulted = current[tap.index][1], max(consulted, tap.depth)
+            for edge in edges:
+                if edge.depth:
+                    value, consulted = current[edge.index][1], max(consulted, edge.depth)
                 else:
-                    await exchange.known(tap.index)
-                    value = first_value(exchange, (tap,))
+                    await exchange.known(edge.index)
+                    value = first_value(exchange, (edge,))
                 if isinstance(value, AifuError):
                     raise value
                 if value is not None:
@@ -62,86 +64,87 @@ async def _rows(exchange: Exchange, feeds: Sequence[Taps], depth: int) -> AsyncI
             return
 
 
-def _abandon(exchange: Exchange, feeds: Sequence[Taps]) -> None:
-    for taps in feeds:
-        for tap in taps:
-            if tap.depth:
-                exchange.pipes[tap.index].abandon()
+def _abandon(exchange: Exchange, feeds: Sequence[InputEdges]) -> None:
+    for edges in feeds:
+        for edge in edges:
+            if edge.depth:
+                exchange.pipes[edge.index].abandon()
 
 
-def _pour(exchange: Exchange, spout: Spout, key: Key, value: Any) -> None:
-    pipe = exchange.pipes[spout.pipe]
+def _push(exchange: Exchange, edge: OutputEdge, key: Key, value: Any) -> None:
+    pipe = exchange.pipes[edge.pipe]
     try:
         if value is not None:
-            pipe.put(key, spout.convert(value) if spout.convert else value)
-        elif not spout.gapless:
+            pipe.put(key, edge.convert(value) if edge.convert else value)
+        elif not edge.omit_empty:
             pipe.put(key, None)
     except AifuError as error:
-        pipe.break_off(exchange.fail(error))
+        pipe.fail(exchange.fail(error))
 
 
 class StreamStep:
-    """A generator, a module that is called for each item of a stream, or one that takes whole streams."""
+    """Runs a generator, a module that is called for each item of a stream, or one that takes whole streams."""
 
-    def __init__(self, use: Use, feeds: Sequence[Taps], iterators: dict[int, int], slots: range, depth: int):
-        self.use = use
+    def __init__(
+        self, node: BoundNode, feeds: Sequence[InputEdges], iterators: dict[int, int], cells: range, depth: int
+    ):
+        self.node = node
         self.feeds = feeds
         self.iterators = iterators
         """The pipe of each iterator input that is connected."""
-        self.slots = slots
+        self.cells = cells
         self.depth = depth
-        self.generator = use.module.spec.signature.generator
-        self.spouts: list[Spout] = []
+        self.generator = node.module.spec.signature.generator
+        self.output_edges: list[OutputEdge] = []
 
-    async def run(self, exchange: Exchange) -> int:
-        flow = _Flow(self, exchange)
+    async def run(self, exchange: Exchange) -> None:
+        run = _StreamRun(self, exchange)
         error = None
         try:
             async for key, values in _rows(exchange, self.feeds, self.depth):
-                await flow.handle(key, values)
-                await flow.room()
-                if not flow.wanted:
+                await run.handle(key, values)
+                await run.room()
+                if not run.wanted:
                     break
         except AifuError as raised:
             error = raised
         _abandon(exchange, self.feeds)
         for pipe in self.iterators.values():
             exchange.pipes[pipe].abandon()
-        for spout in self.spouts:
-            exchange.pipes[spout.pipe].close(error)
-        exchange.set(self.slots, [error] * len(self.slots) if error else flow.latest)
-        return 1
+        for edge in self.output_edges:
+            exchange.pipes[edge.pipe].close(error)
+        exchange.set(self.cells, [error] * len(self.cells) if error else run.latest)
 
 
-class _Flow:
-    """One step's traffic in one exchange."""
+class _StreamRun:
+    """Holds the state of one `StreamStep` in one exchange, and is the `Streams` of its calls."""
 
     def __init__(self, step: StreamStep, exchange: Exchange) -> None:
         self._step = step
         self._exchange = exchange
-        self._pipes = [exchange.pipes[spout.pipe] for spout in step.spouts]
+        self._pipes = [exchange.pipes[edge.pipe] for edge in step.output_edges]
         self._key: Key = ()
         self._count = 0
-        self._upstream: AifuError | None = None
-        self.latest: list[Any] = [None] * len(step.slots)
+        self._input_error: AifuError | None = None
+        self.latest: list[Any] = [None] * len(step.cells)
 
     async def handle(self, key: Key, values: list[Any] | None) -> None:
         step, exchange = self._step, self._exchange
         self._key, self._count = key, 0
-        outputs: Sequence[Any] = [None] * len(step.slots)
+        outputs: Sequence[Any] = [None] * len(step.cells)
         if values is not None:
             for port, pipe in step.iterators.items():
                 values[port] = await exchange.pipes[pipe].filled() or None
-        if values is not None and step.use.runs_on(values):
-            call = step.use.call(exchange, values)
+        if values is not None and step.node.runs_on(values):
+            call = step.node.make_call(exchange, values)
             if step.generator or step.iterators:
                 call.streams = self
-            outcome = await step.use.module.call(call)
-            if self._upstream:
-                raise self._upstream
+            outcome = await step.node.module.call(call)
+            if self._input_error:
+                raise self._input_error
             if call.stopped:
                 return
-            result = step.use.outputs(exchange, outcome)
+            result = step.node.outputs(exchange, outcome)
             if isinstance(result, AifuError):
                 raise result
             outputs = result or outputs
@@ -151,8 +154,8 @@ class _Flow:
     def offer(self, outputs: Sequence[Any]) -> bool:
         key = (*self._key, self._count) if self._step.generator else self._key
         self._count += 1
-        for spout in self._step.spouts:
-            _pour(self._exchange, spout, key, outputs[spout.output])
+        for edge in self._step.output_edges:
+            _push(self._exchange, edge, key, outputs[edge.output])
         for port, value in enumerate(outputs):
             if value is not None:
                 self.latest[port] = value
@@ -164,7 +167,7 @@ class _Flow:
 
     @property
     def wanted(self) -> bool:
-        """Work that may change state is finished even if nobody reads on."""
+        """Is False once nobody reads the items, unless the exchange may still change state."""
         exchange = self._exchange
         if not self._pipes or (exchange.plan.stateful and exchange.failure is None):
             return True
@@ -175,41 +178,40 @@ class _Flow:
 
     async def next(self, port: int) -> Any:
         try:
-            token = await self._exchange.pipes[self._step.iterators[port]].get()
+            entry = await self._exchange.pipes[self._step.iterators[port]].get()
         except AifuError as error:
-            self._upstream = error
-            return Order.STOP
-        return None if token is None else token[1]
+            self._input_error = error
+            return STOP
+        return None if entry is None else entry[1]
 
 
-class PourStep:
+class PushStep:
     """Makes a single value an item of an iterator input."""
 
-    def __init__(self, taps: Taps, pipe: int) -> None:
-        self.taps = taps
-        self.spout = Spout(0, pipe, None, gapless=True)
+    def __init__(self, edges: InputEdges, pipe: int) -> None:
+        self.edges = edges
+        self.edge = OutputEdge(0, pipe, None, omit_empty=True)
 
-    async def run(self, exchange: Exchange) -> int:
-        await await_first(exchange, self.taps)
-        value = first_value(exchange, self.taps)
+    async def run(self, exchange: Exchange) -> None:
+        await await_first(exchange, self.edges)
+        value = first_value(exchange, self.edges)
         error = value if isinstance(value, AifuError) else None
-        _pour(exchange, self.spout, (), None if error else value)
-        exchange.pipes[self.spout.pipe].close(error)
-        return 1
+        _push(exchange, self.edge, (), None if error else value)
+        exchange.pipes[self.edge.pipe].close(error)
 
 
 class StreamOutputStep:
-    """Releases a streaming output. Of alternatives with different scopes, the first that has any item wins."""
+    """Gives a stream to the sink. Of alternatives from different generators, it takes the first that has an item."""
 
-    def __init__(self, port: int, groups: Sequence[Taps]) -> None:
+    def __init__(self, port: int, groups: Sequence[InputEdges]) -> None:
         self.port = port
         self.groups = groups
 
-    async def run(self, exchange: Exchange) -> int:
+    async def run(self, exchange: Exchange) -> None:
         error, sent = None, False
         try:
-            for taps in self.groups:
-                async for _, values in _rows(exchange, [taps], taps[0].depth):
+            for edges in self.groups:
+                async for _, values in _rows(exchange, [edges], edges[0].depth):
                     if values is not None and values[0] is not None:
                         sent = True
                         await exchange.sink.send(self.port, values[0])
@@ -219,4 +221,3 @@ class StreamOutputStep:
             error = exchange.fail(raised)
         _abandon(exchange, self.groups)
         exchange.finish(self.port, error)
-        return 1

@@ -1,4 +1,4 @@
-"""Reads a module's ports from its signature, and says what is wrong with one that has the wrong shape."""
+"""Reads a module's ports from its signature, and explains what is wrong with a signature that cannot be one."""
 
 import dataclasses
 import inspect
@@ -35,7 +35,7 @@ _CLASS = "@aim\n@dataclass\nclass Tally:\n    total: int = 0\n    def __call__(s
 
 
 class InvalidModule(Exception):
-    """Says what is wrong with a module, and shows the right shape."""
+    """Says what is wrong with a module, and shows a correct example."""
 
 
 class _Wrong(Exception):
@@ -44,6 +44,7 @@ class _Wrong(Exception):
 
 
 def inspect_module(code: Any) -> ModuleSpec:
+    """Returns the spec of a function or class that is marked with `@aim`, or raises `InvalidModule`."""
     try:
         declaration = declaration_of(code)
         if declaration is None:
@@ -128,7 +129,7 @@ class _Reader:
             raise _Wrong(f"for {what}, {error}", _PLAIN) from None
 
     def _input(self, parameter: inspect.Parameter, hint: Any) -> tuple[Binding, bool, bool]:
-        """The binding, whether the input is optional, and whether it is an iterator."""
+        """Returns the binding, whether the input is optional, and whether it is an iterator."""
         name = parameter.name
         hint, nullable = hints.split_optional(hint)
         optional = nullable or parameter.default is not _EMPTY
@@ -143,7 +144,7 @@ class _Reader:
         return self._bind(name, hint, output=False), optional, stream
 
     def _outputs(self) -> tuple[tuple[Binding, ...], bool]:
-        """The bindings, and whether their values come in a tuple."""
+        """Returns the outputs' bindings, and whether the code returns their values in a tuple."""
         hint = self._hint(self.call.return_annotation, "the result (write `-> None` if there is none)")
         if self.generator:
             hint = self._stream_item(hint, "a generator's result", _GENERATOR)
@@ -185,6 +186,7 @@ class _Reader:
             raise _Wrong(f"for {what}, {error}", _TYPED) from None
 
     def _init_context(self, saved: bool) -> str | None:
+        """Checks the constructor, and returns the name of its `Context` parameter if it has one."""
         if inspect.isabstract(self.code):
             raise _Wrong("the class is abstract", _CLASS)
         initialise = self.code.__init__
@@ -221,7 +223,7 @@ def _check_options(declaration: Declaration) -> None:
 
 
 def _call_of(code: Any) -> tuple[Callable[..., Any], inspect.Signature]:
-    """The function that runs, and its signature without `self`."""
+    """Returns the function that a call runs, and its signature without `self`."""
     if not inspect.isclass(code):
         return code, inspect.signature(code)
     found = next((vars(base)["__call__"] for base in code.__mro__ if "__call__" in vars(base)), None)

@@ -1,4 +1,4 @@
-"""How a module runs: what its code declares, with `[modules.NAME]` over it."""
+"""Works out how a module runs, from `[modules.NAME]`, then `@aim`, then the defaults."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from aifu_server.settings import ModuleSettings
 
 @dataclass(frozen=True)
 class Options:
+    """Says where a module runs, how many calls at once, for how long, and with which settings."""
+
     runs: Runs
     replicas: int
     timeout: float

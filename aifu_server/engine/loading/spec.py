@@ -1,4 +1,4 @@
-"""From plain values to a module's arguments, and from its results back. This runs for every message."""
+"""Converts plain values to a module's arguments, and its results back. This runs for every call."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from aifu_server.model.graph import Signature
 
 @dataclass(frozen=True, slots=True)
 class ModuleSpec:
-    """All that the engine needs to call a module. Inputs raise `Reject`; results raise `BadResult`."""
+    """Holds all that the engine needs to call a module. A bad input raises `Reject`, and a bad result `BadResult`."""
 
     signature: Signature
     code: Any
@@ -19,17 +19,19 @@ class ModuleSpec:
     is_class: bool
     is_async: bool
     saved_fields: tuple[str, ...] | None
+    """The names of a dataclass's fields. None for any other code."""
     batched: bool
     context: str | None
+    """The name of the call's `Context` parameter. `init_context` is the constructor's."""
     init_context: str | None
     input_bindings: tuple[Binding, ...]
     output_bindings: tuple[Binding, ...]
     _parameters: tuple[tuple[str, Callable[[Any], Any] | None, bool], ...]
-    """For each input: its name, the step to Python (None for an iterator), and whether it has a default."""
+    """For each input: its name, its conversion to Python (None for an iterator), and whether it has a default."""
     _returns_tuple: bool
 
     def arguments(self, values: Sequence[Any]) -> dict[str, Any]:
-        """Keyword arguments from one plain value per input, None where it is absent. An iterator passes as it is."""
+        """Returns keyword arguments from one plain value, or None, for each input. An iterator is not converted."""
         arguments = {}
         for index, (name, to_python, has_default) in enumerate(self._parameters):
             value = values[index]
@@ -40,7 +42,7 @@ class ModuleSpec:
         return arguments
 
     def results(self, returned: Any) -> tuple[Any, ...]:
-        """One plain value per output from a return value or a yielded item. None sends nothing."""
+        """Returns one plain value for each output, from a return value or a yielded item. None sends nothing."""
         outputs = self.output_bindings
         if returned is None:
             return (None,) * len(outputs)
@@ -55,13 +57,14 @@ class ModuleSpec:
         return tuple(None if value is None else output.to_plain(value) for output, value in pairs)
 
     def batch_arguments(self, rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
-        """One list per input, with an item from each row."""
+        """Returns one list for each input, with an item from each row."""
         return {
             binding.port: [None if row[index] is None else binding.to_python(row[index]) for row in rows]
             for index, binding in enumerate(self.input_bindings)
         }
 
     def batch_results(self, returned: Any, count: int) -> list[tuple[Any, ...] | BadResult]:
+        """Returns the outputs or the error of each of the batch's `count` items."""
         if returned is None and not self.output_bindings:
             return [()] * count
         is_array = getattr(returned, "ndim", 0) > 0 and hasattr(returned, "tolist")

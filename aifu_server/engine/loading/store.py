@@ -19,42 +19,42 @@ from aifu_server.model.text import decode_file
 # Saved state may hold objects of the store's classes under this name, so it must not change.
 PACKAGE = "aifu_store"
 
-# A pattern, since the file may not parse: what lies between `@aim` and its definition, and the name defined.
+# Captures the text after `@aim` and the name that is defined. It is a pattern because the file may not parse.
 _MARKED = re.compile(r"^@(?:\w+\.)*aim\b(.*?)^(?:async +)?(?:def|class) +(\w+)", re.MULTILINE | re.DOTALL)
 
 log = logging.getLogger("aifu.store")
 
 
-class Unfit(Exception):
+class LoadFailed(Exception):
     """Says why a worker cannot load its module, in words that a client may see."""
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a module's code is, so that another process can load it."""
+    """Says where a module's code is, so that another process can load it."""
 
     folder: Path
     file: str
     attribute: str
     outline: tuple[object, ...]
-    """Of the code that the server loaded. The file may have been edited since."""
+    """The ports of the code that the server loaded. A worker compares them, since the file may have been edited."""
 
     def load(self) -> ModuleSpec:
-        """Raises `Unfit`."""
+        """Imports the module in this process, or raises `LoadFailed`."""
         _mount(self.folder)
         where = f"store/{self.file}.py"
         try:
             spec = inspect_module(getattr(importlib.import_module(f"{PACKAGE}.{self.file}"), self.attribute))
         except (Exception, SystemExit) as error:
             log.exception("A worker cannot load %s", where)
-            raise Unfit(f"Its worker cannot load {where}. {_explain(error)}") from None
+            raise LoadFailed(f"Its worker cannot load {where}. {_explain(error)}") from None
         if _outline(spec) != self.outline:
-            raise Unfit(f"Its ports in {where} have changed since the server started. Restart the server.")
+            raise LoadFailed(f"Its ports in {where} have changed since the server started. Restart the server.")
         return spec
 
 
 def _outline(spec: ModuleSpec) -> tuple[object, ...]:
-    """What the server and a worker must agree on."""
+    """Returns the parts of a spec on which the server and a worker must agree."""
     signature = spec.signature
     inputs, outputs = (
         tuple((port.name, port.type.text, port.stream) for port in ports)
@@ -73,12 +73,14 @@ def _explain(error: BaseException) -> str:
 
 @dataclass
 class Store:
+    """Lists the modules of one `store/` folder."""
+
     found: dict[str, tuple[ModuleSpec, Origin]] = field(default_factory=dict)
-    """By folded name."""
+    """The modules that loaded, by folded name."""
     left_out: dict[str, str] = field(default_factory=dict)
-    """By folded name: why, in words that a client may see."""
+    """Why each other module did not load, by folded name, in words that a client may see."""
     extras: set[str] = field(default_factory=set)
-    """Those of aifu's extras that examples are left out for want of."""
+    """The extras of aifu that are not installed, but that some example needs."""
 
 
 class _Loader(importlib.machinery.SourceFileLoader):
@@ -115,7 +117,7 @@ def _mount(folder: Path) -> None:
 
 
 def load_store(folder: Path) -> Store:
-    """A file or module that is broken is logged and left out."""
+    """Imports every file of the folder. A file or module that is broken is logged and left out."""
     store = Store()
     _mount(folder)
     for path in sorted(folder.glob("*.[pP][yY]")):
@@ -137,7 +139,7 @@ def load_store(folder: Path) -> Store:
 
 
 def _trimmed(error: BaseException, folder: Path) -> BaseException:
-    """Its traceback then starts in the author's own code, and not in the machinery that imports it."""
+    """Returns the error with its traceback starting in the author's own code, not in Python's importer."""
     trace = error.__traceback__
     while trace and not Path(trace.tb_frame.f_code.co_filename).is_relative_to(folder):
         trace = trace.tb_next
@@ -160,15 +162,15 @@ def _collect(store: Store, loaded: types.ModuleType, path: Path) -> None:
         name = spec.signature.name
         here = Origin(path.parent, path.stem, attribute, _outline(spec))
         first, origin = store.found.setdefault(fold(name), (spec, here))
-        if _place(first.code) != _place(code):
+        if _definition(first.code) != _definition(code):
             log.error(
                 "store/%s: %s is left out, because store/%s.py already has a module of that name. Rename one.",
                 *(path.name, name, origin.file),
             )
 
 
-def _place(code: object) -> tuple[str, str]:
-    """The same for a module that a second file imports, whichever way it does."""
+def _definition(code: object) -> tuple[str, str]:
+    """Returns where code is defined, which is the same however another file imported it."""
     return getattr(code, "__module__", "").removeprefix(f"{PACKAGE}."), getattr(code, "__qualname__", "")
 
 

@@ -1,4 +1,4 @@
-"""One span for each request, and under it one for each module call. No span holds a client's text."""
+"""Records a span for each request, and under it one for each module call. No span holds a client's text."""
 
 import asyncio
 import dataclasses
@@ -26,29 +26,32 @@ from aifu_server.web.http.routing import RequestContext, Route
 
 _UNTRACED = ("/healthz", "/metrics", "/console")
 _EXPORT_SECONDS = 3
-"""Short, because shutting down waits for the last export, also when the collector is away."""
+"""It is short because shutdown waits for the last export, even when the collector is down."""
 
 _request: ContextVar[Context] = ContextVar("request_span")
 
 
 class Spans:
+    """Makes the server's spans, and exports them to an OpenTelemetry collector."""
+
     def __init__(self, endpoint: str) -> None:
         url = urlsplit(endpoint)
         if url.path in ("", "/"):
             endpoint = url._replace(path="/v1/traces").geturl()
         defaults = Resource.create({"service.name": "aifu", "service.version": version("aifu")})
-        # Not the global provider, which is the modules' own to set.
+        # The global provider is left for modules to set.
         self._provider = TracerProvider(resource=defaults.merge(OTELResourceDetector().detect()))
         self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(endpoint, timeout=_EXPORT_SECONDS)))
         self._tracer = self._provider.get_tracer("aifu")
         self._propagator = TraceContextTextMapPropagator()
         self._roots: WeakKeyDictionary[TracedExchange, Context] = WeakKeyDictionary()
-        self._rooting = threading.Lock()
+        self._roots_lock = threading.Lock()
 
     def around(self, route: Route) -> Route:
+        """Returns the route with its handler wrapped in a span."""
         if route.pattern.startswith(_UNTRACED):
             return route
-        # The pattern and not the path, which has a controller's secret prefix and the names of uploads.
+        # Spans carry the pattern, because the path holds a controller's secret prefix and the names of uploads.
         attributes = {"http.request.method": route.method, "http.route": route.pattern}
 
         async def handler(ctx: RequestContext) -> web.StreamResponse:
@@ -58,14 +61,14 @@ class Spans:
             _request.set(set_span_in_context(span, Context()))
             try:
                 response = await route.handler(ctx)
-                _note_status(span, response.status)
+                _set_status(span, response.status)
                 return response
             except asyncio.CancelledError:
                 span.set_attribute("aifu.cancelled", True)
                 raise
             except Exception as error:
                 span.set_attribute("error.type", type(error).__name__)
-                _note_status(span, status_of(error) if isinstance(error, AifuError) else 500)
+                _set_status(span, status_of(error) if isinstance(error, AifuError) else 500)
                 raise
             finally:
                 span.end()
@@ -73,7 +76,7 @@ class Spans:
         return dataclasses.replace(route, handler=handler)
 
     def note_call(self, call: CallReport) -> None:
-        """A batch shows in the trace of each exchange that it served."""
+        """Records a finished call in the trace of each exchange that it served. Any thread may call this."""
         ended = time.time_ns()
         began = ended - round(call.seconds * 1e9)
         for exchange in call.exchanges:
@@ -90,8 +93,8 @@ class Spans:
             span.end(ended)
 
     def _root(self, exchange: TracedExchange, began: int, ended: int) -> Context:
-        """Holds together the calls of an exchange that has no request, as in a job or after a restart."""
-        with self._rooting:
+        """Returns a parent span for the calls of an exchange that has no request, as in a job or after a restart."""
+        with self._roots_lock:
             if exchange not in self._roots:
                 span = self._tracer.start_span("exchange", Context(), start_time=began)
                 span.end(ended)
@@ -102,7 +105,7 @@ class Spans:
         self._provider.shutdown()
 
 
-def _note_status(span: Span, status: int) -> None:
+def _set_status(span: Span, status: int) -> None:
     span.set_attribute("http.response.status_code", status)
     if status >= 500:
         span.set_status(StatusCode.ERROR)

@@ -1,21 +1,19 @@
-"""Where a module's code runs. To add a placement, subclass `Placement` or `Elsewhere` and name it here."""
+"""Runs a module's code: on the loop, in threads, in processes or on Ray. Each way is a subclass of `Placement`."""
 
 import pkgutil
-from typing import TYPE_CHECKING
 
+from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.placements.base import Placement
-
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
 
 _CLASSES = {
     "loop": "loop:OnLoop",
     "thread": "thread:InThreads",
     "process": "process.placement:InProcesses",
-    "ray": "ray:OnRay",
+    "ray": "ray.placement:OnRay",
 }
 
 
-def place(module: "Module") -> Placement:
+def place(module: BaseModule) -> Placement:
+    """Imports and makes the placement that the module's option `runs` names."""
     placement: Placement = pkgutil.resolve_name(f"{__name__}.{_CLASSES[module.options.runs]}")(module)
     return placement

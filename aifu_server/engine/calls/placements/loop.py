@@ -1,28 +1,32 @@
-"""`runs = "loop"`: the code runs in its caller's task."""
+"""Implements `runs = "loop"`."""
 
 import asyncio
 
+from aifu_server.engine.calls.arguments import Outcome
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Outcome
 from aifu_server.engine.calls.placements.base import Placement
 from aifu_server.model.errors import AifuError
 
 
 class OnLoop(Placement):
+    """Runs the code in its caller's task, and cancels that task at the timeout."""
+
     async def run(self, call: Call, slot: int) -> Outcome:
-        call.handle = asyncio.current_task(self.runtime.loop)
-        call.begin(slot)
+        task = asyncio.current_task(self.runtime.loop)
+        assert task is not None
+        call.task = task
+        call.begin(self, slot)
         try:
-            outcome = await self.module.invoker.serve(call.job, call)
+            outcome = await self.module.invoker.invoke(call.arguments, call)
         except asyncio.CancelledError:
-            if not call.expired or call.handle.cancelling() > 1:
+            if not call.expired or task.cancelling() > 1:
                 call.end(None)
                 raise
         if call.expired:
-            call.handle.uncancel()
-            outcome = call.timed_out()
+            task.uncancel()
+            outcome = call.timeout_error()
         call.end(outcome if isinstance(outcome, AifuError) else None)
         return outcome
 
     def expire(self, call: Call) -> None:
-        call.handle.cancel()
+        call.task.cancel()

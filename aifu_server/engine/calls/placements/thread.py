@@ -1,34 +1,33 @@
-"""`runs = "thread"`: the code runs in a pool thread, which goes on to the next module of a chain if it can."""
+"""Implements `runs = "thread"`."""
 
 import threading
 from collections.abc import Sequence
 from contextvars import copy_context
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
+from aifu_server.engine.calls.arguments import STOP, Outcome
+from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Link, Order, Outcome
-from aifu_server.engine.calls.placements.base import Elsewhere, Emit, Line, Pull
+from aifu_server.engine.calls.events import Emit, Pull
+from aifu_server.engine.calls.placements.base import OffLoop
 from aifu_server.model.errors import AifuError, Unavailable
-
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
 
 _MOST_ABANDONED = 64
 
 
-class _Bridge:
-    """The link of a call that streams: it asks the loop, and blocks until the answer comes."""
+class _StreamHandle:
+    """The `CallHandle` of a streaming call. It posts each request to the loop, and blocks until the reply comes."""
 
     on_loop = False
 
-    def __init__(self, call: Call, line: Line) -> None:
+    def __init__(self, call: Call) -> None:
         self._call = call
-        self._line = line
         self._asking = threading.Lock()
-        self.answers: SimpleQueue[Any] = SimpleQueue()
-        self.note_progress = call.note_progress
-        self.note_loading = call.note_loading
+        self.replies: SimpleQueue[Any] = SimpleQueue()
+        self.report_progress = call.report_progress
+        self.pause_timeout = call.pause_timeout
+        self.resume_timeout = call.resume_timeout
 
     @property
     def cancelled(self) -> bool:
@@ -43,38 +42,41 @@ class _Bridge:
     def _ask(self, event: Emit | Pull) -> Any:
         with self._asking:
             if self.cancelled:
-                return Order.STOP
-            self._call.module.runtime.mailbox.post(self._line.deliver, event)
-            return self.answers.get()
+                return STOP
+            self._call.module.runtime.mailbox.post(self._call.events.deliver, event)
+            return self.replies.get()
 
 
-class InThreads(Elsewhere):
-    def __init__(self, module: "Module") -> None:
+class InThreads(OffLoop):
+    """Runs the code in the server's thread pool."""
+
+    def __init__(self, module: BaseModule) -> None:
         super().__init__(module)
         self.abandoned: set[Call] = set()
+        """The calls that have timed out but whose threads have not returned."""
 
-    def start(self, call: Call, line: Line) -> None:
+    def start(self, call: Call) -> None:
         if (trouble := self.trouble()) is not None:
-            self.refuse(call, line, Unavailable(trouble))
+            self.refuse(call, Unavailable(trouble))
             return
         if call.streams is not None:
-            line.worker = _Bridge(call, line)
-        self.runtime.pool.submit(copy_context().run, _work, call, line)
+            call.events.worker = _StreamHandle(call)
+        self.runtime.pool.submit(copy_context().run, _run_and_deliver, call)
 
-    def answer(self, call: Call, line: Line, answer: Any) -> None:
-        line.worker.answers.put(answer)
+    def reply(self, call: Call, reply: Any) -> None:
+        call.events.worker.replies.put(reply)
 
-    def cancel(self, call: Call, line: Line) -> None:
-        if line.worker is not None:
-            line.worker.answers.put(Order.STOP)
+    def cancel(self, call: Call) -> None:
+        if call.events.worker is not None:
+            self.reply(call, STOP)
 
     def expire(self, call: Call) -> None:
-        """A thread cannot be killed. It is told, and its seat goes to the next call."""
-        error = call.timed_out()
+        """Ends the call and releases its slot. The thread cannot be killed, so it is only told to stop."""
+        error = call.timeout_error()
         self.abandoned.add(call)
         if call.end(error):
-            self.cancel(call, call.handle)
-            call.handle.deliver(error)
+            self.cancel(call)
+            call.events.deliver(error)
         else:
             self.abandoned.discard(call)
 
@@ -84,19 +86,19 @@ class InThreads(Elsewhere):
         return f'{len(self.abandoned)} calls have hung past their timeout. With runs = "process" they would be killed.'
 
 
-def _work(call: Call, line: Line) -> None:
-    mailbox = call.module.runtime.mailbox
-    while True:
-        call.on_loop = False
-        link: Link = line.worker or call
-        outcome: Outcome = call.module.invoker.serve_blocking(call.job, link)
-        if not call.end(outcome if isinstance(outcome, AifuError) else None):
-            placement = call.module.placement
-            assert isinstance(placement, InThreads)
-            placement.abandoned.discard(call)
-            return
-        following = call.follow(call, outcome) if call.follow else None
-        if following is None:
-            mailbox.post(line.deliver, outcome)
-            return
-        call = following
+def run_in_this_thread(call: Call) -> Outcome | None:
+    """Runs and ends a call that has begun. Returns None if it timed out, since its task then has its outcome."""
+    call.on_loop = False
+    outcome = call.module.invoker.invoke_blocking(call.arguments, call.events.worker or call)
+    if call.end(outcome if isinstance(outcome, AifuError) else None):
+        return outcome
+    cast(InThreads, call.placement).abandoned.discard(call)
+    return None
+
+
+def _run_and_deliver(call: Call) -> None:
+    outcome = run_in_this_thread(call)
+    if outcome is not None and call.continuation:
+        outcome = call.continuation(call, outcome)
+    if outcome is not None:
+        call.module.runtime.mailbox.post(call.events.deliver, outcome)

@@ -1,4 +1,4 @@
-"""From a Python annotation to a port's type, and between plain values and Python's."""
+"""Derives a port's type from a Python annotation, with the conversions between plain and Python values."""
 
 import dataclasses
 import enum
@@ -35,7 +35,7 @@ class BadResult(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Binding:
-    """One port of a module, as Python sees it."""
+    """Converts the values of one port between their plain form and the type in the module's annotation."""
 
     port: str
     type: DataType
@@ -45,14 +45,14 @@ class Binding:
     write: Step
 
     def to_python(self, plain: Any) -> Any:
-        """A value that the module may keep and change. Raises `Reject`."""
+        """Returns a value that the module may keep and change, or raises `Reject`."""
         try:
             return self.read(plain)
         except Fault as fault:
             raise Reject(f"Input {quote(self.port)} is not valid at ${fault.path}: {fault.reason}.") from None
 
     def to_plain(self, value: Any) -> Any:
-        """A value that shares nothing with the module's own. Raises `BadResult`."""
+        """Returns a plain value that shares nothing with the module's own, or raises `BadResult`."""
         try:
             return self.write(value)
         except Fault as fault:
@@ -63,19 +63,24 @@ class Binding:
 
 
 def bind(port: str, hint: Any, *, output: bool = False, names: abc.Mapping[str, Any] | None = None) -> Binding:
-    """`hint` is without its `| None`; `names` help to evaluate a dataclass's annotations. Raises `Unsupported`."""
+    """Returns the binding for an annotation without its `| None`, or raises `Unsupported`.
+
+    `names` are used to evaluate the annotations of a dataclass's fields.
+    """
     part = _Binder(names or {}, output).part(hint, None)
-    # Through the text, so that the grammar's limits hold and a description can repeat the type.
+    # The type is parsed from its text, so that the grammar's limits hold and a description can repeat the type.
     return Binding(port, _parse(part.layout.text), part.media, part.schema, part.read, part.write)
 
 
 @dataclass(frozen=True)
 class _Part:
+    """Holds the layout and the conversions for an annotation, or for a member or item of one."""
+
     layout: Layout
     read: Step
     write: Step
     schema: dict[str, Any] | None = None
-    """Only for a JSON layout."""
+    """The JSON Schema, which only a JSON layout has."""
     media: str | None = None
 
 
@@ -86,7 +91,7 @@ class _Binder:
     inside: tuple[type, ...] = ()
 
     def part(self, hint: Any, wanted: Layout | None) -> _Part:
-        """`wanted` is what a `PortType` further out asks for."""
+        """Binds an annotation. `wanted` is the layout that an enclosing `PortType` asks for."""
         hint, nullable = hints.split_optional(hint)
         if nullable:
             return _fitted(_nullable(self.part(hint, None)), wanted, hint)
@@ -104,7 +109,7 @@ class _Binder:
         return replace(_fitted(part, wanted, base), media=media)
 
     def _natural(self, hint: Any, wanted: Layout | None) -> _Part | None:
-        """As near to `wanted` as the hint allows. None for what can only be JSON."""
+        """Binds an annotation to the layout nearest to `wanted`. Returns None if it can only be JSON."""
         kind, args = get_origin(hint) or hint, get_args(hint)
         if hints.is_union(hint) or hint is Any:
             return None
@@ -131,7 +136,7 @@ class _Binder:
         raise _no_port_type(hint)
 
     def _choice(self, options: dict[tuple[type, Any], Any], wanted: Layout | None) -> _Part | None:
-        """`options` gives the Python value for each plain one, with its type, since 1 == True."""
+        """Binds a Literal or an Enum. `options` is keyed by type as well as plain value, since 1 == True."""
         kinds = {kind for kind, _ in options}
         if len(kinds) != 1 or not kinds <= _SCALARS.keys():
             return None
@@ -216,13 +221,13 @@ def _scalar(kind: type, wanted: Layout | None) -> _Part:
 
 
 def _unannotated(layout: Layout) -> _Part:
-    """A bare dict or list holds the plain value itself, so bytes in it are bytes and not base64."""
+    """Binds a bare dict or list. It holds the plain value itself, so bytes in it are bytes and not base64."""
     read = list if holds_bytes(layout) else values.checker(layout)
     return _Part(layout, read, chain(_native, values.checker(layout, _forgiving_scalar)))
 
 
 def _forgiving_scalar(layout: Layout) -> Step | None:
-    """Takes NumPy's scalars too. Its strings are Python's already."""
+    """Returns a check that also takes NumPy's scalars, or None where none is needed, as for strings."""
     if layout not in (*SCALARS.values(), BYTES) or layout == _SCALARS[str]:
         return None
     check = values.checker(layout)
@@ -244,6 +249,7 @@ def _first_that_fits(quick: Step, thorough: Step) -> Step:
 
 
 def _fitted(part: _Part, wanted: Layout | None, hint: Any) -> _Part:
+    """Adapts a part to the layout that a `PortType` asks for, or raises `Unsupported`."""
     if wanted is None or wanted == part.layout:
         return part
     if wanted == JSON and not holds_bytes(part.layout):
@@ -270,7 +276,7 @@ def _as_json(part: _Part) -> _Part:
 
 
 def _nullable(inner: _Part) -> _Part:
-    """The grammar has no null, so a member or an item that may be None is JSON."""
+    """Binds a member or item that may be None. It becomes JSON, since the type grammar has no null."""
     part = _as_json(inner)
     schema, definitions = _split_definitions(part.schema or {})
     return _Part(
@@ -282,13 +288,13 @@ def _nullable(inner: _Part) -> _Part:
 
 
 def _split_definitions(schema: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """References count from the root, so definitions must stay there when a schema goes inside another."""
+    """Separates a schema from its `$defs`, which must stay at the root when it goes inside another schema."""
     rest = dict(schema)
     return rest, {"$defs": rest.pop("$defs")} if "$defs" in rest else {}
 
 
 def _port_type(marks: tuple[Any, ...]) -> tuple[str | None, str | None]:
-    """The type and the media type that the marks name; of several, the outermost."""
+    """Returns the type and the media type that the marks name. If several do, the outermost wins."""
     text = media = None
     for mark in marks:
         if mark is PortType:

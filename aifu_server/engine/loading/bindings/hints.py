@@ -1,4 +1,4 @@
-"""Type annotations, however they are spelled."""
+"""Evaluates type annotations and takes them apart, however they are spelled."""
 
 import contextlib
 import inspect
@@ -13,7 +13,7 @@ class Unsupported(Exception):
 
 
 def hint_of(function: Callable[..., Any], annotation: Any, names: Mapping[str, Any]) -> Any:
-    """One annotation of a function, with what is quoted or postponed evaluated."""
+    """Returns one annotation of a function, with its quoted or postponed parts evaluated."""
     holder = types.SimpleNamespace(__annotations__={"hint": annotation})
     try:
         scope = getattr(inspect.unwrap(function), "__globals__", {})
@@ -32,7 +32,7 @@ def field_hints(cls: type, names: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def local_names(function: Callable[..., Any]) -> dict[str, Any]:
-    """Of the names around a nested function, Python keeps only those that its body uses."""
+    """Returns the local names around a nested function. Python keeps only those that its body uses."""
     inner = inspect.unwrap(function)
     names = {}
     if inspect.isfunction(inner):
@@ -43,7 +43,7 @@ def local_names(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The type behind any `Annotated`, `NewType` and `type` statement, and its marks, innermost first."""
+    """Returns the type behind any `Annotated`, `NewType` and `type` statement, and its marks, innermost first."""
     marks: tuple[Any, ...] = ()
     while True:
         origin = get_origin(hint)
@@ -58,6 +58,7 @@ def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
 
 
 def marked(hint: Any, marks: tuple[Any, ...]) -> Any:
+    """Returns the hint in `Annotated` with these marks, which are its metadata."""
     return Annotated[(hint, *marks)] if marks else hint
 
 
@@ -70,7 +71,7 @@ def union(options: tuple[Any, ...]) -> Any:
 
 
 def split_optional(hint: Any) -> tuple[Any, bool]:
-    """The hint without its `| None`, and whether it had one."""
+    """Returns the hint without its `| None`, and whether it had one."""
     base, marks = unwrap(hint)
     if not is_union(base) or type(None) not in get_args(base):
         return hint, False
@@ -78,7 +79,7 @@ def split_optional(hint: Any) -> tuple[Any, bool]:
 
 
 def fixed_tuple(hint: Any) -> tuple[Any, ...]:
-    """The members of a `tuple[A, B]`; nothing for any other hint."""
+    """Returns the members of a `tuple[A, B]`, and nothing for any other hint."""
     return get_args(hint) if get_origin(hint) is tuple and ... not in get_args(hint) else ()
 
 

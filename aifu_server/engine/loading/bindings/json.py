@@ -1,4 +1,4 @@
-"""Python values that travel as JSON. pydantic is imported only for the annotations that need it."""
+"""Converts the Python values that travel as JSON. pydantic is imported only for the annotations that need it."""
 
 import dataclasses
 import sys
@@ -13,7 +13,7 @@ from aifu_server.model.datatypes import documents
 from aifu_server.model.datatypes.walk import Fault, Step, expected
 
 Steps = tuple[Step, Step, dict[str, Any]]
-"""To Python, to plain, and the schema."""
+"""The conversion to Python, the conversion to a plain value, and the JSON Schema."""
 
 _UNCHECKED = {dict: "object", list: "array", Any: None}
 _QUOTING = {"union_tag_invalid", "uuid_parsing", "bytes_invalid_encoding", "timezone_offset", "zoneinfo_str"}
@@ -22,7 +22,7 @@ _SHOWN = 3
 
 
 def is_free_form(hint: Any) -> bool:
-    """A dict whose annotation says nothing of its contents."""
+    """Returns True for a dict whose annotation says nothing of its contents."""
     return (get_origin(hint) or hint) in (dict, Mapping) and get_args(hint) in ((), (str, Any), (Any, Any))
 
 
@@ -36,7 +36,7 @@ def json_steps(hint: Any, names: Mapping[str, Any], *, output: bool) -> Steps:
 
 
 def constraint_check(hint: Any) -> Step:
-    """Applies marks such as `Field(gt=0)` to a Python value."""
+    """Returns a check of a Python value against marks such as `Field(gt=0)`."""
     adapter, schema = _adapter(hint, {}, "validation")
     return _checked(adapter.validate_python, schema)
 
@@ -73,7 +73,7 @@ def _jsonable(value: Any) -> Any:
 
 def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Steps:
     adapter, schema = _adapter(hint, names, "serialization" if output else "validation")
-    # Through JSON text: that makes the copy, and lets strict models take dates and tuples in their JSON form.
+    # Validating JSON text makes the copy, and lets strict models take dates and tuples in their JSON form.
     from_text = _checked(adapter.validate_json, schema)
     from_python = _checked(adapter.validate_python, schema)
 
@@ -102,7 +102,7 @@ def _adapter(hint: Any, names: Mapping[str, Any], mode: Any) -> tuple[Any, dict[
 
 
 def _portable(hint: Any, names: Mapping[str, Any]) -> Any:
-    """Before Python 3.12, pydantic takes only the `TypedDict` of typing_extensions, which it depends on."""
+    """Replaces each `typing.TypedDict` with that of typing_extensions, the only one pydantic takes before 3.12."""
     if sys.version_info >= (3, 12):
         return hint
     if typing.is_typeddict(hint):

@@ -1,4 +1,4 @@
-"""NumPy arrays as ports. Imported only for a module whose annotation is one."""
+"""Converts NumPy arrays. It is imported only for a module that has one in an annotation."""
 
 from array import array
 from typing import Any, get_args
@@ -12,7 +12,7 @@ from aifu_server.model.names import quote
 
 
 def array_steps(hint: Any, wanted: Layout | None) -> tuple[Layout, Step, Step]:
-    """The layout, the step to Python and the step to plain."""
+    """Returns the layout, the conversion to Python and the conversion to a plain value."""
     annotated = _annotated_dtype(hint)
     layout = wanted or _vector_of(annotated)
     item, lengths = layout, []
@@ -49,7 +49,7 @@ def array_steps(hint: Any, wanted: Layout | None) -> tuple[Layout, Step, Step]:
 
 
 def _annotated_dtype(hint: Any) -> "np.dtype[Any] | None":
-    """The float32 of `NDArray[np.float32]`."""
+    """Returns the dtype that the annotation names, such as float32 for `NDArray[np.float32]`."""
     for scalar in (scalar for dtype in get_args(hint)[1:] for scalar in get_args(dtype)):
         if scalar in np.sctypeDict.values():
             dtype: np.dtype[Any] = np.dtype(scalar)

@@ -1,23 +1,20 @@
-"""`runs = "process"`: each seat is a worker process, started when first needed and again whenever it has died."""
+"""Implements `runs = "process"`."""
 
 import asyncio
 import logging
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.placements.base import Line
-from aifu_server.engine.calls.placements.process.prefetch import Convoy
+from aifu_server.engine.calls.placements.process.prefetch import Prefetcher
 from aifu_server.engine.calls.placements.workers.base import InWorkers, Worker
-from aifu_server.engine.calls.placements.workers.protocol import Word
+from aifu_server.engine.calls.placements.workers.protocol import Opcode
 from aifu_server.engine.calls.placements.workers.supervisor import Child
 from aifu_server.model.errors import Misconfigured, ModuleFailed, Unavailable
 
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
-
-_FIRST_PAUSE_SECONDS = 0.5
-_LONGEST_PAUSE_SECONDS = 30
+_FIRST_BACKOFF_SECONDS = 0.5
+_LONGEST_BACKOFF_SECONDS = 30
 
 log = logging.getLogger("aifu.workers")
 
@@ -26,85 +23,87 @@ class _Process(Worker):
     def __init__(self, placement: "InProcesses", slot: int) -> None:
         super().__init__()
         self._placement = placement
-        self._seat = slot
-        self._convoy = placement.queue
+        self._slot = slot
+        self._prefetcher = placement.queue
         self._ready = False
-        self._unfit: str | None = None
+        self._load_error: str | None = None
         module = placement.module
-        self.child = Child(placement.runtime, f"{__package__}.main", self._hear, self._mourn)
+        self.child = Child(placement.runtime, f"{__package__}.main", self._receive, self._on_exit)
         self.child.send(module.origin, dict(module.options.settings))
 
-    def send(self, word: int, number: int, content: Any) -> None:
-        self.child.send(word, number, content)
+    def send(self, opcode: int, number: int, content: Any) -> None:
+        self.child.send(opcode, number, content)
 
-    def take(self, call: Call, line: Line, *more: Any) -> None:
+    def start(self, call: Call, *more: Any) -> None:
         if not self._ready:
-            call.note_loading(True)
-        super().take(call, line, *more)
+            call.pause_timeout()
+        super().start(call, *more)
 
     def kill(self) -> None:
         self.child.kill()
-        self._disband()
-        self._placement.replace(self._seat)
+        self._requeue_prefetched()
+        self._placement.replace(self._slot)
 
-    def _hear(self, word: int, number: int, content: Any) -> None:
-        if word == Word.READY:
+    def _receive(self, opcode: int, number: int, content: Any) -> None:
+        if opcode == Opcode.READY:
             self._ready = True
-            self._placement.fault = None
+            self._placement.start_error = None
             for call in self.calls.values():
-                call.note_loading(False)
-        elif word == Word.UNFIT:
-            self._unfit = content
-        elif word in (Word.DONE, Word.DONE_QUICKLY, Word.UNSTARTED):
-            if word != Word.UNSTARTED:
-                self.hear(Word.DONE, number, content)
-            if self._convoy:
-                self._convoy.advance(started=word != Word.UNSTARTED, quick=word == Word.DONE_QUICKLY)
+                call.resume_timeout()
+        elif opcode == Opcode.LOAD_FAILED:
+            self._load_error = content
+        elif opcode in (Opcode.DONE, Opcode.DONE_QUICKLY, Opcode.NOT_STARTED):
+            if opcode != Opcode.NOT_STARTED:
+                self.on_message(Opcode.DONE, number, content)
+            if self._prefetcher:
+                self._prefetcher.advance(started=opcode != Opcode.NOT_STARTED, quick=opcode == Opcode.DONE_QUICKLY)
         else:
-            self.hear(word, number, content)
+            self.on_message(opcode, number, content)
 
-    def _disband(self) -> None:
-        if self._convoy and self.calls:
-            self._convoy.disband()
+    def _requeue_prefetched(self) -> None:
+        if self._prefetcher and self.calls:
+            self._prefetcher.on_worker_lost()
 
-    def _mourn(self, how: str) -> None:
+    def _on_exit(self, how: str) -> None:
         placement = self._placement
         log.error("A worker of module %s %s", placement.module.name, how)
-        self._disband()
+        self._requeue_prefetched()
         if self._ready:
-            self.fail(ModuleFailed(f"Its worker process {how}."))
+            self.fail_calls(ModuleFailed(f"Its worker process {how}."))
         else:
-            placement.fault = self._unfit or f"Its worker process {how} while starting."
-            self.fail(Unavailable(placement.fault))
-        placement.replace(self._seat)
+            placement.start_error = self._load_error or f"Its worker process {how} while starting."
+            self.fail_calls(Unavailable(placement.start_error))
+        placement.replace(self._slot)
 
 
 class InProcesses(InWorkers):
-    def __init__(self, module: "Module") -> None:
+    """Runs the code in one process for each slot, started when first needed and again whenever it has died."""
+
+    def __init__(self, module: BaseModule) -> None:
         if module.origin is None:
             raise Misconfigured(f"Module {module.name!r} can run in a process only if it is in a store.")
         super().__init__(module)
-        self.fault: str | None = None
+        self.start_error: str | None = None
         self._workers: dict[int, _Process] = {}
         self._replacing: set[int] = set()
-        self._pause = _FIRST_PAUSE_SECONDS
+        self._backoff = _FIRST_BACKOFF_SECONDS
         signature = module.spec.signature
         plain = not (signature.stateful or signature.generator or any(port.stream for port in signature.inputs))
-        # With more workers, a call that waits behind a slow one could have had another.
-        lone = module.options.replicas == 1 and not module.options.batch
-        self.queue: Convoy | None = Convoy(self) if plain and lone else None
+        # With more workers, a call that waits behind a slow one could have run elsewhere.
+        one_worker = module.options.replicas == 1 and not module.options.batch
+        self.queue: Prefetcher | None = Prefetcher(self, self.send) if plain and one_worker else None
 
-    def start(self, call: Call, line: Line) -> None:
+    def start(self, call: Call) -> None:
         assert call.slot is not None
-        self.send(call.slot, call, line, inf)
+        self.send(call.slot, call, inf)
 
-    def send(self, slot: int, call: Call, line: Line, latest: float) -> bool:
-        """The worker must not start the call after `latest`. False if there is no worker, and the call has failed."""
-        self._pause = _FIRST_PAUSE_SECONDS
+    def send(self, slot: int, call: Call, start_by: float) -> bool:
+        """Sends a call that must not start after `start_by`. If there is no worker, fails it and returns False."""
+        self._backoff = _FIRST_BACKOFF_SECONDS
         if worker := self._worker(slot):
-            worker.take(call, line, latest)
+            worker.start(call, start_by)
         else:
-            self.refuse(call, line, Unavailable(str(self.fault)))
+            self.refuse(call, Unavailable(str(self.start_error)))
         return worker is not None
 
     def may_kill(self, call: Call, worker: Worker) -> bool:
@@ -115,26 +114,26 @@ class InProcesses(InWorkers):
             try:
                 self._workers[slot] = _Process(self, slot)
             except OSError as error:
-                self.fault = f"Its worker process cannot be started: {error.strerror}."
+                self.start_error = f"Its worker process cannot be started: {error.strerror}."
                 self.replace(slot)
                 return None
         return self._workers[slot]
 
     def replace(self, slot: int) -> None:
-        """Without waiting for a call, so that health says whether the module can run now."""
+        """Starts a new worker after a backoff, even with no call waiting, so that health shows whether it can run."""
         if slot not in self._replacing:
             self._replacing.add(slot)
             self.runtime.tasks.spawn(self._replace(slot))
 
     async def _replace(self, slot: int) -> None:
-        pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
-        await asyncio.sleep(pause)
+        backoff, self._backoff = self._backoff, min(2 * self._backoff, _LONGEST_BACKOFF_SECONDS)
+        await asyncio.sleep(backoff)
         self._replacing.remove(slot)
         if not self.runtime.tasks.closing:
             self._worker(slot)
 
     def trouble(self) -> str | None:
-        return self.fault
+        return self.start_error
 
     async def close(self) -> None:
         await asyncio.gather(*(worker.child.end() for worker in self._workers.values()))

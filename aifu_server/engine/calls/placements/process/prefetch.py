@@ -1,96 +1,97 @@
-"""Keeps a lone worker process busy with quick calls, by sending them before the one in front has finished.
+"""Keeps a module's only worker process busy, by sending it quick calls before the running one has finished.
 
 The worker still runs one call at a time and answers each before it starts the next, so the first unanswered call is the
-one that is running. It hands back any call that it could not start promptly: by then its instance may be paused.
+one that is running. It returns any call that it could not start within 10 ms, since its instance may be paused by then.
 """
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from math import inf
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from aifu_server.engine.calls.arguments import Outcome
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Outcome
-from aifu_server.engine.calls.placements.base import Line
+from aifu_server.engine.calls.events import CallEvents
+from aifu_server.engine.calls.placements.workers.base import InWorkers
 
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.placements.process.placement import InProcesses
-
-_LONGEST = 32
-_PROMPT_SECONDS = 0.01
+_MOST_SENT = 32
+_START_SECONDS = 0.01
 _PAUSED: Any = object()
 
 
-class Convoy:
-    """Stands in for the module's one seat."""
+class Prefetcher:
+    """Queues the calls of a module that has one worker. They take no slot, because the worker runs them in order."""
 
-    def __init__(self, placement: "InProcesses") -> None:
+    def __init__(self, placement: InWorkers, send: Callable[[int, Call, float], bool]) -> None:
         self._placement = placement
+        self._send = send
         self._runtime = placement.runtime
-        self._held: deque[Call] = deque()
+        self._unsent: deque[Call] = deque()
         self._sent: deque[Call] = deque()
-        self._quick = False
+        self._last_was_quick = False
 
     @property
     def waiting(self) -> int:
-        return sum(not call.withdrawn for call in self._held) + max(0, len(self._sent) - 1)
+        return sum(not call.withdrawn for call in self._unsent) + max(0, len(self._sent) - 1)
 
     async def call(self, call: Call) -> Outcome:
         while True:
-            if call.client.paused:
-                await call.client.unpaused()
-            call.handle = line = Line(self._runtime.loop.create_future())
-            self._held.append(call)
-            self._feed()
+            if call.owner.paused:
+                await call.owner.unpaused()
+            call.events = CallEvents(self._runtime.loop.create_future())
+            self._unsent.append(call)
+            self._send_more()
             try:
-                outcome: Any = await line.inbox
+                outcome: Any = await call.events.next
             except asyncio.CancelledError:
                 call.withdrawn = True
-                self._placement.cancel(call, line)
+                self._placement.cancel(call)
                 raise
             if outcome is not _PAUSED:
                 return outcome  # type: ignore[no-any-return]
 
     def advance(self, *, started: bool, quick: bool) -> None:
-        """The worker has ended the call in front, or has handed it back."""
+        """Goes on to the next call, after the worker has finished the first or has returned it unstarted."""
         call = self._sent.popleft()
-        self._quick = quick
+        self._last_was_quick = quick
         if not started:
             self._runtime.running.discard(call)
-            self._take_back(call)
+            self._requeue(call)
         if self._sent:
             self._begin(self._sent[0])
-        self._feed()
+        self._send_more()
 
-    def disband(self) -> None:
-        """The worker is gone. The calls behind the one in front had not started, and go to the next worker."""
-        self._quick = False
+    def on_worker_lost(self) -> None:
+        """Requeues the calls that the worker had not started, which are all but the first."""
+        self._last_was_quick = False
         while len(self._sent) > 1:
-            self._take_back(self._sent.pop())
+            self._requeue(self._sent.pop())
         self._sent.clear()
-        self._runtime.loop.call_soon(self._feed)
+        self._runtime.loop.call_soon(self._send_more)
 
-    def _take_back(self, call: Call) -> None:
-        worker, number = call.handle.worker
-        del worker.calls[number]
-        call.handle.worker = None
-        self._held.appendleft(call)
+    def _requeue(self, call: Call) -> None:
+        del call.events.worker.calls[call.events.number]
+        call.events.worker = None
+        self._unsent.appendleft(call)
 
-    def _feed(self) -> None:
-        held, sent = self._held, self._sent
-        while held and (not sent or (self._quick and len(sent) < _LONGEST and sent[0].handle.worker[0].child.alive)):
-            call = held.popleft()
-            if call.withdrawn or call.client.paused:
-                call.handle.deliver(_PAUSED)
+    def _send_more(self) -> None:
+        unsent, sent = self._unsent, self._sent
+        while unsent:
+            if sent and not (self._last_was_quick and len(sent) < _MOST_SENT and sent[0].events.worker.child.alive):
+                return
+            call = unsent.popleft()
+            if call.withdrawn or call.owner.paused:
+                call.events.deliver(_PAUSED)
                 continue
             if not sent:
                 self._begin(call)
-            latest = monotonic() + _PROMPT_SECONDS if sent else inf
-            if call.client.exchanges[0].context.run(self._placement.send, 0, call, call.handle, latest):
+            start_by = monotonic() + _START_SECONDS if sent else inf
+            if call.owner.exchanges[0].context.run(self._send, 0, call, start_by):
                 sent.append(call)
 
     def _begin(self, call: Call) -> None:
-        call.begin(None)
+        call.begin(self._placement, None)
         if call.withdrawn:
-            self._placement.cancel(call, call.handle)
+            self._placement.cancel(call)

@@ -1,10 +1,8 @@
-"""`runs = "ray"`.
+"""Implements `runs = "ray"`.
 
-server (placement, cluster, parcels) <-> driver process (driver, keeper) <-> one actor per replica (replica)
+server (placement, cluster, objects) <-> driver process (driver, supervisor) <-> one actor per replica (replica)
 
-Only the driver and the actors import Ray.
+Only the driver and the actors import Ray. Two words are used throughout:
+- An incarnation is one run of a replica's actor, from loading the module to its death.
+- A blob is one entry in Ray's object store. It holds all the large values of one reply from an actor.
 """
-
-from aifu_server.engine.calls.placements.ray.placement import OnRay
-
-__all__ = ["OnRay"]

@@ -18,9 +18,9 @@ from typing import Any, NoReturn
 import ray
 
 import aifu_server
-from aifu_server.engine.calls.placements.ray.messages import SHIPPED_STORE, Note, Recipe
-from aifu_server.engine.calls.placements.ray.supervisor import Keeper, Life
-from aifu_server.engine.calls.placements.workers.runtime import Parent, ignore_signals, serve_parent
+from aifu_server.engine.calls.placements.ray.messages import SHIPPED_STORE, Message, ReplicaSpec
+from aifu_server.engine.calls.placements.ray.supervisor import ActorSupervisor, DriverState
+from aifu_server.engine.calls.placements.workers.runtime import ignore_signals, serve_parent
 
 _CONNECT_SECONDS = 60
 _SILENT_SECONDS = 10
@@ -29,29 +29,19 @@ _UNREACHABLE = "The Ray cluster cannot be reached. Start it, or correct [ray] ad
 log = logging.getLogger("aifu.ray")
 
 
-class Driver:
-    def __init__(self, parent: Parent) -> None:
-        self.logging = parent.logging
-        self.lives: dict[int, Life] = {}
-        self.parcels: dict[bytes, Any] = {}
-        self.cpus = 0.0
-        self._parent = parent
-        self._answered = 0.0
+class Driver(DriverState):
+    """Connects to Ray, starts a supervisor for each replica, and passes the server's messages to the actors."""
 
-    def send(self, *message: Any) -> None:
-        try:
-            self._parent.send(*message)
-        except ConnectionError:
-            os._exit(0)
+    _answered = 0.0
 
-    def run(self, address: str | None, recipes: Sequence[Recipe]) -> NoReturn:
+    def run(self, address: str | None, specs: Sequence[ReplicaSpec]) -> NoReturn:
         while address and not _listens(address):
-            self.send(Note.CLUSTER, _UNREACHABLE)
+            self.send(Message.CLUSTER, _UNREACHABLE)
             time.sleep(1)
-        late = threading.Timer(_CONNECT_SECONDS, self.send, (Note.CLUSTER, _UNREACHABLE))
+        late = threading.Timer(_CONNECT_SECONDS, self.send, (Message.CLUSTER, _UNREACHABLE))
         late.start()
         try:
-            _connect(address, recipes[0].origin.folder)
+            _connect(address, specs[0].origin.folder)
             self._count_cpus()
         except ray.exceptions.AuthenticationError:
             self._give_up("The Ray cluster wants its token. Give the server RAY_AUTH_TOKEN, or ~/.ray/auth_token.")
@@ -59,27 +49,29 @@ class Driver:
             log.error("Ray cannot be used: %s", error)
             self._give_up(f"Ray cannot be used ({type(error).__name__}); the server's log has the details.")
         late.cancel()
-        self.send(Note.CLUSTER, None)
-        keepers = [Keeper(self, recipe, slot).run for recipe in recipes for slot in range(recipe.replicas)]
-        for work in (self._poll, self._watch, *keepers):
+        self.send(Message.CLUSTER, None)
+        supervisors = [ActorSupervisor(self, spec, slot).run for spec in specs for slot in range(spec.replicas)]
+        for work in (self._poll, self._watch, *supervisors):
             threading.Thread(target=work, daemon=True).start()
         while True:
-            self._obey(*self._parent.receive())
+            self._on_message(*self._parent.receive())
 
-    def _obey(self, note: int, subject: Any, *parts: Any) -> None:
-        if note == Note.FREE:
-            self.parcels.pop(subject, None)
-        elif (life := self.lives.get(subject)) is None:
-            return  # the server is about to hear of its end
-        elif note == Note.CALL:
-            life.call(parts[0], self._references(parts[1]), parts[2])
-        elif note == Note.TELL:
-            life.tell(parts[0], self._references(parts[1]))
+    def _on_message(self, kind: int, subject: Any, *parts: Any) -> None:
+        if kind == Message.FREE:
+            self.blobs.pop(subject, None)
+        elif (incarnation := self.incarnations.get(subject)) is None:
+            return  # the server is about to learn of its end
+        elif kind == Message.CALL:
+            payload, blob_ids, makes_blob = parts
+            incarnation.call(payload, self._references(blob_ids), makes_blob)
+        elif kind == Message.REPLY:
+            payload, blob_ids = parts
+            incarnation.reply(payload, self._references(blob_ids))
         else:
-            life.kill()
+            incarnation.kill()
 
-    def _references(self, keys: Iterable[bytes]) -> dict[bytes, Any]:
-        return {key: self.parcels.get(key) for key in keys}
+    def _references(self, blob_ids: Iterable[bytes]) -> dict[bytes, Any]:
+        return {each: self.blobs.get(each) for each in blob_ids}
 
     def _count_cpus(self) -> None:
         self.cpus = sum(node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"])
@@ -94,16 +86,16 @@ class Driver:
                 log.debug("Ray did not list its nodes: %s", error)
 
     def _watch(self) -> None:
-        """Ray's own calls wait a minute for a head that has gone."""
+        """Ends the driver when the head has been silent for too long. Ray's own calls would wait a minute for it."""
         silent = 0
-        while silent < _SILENT_SECONDS:  # counted in turns, so that a machine that was suspended is not misjudged
+        while silent < _SILENT_SECONDS:  # counted in iterations, so that a machine that was suspended is not misjudged
             before = self._answered
             time.sleep(1)
             silent = silent + 1 if self._answered == before else 0
         self._give_up(_UNREACHABLE)
 
     def _give_up(self, why: str) -> NoReturn:
-        self.send(Note.CLUSTER, why)
+        self.send(Message.CLUSTER, why)
         os._exit(1)
 
 
@@ -131,4 +123,4 @@ def _connect(address: str | None, store: Path) -> None:
 
 
 if __name__ == "__main__":
-    serve_parent(lambda parent, *order: Driver(parent).run(*order))
+    serve_parent(lambda parent, *message: Driver(parent).run(*message))

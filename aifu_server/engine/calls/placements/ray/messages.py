@@ -1,4 +1,4 @@
-"""What the server, its driver and the replicas say to each other beyond the words of any worker."""
+"""Defines the messages between the server and its Ray driver, which wrap those of `workers/protocol.py`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,25 +11,27 @@ SHIPPED_STORE = "aifu_shipped_store"
 """The name under which the store's folder reaches the nodes."""
 
 
-class Note:
-    """The first part of a message between the server and the driver. A life is one run of one replica."""
+class Message:
+    """Names the kinds of message. Each comment gives the parts that follow."""
 
-    CALL: Final = 0  # life, pickled call, ids of the parcels that it needs, whether it may leave a parcel
-    TELL: Final = 1  # life, pickled answer or cancellation, ids of the parcels that it needs
-    KILL: Final = 2  # life
-    FREE: Final = 3  # id of a parcel
+    # From the server:
+    CALL: Final = 0  # incarnation, pickled call, ids of the blobs that it needs, whether it may make a blob
+    REPLY: Final = 1  # incarnation, pickled reply or cancellation, ids of the blobs that it needs
+    KILL: Final = 2  # incarnation
+    FREE: Final = 3  # id of a blob
 
+    # From the driver:
     CLUSTER: Final = 4  # why it cannot be used, or None
-    STUCK: Final = 5  # module, seat, why its replica cannot start, or None
-    UP: Final = 6  # module, seat, life
-    SAID: Final = 7  # life, pickled messages, id of their parcel or None
-    DOWN: Final = 8  # life
-    GONE: Final = 9  # life, whether its node was lost
+    CANNOT_START: Final = 5  # module, slot, why its replica cannot start, or None
+    UP: Final = 6  # module, slot, incarnation
+    OUTPUT: Final = 7  # incarnation, pickled messages, id of their blob or None
+    DOWN: Final = 8  # incarnation; DIED follows, unless the server had it killed
+    DIED: Final = 9  # incarnation, whether its node was lost
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """All that it takes to start one module's replicas."""
+class ReplicaSpec:
+    """Holds all that the driver needs to start one module's replicas."""
 
     name: str
     origin: Origin
@@ -39,14 +41,14 @@ class Recipe:
 
 
 @dataclass(frozen=True, slots=True)
-class Kept:
-    """Stands for a value in a parcel: one object in Ray's store, with all the large values of one reply."""
+class ValueRef:
+    """Stands for one value in a blob, in a message."""
 
     index: int
     size: int
-    parcel: bytes = b""
-    """Given by the driver, so empty on the way from the replica."""
+    blob: bytes = b""
+    """The blob's id. The driver assigns it, so it is empty on the way from the replica."""
 
 
 class Lost(Unavailable):
-    """Through no fault of its own, a call came to nothing. It may carry `parcels`, the inputs that are gone."""
+    """A call failed because a node was lost, so it may be run again. `blobs` may list the inputs that are gone."""

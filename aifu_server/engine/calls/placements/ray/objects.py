@@ -1,88 +1,97 @@
-"""Large values that stay in Ray's object store, as the server sees them. Its exchanges pass them on unread."""
+"""Stands in, inside the server, for large values that stay in Ray's object store. Exchanges pass them on unread."""
 
 import weakref
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from aifu_server.engine.calls.call import Call, Nobody
-from aifu_server.engine.calls.invoker import Job, Outcome
+from aifu_server.engine.calls.arguments import Arguments, Outcome
+from aifu_server.engine.calls.call import Call, NoOwner
+from aifu_server.engine.calls.placements.base import Placement
 from aifu_server.engine.calls.placements.ray.cluster import Cluster
-from aifu_server.engine.calls.placements.ray.messages import Kept
+from aifu_server.engine.calls.placements.ray.messages import ValueRef
 from aifu_server.model.errors import AifuError, Interrupted
 
 
-class Parcel:
-    """Ray lets go of it once no exchange holds any of its values."""
+class Blob:
+    """Frees a blob in Ray once no exchange holds any of its values."""
 
-    def __init__(self, cluster: Cluster, key: bytes) -> None:
-        self.key = key
-        weakref.finalize(self, cluster.free, key).atexit = False
+    def __init__(self, cluster: Cluster, blob_id: bytes) -> None:
+        self.id = blob_id
+        weakref.finalize(self, cluster.free, blob_id).atexit = False
 
 
-class Maker:
-    """The call that made some values, in case their node is lost."""
+class Lineage:
+    """Remembers the call that made some values, so that it can be repeated if their node is lost."""
 
-    def __init__(self, call: Call) -> None:
-        self._module, self._label, self._job = call.module, call.label, call.job
+    def __init__(self, placement: Placement, call: Call) -> None:
+        self._placement, self._label, self._arguments = placement, call.label, call.arguments
         self._repeatable = call.streams is None and not call.module.spec.is_class
         self._again: Outcome | None = None
 
     async def remake(self, row: int | None, port: int) -> Any:
-        """The value, through the server this time; or an error."""
-        module = self._module
+        """Repeats the call, once for all its values, and returns this value itself or an error."""
+        module = self._placement.module
         if not self._repeatable:
             return Interrupted(f"Its input was lost with a node, and module {module.name!r} cannot make it again.")
-        self._again = outcome = self._again or await module.run(Call(module, Nobody(), self._label, self._job))
-        outputs = outcome if isinstance(outcome, AifuError) else outcome[0] if row is None else outcome[0][row]
+        if self._again is None:
+            self._again = await self._placement.call(Call(module, NoOwner(), self._label, self._arguments))
+        outputs: Any = self._again
+        if not isinstance(outputs, AifuError):
+            outputs = outputs.outputs if row is None else outputs.outputs[row]
         if isinstance(outputs, AifuError):
             return Interrupted(f"Its input was lost with a node, and module {module.name!r} failed to make it again.")
         return outputs[port]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Far:
-    kept: Kept
-    parcel: Parcel
-    maker: Maker
+class RemoteValue:
+    """Takes the place of one large value in an exchange. It is pickled as a `ValueRef`."""
+
+    ref: ValueRef
+    blob: Blob
+    lineage: Lineage
     row: int | None
     port: int
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, (self.kept.index, self.kept.size, self.parcel.key)
+        return ValueRef, (self.ref.index, self.ref.size, self.blob.id)
 
     def __sizeof__(self) -> int:
-        return self.kept.size  # so that a stream's limit in bytes holds for the cluster's memory too
+        return self.ref.size  # so that a stream's limit in bytes holds for the cluster's memory too
 
 
-def adopt(outputs: Sequence[Any], parcel: Parcel, call: Call) -> list[Any]:
-    """Gives each `Kept` among a call's outputs what it takes to pass it on."""
-    maker = Maker(call)
+def track(outputs: Sequence[Any], blob: Blob, placement: Placement, call: Call) -> list[Any]:
+    """Returns a call's outputs with a `RemoteValue` in place of each `ValueRef`."""
+    lineage = Lineage(placement, call)
 
-    def adopted(values: Sequence[Any], row: int | None) -> list[Any]:
-        return [Far(each, parcel, maker, row, port) if type(each) is Kept else each for port, each in enumerate(values)]
+    def tracked(values: Sequence[Any], row: int | None) -> list[Any]:
+        return [
+            RemoteValue(each, blob, lineage, row, port) if type(each) is ValueRef else each
+            for port, each in enumerate(values)
+        ]
 
     if not call.module.spec.batched:
-        return adopted(outputs, None)
-    return [values if isinstance(values, AifuError) else adopted(values, row) for row, values in enumerate(outputs)]
+        return tracked(outputs, None)
+    return [values if isinstance(values, AifuError) else tracked(values, row) for row, values in enumerate(outputs)]
 
 
 def rows_of(call: Call) -> Sequence[Sequence[Any]]:
-    values = call.job[0]
-    return () if values is None else values if call.module.spec.batched else (values,)
+    inputs = call.arguments.inputs
+    return inputs if call.module.spec.batched else (inputs,)
 
 
-def parcels_in(rows: Iterable[Iterable[Any]]) -> set[bytes]:
-    return {value.parcel.key for row in rows for value in row if type(value) is Far}
+def blobs_in(rows: Iterable[Iterable[Any]]) -> set[bytes]:
+    return {value.blob.id for row in rows for value in row if type(value) is RemoteValue}
 
 
-async def restore(call: Call, lost: Collection[bytes]) -> Job | AifuError:
-    """The call's job, with the values of the lost parcels made again."""
+async def restore(call: Call, lost: Collection[bytes]) -> Arguments | AifuError:
+    """Returns the call's arguments with the values of the lost blobs made again, or an error."""
     rows = [list(row) for row in rows_of(call)]
     for row in rows:
         for port, value in enumerate(row):
-            if type(value) is Far and value.parcel.key in lost:
-                row[port] = remade = await value.maker.remake(value.row, value.port)
+            if type(value) is RemoteValue and value.blob.id in lost:
+                row[port] = remade = await value.lineage.remake(value.row, value.port)
                 if isinstance(remade, AifuError):
                     return remade
-    return (rows if call.module.spec.batched else rows[0], *call.job[1:]) if lost else call.job
+    return replace(call.arguments, inputs=rows if call.module.spec.batched else rows[0])

@@ -1,161 +1,168 @@
-"""Each seat is a Ray actor. A seat whose actor is not up is closed, so that calls go to the others."""
+"""Holds the server's side of one Ray module."""
 
 import logging
 import pickle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from aifu_server.engine.calls.arguments import Outcome
+from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Outcome
-from aifu_server.engine.calls.placements.base import Line
 from aifu_server.engine.calls.placements.ray.cluster import cluster_of
-from aifu_server.engine.calls.placements.ray.messages import Lost, Note, Recipe
-from aifu_server.engine.calls.placements.ray.objects import Parcel, adopt, parcels_in, restore, rows_of
+from aifu_server.engine.calls.placements.ray.messages import Lost, Message, ReplicaSpec
+from aifu_server.engine.calls.placements.ray.objects import Blob, blobs_in, restore, rows_of, track
 from aifu_server.engine.calls.placements.workers.base import InWorkers, Worker
-from aifu_server.engine.calls.placements.workers.protocol import Word
+from aifu_server.engine.calls.placements.workers.protocol import Opcode
 from aifu_server.model.errors import AifuError, Interrupted, Misconfigured, ModuleFailed, Unavailable
 
-if TYPE_CHECKING:
-    from aifu_server.engine.calls.module import Module
-
 _MOST_ATTEMPTS = 3
-"""An input that brings its node down must not go on to bring down all the others."""
+"""The limit keeps an input that crashes its node from crashing all the others too."""
 
 log = logging.getLogger("aifu.ray")
 
 
-class Remote(Worker):
-    def __init__(self, placement: "OnRay", slot: int, life: int) -> None:
+class RayWorker(Worker):
+    """Stands for one incarnation of a replica's actor."""
+
+    def __init__(self, placement: "OnRay", slot: int, incarnation: int) -> None:
         super().__init__()
         self._placement = placement
         self._cluster = placement.cluster
-        self._seat = slot
-        self._life = life
-        self._under_way: set[int] = set()
-        """The calls that have given or taken part of a stream, which cannot be done over."""
+        self._slot = slot
+        self._incarnation = incarnation
+        self._streaming: set[int] = set()
+        """The calls that have given or taken part of a stream, which cannot be run again."""
 
-    def send(self, word: int, number: int, content: Any) -> None:
-        if word != Word.CALL:
-            payload = pickle.dumps((word, number, content), protocol=5)
-            self._cluster.send(Note.TELL, self._life, payload, parcels_in([[content]]))
+    def send(self, opcode: int, number: int, content: Any) -> None:
+        if opcode != Opcode.CALL:
+            payload = pickle.dumps((opcode, number, content), protocol=5)
+            self._cluster.send(Message.REPLY, self._incarnation, payload, blobs_in([[content]]))
             return
         call = self.calls[number]
-        # A dataclass's outputs come home with its state: if they were lost, they could not be made to match it again.
-        onward = call.onward if call.module.spec.saved_fields is None else frozenset()
-        payload = pickle.dumps((number, content, onward), protocol=5)
-        self._cluster.send(Note.CALL, self._life, payload, parcels_in(rows_of(call)), bool(onward))
+        # A dataclass's outputs return to the server with its state: once lost, they could not be made again.
+        remote_outputs = call.remote_outputs if call.module.spec.saved_fields is None else frozenset()
+        payload = pickle.dumps((number, content, remote_outputs), protocol=5)
+        self._cluster.send(Message.CALL, self._incarnation, payload, blobs_in(rows_of(call)), bool(remote_outputs))
 
     def kill(self) -> None:
-        self._cluster.send(Note.KILL, self._life)
-        self._cluster.forget(self._life)
-        self._placement.note_down(self._seat, self)
+        self._cluster.send(Message.KILL, self._incarnation)
+        self._cluster.forget(self._incarnation)
+        self._placement.on_down(self._slot, self)
 
-    def hear_all(self, messages: list[tuple[int, int, Any]], key: bytes | None) -> None:
-        parcel = None if key is None else Parcel(self._cluster, key)
-        for word, number, content in messages:
-            if parcel and (call := self.calls.get(number)) and not isinstance(content, AifuError):
-                if word == Word.EMIT:
-                    content = adopt(content, parcel, call)
-                elif word == Word.DONE:
-                    content = adopt(content[0], parcel, call), content[1]
-            self.hear(word, number, content)
+    def on_output(self, messages: list[tuple[int, int, Any]], blob_id: bytes | None) -> None:
+        blob = None if blob_id is None else Blob(self._cluster, blob_id)
+        for opcode, number, content in messages:
+            if blob and (call := self.calls.get(number)) and not isinstance(content, AifuError):
+                if opcode == Opcode.EMIT:
+                    content = track(content, blob, self._placement, call)
+                elif opcode == Opcode.DONE:
+                    outputs, state = content
+                    content = track(outputs, blob, self._placement, call), state
+            self.on_message(opcode, number, content)
 
-    def hear(self, word: int, number: int, content: Any) -> None:
-        if word in (Word.EMIT, Word.PULL):
-            self._under_way.add(number)
-        elif word == Word.DONE and number in self._under_way:
-            self._under_way.remove(number)
+    def on_message(self, opcode: int, number: int, content: Any) -> None:
+        if opcode in (Opcode.EMIT, Opcode.PULL):
+            self._streaming.add(number)
+        elif opcode == Opcode.DONE and number in self._streaming:
+            self._streaming.remove(number)
             if isinstance(content, Lost):
                 content = Interrupted(f"{content.detail} Its stream had begun, so send the input again.")
-        super().hear(word, number, content)
+        super().on_message(opcode, number, content)
 
-    def fall_silent(self) -> None:
-        """Its calls wait, off the clock, until it is known whose fault that was."""
-        self._placement.note_down(self._seat, self)
+    def on_unreachable(self) -> None:
+        """Pauses the timeouts of this replica's calls until it is known whether the actor or its node died."""
+        self._placement.on_down(self._slot, self)
         for call in self.calls.values():
-            call.note_loading(True)
+            call.pause_timeout()
 
-    def mourn(self, lost: bool) -> None:
-        self._placement.note_down(self._seat, self)
-        self.fail(Lost("Its node was lost.") if lost else ModuleFailed("Its worker on the cluster died."))
+    def on_exit(self, lost: bool) -> None:
+        self._placement.on_down(self._slot, self)
+        self.fail_calls(Lost("Its node was lost.") if lost else ModuleFailed("Its worker on the cluster died."))
 
 
-class _Again(Call):
+class _Retry(Call):
     attempt: int
 
 
 class OnRay(InWorkers):
-    def __init__(self, module: "Module") -> None:
+    """Runs the code in one Ray actor for each slot, and runs a call again if its node is lost."""
+
+    def __init__(self, module: BaseModule) -> None:
         if module.origin is None:
             raise Misconfigured(f"Module {module.name!r} can run on Ray only if it is in a store.")
         super().__init__(module)
         options = module.options
-        self.recipe = Recipe(module.name, module.origin, dict(options.settings), options.needs, options.replicas)
+        self.spec = ReplicaSpec(module.name, module.origin, dict(options.settings), options.needs, options.replicas)
         self.cluster = cluster_of(self.runtime)
         self.cluster.placements[module.name] = self
-        self.stuck: dict[int, str] = {}
-        self._up: dict[int, Remote] = {}
-        self.review()
+        self.start_errors: dict[int, str] = {}
+        self._up: dict[int, RayWorker] = {}
+        self.update_slots()
 
     async def run(self, call: Call, slot: int) -> Outcome:
-        if slot not in self._up and not self._hopeless():  # it went down since it was handed out
-            self.module.slots.give(slot)
-            return await self.module.run(call)
+        if slot not in self._up and not self._outage():  # it went down since it was handed out
+            self.module.slots.release(slot)
+            return await self.call(call)
         outcome = await super().run(call, slot)
         if not isinstance(outcome, Lost):
             return outcome
-        attempt = call.attempt if isinstance(call, _Again) else 1
+        attempt = call.attempt if isinstance(call, _Retry) else 1
         if attempt == _MOST_ATTEMPTS:
             return Interrupted(f"A node was lost each of the {attempt} times that this call ran.")
-        job = await restore(call, outcome.extra.get("parcels", ()))
-        if isinstance(job, AifuError):
-            return job
-        again = _Again(self.module, call.client, call.label, job)
-        again.attempt, again.streams, again.onward = attempt + 1, call.streams, call.onward
-        outcome = await self.module.run(again)
+        arguments = await restore(call, outcome.extra.get("blobs", ()))
+        if isinstance(arguments, AifuError):
+            return arguments
+        again = _Retry(self.module, call.owner, call.label, arguments)
+        again.attempt, again.streams, again.remote_outputs = attempt + 1, call.streams, call.remote_outputs
+        again.seconds_used = call.seconds_used
+        outcome = await self.call(again)
         call.stopped = again.stopped
         return outcome
 
-    def start(self, call: Call, line: Line) -> None:
+    def start(self, call: Call) -> None:
         assert call.slot is not None
-        if remote := self._up.get(call.slot):
-            remote.take(call, line)
+        if worker := self._up.get(call.slot):
+            worker.start(call)
         else:
-            self.refuse(call, line, Unavailable(str(self._hopeless()), retry_after=5))
+            self.refuse(call, Unavailable(str(self._outage()), retry_after=5))
 
-    def note_up(self, slot: int, life: int) -> Remote:
-        self._up[slot] = remote = Remote(self, slot, life)
-        self.note_stuck(slot, None)
-        return remote
+    def on_up(self, slot: int, incarnation: int) -> RayWorker:
+        self._up[slot] = worker = RayWorker(self, slot, incarnation)
+        self.on_start_error(slot, None)
+        return worker
 
-    def note_down(self, slot: int, remote: Remote) -> None:
-        if self._up.get(slot) is remote:
+    def on_down(self, slot: int, worker: RayWorker) -> None:
+        if self._up.get(slot) is worker:
             del self._up[slot]
-            self.review()
+            self.update_slots()
 
-    def note_stuck(self, slot: int, why: str | None) -> None:
+    def on_start_error(self, slot: int, why: str | None) -> None:
         if why is None:
-            self.stuck.pop(slot, None)
+            self.start_errors.pop(slot, None)
         else:
-            if why not in self.stuck.values():
+            if why not in self.start_errors.values():
                 log.error("A replica of module %s cannot start. %s", self.module.name, why)
-            self.stuck[slot] = why
-        self.review()
+            self.start_errors[slot] = why
+        self.update_slots()
 
-    def review(self) -> None:
-        """Calls wait for a replica that is on its way. If none is, all seats open, and each call is refused at once."""
-        down = frozenset(range(self.recipe.replicas)).difference(self._up)
-        self.module.slots.close(frozenset() if self._hopeless() else down)
+    def update_slots(self) -> None:
+        """Disables the slots whose actors are down, so that calls wait or go to the others.
 
-    def _hopeless(self) -> str | None:
+        In an outage it enables them all, so that each call gets a slot and is refused at once.
+        """
+        down = frozenset(range(self.spec.replicas)).difference(self._up)
+        self.module.slots.disable(frozenset() if self._outage() else down)
+
+    def _outage(self) -> str | None:
+        """Returns why no replica is up or about to be, or None if one is."""
         if self._up:
             return None
-        return self.cluster.fault or (self.stuck[0] if len(self.stuck) == self.recipe.replicas else None)
+        return self.cluster.error or (self.start_errors[0] if len(self.start_errors) == self.spec.replicas else None)
 
     def trouble(self) -> str | None:
-        if why := self._hopeless():
+        if why := self._outage():
             return why
-        if self.stuck:
-            return f"{len(self.stuck)} of {self.recipe.replicas} replicas cannot start. {min(self.stuck.values())}"
+        if errors := self.start_errors:
+            return f"{len(errors)} of {self.spec.replicas} replicas cannot start. {min(errors.values())}"
         return None
 
     async def close(self) -> None:

@@ -1,13 +1,14 @@
-"""What the placements share whose seats are workers: processes on this machine, or on a cluster."""
+"""Holds the server's side of the placements whose slots are workers: local processes and Ray actors."""
 
 from abc import ABC, abstractmethod
 from itertools import count
 from typing import Any
 
+from aifu_server.engine.calls.arguments import STOP, Result
 from aifu_server.engine.calls.call import Call
-from aifu_server.engine.calls.invoker import Order
-from aifu_server.engine.calls.placements.base import Elsewhere, Emit, Line, Pull
-from aifu_server.engine.calls.placements.workers.protocol import Word
+from aifu_server.engine.calls.events import Emit, Pull
+from aifu_server.engine.calls.placements.base import OffLoop
+from aifu_server.engine.calls.placements.workers.protocol import Opcode
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, ModuleFailed
 
@@ -17,68 +18,74 @@ _numbers = count()
 
 
 class Worker(ABC):
-    """One life of one worker. It runs one call at a time, and keeps any number of suspended ones."""
+    """Stands for one worker from its start to its death. It runs one call at a time, and may have suspended ones."""
 
     def __init__(self) -> None:
         self.calls: dict[int, Call] = {}
 
     @abstractmethod
-    def send(self, word: int, number: int, content: Any) -> None: ...
+    def send(self, opcode: int, number: int, content: Any) -> None: ...
 
     @abstractmethod
     def kill(self) -> None:
-        """Nothing more is heard from it."""
+        """Kills the worker. None of its messages is delivered afterwards."""
 
-    def take(self, call: Call, line: Line, *more: Any) -> None:
-        number = next(_numbers)
-        line.worker = self, number
+    def start(self, call: Call, *more: Any) -> None:
+        """Sends the call to the worker, with any fields that this kind of worker adds to `Opcode.CALL`."""
+        events, arguments = call.events, call.arguments
+        events.worker = self
+        events.number = number = next(_numbers)
         self.calls[number] = call
-        self.send(Word.CALL, number, (call.job, call.streams is not None, request_id.get(), *more))
+        fields = (arguments.inputs, arguments.object_key, arguments.state, arguments.close)
+        self.send(Opcode.CALL, number, (fields, call.streams is not None, request_id.get(), *more))
 
-    def hear(self, word: int, number: int, content: Any) -> None:
+    def on_message(self, opcode: int, number: int, content: Any) -> None:
         if (call := self.calls.get(number)) is None:
             return
-        if word == Word.DONE:
+        if opcode == Opcode.DONE:
             del self.calls[number]
-            call.end(content if isinstance(content, AifuError) else None)
-            call.handle.deliver(content)
-        elif word == Word.PROGRESS:
-            call.note_progress(content)
-        elif word == Word.LOADING:
-            call.note_loading(content)
+            error = content if isinstance(content, AifuError) else None
+            call.end(error)
+            call.events.deliver(error or Result(*content))
+        elif opcode == Opcode.PROGRESS:
+            call.report_progress(content)
+        elif opcode == Opcode.PAUSE_TIMEOUT:
+            call.pause_timeout()
+        elif opcode == Opcode.RESUME_TIMEOUT:
+            call.resume_timeout()
         else:
-            call.handle.deliver(Emit(content) if word == Word.EMIT else Pull(content))
+            call.events.deliver(Emit(content) if opcode == Opcode.EMIT else Pull(content))
 
-    def fail(self, error: AifuError) -> None:
+    def fail_calls(self, error: AifuError) -> None:
         for number in list(self.calls):
-            self.hear(Word.DONE, number, error)
+            self.on_message(Opcode.DONE, number, error)
 
 
-class InWorkers(Elsewhere):
+class InWorkers(OffLoop):
+    """Runs the code in one worker for each slot, and kills a worker whose call times out."""
+
     has_workers = True
 
-    def answer(self, call: Call, line: Line, answer: Any) -> None:
-        worker, number = line.worker
-        worker.send(Word.ANSWER, number, answer)
+    def reply(self, call: Call, reply: Any) -> None:
+        call.events.worker.send(Opcode.REPLY, call.events.number, reply)
 
-    def cancel(self, call: Call, line: Line) -> None:
-        if line.worker is None:
+    def cancel(self, call: Call) -> None:
+        if (worker := call.events.worker) is None:
             return
-        worker, number = line.worker
-        worker.send(Word.CANCEL, number, Order.STOP)
+        worker.send(Opcode.CANCEL, call.events.number, STOP)
         if self.may_kill(call, worker):
-            call.hasten(_CANCEL_GRACE_SECONDS)
+            call.shorten_timeout(_CANCEL_GRACE_SECONDS)
 
     def may_kill(self, call: Call, worker: Worker) -> bool:
-        """A kill must cost nobody else: no call in the same worker, and no object that cannot be restored."""
+        """Returns True if killing the worker would lose no other call, and no object that cannot be restored."""
         spec = self.module.spec
         alone = call.slot is not None and len(worker.calls) == 1
         return alone and (not spec.is_class or spec.saved_fields is not None)
 
     def expire(self, call: Call) -> None:
-        if call not in self.runtime.running:  # it went with another late call of the same worker
+        if call not in self.runtime.running:  # its worker was just killed for another late call
             return
-        worker, number = call.handle.worker
+        worker = call.events.worker
         worker.kill()
-        worker.hear(Word.DONE, number, call.timed_out())
-        worker.fail(ModuleFailed("Its worker was killed, because another call in it hung."))
+        worker.on_message(Opcode.DONE, call.events.number, call.timeout_error())
+        worker.fail_calls(ModuleFailed("Its worker was killed, because another call in it hung."))

@@ -1,4 +1,7 @@
-"""What the server and a worker say to each other: pickled tuples of plain values, each behind its length."""
+"""Defines the messages between the server and a worker: `(opcode, call number, content)`, pickled.
+
+They hold only numbers, tuples and plain values, which pickle several times faster than enums and dataclasses.
+"""
 
 import pickle
 from typing import Any, Final
@@ -6,30 +9,36 @@ from typing import Any, Final
 _HEAD = 8
 
 
-class Word:
-    """Plain numbers, which pickle faster than an enum's members."""
+class Opcode:
+    """Names the kinds of message. Each comment gives the content."""
 
-    CALL: Final = 0
-    ANSWER: Final = 1
-    CANCEL: Final = 2
+    # From the server:
+    CALL: Final = 0  # the fields of `Arguments`, whether it streams, the request's id, and the placement's own fields
+    REPLY: Final = 1  # the reply to EMIT or PULL
+    CANCEL: Final = 2  # STOP
 
+    # From the worker:
     READY: Final = 3
-    DONE: Final = 4
-    EMIT: Final = 5
-    PULL: Final = 6
-    PROGRESS: Final = 7
-    LOADING: Final = 8
-    UNFIT: Final = 9
-    DONE_QUICKLY: Final = 10
-    UNSTARTED: Final = 11
+    LOAD_FAILED: Final = 4  # the reason
+    DONE: Final = 5  # the fields of `Result`, or an error
+    DONE_QUICKLY: Final = 6  # the same, from a call that took less than a millisecond
+    NOT_STARTED: Final = 7
+    EMIT: Final = 8  # one item's outputs
+    PULL: Final = 9  # the number of an input port
+    PROGRESS: Final = 10  # a fraction
+    PAUSE_TIMEOUT: Final = 11
+    RESUME_TIMEOUT: Final = 12
 
 
 def frame(message: tuple[Any, ...]) -> bytes:
+    """Pickles a message and puts its length in front."""
     payload = pickle.dumps(message, protocol=5)
     return len(payload).to_bytes(_HEAD) + payload
 
 
 class Frames:
+    """Splits a stream of bytes into the payloads that `frame` made."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
 

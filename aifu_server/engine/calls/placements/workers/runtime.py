@@ -1,4 +1,4 @@
-"""The server, as a program that it started sees it."""
+"""Runs inside a child process of the server: it connects to the server, and ends when the server does."""
 
 import fcntl
 import logging
@@ -19,7 +19,7 @@ from aifu_server.logs import configure_logging
 
 
 class Parent:
-    """`send` and `receive` raise `ConnectionError` once the server has hung up."""
+    """Exchanges messages with the server. `send` and `receive` raise `ConnectionError` once it has hung up."""
 
     def __init__(self, descriptor: int) -> None:
         self._socket = socket.socket(fileno=descriptor)
@@ -45,7 +45,7 @@ class Parent:
             return self._messages.popleft()
 
     def peek(self) -> list[tuple[Any, ...]]:
-        """What has arrived, unless another thread is receiving. It takes nothing and never waits."""
+        """Returns the unread messages without taking them or waiting, or none if another thread is receiving."""
         if not self._receiving.acquire(blocking=False):
             return []
         try:
@@ -80,23 +80,23 @@ def serve_parent(program: Callable[..., None]) -> NoReturn:
 
 
 def ignore_signals() -> None:
-    """A signal to all of a service's processes is the server's to act on: it gives running calls a moment first."""
+    """Ignores signals that are sent to all of a service's processes, so that the server can finish calls first."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)
 
 
 def _die_with_the_server() -> None:
-    """Kills the process group that this program leads, so that all that it has started goes too."""
-    server, group, lifeline = os.getppid(), os.getpid(), os.dup(0)
+    """Arranges that this process's group, with all that it has started, is killed when the server ends."""
+    server, group, server_pipe = os.getppid(), os.getpid(), os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     if sys.platform == "linux":  # the kernel does it, even while a module holds the interpreter's lock
-        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -group)
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+        fcntl.fcntl(server_pipe, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(server_pipe, fcntl.F_SETOWN, -group)
+        fcntl.fcntl(server_pipe, fcntl.F_SETFL, os.O_ASYNC)
 
     def watch() -> None:
-        # A fork of the server may keep the lifeline open.
-        while os.getppid() == server and not select.select([lifeline], [], [], 1)[0]:
+        # A fork of the server may keep the pipe open, so the parent's id is checked too.
+        while os.getppid() == server and not select.select([server_pipe], [], [], 1)[0]:
             pass
         os.killpg(group, signal.SIGKILL)
 

@@ -1,4 +1,4 @@
-"""A program that the server starts, talks to over a socket, and outlives."""
+"""Starts a child process of the server, talks to it over a socket, and ends it."""
 
 import asyncio
 import os
@@ -14,29 +14,34 @@ from typing import Any
 from aifu_server.engine.calls.placements.workers.protocol import Frames, frame
 from aifu_server.engine.calls.runtime import Runtime
 
-_PARTING_SECONDS = 0.5
+_GRACE_SECONDS = 0.5
 
 
 class Child(asyncio.Protocol):
+    """Stands for one child process, which runs a Python module as its program."""
+
     def __init__(
         self,
         runtime: Runtime,
         program: str,
-        hear: Callable[..., None],
-        mourn: Callable[[str], None],
+        on_message: Callable[..., None],
+        on_exit: Callable[[str], None],
         environment: Mapping[str, str] | None = None,
     ) -> None:
-        """`hear` gets the parts of each message. If the program ends unasked, `mourn` is told how. Raises `OSError`."""
+        """Starts the process, or raises `OSError`.
+
+        `on_message` gets the parts of each message. `on_exit` gets a phrase that says how it died.
+        """
         self.alive = True
         self._runtime = runtime
-        self._hear = hear
-        self._mourn = mourn
+        self._on_message = on_message
+        self._on_exit = on_exit
         self._frames = Frames()
         self._unsent: list[bytes] = []
         self._transport: asyncio.WriteTransport | None = None
         ours, theirs = socket.socketpair()
         with theirs:
-            # Its standard input is a lifeline: it closes however the server ends.
+            # Its standard input closes however the server ends, which tells the child to end too.
             command = [sys.executable, "-P", "-m", program, str(theirs.fileno())]
             self._process = subprocess.Popen(
                 command,
@@ -49,7 +54,7 @@ class Child(asyncio.Protocol):
         runtime.tasks.spawn(runtime.loop.create_unix_connection(lambda: self, sock=ours))
 
     def send(self, *message: Any) -> None:
-        """All that is sent in one turn of the loop goes in one write."""
+        """Queues a message. All that is queued in one iteration of the loop goes in one write."""
         if not self._unsent:
             self._runtime.loop.call_soon(self._flush)
         self._unsent.append(frame(message))
@@ -67,28 +72,28 @@ class Child(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         for payload in self._frames.feed(data):
             if self.alive:
-                self._hear(*pickle.loads(payload))
+                self._on_message(*pickle.loads(payload))
 
     def connection_lost(self, error: Exception | None) -> None:
         if self.alive:
             self.alive = False
-            self._runtime.tasks.spawn(self._inquest())
+            self._runtime.tasks.spawn(self._reap())
 
-    async def _inquest(self) -> None:
+    async def _reap(self) -> None:
         code = await self.end()
         names = {-each.value: each.name for each in signal.Signals}
-        self._mourn(f"was killed by {names[code]}" if code in names else f"exited with {code}")
+        self._on_exit(f"was killed by {names[code]}" if code in names else f"exited with {code}")
 
     def kill(self) -> None:
         self.alive = False
         self._kill_group()
         self._runtime.tasks.spawn(self.end())
 
-    async def end(self, patience: float = _PARTING_SECONDS) -> int:
-        """Lets it end by itself for that long, then kills it. Returns its exit status."""
+    async def end(self, grace: float = _GRACE_SECONDS) -> int:
+        """Gives the process `grace` seconds to end by itself, then kills it. Returns its exit status."""
         self.alive = False
         loop, process = self._runtime.loop, self._process
-        deadline = loop.time() + patience
+        deadline = loop.time() + grace
         self._flush()
         if self._transport is not None:
             self._transport.close()
@@ -102,9 +107,9 @@ class Child(asyncio.Protocol):
         return code
 
     def _kill_group(self) -> None:
-        """The programs that it started go with it. Only once, because the group's number may be used again."""
-        lifeline = self._process.stdin
-        if lifeline is not None and not lifeline.closed:
+        """Kills the process and all that it started. It acts only once, since the group's id may be reused."""
+        stdin = self._process.stdin
+        if stdin is not None and not stdin.closed:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
-            lifeline.close()
+            stdin.close()

@@ -16,7 +16,7 @@ from pathlib import Path
 from aifu_server import aim
 
 @aim(runs="process", timeout=2)
-def obey(order: str) -> str:
+def follow(order: str) -> str:
     word, _, path = order.partition(" ")
     if path:
         with open(path, "a") as file:
@@ -31,14 +31,14 @@ def obey(order: str) -> str:
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    started = Server(tmp_path_factory.mktemp("home"), files={"store/obey.py": STORE}).start()
+    started = Server(tmp_path_factory.mktemp("home"), files={"store/follow.py": STORE}).start()
     yield started
     started.kill()
 
 
 def burst(server, orders):
     """They reach the module all at once, behind calls that show it to be quick."""
-    instance = server.instance("obey")
+    instance = server.instance("follow")
     ok(instance.get("/Pause"))
     for order in ["warm"] * 3 + orders:
         ok(instance.send("order", order))
@@ -62,14 +62,14 @@ def test_a_call_that_was_sent_ahead_does_not_start_after_a_pause(server, tmp_pat
     ok(instance.read("Output", wait=0.1), 204)
     (tmp_path / "first.go").touch()
     assert instance.receive("Output") == "wait"
-    ok(server.run("obey", order="meanwhile"))
+    ok(server.run("follow", order="meanwhile"))
     assert not (tmp_path / "second").exists()
     ok(instance.get("/Resume"))
     assert instance.receive("Output") == "fine"
 
 
 def test_a_worker_that_is_killed_while_idle_costs_nothing(server):
-    first = int(ok(server.run("obey", order="pid")).json()["outputs"]["Output"])
+    first = int(ok(server.run("follow", order="pid")).json()["outputs"]["Output"])
     os.kill(first, signal.SIGKILL)
     until(lambda: "killed by SIGKILL" in server.log)
     instance = burst(server, ["pid"] * 20)

@@ -1,0 +1,26 @@
+"""Holds the part of a module that does not depend on where it runs."""
+
+from aifu_server.engine.calls.invoker import Invoker
+from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.calls.slots import Slots
+from aifu_server.engine.calls.stats import CallStats
+from aifu_server.engine.loading.options import Options
+from aifu_server.engine.loading.spec import ModuleSpec
+from aifu_server.engine.loading.store import Origin
+
+
+class BaseModule:
+    """Gives calls and placements a module's code, options, slots and counters. `Module` adds the placement."""
+
+    def __init__(self, runtime: Runtime, spec: ModuleSpec, origin: Origin | None, options: Options) -> None:
+        self.runtime = runtime
+        self.spec = spec
+        self.origin = origin
+        self.options = options
+        self.name = spec.signature.name
+        self.timeout = options.timeout
+        self.invoker = Invoker(spec, options.settings)
+        self.slots = Slots(options.replicas, runtime.mailbox)
+        self.stats = CallStats()
+        self.suspended = 0
+        """How many of its streaming calls are waiting for a producer or a consumer."""
