@@ -9,10 +9,10 @@ from typing import Any, Self, TypeVar
 from aifu_server.client.errors import Conflict, Invalid, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
-from aifu_server.engine.dataflow.driver import Collector
 from aifu_server.engine.loading.inspection import InvalidModule
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
+from aifu_server.model.sinks import Collector
 from aifu_server.service.file_changes import Snapshot, snapshot
 from aifu_server.service.local import LocalInstance, LocalWorkflow, existing_catalogue
 from aifu_server.service.workflows.catalogue import Catalogue

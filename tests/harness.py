@@ -5,13 +5,14 @@ import os
 import re
 import shutil
 import signal
+import sqlite3
 import ssl
 import subprocess
 import sys
 import textwrap
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import httpx
@@ -207,3 +208,9 @@ class _Visit(http.server.BaseHTTPRequestHandler):
 
     def log_message(self, *words):
         pass
+
+
+def stored(where, sql):
+    """The rows of a query on the journal of a server, or of a home's folder."""
+    with closing(sqlite3.connect(Path(getattr(where, "home", where)) / "data/state.db", timeout=30)) as database:
+        return database.execute(sql).fetchall()

@@ -13,10 +13,10 @@ from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
 from aifu_server.cli.remote import add_server, connect, perform
 from aifu_server.client import AsyncClient
 from aifu_server.client.ports import Ports, to_python
-from aifu_server.engine.dataflow.driver import Collector
 from aifu_server.logs import configure_logging
 from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Port
+from aifu_server.model.sinks import Collector
 from aifu_server.service.local import LocalInstance, LocalWorkflow, description_file, existing_catalogue
 from aifu_server.settings import load_settings
 

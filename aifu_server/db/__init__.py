@@ -1,1 +1,1 @@
-"""What is kept in SQLite: one writer, queries and numbered migrations."""
+"""Stores what must outlive the server: typed operations here, and each kind of database in a folder of its own."""

@@ -1,36 +1,35 @@
-"""Small JSON values by space and key. Functions that change them return a statement."""
+"""Stores small JSON values by namespace and key."""
 
 import time
 from typing import Any
 
 import orjson
 
-from aifu_server.db.database import Database
-from aifu_server.db.sqlite.statements import Statement
+from aifu_server.db.backend import Backend, Statement
+from aifu_server.model.entries import EntryChange, Increment
 
 
-async def value(database: Database, space: str, key: str) -> Any:
-    sql = "SELECT value FROM entries WHERE space = ? AND key = ? AND (expires IS NULL OR expires > ?)"
-    rows = await database.rows(sql, (space, key, time.time()))
-    return orjson.loads(rows[0][0]) if rows else None
+def change_entry(change: EntryChange) -> Statement:
+    if isinstance(change, Increment):
+        return "increment_entry", change._asdict()
+    if change.value is None:
+        return "delete_entry", change._asdict()
+    return "save_entry", change._asdict() | {"value": orjson.dumps(change.value).decode()}
 
 
-async def starting_with(database: Database, space: str, prefix: str) -> dict[str, Any]:
-    sql = "SELECT key, value FROM entries WHERE space = ? AND key >= ? AND key < ? AND (expires IS NULL OR expires > ?)"
-    rows = await database.rows(sql, (space, prefix, prefix + "\U0010ffff", time.time()))
-    return {key: orjson.loads(content) for key, content in rows}
+class EntryTable:
+    """Reads and writes the key-value store. An entry that has expired is not found."""
 
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
 
-def put(space: str, key: str, content: Any, expires: float | None) -> Statement:
-    if content is None:
-        return "DELETE FROM entries WHERE space = ? AND key = ?", (space, key)
-    return "INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)", (space, key, orjson.dumps(content).decode(), expires)
+    async def get(self, namespace: str, key: str) -> Any:
+        rows = await self._backend.rows("find_entry", namespace=namespace, key=key, now=time.time())
+        return orjson.loads(rows[0][0]) if rows else None
 
+    async def with_prefix(self, namespace: str, prefix: str) -> dict[str, Any]:
+        rows = await self._backend.rows("entries_with_prefix", namespace=namespace, prefix=prefix, now=time.time())
+        return {key: orjson.loads(value) for key, value in rows}
 
-def increment(space: str, key: str) -> Statement:
-    sql = "INSERT INTO entries VALUES (?, ?, 1, NULL) ON CONFLICT (space, key) DO UPDATE SET value = value + 1"
-    return sql, (space, key)
-
-
-def drop_expired() -> Statement:
-    return "DELETE FROM entries WHERE expires <= ?", (time.time(),)
+    async def change(self, change: EntryChange) -> None:
+        await self._backend.commit(change.namespace, change_entry(change))

@@ -1,116 +1,168 @@
-"""A job, and its row. Functions that change rows return a statement."""
+"""Stores jobs, and the webhooks that have yet to be delivered."""
 
+import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import orjson
 
-from aifu_server.db.database import Database
-from aifu_server.db.sqlite.statements import Statement
+from aifu_server.concurrency.futures import resolve
+from aifu_server.db.backend import Backend, Statement, Write
+from aifu_server.db.entries import change_entry
+from aifu_server.db.messages import MessageTable
+from aifu_server.model.entries import EntryChange
 from aifu_server.model.errors import AifuError
 from aifu_server.model.jobs import Download, Job, JobOptions, JobState, Phase
+from aifu_server.model.messages import Change, IdempotencyRecord, Message
 
-_PLAIN = Job.__match_args__[:-3]
-_KEEP = f"INSERT OR REPLACE INTO jobs VALUES ({', '.join('?' * (len(_PLAIN) + 4))})"
+# A webhook stores its job as a JSON array in this order, so a new column goes at the end.
+_COLUMNS = (
+    *("id", "owner", "workflow", "version", "state", "phase", "created", "due", "started", "ended", "expires"),
+    *("expired", "progress", "failures", "strikes", "inputs", "inputs_size", "outputs", "outputs_size"),
+    *("error", "terms", "meta", "gateway"),
+)
+_FIELDS = {"strikes": "crashes", "terms": "options"}
+"""The columns whose field in `Job` has another name."""
 
 
-def as_row(job: Job) -> list[Any]:
-    error = job.error and orjson.dumps(job.error.record()).decode()
-    documents = (orjson.dumps(each).decode() for each in (job.options, job.meta))
-    return [*(getattr(job, name) for name in _PLAIN), error, *documents, job.gateway]
+def _to_columns(job: Job) -> dict[str, Any]:
+    return {column: getattr(job, _FIELDS.get(column, column)) for column in _COLUMNS} | {
+        "error": job.error and orjson.dumps(job.error.record()).decode(),
+        "terms": orjson.dumps(job.options).decode(),
+        "meta": orjson.dumps(job.meta).decode(),
+    }
 
 
-def from_row(row: Sequence[Any]) -> Job:
-    *plain, error, stored_terms, meta, _ = row
-    fields = dict(zip(_PLAIN, plain, strict=True))
-    fields.update(state=JobState(fields["state"]), phase=Phase(fields["phase"]), expired=bool(fields["expired"]))
-    options = orjson.loads(stored_terms)
+def _from_columns(columns: Mapping[str, Any]) -> Job:
+    fields = {_FIELDS.get(column, column): value for column, value in dict(columns).items() if column != "gateway"}
+    options = orjson.loads(fields["options"])
     options["links"] = {port: Download(**link) for port, link in options["links"].items()}
-    error = error and AifuError.from_record(orjson.loads(error))
-    return Job(**fields, error=error, options=JobOptions(**options), meta=orjson.loads(meta))
+    if options.pop("attended", False):  # an earlier release stored it for a caller who can no longer be waiting
+        options["deadline"] = 0
+    fields.update(
+        state=JobState(fields["state"]),
+        phase=Phase(fields["phase"]),
+        expired=bool(fields["expired"]),
+        error=fields["error"] and AifuError.from_record(orjson.loads(fields["error"])),
+        options=JobOptions(**options),
+        meta=orjson.loads(fields["meta"]),
+    )
+    return Job(**fields)
 
 
-def keep(job: Job) -> Statement:
-    return _KEEP, as_row(job)
+@dataclass(slots=True)
+class JobChange:
+    """Holds all that commits together when a job changes. Payloads that only `old` has are deleted."""
+
+    old: Job | None
+    """None for a new job."""
+    new: Job
+    payload: Message | None = None
+    """Its inputs or outputs, if this change adds them."""
+    snapshot: bytes | None = None
+    """The stored form of its workflow's version."""
+    idempotency: IdempotencyRecord | None = None
+    entries: Sequence[EntryChange] = ()
+    webhook: tuple[str, str] | None = None
+    """The sender and the receiver of the webhook that this change queues."""
 
 
-def drop(job_id: str) -> Statement:
-    return "DELETE FROM jobs WHERE id = ?", (job_id,)
+class JobTable:
+    """Reads and writes jobs."""
+
+    def __init__(self, backend: Backend, messages: MessageTable) -> None:
+        self._backend = backend
+        self._messages = messages
+
+    async def save(self, change: JobChange, *, fail_fast: bool) -> None:
+        """Returns once the change is on disk. Without `fail_fast`, a failure is retried until it commits."""
+        job, columns = change.new, _to_columns(change.new)
+        statements: list[Statement] = [("save_job", columns), *map(change_entry, change.entries)]
+        if change.snapshot:
+            statements.append(("add_version", {"id": job.version, "snapshot": change.snapshot}))
+        if change.webhook:
+            sender, receiver = change.webhook
+            row = {"id": job.id, "sender": sender, "receiver": receiver, "now": time.time()}
+            statements.append(("save_webhook", row | {"job": orjson.dumps(list(columns.values())).decode()}))
+        before, after = change.old.payloads() if change.old else {}, job.payloads()
+        messages = Change(
+            added=[change.payload] if change.payload else [],
+            removed=[message for kind, message in before.items() if kind not in after],
+            idempotency=change.idempotency,
+        )
+        await self._commit(job.id, messages, statements, fail_fast)
+
+    async def delete(self, job: Job) -> None:
+        """Deletes a job with its payloads."""
+        await self._commit(job.id, Change(removed=[*job.payloads().values()]), [("delete_job", {"id": job.id})], True)
+
+    async def _commit(self, job_id: str, messages: Change, statements: list[Statement], fail_fast: bool) -> None:
+        future = asyncio.get_running_loop().create_future()
+        self._messages.write(job_id, messages, statements, partial(resolve, future), fail_fast, job_id)
+        await future
+
+    def undo_attempt(self, job: Job) -> None:
+        """Queues a return to the state that the job had before its attempt began, unless that attempt has ended."""
+        self._backend.submit(Write(job.id, [("undo_attempt", _to_columns(job))], fail_fast=False))
+
+    async def find(self, job_id: str) -> Job | None:
+        rows = await self._backend.rows("find_job", id=job_id)
+        return _from_columns(rows[0]) if rows else None
+
+    async def newest(self, owner: str, state: JobState | None, before: float, most: int) -> list[Job]:
+        """Returns the owner's jobs that were created before a time, the newest first."""
+        rows = await self._backend.rows("newest_jobs", owner=owner, state=state, before=before, most=most)
+        return list(map(_from_columns, rows))
+
+    async def unfinished(self, gateway: str) -> list[Job]:
+        return list(map(_from_columns, await self._backend.rows("unfinished_jobs", gateway=gateway)))
+
+    async def totals(self) -> list[tuple[str, int, int, int]]:
+        """Returns each owner with the number of its jobs, the unfinished among them, and their payloads' bytes."""
+        return await self._backend.rows("job_totals")
+
+    async def queues(self) -> list[tuple[str, str]]:
+        """Returns each owner and version that has unfinished jobs."""
+        return await self._backend.rows("job_queues")
+
+    async def next_to_run(self, owner: str, version: str, most: int) -> list[tuple[str, float]]:
+        """Returns the ids of the first unfinished jobs in a queue, and when each is due."""
+        return await self._backend.rows("next_jobs_to_run", owner=owner, version=version, most=most)
+
+    async def next_to_expire(self, gateway: str, most: int) -> list[tuple[str, float]]:
+        """Returns the ids of the gateway's jobs that expire first, and when each does."""
+        return await self._backend.rows("next_jobs_to_expire", gateway=gateway, most=most)
 
 
-def put_back(job: Job) -> Statement:
-    """Undoes the start of an attempt. Matches no row if that attempt is over."""
-    sql = "UPDATE jobs SET state = ?, phase = ?, strikes = ? WHERE id = ? AND state = 'running'"
-    return sql, (job.state, job.phase, job.crashes, job.id)
+class WebhookTable:
+    """Reads and changes queued webhooks. Each is added by its job's last change, and has that job's id."""
 
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
 
-async def find(database: Database, job_id: str) -> Job | None:
-    rows = await database.rows("SELECT * FROM jobs WHERE id = ?", (job_id,))
-    return from_row(rows[0]) if rows else None
+    async def find_due(self, job_id: str) -> tuple[Job, int] | None:
+        """Returns the webhook's job and how often its delivery has failed, if it is due."""
+        for stored, failures in await self._backend.rows("find_due_webhook", id=job_id, now=time.time()):
+            return _from_columns(dict(zip(_COLUMNS, orjson.loads(stored), strict=False))), failures
+        return None
 
+    async def postpone(self, job_id: str, due: float) -> None:
+        """Counts one more failure, and sets the time of the next attempt."""
+        await self._backend.commit(job_id, ("postpone_webhook", {"id": job_id, "due": due}))
 
-async def page(database: Database, owner: str, states: Sequence[JobState], before: float, most: int) -> list[Job]:
-    """The newest first. One range of the index for each state, so that the cost does not grow with the rest."""
-    one = "SELECT * FROM jobs WHERE owner = ? AND state = ? AND created < ? ORDER BY created DESC LIMIT ?"
-    sql = " UNION ALL ".join([f"SELECT * FROM ({one})"] * len(states)) + " ORDER BY created DESC LIMIT ?"
-    parameters = [each for state in states for each in (owner, state, before, most)]
-    return [from_row(row) for row in await database.rows(sql, [*parameters, most])]
+    async def delete(self, job_id: str) -> None:
+        await self._backend.commit(job_id, ("delete_webhook", {"id": job_id}))
 
+    async def delete_all(self, sender: str, also: EntryChange) -> None:
+        await self._backend.commit(sender, ("delete_webhooks_of_sender", {"sender": sender}), change_entry(also))
 
-async def unfinished(database: Database, gateway: str) -> list[Job]:
-    sql = "SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= ? AND owner < ? AND ended IS NULL"
-    return [from_row(row) for row in await database.rows(sql, (f"{gateway}:", f"{gateway};"))]
+    async def queues(self) -> list[tuple[str, str]]:
+        """Returns each sender and receiver that has webhooks."""
+        return await self._backend.rows("webhook_queues")
 
-
-async def totals(database: Database) -> list[tuple[str, int, int, int]]:
-    """For each owner: its jobs, the unfinished among them, and their payloads' bytes."""
-    sql = "SELECT owner, count(*), sum(ended IS NULL), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner"
-    return await database.rows(sql)
-
-
-async def queues(database: Database) -> list[tuple[str, str]]:
-    """The owners and versions that have unfinished jobs."""
-    return await database.rows("SELECT DISTINCT owner, version FROM jobs WHERE ended IS NULL")
-
-
-async def next_to_run(database: Database, owner: str, version: str, most: int) -> list[tuple[str, float]]:
-    sql = "SELECT id, due FROM jobs WHERE owner = ? AND version = ? AND ended IS NULL ORDER BY due LIMIT ?"
-    return await database.rows(sql, (owner, version, most))
-
-
-async def next_to_expire(database: Database, gateway: str, most: int) -> list[tuple[str, float]]:
-    sql = "SELECT id, expires FROM jobs WHERE gateway = ? AND expires IS NOT NULL ORDER BY expires LIMIT ?"
-    return await database.rows(sql, (gateway, most))
-
-
-def keep_webhook(job: Job, sender: str, receiver: str) -> Statement:
-    row = (job.id, sender, receiver, time.time(), orjson.dumps(as_row(job)).decode())
-    return "INSERT OR REPLACE INTO webhooks VALUES (?, ?, ?, ?, 0, ?)", row
-
-
-def postpone_webhook(job_id: str, due: float) -> Statement:
-    return "UPDATE webhooks SET due = ?, failures = failures + 1 WHERE id = ?", (due, job_id)
-
-
-def drop_webhook(job_id: str) -> Statement:
-    return "DELETE FROM webhooks WHERE id = ?", (job_id,)
-
-
-def drop_webhooks(sender: str) -> Statement:
-    return "DELETE FROM webhooks WHERE sender = ?", (sender,)
-
-
-async def due_webhook(database: Database, job_id: str) -> tuple[Job, int] | None:
-    """Its job, and how often it has failed."""
-    rows = await database.rows("SELECT job, failures FROM webhooks WHERE id = ? AND due <= ?", (job_id, time.time()))
-    return (from_row(orjson.loads(rows[0][0])), rows[0][1]) if rows else None
-
-
-async def webhook_queues(database: Database) -> list[tuple[str, str]]:
-    return await database.rows("SELECT DISTINCT sender, receiver FROM webhooks")
-
-
-async def next_webhooks(database: Database, sender: str, receiver: str, most: int) -> list[tuple[str, float]]:
-    sql = "SELECT id, due FROM webhooks WHERE sender = ? AND receiver = ? ORDER BY due LIMIT ?"
-    return await database.rows(sql, (sender, receiver, most))
+    async def next_to_send(self, sender: str, receiver: str, most: int) -> list[tuple[str, float]]:
+        """Returns the ids of the first webhooks in a queue, and when each is due."""
+        return await self._backend.rows("next_webhooks", sender=sender, receiver=receiver, most=most)

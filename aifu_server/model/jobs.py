@@ -1,4 +1,4 @@
-"""A job, its options and its states."""
+"""Defines a job, its options and its states."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ ROW_BYTES = 256
 
 
 class JobState(StrEnum):
+    """Lists the states of a job. The last three are final."""
+
     QUEUED = "queued"
     RUNNING = "running"
     SUCCEEDED = "succeeded"
@@ -21,7 +23,7 @@ class JobState(StrEnum):
 
 
 class Phase(StrEnum):
-    """Where a job is; or, once it has ended, where it was then."""
+    """Lists the steps of a job. A job that has ended keeps the phase that it was in."""
 
     WAITING = "waiting"
     RETRYING = "retrying"
@@ -32,7 +34,7 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Download:
-    """An input that is downloaded inside the job. `field` is its name in the client's request."""
+    """Describes an input that the job downloads. `field` is its name in the client's request."""
 
     url: str
     field: str
@@ -44,7 +46,7 @@ class Download:
 
 @dataclass(frozen=True, slots=True)
 class JobOptions:
-    """What was asked for at submission. The names of these fields, and of a link's, are stored."""
+    """Holds what was asked for at submission. The names of these fields, and of those of `Download`, are stored."""
 
     retries: int = 0
     retry_delay: float = 0
@@ -57,13 +59,11 @@ class JobOptions:
     """The Unix time at which it is cancelled, if it has not ended."""
     links: Mapping[str, Download] = field(default_factory=dict)
     """By input port."""
-    attended: bool = False
-    """Somebody listens to it, so it is of no use after a restart."""
 
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    """As it was at one moment. Times are Unix times."""
+    """Holds a job as it was at one moment. Times are Unix times."""
 
     id: str
     owner: str
@@ -107,5 +107,5 @@ class Job:
 
 
 def gateway_of(owner: str) -> str:
-    """Empty for an account."""
+    """Returns the gateway in an owner's name, or an empty string for an account."""
     return owner.partition(":")[0] if ":" in owner else ""

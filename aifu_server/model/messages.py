@@ -1,16 +1,18 @@
-"""What the engine hands to the journal, and gets back from it after a restart."""
+"""Defines the messages that the engine hands to the journal, and gets back from it after a restart."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
+import orjson
+
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 
 
 class Kind(IntEnum):
-    """The numbers are stored."""
+    """Lists what a message can hold. The numbers are stored."""
 
     INPUT = 0
     OUTPUT = 1
@@ -21,6 +23,8 @@ class Kind(IntEnum):
 
 @dataclass(slots=True, eq=False)
 class Message:
+    """Holds one payload that is queued or stored: an input, an item of an output, or saved state."""
+
     kind: Kind
     port: str
     data: bytes | None
@@ -29,12 +33,25 @@ class Message:
     exchange: int = 0
     """0 for an input that has not joined an exchange yet."""
     sequence: int = 0
-    attempts: int = 0
+    crashes: int = 0
     """Of an input: how often its exchange was running on its own when the server died."""
     id: int = 0
     """Given by the journal."""
-    released: bool = False
-    """No longer counted against any limit."""
+    removed: bool = False
+    """It has left its queue, and no longer counts against any limit."""
+
+
+class Item(NamedTuple):
+    """Holds what one read of an output port gives: a message, the end of an exchange, or an error."""
+
+    kind: Kind
+    data: bytes
+    sequence: int
+    exchange: int
+
+    @property
+    def error(self) -> AifuError:
+        return AifuError.from_record(orjson.loads(self.data))
 
 
 Committed = Callable[[AifuError | None], None]
@@ -42,7 +59,7 @@ Committed = Callable[[AifuError | None], None]
 
 
 class IdempotencyRecord(NamedTuple):
-    """The answer to a request with an idempotency key. It commits together with that request's effect."""
+    """Holds the answer to a request with an idempotency key. It commits together with that request's effect."""
 
     key: bytes
     fingerprint: bytes
@@ -51,7 +68,7 @@ class IdempotencyRecord(NamedTuple):
 
 @dataclass(slots=True)
 class Change:
-    """One atomic step of an instance."""
+    """Holds changes to an instance that commit together or not at all."""
 
     added: list[Message] = field(default_factory=list)
     updated: list[Message] = field(default_factory=list)

@@ -38,7 +38,7 @@ def on_port(port: Port, read: Callable[[Any], T], given: Any) -> T:
 
 
 def place_input(ports: Sequence[Port], values: list[Any], name: str) -> int:
-    """Where the value of that name goes among one exchange's inputs."""
+    """Returns the index of the named input among one exchange's values. Raises `Malformed` if it is taken."""
     try:
         index = port_index(ports, name, "input")
     except NotFound as error:
@@ -49,7 +49,7 @@ def place_input(ports: Sequence[Port], values: list[Any], name: str) -> int:
 
 
 def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any]) -> list[Any]:
-    """One plain value for each port, None where there is none."""
+    """Returns one plain value for each port, with None where none is given."""
     values: list[Any] = [None] * len(ports)
     for name, value in given.items():
         index = place_input(ports, values, name)
@@ -58,7 +58,7 @@ def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any]) -> list[An
     return values
 
 
-def complete(ports: Sequence[Port], values: list[Any]) -> list[Any]:
+def require_inputs(ports: Sequence[Port], values: list[Any]) -> list[Any]:
     """Checks that a whole exchange has every required input."""
     if missing := [port for port, value in zip(ports, values, strict=True) if value is None and not port.optional]:
         listed = ", ".join(f"{quote(port.name)} ({port.type})" for port in missing)
@@ -67,7 +67,7 @@ def complete(ports: Sequence[Port], values: list[Any]) -> list[Any]:
 
 
 def main_input(ports: Sequence[Port]) -> int:
-    """The port that takes a value that names none: the only required one, or else the only one."""
+    """Returns the port for a value that names none: the only required one, or else the only one."""
     if len(ports) == 1:
         return 0
     candidates = [index for index, port in enumerate(ports) if not port.optional]

@@ -1,25 +1,19 @@
-"""Controllers: each belongs to an account, has a secret prefix and holds instances."""
+"""Creates, finds and deletes controllers."""
 
 import hmac
 import secrets
 import time
 import uuid
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
-from aifu_server.db import records
-from aifu_server.db.database import Database
-from aifu_server.db.sqlite.statements import Statement
-from aifu_server.db.sqlite.writer import Write
-from aifu_server.engine.instances.journal import Meter
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.db.controllers import ControllerRow, ControllerTable
 from aifu_server.model.errors import AifuError, Busy, NotFound
-from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.names import quote
+from aifu_server.service.running import RunningInstance
 from aifu_server.settings import Settings
-
-if TYPE_CHECKING:
-    from aifu_server.service.instances import Running
 
 DEFAULT_KEY = "AIFU"
 
@@ -27,29 +21,20 @@ _UNRECORDED_SECONDS = 60
 
 
 @dataclass(slots=True, eq=False)
-class Holdings:
-    """What one account has, for its limits."""
-
-    stored: Meter
-    controllers: dict[str, "Controller"] = field(default_factory=dict)
-    instances: int = 0
-
-
-@dataclass(slots=True, eq=False)
 class Controller:
+    """Belongs to an account, has a secret prefix, and holds instances."""
+
     id: str
     account: str
     key: str
     created: float
     touched: float
-    """On the clock of `Controllers.now`."""
-    holdings: Holdings
-    instances: dict[str, "Running"] = field(default_factory=dict)
-    """Stopped ones are on disk only."""
-    recorded: float = 0
+    """When it was last used, in seconds of the server's total uptime."""
+    recorded: float
     """`touched` as it is on disk."""
+    instances: dict[str, RunningInstance] = field(default_factory=dict)
     busy: bool = False
-    """It was in use when last looked at."""
+    """It was in use when `Controllers.idle` last looked."""
 
     @property
     def prefix(self) -> str:
@@ -57,27 +42,41 @@ class Controller:
 
 
 class Controllers:
-    def __init__(self, database: Database, settings: Settings) -> None:
-        self._database = database
+    """Holds every controller in memory, and commits each change before it is answered."""
+
+    def __init__(
+        self, tasks: Tasks, table: ControllerTable, settings: Settings, on_deleted: Callable[[Controller], None]
+    ) -> None:
+        self._tasks = tasks
+        self._table = table
         self._limits = settings.limits
         self._strict = settings.server.strict_prefix
-        self._epoch = time.monotonic()
+        self._on_deleted = on_deleted
+        self._epoch = tasks.clock.monotonic()
         self._unrecorded = min(_UNRECORDED_SECONDS, self._limits.idle_seconds / 2)
-        self.by_id: dict[str, Controller] = {}
-        self.holdings: defaultdict[str, Holdings] = defaultdict(lambda: Holdings(Meter(self._limits.stored_bytes)))
+        self._by_id: dict[str, Controller] = {}
+        self._by_account: defaultdict[str, dict[str, Controller]] = defaultdict(dict)
 
     async def load(self) -> None:
-        self._epoch = time.monotonic() - await records.clock(self._database)
-        for row in await records.controllers(self._database):
-            self._add(row)
+        self._epoch = self._tasks.clock.monotonic() - await self._table.uptime()
+        for row in await self._table.all():
+            self._add(Controller(*row, recorded=row.touched))
 
-    def now(self) -> float:
-        """A clock that stands still while the server is down."""
-        return time.monotonic() - self._epoch
+    def all(self) -> list[Controller]:
+        return list(self._by_id.values())
+
+    def of(self, account: str) -> list[Controller]:
+        return list(self._by_account[account].values())
+
+    def get(self, controller_id: str) -> Controller:
+        return self._by_id[controller_id]
+
+    def exists(self, controller: Controller) -> bool:
+        return controller.id in self._by_id
 
     def find(self, account: str, controller_id: str, key: str) -> Controller:
-        """`key` is the last word of the prefix that the client used."""
-        controller = self.by_id.get(controller_id)
+        """Returns a client's controller, and counts that as a use. `key` is the last word of the client's prefix."""
+        controller = self._by_id.get(controller_id)
         if controller is None or controller.account != account:
             raise NotFound(
                 f"There is no controller {quote(controller_id)}. It may have been deleted, or have expired after "
@@ -85,67 +84,75 @@ class Controllers:
             )
         if (self._strict or key != DEFAULT_KEY) and not (key.isascii() and hmac.compare_digest(key, controller.key)):
             raise NotFound("That is not this controller's prefix. Use the `prefix` that came with its id.")
-        controller.touched = self.now()
+        controller.touched = self._uptime()
         if controller.touched - controller.recorded > self._unrecorded:
-            # Now, or a crash could bring it back on the brink of expiry, with new work in it.
-            self._database.writer.submit(Write(account, [_record_touch(controller)]))
+            self._record([controller])  # now, or a crash could bring it back about to expire, with new work in it
         return controller
 
     async def create(self, account: str) -> Controller:
-        owned = self.holdings[account].controllers
-        empty = None
-        if len(owned) >= self._limits.controllers:
-            empty = next((each for each in owned.values() if not each.instances), None)
-            if empty is None:
-                raise Busy(f"This account is at [limits] controllers ({len(owned)}), and none is empty. Delete one.")
-            self._remove(empty)
-        row = records.ControllerRow(str(uuid.uuid4()), account, secrets.token_hex(16), time.time(), self.now())
-        controller = self._add(row)  # at once, so that parallel requests count it
+        """Creates a controller. At the limit, the oldest one without instances makes room for it."""
 
-        def undo(error: AifuError | None) -> None:
-            if error is not None:
+        async def create() -> Controller:
+            owned, empty = self._by_account[account], None
+            if len(owned) >= self._limits.controllers:
+                empty = next((each for each in owned.values() if not each.instances), None)
+                if empty is None:
+                    raise Busy(
+                        f"This account is at [limits] controllers ({len(owned)}), and none is empty. Delete one."
+                    )
+                self._remove(empty)
+            row = ControllerRow(str(uuid.uuid4()), account, secrets.token_hex(16), time.time(), self._uptime())
+            controller = Controller(*row, recorded=row.touched)
+            self._add(controller)  # now, so that parallel requests count it
+            try:
+                await self._table.add(row, replacing=empty.id if empty else None)
+            except AifuError:
                 self._remove(controller)
-                if empty is not None:
-                    self.by_id[empty.id] = owned[empty.id] = empty
+                if empty:
+                    self._add(empty)
+                raise
+            return controller
 
-        room = records.drop_controller(empty.id) if empty else []
-        await self._database.commit(account, [*room, records.keep_controller(row)], undo, grows=256)
-        return controller
+        return await self._tasks.shield(create())
 
     async def delete(self, controller: Controller) -> None:
-        def end(error: AifuError | None) -> None:
-            if error is None:
-                self._remove(controller)
-                for running in list(controller.instances.values()):
-                    running.instance.enter(Status(State.STOPPED, time.time()))
+        """Deletes a controller, and stops its instances."""
 
-        await self._database.commit(controller.account, records.drop_controller(controller.id), end)
+        async def delete() -> None:
+            await self._table.delete(controller.account, controller.id)
+            self._remove(controller)
+            self._on_deleted(controller)
+
+        await self._tasks.shield(delete())
 
     def idle(self) -> list[Controller]:
-        """Those untouched for too long. Work under way and a waiting client count as a touch."""
-        now = self.now()
-        for controller in self.by_id.values():
-            was_busy = controller.busy  # and so for some of the time since
-            controller.busy = any(each.instance.in_use for each in controller.instances.values())
+        """Returns those that have been unused for too long. Work under way and a waiting client count as use."""
+        now = self._uptime()
+        for controller in self._by_id.values():
+            was_busy = controller.busy  # and so it was for part of the time since
+            controller.busy = any(each.in_use for each in controller.instances.values())
             if was_busy or controller.busy:
                 controller.touched = now
-        return [each for each in self.by_id.values() if now - each.touched > self._limits.idle_seconds]
+        return [each for each in self._by_id.values() if now - each.touched > self._limits.idle_seconds]
 
-    def touches(self) -> list[Statement]:
-        """Records the clock, and the touches since the last time."""
-        statements = [records.set_clock(self.now())] if self.by_id else []
-        return statements + [_record_touch(each) for each in self.by_id.values() if each.touched != each.recorded]
+    def record_use(self) -> None:
+        """Stores the uptime, and each use that is not on disk yet."""
+        if self._by_id:
+            self._record(each for each in self._by_id.values() if each.touched != each.recorded)
 
-    def _add(self, row: records.ControllerRow) -> Controller:
-        controller = Controller(*row, self.holdings[row.account], recorded=row.touched)
-        self.by_id[row.id] = controller.holdings.controllers[row.id] = controller
-        return controller
+    def _record(self, controllers: Iterable[Controller]) -> None:
+        touched = {}
+        for controller in controllers:
+            touched[controller.id] = controller.recorded = controller.touched
+        self._table.record_use(self._uptime(), touched)
+
+    def _uptime(self) -> float:
+        """Returns the time on a clock that stands still while the server is down."""
+        return self._tasks.clock.monotonic() - self._epoch
+
+    def _add(self, controller: Controller) -> None:
+        self._by_id[controller.id] = self._by_account[controller.account][controller.id] = controller
 
     def _remove(self, controller: Controller) -> None:
-        self.by_id.pop(controller.id, None)
-        controller.holdings.controllers.pop(controller.id, None)
-
-
-def _record_touch(controller: Controller) -> Statement:
-    controller.recorded = controller.touched
-    return records.touch_controller(controller.id, controller.touched)
+        self._by_id.pop(controller.id, None)
+        self._by_account[controller.account].pop(controller.id, None)

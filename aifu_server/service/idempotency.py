@@ -5,14 +5,13 @@ import hashlib
 from collections.abc import Awaitable, Callable, Iterable
 from contextvars import copy_context
 
-from aifu_server.db.database import Database
-from aifu_server.db.messages import find_idempotency
-from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.db.messages import MessageTable
 from aifu_server.model.errors import Refused
 from aifu_server.model.messages import IdempotencyRecord
 
 RecordFactory = Callable[[bytes], IdempotencyRecord]
-"""Makes the receipt for an answer, to be committed together with the effect."""
+"""Makes the record of an answer, to be committed together with the effect."""
 
 
 def _digest(parts: Iterable[str | bytes]) -> bytes:
@@ -25,31 +24,33 @@ def _digest(parts: Iterable[str | bytes]) -> bytes:
 
 
 class Idempotency:
-    def __init__(self, runtime: Runtime, database: Database) -> None:
-        self._runtime = runtime
-        self._database = database
+    """Runs each keyed request once, and gives its repeats the stored answer."""
+
+    def __init__(self, tasks: Tasks, table: MessageTable) -> None:
+        self._tasks = tasks
+        self._table = table
         self._under_way: dict[bytes, asyncio.Task[IdempotencyRecord]] = {}
 
     async def once(
         self, key: Iterable[str], content: Iterable[str | bytes], act: Callable[[RecordFactory], Awaitable[bytes]]
     ) -> bytes:
-        """The answer of `act`, or of its first run. It runs to its end even if the caller leaves.
+        """Returns the answer of `act`, or that of its first run. It runs to its end even if the caller leaves.
 
         `key` is the client's key together with all that it is scoped to. A failure is not remembered.
         """
         name, fingerprint = _digest(key), _digest(content)
         if name not in self._under_way:
-            self._under_way[name] = self._runtime.tasks.spawn(self._settle(name, fingerprint, act), copy_context())
-        idempotency = await asyncio.shield(self._under_way[name])
-        if idempotency.fingerprint != fingerprint:
+            self._under_way[name] = self._tasks.spawn(self._run(name, fingerprint, act), copy_context())
+        record = await asyncio.shield(self._under_way[name])
+        if record.fingerprint != fingerprint:
             raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
-        return idempotency.answer
+        return record.answer
 
-    async def _settle(
+    async def _run(
         self, name: bytes, fingerprint: bytes, act: Callable[[RecordFactory], Awaitable[bytes]]
     ) -> IdempotencyRecord:
         try:
-            earlier = await find_idempotency(self._database, name)
+            earlier = await self._table.find_idempotency_record(name)
             return earlier or IdempotencyRecord(
                 name, fingerprint, await act(lambda answer: IdempotencyRecord(name, fingerprint, answer))
             )

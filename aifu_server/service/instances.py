@@ -3,32 +3,32 @@
 import logging
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import orjson
 
-from aifu_server.db import records
+from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
-from aifu_server.db.messages import instance_messages, keep_receipt
-from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.db.instances import InstanceRow
 from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.instance import Instance, Setup
-from aifu_server.engine.instances.journal import Meter
-from aifu_server.engine.instances.recovery import restore, saved_state
-from aifu_server.engine.instances.turn_mode import TurnInstance
-from aifu_server.model.errors import AifuError, Busy, NotFound, Refused
-from aifu_server.model.graph import Port
-from aifu_server.model.lifecycle import State, Status, timestamp
-from aifu_server.model.messages import IdempotencyRecord, Message
+from aifu_server.engine.instances.quota import Meter, Quota
+from aifu_server.engine.instances.recovery import saved_state
+from aifu_server.model.errors import AifuError, Busy, NotFound
+from aifu_server.model.lifecycle import Action, State, Status
+from aifu_server.model.messages import Message
 from aifu_server.model.names import quote
 from aifu_server.model.ports import port_named
 from aifu_server.service.controllers import Controller, Controllers
-from aifu_server.service.workflows.catalogue import Catalogue
-from aifu_server.service.workflows.modules import Modules
-from aifu_server.service.workflows.version import VersionSnapshot, Workflow
+from aifu_server.service.idempotency import Idempotency, RecordFactory
+from aifu_server.service.running import RunningInstance, describe
+from aifu_server.service.usage import StoredBytes
+from aifu_server.service.workflows.cache import Version, Versions
+from aifu_server.service.workflows.version import Workflow
+from aifu_server.settings import Limits
 
 Mode = Literal["stream", "turn"]
 
@@ -37,56 +37,42 @@ _STOPPED_LISTED = 100
 log = logging.getLogger("aifu.instances")
 
 
-@dataclass(slots=True, eq=False)
-class Running:
-    """An instance that has not been stopped."""
-
-    id: str
-    name: str
-    controller: Controller
-    instance: Instance
-    outputs: Sequence[Port]
-    """All of the workflow's, also those that the client left out."""
-
-    def describe(self) -> dict[str, Any]:
-        instance = self.instance
-        environment = instance.environment
-        described = describe(self.controller.id, self.id, self.name, instance.status)
-        described |= {"mode": instance.mode, "durable": instance.setup.durable}
-        described["queues"] = {
-            "inputs": {port.name: instance.inbox.depth[port.name][0] for port in instance.inbox.ports},
-            "outputs": {outbox.port.name: len(outbox.items) for outbox in instance.outboxes},
-            "running": len(instance.dispatcher.tasks),
-        }
-        described["modules"] = {
-            label: {"calls": usage.calls, "failures": usage.failures, "seconds": round(usage.seconds, 6)}
-            for label, usage in list((environment.stats or {}).items())
-        }
-        if blocking := instance.dispatcher.blocking():
-            described["blocked_by"] = [outbox.port.name for outbox in blocking]
-        if environment.last_failure:
-            described["last_failed"] = environment.last_failure
-        return described
-
-
-def describe(controller: str, instance: str, name: str, status: Status) -> dict[str, Any]:
-    """The standard's state object."""
-    described = {"controller": controller, "id": instance, "name": name, "state": status.state.value}
-    return described | {"change": timestamp(status.changed)} | ({"reason": status.reason} if status.reason else {})
-
-
 class Instances:
-    def __init__(self, runtime: Runtime, database: Database, controllers: Controllers, modules: Modules) -> None:
-        self._runtime = runtime
+    """Holds the instances that have not been stopped. Stopped ones are on disk only."""
+
+    def __init__(
+        self,
+        tasks: Tasks,
+        limits: Limits,
+        database: Database,
+        controllers: Controllers,
+        versions: Versions,
+        idempotency: Idempotency,
+        waits: CancelScopes,
+        stored: StoredBytes,
+        crash_retry: CrashRetry,
+    ) -> None:
+        self._tasks = tasks
+        self._limits = limits
         self._database = database
         self._controllers = controllers
-        self._modules = modules
-        self.crash_retry = CrashRetry()
-        self._limits = runtime.settings.limits
-        self.memory = Meter(self._limits.memory_bytes)
+        self._versions = versions
+        self._idempotency = idempotency
+        self._waits = waits
+        self._stored = stored
+        self._crash_retry = crash_retry
+        self._memory = Meter(limits.memory_bytes)
+        self._live: Counter[str] = Counter()
+        """By account, the instances that are active or paused."""
+        self._engines: dict[RunningInstance, Instance] = {}
 
-    def all(self) -> list[Running]:
-        return [each for controller in self._controllers.by_id.values() for each in controller.instances.values()]
+    def all(self) -> list[RunningInstance]:
+        return list(self._engines)
+
+    @property
+    def memory_bytes(self) -> int:
+        """Returns the size of the queued payloads that are in memory."""
+        return self._memory.used
 
     async def start(
         self,
@@ -96,121 +82,137 @@ class Instances:
         mode: Mode = "stream",
         durable: bool = True,
         outputs: Sequence[str] | None = None,
-        make_record: Callable[[bytes], IdempotencyRecord] | None = None,
+        make_record: RecordFactory | None = None,
     ) -> bytes:
-        """Returns the state object as JSON, once the instance is on disk."""
-        if controller.holdings.instances >= self._limits.instances:
-            raise Busy(f"This account is at [limits] instances ({self._limits.instances}). Stop one first.")
-        graph, plan = workflow.graph, self._modules.plan(workflow)
-        kept = None if outputs is None else [port_named(graph.outputs, name, "output").name for name in outputs]
+        """Starts an instance, and returns its state object as JSON once it is on disk."""
+        ports = workflow.graph.outputs
+        kept = None if outputs is None else [port_named(ports, name, "output").name for name in outputs]
         options = orjson.dumps({"mode": mode, "durable": durable, "outputs": kept})
         status = Status(State.ACTIVE, time.time())
-        row = records.InstanceRow(str(uuid.uuid4()), controller.id, workflow.name, workflow.version, options, status)
-        running = self._make(controller, row, graph.inputs, graph.outputs, plan)
-        answer = orjson.dumps(running.describe())
-        statements = [records.keep_version(workflow.version, workflow.pin), records.keep_instance(row)]
+        row = InstanceRow(str(uuid.uuid4()), controller.id, workflow.name, workflow.version, options, status)
 
-        def undo(error: AifuError | None) -> None:
-            if error is not None or controller.id not in self._controllers.by_id:
-                running.instance.enter(Status(State.STOPPED, time.time()))
+        async def start() -> bytes:
+            if self._live[controller.account] >= self._limits.instances:
+                raise Busy(f"This account is at [limits] instances ({self._limits.instances}). Stop one first.")
+            running = self._add(controller, row, self._versions.of(workflow))  # now, so that parallel starts count it
+            answer = orjson.dumps(running.describe())
+            try:
+                record = make_record and make_record(answer)
+                await self._database.instances.add(controller.account, row, workflow.snapshot, record)
+            except AifuError:
+                self._discard(running)
+                raise
+            if not self._controllers.exists(controller):
+                self._discard(running)
+            return answer
 
-        statements += [keep_receipt(make_record(answer))] if make_record else []
-        await self._database.commit(controller.account, statements, undo, grows=1024)
-        return answer
+        return await self._tasks.shield(start())
 
-    async def stopped(self, controller: Controller, instance_id: str) -> records.InstanceRow:
-        """For an id that is not among the controller's running instances."""
-        row = await records.instance(self._database, controller.id, instance_id) if instance_id.isascii() else None
+    async def running(self, controller: Controller, instance_id: str, action: Action) -> RunningInstance:
+        """Returns an instance for an action. Raises `NotFound`, or `Conflict` for one that is stopped."""
+        if (running := controller.instances.get(instance_id)) is None:
+            row = await self._stopped(controller, instance_id)
+            raise row.status._replace(state=State.STOPPED).refusal(action)
+        return running
+
+    async def apply(self, controller: Controller, instance_id: str, action: Action | None) -> dict[str, Any]:
+        """Applies an action, if one is given, and returns the instance's state object."""
+        if (running := controller.instances.get(instance_id)) is None:
+            row = await self._stopped(controller, instance_id)
+            if action:
+                row.status.after(action)
+            return describe(controller.id, row.id, row.name, row.status)
+        if action:
+            await running.apply(action)
+        return running.describe()
+
+    async def describe_all(self, controller: Controller) -> list[dict[str, Any]]:
+        """Returns the state objects of the running instances, and then of the newest stopped ones."""
+        rows = await self._database.instances.stopped(controller.id, _STOPPED_LISTED)
+        stopped = [describe(controller.id, row.id, row.name, row.status) for row in rows]
+        return [each.describe() for each in controller.instances.values()] + stopped
+
+    def discard_all(self, controller: Controller) -> None:
+        """Stops the instances of a controller that has been deleted."""
+        for running in list(controller.instances.values()):
+            self._discard(running)
+
+    async def recover(self) -> None:
+        """Brings back the stored instances, and resumes their work."""
+        messages = await self._database.messages.of_instances()
+        rows = await self._database.instances.unstopped()
+        versions = {name: await self._versions.get(name) for name in {row.version for row in rows}}
+        for row in rows:
+            self._recover(row, versions[row.version], messages.get(row.id, []))
+
+    def wake_readers(self) -> None:
+        for instance in self._engines.values():
+            instance.wake_readers()
+
+    def fail_unsaved(self) -> None:
+        """Fails the instances whose objects a restart cannot bring back, which closes those objects."""
+        for instance in list(self._engines.values()):
+            if instance.has_unsaved_objects:
+                instance.fail("The server was shut down, and this instance's state is not saved.")
+
+    def flush(self) -> None:
+        for instance in self._engines.values():
+            instance.flush()
+
+    async def _stopped(self, controller: Controller, instance_id: str) -> InstanceRow:
+        row = await self._database.instances.find(controller.id, instance_id) if instance_id.isascii() else None
         if row is None:
             raise NotFound(
                 f"This controller has no instance {quote(instance_id)}. Start answers with an instance's id."
             )
         return row
 
-    async def describe_all(self, controller: Controller) -> list[dict[str, Any]]:
-        """The running ones, then the newest stopped ones."""
-        rows = await records.stopped_instances(self._database, controller.id, _STOPPED_LISTED)
-        stopped = [describe(controller.id, row.id, row.name, row.status) for row in rows]
-        return [each.describe() for each in controller.instances.values()] + stopped
+    def _discard(self, running: RunningInstance) -> None:
+        if instance := self._engines.get(running):
+            instance.discard()
 
-    def _make(
-        self,
-        controller: Controller,
-        row: records.InstanceRow,
-        inputs: Sequence[Port],
-        outputs: Sequence[Port],
-        plan: Plan | None,
-    ) -> Running:
-        options = orjson.loads(row.options)
-        kept = options["outputs"]
-        setup = Setup(
-            key=row.id,
-            inputs=inputs,
-            outputs=[port if kept is None or port.name in kept else None for port in outputs],
-            plan=plan,
-            durable=options["durable"],
-            journal=records.InstanceJournal(self._database, row.id),
-            memory=self.memory,
-            crash_retry=self.crash_retry,
-            stored=controller.holdings.stored,
-        )
-        instance = (TurnInstance if options["mode"] == "turn" else Instance)(self._runtime, setup, row.status)
-        running = controller.instances[row.id] = Running(row.id, row.name, controller, instance, outputs)
-        controller.holdings.instances += row.status.live
+    def _add(self, controller: Controller, row: InstanceRow, version: Version) -> RunningInstance:
+        account, options = controller.account, orjson.loads(row.options)
+        mode, durable, names = options["mode"], options["durable"], options["outputs"]
+        kept = [port if names is None or port.name in names else None for port in version.outputs]
+        journal = self._database.instances.journal(row.id)
+        quota = Quota(self._memory, self._stored[account], durable)
+        setup = Setup(row.id, mode, version.inputs, kept, version.plan, journal, quota, self._limits, self._crash_retry)
 
         def ended(was_live: bool) -> None:
-            controller.holdings.instances -= was_live
-            if instance.status.state is State.STOPPED:
+            self._live[account] -= was_live
+            if running.status.state is State.STOPPED:
                 controller.instances.pop(row.id, None)
+                self._engines.pop(running, None)
 
-        instance.on_end = ended
+        instance = Instance(self._tasks, setup, row.status, ended)
+        stateful = version.plan is not None and version.plan.stateful
+        running = controller.instances[row.id] = RunningInstance(
+            *(row.id, row.name, controller.id, account, mode, durable, stateful, version.inputs, version.outputs),
+            *(kept, instance, self._idempotency, self._waits),
+        )
+        self._engines[running] = instance
+        self._live[account] += row.status.live
         return running
 
-    async def recover(self, catalogue: Catalogue) -> None:
-        messages = await instance_messages(self._database)
-        versions: dict[str, tuple[VersionSnapshot, Plan | str]] = {}
-        rows = await records.unstopped_instances(self._database)
-        for version in {row.version for row in rows}:
-            pin = VersionSnapshot(await records.version(self._database, version))
-            try:
-                versions[version] = pin, self._modules.plan(pin.link(catalogue.module))
-            except (Refused, NotFound) as error:
-                versions[version] = pin, error.detail
-        for row in rows:
-            self._recover(row, *versions[row.version], messages.get(row.id, []))
-
-    def _recover(
-        self, row: records.InstanceRow, pin: VersionSnapshot, plan: Plan | str, messages: list[Message]
-    ) -> None:
-        controller = self._controllers.by_id[row.controller]
+    def _recover(self, row: InstanceRow, version: Version, messages: list[Message]) -> None:
         lost = None
         if not orjson.loads(row.options)["durable"]:
             lost = 'The server restarted, and this instance was started with "durable": false.'
-        elif isinstance(plan, Plan):
+        elif plan := version.plan:
             saved = saved_state(messages)
             unsaved = plan.has_unsaved_objects(saved)
-            if not unsaved and (misfit := plan.incompatibility(saved)):
-                plan = misfit
+            if not unsaved and (problem := plan.incompatibility(saved)):
+                version = version._replace(plan=None, problem=problem)
             elif unsaved or not plan.saveable:
                 lost = "The server restarted, and a module of this instance is no dataclass, so its state was lost."
-        if isinstance(plan, Plan):
-            running = self._make(controller, row, plan.graph.inputs, plan.graph.outputs, plan)
-        else:
-            if row.status.live and not lost:
-                # In memory only: once the store is mended, it comes back as it was.
-                reason = f"Its workflow no longer fits the store. {plan} Its work is kept until that is mended."
-                log.warning("Instance %s of %s is held. %s", row.id, quote(row.name), reason)
-                changed = row.status.changed if row.status.state is State.PAUSED else time.time()
-                row = row._replace(status=Status(State.PAUSED, changed, reason))
-            running = self._make(controller, row, pin.inputs, pin.outputs, None)
+        if version.plan is None and row.status.live and not lost:
+            # It is paused in memory only, so once the store is mended it comes back as it was.
+            reason = f"Its workflow no longer fits the store. {version.problem} Its work is kept until that is mended."
+            log.warning("Instance %s of %s is held. %s", row.id, quote(row.name), reason)
+            changed = row.status.changed if row.status.state is State.PAUSED else time.time()
+            row = row._replace(status=Status(State.PAUSED, changed, reason))
+        instance = self._engines[self._add(self._controllers.get(row.controller), row, version)]
         if lost:
-            running.instance.fail(lost)
-        restore(running.instance, row.counters, messages)
-
-    def wind_down(self) -> None:
-        """Closes the objects that a restart cannot bring back."""
-        for running in self.all():
-            instance = running.instance
-            plan = instance.dispatcher.plan
-            if instance.status.live and plan and plan.has_objects and not (instance.setup.durable and plan.saveable):
-                instance.fail("The server was shut down, and this instance's state is not saved.")
+            instance.fail(lost)
+        instance.restore(row.counters, messages)

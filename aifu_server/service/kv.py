@@ -1,48 +1,39 @@
-"""A small durable store of JSON values, for what outlives a job or belongs to none."""
+"""Stores small JSON values that outlive a job, or belong to none."""
 
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
 from aifu_server.concurrency.locks import Locks
-from aifu_server.db import entries
-from aifu_server.db.database import Database
-from aifu_server.db.sqlite.statements import Statement
-from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.db.entries import EntryTable
+from aifu_server.model.entries import Put
 
 
 class KeyValueStore:
-    """One space of keys. None stands for no value, and `expires` is a Unix time."""
+    """Reads and updates one namespace of keys. None stands for no value, and `expires` is a Unix time."""
 
-    def __init__(self, runtime: Runtime, database: Database, space: str) -> None:
-        self._runtime = runtime
-        self._database = database
-        self._space = space
+    def __init__(self, tasks: Tasks, table: EntryTable, namespace: str) -> None:
+        self._tasks = tasks
+        self._table = table
+        self._namespace = namespace
         self._locks = Locks()
 
     async def get(self, key: str) -> Any:
-        return await entries.value(self._database, self._space, key)
+        return await self._table.get(self._namespace, key)
 
     async def items(self, prefix: str = "") -> dict[str, Any]:
-        return await entries.starting_with(self._database, self._space, prefix)
+        return await self._table.with_prefix(self._namespace, prefix)
 
     async def update(self, key: str, change: Callable[[Any], Any], expires: float | None = None) -> Any:
-        """Compares and sets in one step. Returns `change(value)` once it is on disk. If that raises, it stays."""
+        """Replaces a value with `change(value)` atomically, and returns that. If `change` raises, the value stays."""
 
-        async def exclusively() -> Any:
+        async def update() -> Any:
             async with self._locks[key]:
                 old = await self.get(key)
                 new = change(deepcopy(old))
                 if new != old or expires is not None:
-                    await self._database.commit(self._space, [self.putting(key, new, expires)])
+                    await self._table.change(Put(self._namespace, key, new, expires))
                 return new
 
-        return await self._runtime.tasks.shield(exclusively())
-
-    def putting(self, key: str, value: Any, expires: float | None = None) -> Statement:
-        """For `Hooks.alongside`."""
-        return entries.put(self._space, key, value, expires)
-
-    def counting(self, key: str) -> Statement:
-        """For `Hooks.alongside`: adds 1."""
-        return entries.increment(self._space, key)
+        return await self._tasks.shield(update())

@@ -1,8 +1,7 @@
-"""A workflow that runs in this process with no server and no journal, for `aifu run` and for tests."""
+"""Runs a workflow in this process with no server and no journal, for `aifu run` and for tests."""
 
 import asyncio
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
+from aifu_server.engine.dataflow.driver import Driver
+from aifu_server.engine.dataflow.exchange import InstanceContext
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.loading.inspection import inspect_module
 from aifu_server.engine.loading.options import Options, options_for
@@ -22,18 +22,19 @@ from aifu_server.model.errors import Misconfigured
 from aifu_server.model.graph import Graph, Port
 from aifu_server.model.linking import alone
 from aifu_server.model.names import fold
+from aifu_server.model.sinks import Sink
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import ModuleSettings, Settings
 
 
 def description_file(word: str) -> Path | None:
-    """The file that a word means, if it is not the name of a workflow."""
+    """Returns the file that a word names, or None if it is the name of a workflow."""
     path = Path(word).expanduser()
     return path if path.suffix.lower() in (".json", ".toml") or "/" in word else None
 
 
 def existing_catalogue(home: Home, settings: Settings) -> Catalogue:
-    """A mistyped home must not be taken for an empty one, which would run the examples."""
+    """Loads a home that exists. A mistyped one must not be taken for an empty one, which would run the examples."""
     if not home.root.is_dir():
         raise Misconfigured(f"There is no folder {home.root}. The home is the one that holds store/.")
     return Catalogue.load(home, settings)
@@ -41,7 +42,7 @@ def existing_catalogue(home: Home, settings: Settings) -> Catalogue:
 
 @dataclass(frozen=True)
 class LocalWorkflow:
-    """A graph, and the code of its modules by folded name."""
+    """Holds a graph, and the code of its modules by folded name."""
 
     graph: Graph
     modules: Mapping[str, tuple[ModuleSpec, Origin | None, Options]]
@@ -49,7 +50,7 @@ class LocalWorkflow:
 
     @classmethod
     def of_workflow(cls, word: str, catalogue: Catalogue, settings: Settings) -> "LocalWorkflow":
-        """By its name, or from a description file."""
+        """Finds a workflow by its name, or links it from a description file."""
         if path := description_file(word):
             description = read_description(path.read_bytes(), file_name=path.name)
             graph = catalogue.link(description.renamed(description.name or path.stem))
@@ -60,7 +61,7 @@ class LocalWorkflow:
 
     @classmethod
     def of_code(cls, code: Any) -> "LocalWorkflow":
-        """Another process could not load code that is in no store, so a thread stands in for it."""
+        """Makes a workflow of one function or class. It runs in this process, since no other could import it."""
         spec = inspect_module(code)
         options = options_for(spec, ModuleSettings(runs=None if spec.declaration.runs in (None, "loop") else "thread"))
         return cls(alone(spec.signature), {fold(spec.signature.name): (spec, None, options)}, Settings())
@@ -77,26 +78,18 @@ class LocalInstance:
             for key, (spec, origin, own) in workflow.modules.items()
         }
         used = [self._modules[fold(node.signature.name)] for node in workflow.graph.nodes]
-        self._plan = Plan(workflow.graph, used, workflow.settings.limits.queue_bytes)
-        self._environment = InstanceContext("local")
-        self._alone = asyncio.Lock() if self._plan.stateful else nullcontext()
+        plan = Plan(workflow.graph, used, workflow.settings.limits.queue_bytes)
+        self._driver = Driver(plan, InstanceContext("local"))
 
     async def exchange(self, inputs: Mapping[Port, Any], sink: Sink) -> None:
-        """Takes plain values. Raises the first failure, which leaves the state as it was."""
-        async with self._alone:
-            values = [inputs.get(port) for port in self._plan.graph.inputs]
-            exchange = Exchange(self._plan, self._environment, values, sink)
-            await exchange.run()
-            if exchange.failure is not None:
-                raise exchange.failure
-            self._environment.saved = exchange.saved
+        """Runs one exchange on plain values. Raises the first failure, which leaves the state as it was."""
+        await self._driver.run([inputs.get(port) for port in self._driver.plan.graph.inputs], sink)
 
     async def aclose(self) -> None:
         try:
             # A call that ignores its cancellation must not keep the caller here.
             if not self._runtime.running:
-                await self._plan.close_objects(self._environment.key, self._environment.saved)
+                await self._driver.close()
         finally:
-            self._runtime.tasks.closing = True
             await self._runtime.tasks.close()
             await asyncio.gather(*(module.close() for module in self._modules.values()))

@@ -1,4 +1,4 @@
-"""Puts the use cases together on one home, keeps house, and shuts down in order."""
+"""Puts the use cases together on one home, deletes what has expired, and shuts down in order."""
 
 import asyncio
 import logging
@@ -6,20 +6,20 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from aifu_server.concurrency.cancellation import CancelScopes
-from aifu_server.concurrency.tasks import Tasks
-from aifu_server.db import entries, records
+from aifu_server.concurrency.clock import Clock
+from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
-from aifu_server.db.messages import drop_old_receipts
-from aifu_server.db.sqlite.writer import Write
-from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.controllers import Controllers
+from aifu_server.service.controllers import Controller, Controllers
 from aifu_server.service.idempotency import Idempotency
 from aifu_server.service.instances import Instances
 from aifu_server.service.jobs.api import Jobs
 from aifu_server.service.kv import KeyValueStore
+from aifu_server.service.runs import Runs
+from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.cache import Versions
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
@@ -33,86 +33,99 @@ log = logging.getLogger("aifu.service")
 
 
 class Service:
-    def __init__(self, home: Home, settings: Settings, catalogue: Catalogue, database: Database) -> None:
+    """Gives the protocols their only way to the engine and the database."""
+
+    def __init__(
+        self, home: Home, settings: Settings, catalogue: Catalogue, database: Database, clock: Clock | None = None
+    ) -> None:
         self.home = home
         self.settings = settings
         self.catalogue = catalogue
-        self.database = database
-        self.tasks = Tasks()
-        self.runtime = Runtime(settings, self.tasks)
+        self.tasks = tasks = Tasks(clock)
         self.waits = CancelScopes()
-        """What callers wait for, by account, so that it can end with their credentials."""
+        """What callers are waiting for, by owner, so that it can end with their credentials."""
         self.outbound = Outbound(settings.outbound)
-        self.modules = Modules(self.runtime, catalogue)
-        self.workflows = Workflows(catalogue, database, self.outbound, settings.limits)
-        self.controllers = Controllers(database, settings)
-        self.instances = Instances(self.runtime, database, self.controllers, self.modules)
-        self.idempotency = Idempotency(self.runtime, database)
-        versions = Versions(database, catalogue, self.modules)
-        self.jobs = Jobs(self.runtime, database, self.outbound, self.controllers, versions, self.instances.crash_retry)
+        self._database = database
+        self._stores: dict[str, KeyValueStore] = {}
+
+        limits = settings.limits
+        self.modules = Modules(tasks, settings, catalogue)
+        self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits)
+        self.idempotency = Idempotency(tasks, database.messages)
+        self.runs = Runs(tasks, self.modules, self.waits, limits)
+        self.controllers = Controllers(tasks, database.controllers, settings, self._controller_deleted)
+        versions = Versions(database.workflows, catalogue, self.modules)
+        stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
+        self.instances = Instances(
+            tasks, limits, database, self.controllers, versions, self.idempotency, self.waits, stored, crash_retry
+        )
+        self.jobs = Jobs(tasks, settings, database, self.outbound, versions, stored, crash_retry)
 
     @property
     def closing(self) -> bool:
         return self.tasks.closing
 
-    def key_value_store(self, space: str) -> KeyValueStore:
-        """Ask once for each space, and keep it: its changes take turns within that object."""
-        return KeyValueStore(self.runtime, self.database, space)
+    @property
+    def storage_trouble(self) -> AifuError | None:
+        """Returns why nothing can be stored at present, or None if it can."""
+        return self._database.trouble
+
+    def key_value_store(self, namespace: str) -> KeyValueStore:
+        return self._stores.setdefault(namespace, KeyValueStore(self.tasks, self._database.entries, namespace))
 
     async def start(self, removed_accounts: Callable[[], set[str]]) -> None:
-        """Resumes the stored work. What the accounts own whose ids `removed_accounts` gives is deleted."""
+        """Resumes the stored work. From now on, the work of the accounts that `removed_accounts` names is deleted."""
         await self.workflows.load()
         await self.controllers.load()
-        await self.instances.recover(self.catalogue)
+        await self.instances.recover()
         await self.jobs.start()
-        self.runtime.tasks.spawn(self._keep_house(removed_accounts))
+        self.tasks.spawn(self._keep_house(removed_accounts))
 
-    async def wind_down(self) -> None:
-        """Starts no more queued work, wakes those who wait for it, and gives running calls a moment."""
-        self.runtime.tasks.closing = True
-        self.jobs.wind_down()
-        for running in self.instances.all():
-            running.instance.dispatcher.wake()
-        await self.runtime.drain(_GRACE_SECONDS)
-        self.instances.wind_down()
-        await self.runtime.drain(0.5)
-        await self.runtime.tasks.close()
+    async def drain(self) -> None:
+        """Starts no more work, wakes those who wait for queued work, and gives running calls a moment to end."""
+        self.tasks.closing = True
+        self.jobs.wake_waiters()
+        self.instances.wake_readers()
+        await self.modules.drain(_GRACE_SECONDS)
+        self.instances.fail_unsaved()
+        await self.modules.drain(0.5)
+        self.waits.cancel_all(shutting_down)
+        await self.tasks.close()
 
     async def close(self) -> None:
-        self.runtime.tasks.closing = True
-        await self.runtime.tasks.close()
-        for running in self.instances.all():
-            running.instance.ledger.flush()
-        self.database.writer.submit(Write("housekeeping", self.controllers.touches()))
+        await self.tasks.close()
+        self.instances.flush()
+        self.controllers.record_use()
         await self.modules.close()
         await self.outbound.close()
 
-    async def _keep_house(self, accounts: Callable[[], set[str]]) -> None:
+    def _controller_deleted(self, controller: Controller) -> None:
+        self.instances.discard_all(controller)
+
+    async def _keep_house(self, removed_accounts: Callable[[], set[str]]) -> None:
         while True:
-            await asyncio.sleep(min(_HOUSEKEEPING_SECONDS, self.settings.limits.idle_seconds / 4))
+            await self.tasks.clock.sleep(min(_HOUSEKEEPING_SECONDS, self.settings.limits.idle_seconds / 4))
             try:
-                await self._sweep(accounts)
+                await self._delete_expired(await asyncio.to_thread(removed_accounts))
             except AifuError as error:
                 log.debug("Housekeeping must wait: %s", error.detail)
 
-    async def _sweep(self, accounts: Callable[[], set[str]]) -> None:
-        removed = await asyncio.to_thread(accounts)
-        ownerless = [controller for controller in self.controllers.by_id.values() if controller.account in removed]
+    async def _delete_expired(self, removed: set[str]) -> None:
+        ownerless = [controller for controller in self.controllers.all() if controller.account in removed]
         await asyncio.gather(*map(self.controllers.delete, {*ownerless, *self.controllers.idle()}))
         for account in self.workflows.accounts() & removed:
             await self.workflows.remove_all(account)
         for account in self.jobs.accounts() & removed:
             await self.jobs.remove_all(account)
-        tidying = [drop_old_receipts(), entries.drop_expired(), records.drop_unused_versions()]
-        tidying += self.controllers.touches()
-        await self.database.commit("housekeeping", tidying)
+        self.controllers.record_use()
+        await self._database.delete_expired()
 
 
 @asynccontextmanager
-async def open_service(home: Home, settings: Settings) -> AsyncIterator[Service]:
+async def open_service(home: Home, settings: Settings, clock: Clock | None = None) -> AsyncIterator[Service]:
     """Locks the home and loads its store. Nothing runs until `start`."""
     async with open_database(home.data(), settings.state.sync) as database:
-        service = Service(home, settings, Catalogue.load(home, settings), database)
+        service = Service(home, settings, Catalogue.load(home, settings), database, clock)
         try:
             yield service
         finally:

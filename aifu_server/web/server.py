@@ -32,6 +32,8 @@ _CERTIFICATE_CHECK_SECONDS = 1
 
 @dataclass(frozen=True)
 class Listening:
+    """Describes a server that has begun to listen."""
+
     url: str
     ca_file: Path | None
     service: Service
@@ -43,7 +45,7 @@ class Listening:
 async def listen(
     home: Home, settings: Settings, mount: Callable[[Service], Awaitable[list[Route]]]
 ) -> AsyncIterator[Listening]:
-    """`mount` gives further routes. It is called before any work is resumed."""
+    """Runs the server while the block lasts. `mount` gives further routes, and is called before any work resumes."""
     check_exposure(settings)
     host, port = settings.server.host, settings.server.port
     async with AsyncExitStack() as stack:
@@ -52,7 +54,7 @@ async def listen(
         auth = Authenticator(settings, home, lambda account: service.waits.cancel(account, signed_out))
         audit = AuditLog(home.data())
         stack.callback(audit.close)
-        routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service.runtime))
+        routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service))
         http = web.Server(
             App(service, auth, audit, routes),
             request_factory=partial(_request, service.tasks.loop),
@@ -85,13 +87,13 @@ async def listen(
             yield Listening(url, tls.ca_file if tls else None, service, password)
         finally:
             listener.close()
-            await service.wind_down()
+            await service.drain()
             http.pre_shutdown()
             await http.shutdown(1)
 
 
 def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more: Any) -> web.BaseRequest:
-    """HTTP/1.1 allows a whole URL in place of a path, and everything past this point goes by the path."""
+    """Makes a request. HTTP/1.1 allows a whole URL in place of a path, which is cut down to the path here."""
     if message.path[:1] != "/":
         message = message._replace(path=message.url.raw_path_qs)
     payload, protocol, writer, task = more
@@ -105,7 +107,7 @@ async def _keep_certificates(tls: ServerTls) -> None:
 
 
 def _http_log() -> logging.Logger:
-    """aiohttp quotes malformed requests, credentials and all. Those are the client's faults, and stay out."""
+    """Returns aiohttp's logger without its reports of malformed requests, which would quote their credentials."""
 
     def ours(record: logging.LogRecord) -> bool:
         return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError))

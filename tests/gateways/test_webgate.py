@@ -10,7 +10,6 @@ from email.utils import formatdate
 import aiohttp
 import httpx
 import pytest
-from gateways.troubles import without_table
 from gateways.webgate import (
     APP,
     BASIC,
@@ -18,7 +17,6 @@ from gateways.webgate import (
     credential,
     first,
     flat,
-    job_of,
     outcome,
     post,
     rest_of,
@@ -29,7 +27,7 @@ from gateways.webgate import (
     signed,
     talk,
 )
-from harness import Server, until
+from harness import Server, stored, until
 
 MODULES = """
 import time
@@ -120,11 +118,11 @@ def more(text, status):
     return {"data": {"status": status, "text": b64(text)}}
 
 
-def test_a_post_is_one_job_of_the_app_that_signed_it(server):
+def test_a_post_is_answered_and_stores_nothing(server):
     answer = post(server, "shout", saying("hello")).json()
     assert answer == {"code": 0, "message": "success", "sid": answer["sid"], "data": {"result": "HELLO", "status": 3}}
     assert re.fullmatch(r"shout@[0-9a-f-]{36}", answer["sid"])
-    assert job_of(server, answer["sid"]) == ("webgate:demoapp", "succeeded")
+    assert stored(server, "SELECT * FROM jobs") == []
     assert "authorization=" not in server.log
 
 
@@ -302,10 +300,10 @@ async def test_a_partial_result_is_sent_while_the_module_still_runs(server, tmp_
         assert await rest_of(socket) == results(("after", 1), ("", 2))
 
 
-async def test_a_client_that_leaves_cancels_its_job(server, tmp_path):
-    async with session(server, "gated", saying(str(tmp_path / "never"))) as socket:
-        sid = (await socket.receive_json())["sid"]
-    until(lambda: job_of(server, sid)[1] == "cancelled")
+async def test_a_client_that_leaves_cancels_its_run(server, tmp_path):
+    async with session(server, "wait", saying(str(tmp_path / "never"))):
+        await asyncio.to_thread(until, (tmp_path / "never.began").exists)
+    until((tmp_path / "never.cancelled").exists)
 
     async with httpx.AsyncClient(base_url=server.url, verify=server.tls(), trust_env=False, timeout=30) as http:
         call = asyncio.create_task(http.post(signed(server, "POST", "/v2/wait"), json=saying(str(tmp_path / "x"))))
@@ -358,13 +356,13 @@ async def test_sighup_changes_the_settings_for_new_calls_only(own_server, tmp_pa
     assert await talk(server, "wait", saying("a", 0)) == [10114]
     late = post(server, "wait", saying(str(tmp_path / "never")))
     assert outcome(late) == (504, 10114)
-    until(lambda: job_of(server, late.json()["sid"]) == ("webgate:demoapp", "cancelled"))
+    until((tmp_path / "never.cancelled").exists)
 
 
 def test_anonymous_lets_in_this_machine_alone_and_a_prefix_is_signed(own_server):
     server = own_server(f'[gateways.webgate]\nanonymous = true\nprefix = "/ai"\nclock_skew = 1e10\n{APP}{BASIC}')
     answer = send(server, "POST", "/ai/v2/shout", more("hello", 3)).json()
-    assert job_of(server, answer["sid"]) == ("webgate:anonymous", "succeeded")
+    assert answer["data"]["result"] == "HELLO"
     assert send(server, "POST", "/v2/shout", saying("a")).status_code == 404
     remote = {"X-Forwarded-For": "192.0.2.1"}
     assert send(server, "POST", "/ai/v2/shout", saying("a"), remote).status_code == 401
@@ -373,23 +371,12 @@ def test_anonymous_lets_in_this_machine_alone_and_a_prefix_is_signed(own_server)
 
 
 @pytest.mark.slow
-def test_a_fault_in_the_server_has_its_own_code(own_server):
-    server = own_server(APP + BASIC)
-    with without_table(server, "jobs"):
-        assert outcome(post(server, "shout", saying("a"))) == (500, 11502)
-
-
-@pytest.mark.slow
-async def test_the_largest_input_passes_and_a_restart_cancels_what_nobody_waits_for(own_server, tmp_path):
+async def test_the_largest_input_passes_and_a_shutdown_has_its_own_code(own_server, tmp_path):
     services = flat("size", "strip", "text", "Output") + flat("gated", "gated", "path", "Step")
     server = own_server(APP + services, files={"store/more.py": MODULES})
     large = saying("a".ljust(22_500_000))
     assert outcome(post(server, "size", large))["result"] == "a"
     assert await talk(server, "size", large) == results(("a", 2))
-    async with session(server, "gated", saying(str(tmp_path / "never"))) as socket:
-        sid = (await socket.receive_json())["sid"]
-        server.crash_and_restart()
-    until(lambda: job_of(server, sid)[1] == "cancelled")
     async with session(server, "gated", saying(str(tmp_path / "never"))) as socket:
         await socket.receive_json()
         server.process.terminate()

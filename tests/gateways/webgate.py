@@ -3,9 +3,8 @@
 import base64
 import hmac
 import json
-import sqlite3
 import time
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from email.utils import formatdate
 from urllib.parse import urlencode
 
@@ -110,9 +109,3 @@ async def rest_of(socket):
 async def talk(server, name, *frames):
     async with session(server, name, *frames) as socket:
         return await rest_of(socket)
-
-
-def job_of(server, sid):
-    """Its owner and state."""
-    with closing(sqlite3.connect(server.home / "data/state.db")) as database:
-        return database.execute("SELECT owner, state FROM jobs WHERE id = ?", [sid.partition("@")[2]]).fetchone()

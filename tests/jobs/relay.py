@@ -4,6 +4,7 @@ import orjson
 
 from aifu_server.gateways._access import Prefix, Url, check_anonymous, is_local
 from aifu_server.gateways._wiring import Wiring
+from aifu_server.model.entries import Increment
 from aifu_server.model.errors import AifuError, Conflict, FetchFailed
 from aifu_server.model.jobs import Download, JobOptions
 from aifu_server.service.jobs.hooks import Callback, Hooks
@@ -40,8 +41,8 @@ class Relay(Hooks):
         if "key" in job.meta:
             await self.post(job.meta["shelf"], {"drop": job.meta["key"]})
 
-    def alongside(self, job):
-        return [self.entries.counting(f"{job.owner} {job.state}")]
+    def entry_changes(self, job):
+        return [Increment("relay", f"{job.owner} {job.state}")]
 
     async def callback(self, job):
         return Callback(orjson.dumps(job.state), {"x-owner": job.owner})
@@ -51,11 +52,6 @@ class Relay(Hooks):
         inputs = {
             port: Download(**given) if isinstance(given, dict) else given for port, given in asked["inputs"].items()
         }
-        heard = []
-
-        async def listener(port, value):
-            heard.append(value)
-
         job = await self.jobs.submit(
             f"relay:{asked['user']}",
             self.service.catalogue.shared(asked["workflow"]),
@@ -63,11 +59,8 @@ class Relay(Hooks):
             JobOptions(**asked["terms"]),
             meta=asked["meta"],
             job_id=asked.get("id"),
-            listener=listener if "listen" in asked else None,
         )
-        if asked.get("listen"):
-            await self.jobs.wait(job)
-        return json_response({"id": job.id, "heard": heard})
+        return json_response({"id": job.id})
 
     async def show(self, ctx):
         job = await self.jobs.get(ctx.path["job"])

@@ -1,7 +1,9 @@
 import json
+import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -157,8 +159,8 @@ def test_a_deadline_cancels_a_job_whether_it_runs_or_waits(relay, tmp_path):
     assert seen(relay, endless)["state"] == "cancelled"
 
 
-def test_a_listener_hears_a_stream_and_a_known_id_makes_no_second_job(relay):
-    assert submit(relay, "words", {"text": "a b"}, "twice", listen=True, id="mine")["heard"] == ["a", "b"]
+def test_a_known_id_makes_no_second_job(relay):
+    seen(relay, submit(relay, "words", {"text": "a b"}, "twice", id="mine"), state="succeeded")
     assert seen(relay, submit(relay, "words", {"text": "c"}, "twice", id="mine"))["outputs"] == {"Word": ["a", "b"]}
     assert entries(relay, "relay:twice")["relay:twice queued"] == 1
 
@@ -176,10 +178,12 @@ def test_a_gateways_jobs_wait_for_it_and_go_on_from_where_a_kill_found_them(own_
     server, gate = own_desk(SETTINGS, PLUG).server, threading.Event()
     with Site(lambda _: (200 if gate.wait(60) else 500, b"")) as site:
         storing = submit(server, "flaky", {"path": f"{tmp_path}/runs"}, meta={"shelf": site.url})
-        attended = submit(server, "doze", {"seconds": 3600.0}, listen=False)
+        attended = submit(server, "doze", {"seconds": 3600.0})
         seen(server, storing, meta={"shelf": site.url, "key": "k"})
         server.kill()
         gate.set()
+        with closing(sqlite3.connect(server.home / "data/state.db")) as database, database:  # as Webgate once did
+            database.execute("UPDATE jobs SET terms = json_set(terms, '$.attended', 1) WHERE workflow = 'doze'")
         settings = (server.home / "aifu.toml").read_text()
         server.write("aifu.toml", settings.replace("[gateways.relay]", ""))
         server.start().controller()

@@ -19,13 +19,13 @@ memory_bytes = 4_000_000
 
 NO_JOURNAL = """
 import asyncio
-from aifu_server.db.records import InstanceJournal
-InstanceJournal.write = lambda self, change, done, refusable: asyncio.get_running_loop().call_soon(done, None)
+from aifu_server.db.instances import InstanceJournal
+InstanceJournal.write = lambda self, change, done, fail_fast: asyncio.get_running_loop().call_soon(done, None)
 """
-NO_RECEIPTS = """
-from aifu_server.service import idempotency as receipts
-async def find_none(database, key): return None
-receipts.find_receipt = find_none
+NO_IDEMPOTENCY = """
+from aifu_server.db.messages import MessageTable
+async def find_none(self, key): return None
+MessageTable.find_idempotency_record = find_none
 """
 
 
@@ -50,7 +50,7 @@ async def test_nothing_is_lost_or_doubled_across_kills(own_server, kills, copies
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("patch", "kills", "fault"), [(NO_JOURNAL, 1, "lost"), (NO_RECEIPTS, 0, "doubled")], ids=["journal", "receipts"]
+    ("patch", "kills", "fault"), [(NO_JOURNAL, 1, "lost"), (NO_IDEMPOTENCY, 0, "doubled")], ids=["journal", "receipts"]
 )
 async def test_the_checker_fails_a_server_that_has_a_part_switched_off(own_server, patch, kills, fault):
     server = own_server("[outbound]\nallow = ['127.0.0.1']", samples=HOME)

@@ -10,15 +10,16 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+from harness import stored
 from proof.reference import DONE, FAILED, Gathering, Pass
 
-from aifu_server.engine.dataflow.driver import Collector
 from aifu_server.engine.loading.store import load_store
 from aifu_server.home import Home
 from aifu_server.model.codec import as_json
 from aifu_server.model.errors import Busy, Conflict, Interrupted, ModuleRejected, Refused
 from aifu_server.model.lifecycle import Action, State
 from aifu_server.model.messages import Kind
+from aifu_server.model.sinks import Collector
 from aifu_server.service.service import open_service
 from aifu_server.service.workflows.version import DescriptionSource, link_text
 from aifu_server.settings import Settings
@@ -81,7 +82,7 @@ class Scenario:
 
     @property
     def instance(self):
-        return self.service.instances.all()[0].instance
+        return self.service.instances.all()[0]._instance
 
     async def begin(self):
         (self.folder / "store").symlink_to(TOYS / "store")
@@ -130,18 +131,18 @@ class Scenario:
         with suppress(Conflict):
             for _ in range(self.chance.randint(1, 8)):
                 await self.read(port, lossless, wait=self.chance.choice([0, 0, 0.002]))
-        await self.instance.ledger.committed()  # the exchange that a read has started
+        await self.instance.flush()  # the exchange that a read has started
 
     async def read(self, port, lossless, wait):
-        heard, outbox = self.heard[port], self.instance.outboxes[port]
+        heard, output = self.heard[port], self.graph.outputs[port]
         self.sent.read()
-        item = await self.instance.read(outbox, after=len(heard) if lossless else None, wait=wait)
+        item = await self.instance.read(output, after=len(heard) if lossless else None, wait=wait)
         if item is None:
             return
         if item.kind is Kind.ERROR:
             value = {ModuleRejected: FAILED, Interrupted: CUT}.get(type(item.error), item.error.detail)
         else:
-            value = DONE if item.kind is Kind.DONE else outbox.port.type.decode(item.data)
+            value = DONE if item.kind is Kind.DONE else output.type.decode(item.data)
         if item.sequence == len(heard) + 1:
             heard.append((item.exchange, value))
         else:
@@ -218,9 +219,9 @@ class Scenario:
     async def stop(self):
         instance = self.instance
         await instance.apply(Action.STOP)
-        await instance.ledger.committed()
-        assert (instance.setup.memory.used, instance.setup.stored.used) == (0, 0)
-        assert await self.service.database.rows("SELECT * FROM messages") == []
+        await instance.flush()
+        assert (instance._setup.quota.memory.used, instance._setup.quota.stored.used) == (0, 0)
+        assert stored(self.folder, "SELECT * FROM messages") == []
 
     async def play(self):
         acts = {self.send_whole: 5, self.send_part: 5, self.read_some: 4, self.pause_or_resume: 2, self.linger: 2}
@@ -230,7 +231,10 @@ class Scenario:
             choices = acts | ({self.crash: 0.7} if self.restarts < 2 else {})
             await self.chance.choices(list(choices), list(choices.values()))[0]()
             assert self.instance.status.state is self.state
-            assert all(len(each.items) <= 2 * self.settings.limits.queue_messages for each in self.instance.outboxes)
+            assert all(
+                each.messages <= 2 * self.settings.limits.queue_messages
+                for each in self.instance.activity().outputs.values()
+            )
         await self.drain()
         await self.compare()
         await self.stop()

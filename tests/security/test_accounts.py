@@ -22,7 +22,7 @@ def test_a_name_that_is_added_again_is_another_account(accounts):
     assert accounts.list() == [first]
     accounts.remove("one")
     second = accounts.add("one", "secret")
-    assert accounts.ids() == {second.id} != {first.id}
+    assert {each.id for each in accounts.list()} == {second.id} != {first.id}
     assert (second.scopes, second.workflows) == ({"control", "data", "publish"}, None)
 
 
@@ -48,12 +48,12 @@ def test_racing_first_runs_make_one_admin_and_one_key(tmp_path):
 
 
 def test_a_newer_format_is_refused_untouched(accounts, tmp_path):
-    with contextlib.closing(sqlite3.connect(accounts.file)) as database:
+    with contextlib.closing(sqlite3.connect(tmp_path / "accounts.db")) as database:
         database.execute("PRAGMA user_version = 2")
-    before = accounts.file.read_bytes()
+    before = (tmp_path / "accounts.db").read_bytes()
     with pytest.raises(Misconfigured, match="Upgrade"):
         Accounts(tmp_path)
-    assert accounts.file.read_bytes() == before
+    assert (tmp_path / "accounts.db").read_bytes() == before
 
 
 def test_a_short_key_is_never_used(accounts, tmp_path):

@@ -303,10 +303,11 @@ def test_an_account_change_ends_its_tokens_streams_and_old_password(listener, ch
 
 
 def test_an_unreadable_accounts_file_changes_nothing_until_it_is_mended(listener, caplog):
-    whole = listener.accounts.file.read_bytes()
-    listener.accounts.file.write_bytes(b"x" * 4096)
+    file = listener.home.data() / "accounts.db"
+    whole = file.read_bytes()
+    file.write_bytes(b"x" * 4096)
     until(lambda: "accounts.db" in caplog.text)
     assert listener.get(auth=("one", listener.password)).status_code == 200
-    listener.accounts.file.write_bytes(whole)
+    file.write_bytes(whole)
     listener.accounts.remove("one")
     until(lambda: not listener.authenticator.still_valid(listener.one.caller))

@@ -2,13 +2,13 @@
 
 import asyncio
 import sqlite3
-import time
 from contextlib import closing
 
-from harness import SAMPLES
+from clocks import ManualClock, run_ready_tasks
+from harness import SAMPLES, stored, until
 
 from aifu_server.home import Home
-from aifu_server.model.lifecycle import Action, State, Status
+from aifu_server.model.lifecycle import Action
 from aifu_server.service.service import open_service
 from aifu_server.settings import Settings
 
@@ -18,26 +18,39 @@ def home_in(folder):
     return Home(folder)
 
 
-async def test_exchanges_run_no_further_ahead_of_the_journal_than_a_restart_suspects(tmp_path):
+async def test_exchanges_run_no_further_ahead_of_the_journal_than_a_restart_reruns_alone(tmp_path):
     async with open_service(home_in(tmp_path), Settings()) as service:
-        await service.instances.start(await service.controllers.create("owner"), service.catalogue.shared("strip"))
-        instance = service.instances.all()[0].instance
-        port, window = instance.inbox.ports[0], instance.setup.plan.window
+        workflow = service.catalogue.shared("strip")
+        await service.instances.start(await service.controllers.create("owner"), workflow)
+        (instance,), window = service.instances.all(), service.modules.plan(workflow).window
+        (port,), (output,) = instance.inputs, instance.outputs
         await instance.apply(Action.PAUSE)
         await asyncio.gather(*(instance.send(port, port.type.encode("a")) for _ in range(200)))
         with closing(sqlite3.connect(tmp_path / "data/state.db", timeout=30)) as other:
+            await instance.apply(Action.RESUME)
             other.execute("BEGIN IMMEDIATE")  # as a slow disk would
-            instance.enter(Status(State.ACTIVE, time.time()))
-            while instance.dispatcher.tasks:
+            while instance.activity().running:
                 await asyncio.sleep(0)
-            assert window <= instance.environment.stats["strip"].calls <= 2 * window
-        assert [(await instance.read(instance.outboxes[0])).sequence for _ in range(200)] == list(range(1, 201))
+            assert window <= instance.activity().modules["strip"].calls <= 2 * window
+        items = [await instance.read(output, after=None, wait=None) for _ in range(200)]
+        assert [item.sequence for item in items] == list(range(1, 201))
 
 
-async def test_a_touch_after_a_long_silence_is_written_at_once(tmp_path):
-    async with open_service(home_in(tmp_path), Settings()) as service:
+async def test_a_use_after_a_long_silence_is_written_at_once(tmp_path):
+    clock = ManualClock()
+    async with open_service(home_in(tmp_path), Settings(), clock) as service:
         controller = await service.controllers.create("owner")
-        controller.recorded -= 86_000
+        await clock.advance(80_000)
         service.controllers.find("owner", controller.id, controller.key)
-        await service.database.commit("owner", [])
-        assert await service.database.rows("SELECT touched FROM controllers") == [(controller.touched,)]
+        await run_ready_tasks()
+        until(lambda: stored(tmp_path, "SELECT touched FROM controllers") == [(80_000,)])
+
+
+async def test_a_controller_expires_after_its_idle_time_and_not_before(tmp_path):
+    clock, settings = ManualClock(), Settings()
+    async with open_service(home_in(tmp_path), settings, clock) as service:
+        controller = await service.controllers.create("owner")
+        await clock.advance(settings.limits.idle_seconds)
+        assert service.controllers.idle() == []
+        await clock.advance(1)
+        assert service.controllers.idle() == [controller]

@@ -4,25 +4,36 @@ from contextlib import closing
 
 import pytest
 
-from aifu_server.db.database import open_database
+from aifu_server.db.backend import Write
+from aifu_server.db.sqlite.backend import QUERIES, open_sqlite
 from aifu_server.db.sqlite.schema import open_for_writing
-from aifu_server.db.sqlite.writer import Write
 from aifu_server.model.errors import Unavailable
 
 
 @pytest.fixture
-async def database(tmp_path):
-    async with open_database(tmp_path, "full") as opened:
-        await opened.commit("", [("CREATE TABLE notes (note UNIQUE)", ())])
+async def database(tmp_path, monkeypatch):
+    for name, sql in {
+        "create_notes": "CREATE TABLE notes (note UNIQUE)",
+        "note": "INSERT INTO notes VALUES (:value)",
+        "notes": "SELECT note FROM notes ORDER BY rowid",
+        "create_later": "CREATE TABLE later (value)",
+        "later": "INSERT INTO later VALUES (1)",
+        "create_large": "CREATE TABLE large AS SELECT zeroblob(70000000)",
+        "drop_large": "DROP TABLE large",
+        "tick": "UPDATE clock SET seconds = seconds + 1",
+    }.items():
+        monkeypatch.setitem(QUERIES, name, sql)
+    async with open_sqlite(tmp_path, "full") as opened:
+        await opened.commit("", ("create_notes", {}))
         yield opened
 
 
 def note(value):
-    return "INSERT INTO notes VALUES (?)", (value,)
+    return "note", {"value": value}
 
 
 async def notes(database):
-    return [row[0] for row in await database.rows("SELECT note FROM notes ORDER BY rowid")]
+    return [row[0] for row in await database.rows("notes")]
 
 
 @pytest.mark.parametrize(("sync", "level"), [("full", 2), ("normal", 1)])
@@ -31,45 +42,51 @@ def test_the_sync_setting_reaches_sqlite(tmp_path, sync, level):
         assert connection.execute("PRAGMA synchronous").fetchone() == (level,)
 
 
-async def test_small_writes_pass_a_large_one_but_not_in_its_own_lane(database):
-    database.writer.submit(Write("a", [note("large")], pieces=deque(map(note, range(5)))))
-    await asyncio.gather(database.commit("a", [note("behind")]), database.commit("b", [note("past")]))
+async def test_small_writes_pass_a_large_one_but_not_with_its_own_key(database):
+    database.submit(Write("a", [note("large")], chunks=deque(map(note, range(5)))))
+    await asyncio.gather(database.commit("a", note("behind")), database.commit("b", note("past")))
     assert await notes(database) == [0, "past", 1, 2, 3, 4, "large", "behind"]
 
 
 async def test_a_write_that_fails_leaves_nothing_and_takes_no_other_with_it(database):
     writes = [[note(1)], [note(2), note(1)], [note(3)]]
-    outcomes = await asyncio.gather(*(database.commit("a", each) for each in writes), return_exceptions=True)
+    outcomes = await asyncio.gather(*(database.commit("a", *each) for each in writes), return_exceptions=True)
     assert [type(each) for each in outcomes] == [type(None), Unavailable, type(None)]
     assert await notes(database) == [1, 3]
 
 
 async def test_what_cannot_be_refused_is_retried_in_order(database):
     done = asyncio.Event()
-    database.writer.submit(Write("a", [("INSERT INTO later VALUES (1)", ()), note(1)], refusable=False))
-    database.writer.submit(Write("a", [note(2)], lambda _: done.set(), refusable=False))
+    database.submit(Write("a", [("later", {}), note(1)], fail_fast=False))
+    database.submit(Write("a", [note(2)], lambda _: done.set(), fail_fast=False))
     with pytest.raises(Unavailable):
-        await database.commit("a", [note("refused")])
-    assert database.writer.trouble
-    await database.commit("b", [("CREATE TABLE later (value)", ())])
+        await database.commit("a", note("refused"))
+    assert database.trouble
+    await database.commit("b", ("create_later", {}))
     await done.wait()
     assert await notes(database) == [1, 2]
-    assert database.writer.trouble is None
+    assert database.trouble is None
 
 
 async def test_a_write_commits_although_its_caller_has_left(database):
-    heard = []
-    database.commit("a", [note(1)], heard.append).cancel()
-    await database.commit("a", [])
-    assert (heard, await notes(database)) == ([None], [1])
+    database.commit("a", note(1)).cancel()
+    await database.commit("a")
+    assert await notes(database) == [1]
+
+
+async def test_a_page_of_jobs_reads_only_ranges_of_the_index(database, monkeypatch):
+    monkeypatch.setitem(QUERIES, "plan", "EXPLAIN QUERY PLAN " + QUERIES["newest_jobs"])
+    steps = [row["detail"] for row in await database.rows("plan", owner="a", state=None, before=1, most=1)]
+    assert [step for step in steps if "jobs_by_state (owner=? AND state=? AND created<?)" in step]
+    assert not [step for step in steps if step.startswith("SCAN jobs")]
 
 
 @pytest.mark.slow
 async def test_space_comes_back_although_the_writer_is_never_idle(database, tmp_path):
-    await database.commit("a", [("CREATE TABLE large AS SELECT zeroblob(70000000)", ())])
+    await database.commit("a", ("create_large", {}))
     file = tmp_path / "state.db"
     assert file.stat().st_size > 70_000_000
-    await database.commit("a", [("DROP TABLE large", ())])
+    await database.commit("a", ("drop_large", {}))
     async with asyncio.timeout(60):
         while file.stat().st_size > 68_000_000:
-            await database.commit("a", [("UPDATE clock SET seconds = seconds + 1", ())])
+            await database.commit("a", ("tick", {}))

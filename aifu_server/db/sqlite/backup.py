@@ -9,8 +9,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from aifu_server.db.database import FILE_NAME, LOCK_NAME
-from aifu_server.db.sqlite.schema import read_only
+from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, read_only
 from aifu_server.model.errors import Misconfigured
 
 _SIDE_FILES = ("-wal", "-shm", "-journal")
@@ -18,7 +17,7 @@ _SIDE_FILES = ("-wal", "-shm", "-journal")
 
 
 def back_up(root: Path, target: Path) -> None:
-    """`target` is replaced once the copy is whole, and only its owner can read it."""
+    """Writes the backup. `target` is replaced once the copy is whole, and only its owner can read it."""
     data, certs = root / "data", root / "certs"
     # The journal first: the accounts and keys that it refers to are older than it, so later copies have them all.
     databases = sorted(data.glob("*.db"), key=lambda path: (path.name != FILE_NAME, path.name))
@@ -48,7 +47,7 @@ def back_up(root: Path, target: Path) -> None:
 
 
 def _is_plain_state(name: str) -> bool:
-    """The audit log stays out, so that a restore never overwrites a newer one."""
+    """Tells whether a file is copied as it is. The audit log is not, so a restore never overwrites a newer one."""
     return name != LOCK_NAME and not name.startswith("audit.log") and not name.endswith((".db", *_SIDE_FILES))
 
 

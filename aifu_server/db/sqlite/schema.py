@@ -6,10 +6,13 @@ from pathlib import Path
 
 from aifu_server.model.errors import Misconfigured
 
+FILE_NAME = "state.db"
+LOCK_NAME = "lock"
 MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("[0-9]*.sql"))
 
 
 def read_only(path: Path) -> str:
+    """Returns the URI that opens the file for reading only."""
     return f"{path.resolve().as_uri()}?mode=ro"
 
 

@@ -1,4 +1,4 @@
-"""The room that the journal has on its disk, and giving back what deletes have freed. For the writer's thread."""
+"""Watches the free space on the journal's disk, and returns to the disk what deletes have freed."""
 
 import shutil
 import sqlite3
@@ -14,10 +14,12 @@ _LOG_BYTES = 4 << 20
 _SLACK_PAGES = 16_384
 _STEP_PAGES = 256
 """Few, because moving them takes room in the log, also on a disk that is nearly full."""
-_STINT_SECONDS = 0.05
+_VACUUM_SECONDS = 0.05
 
 
 class Space:
+    """Decides whether a write fits, and shrinks the file. Only the writer's thread uses it."""
+
     def __init__(self, connection: sqlite3.Connection, file: Path) -> None:
         self._connection = connection
         self._folder = file.parent
@@ -25,7 +27,7 @@ class Space:
         self._unchecked = _RECHECK_BYTES
 
     def has_room(self, size: int, accepted: bool) -> bool:
-        """The results of work that is already `accepted` may take half of the reserve."""
+        """Tells whether this many bytes fit. The results of `accepted` work may take half of the reserve."""
         self._unchecked += size
         if not size or self._unchecked < _RECHECK_BYTES:
             return True
@@ -36,7 +38,7 @@ class Space:
         return True
 
     def exhausted(self) -> bool:
-        """No new work fits, however small."""
+        """Tells whether no new work fits, however small."""
         return self._spare(accepted=False) < _RECHECK_BYTES
 
     def _spare(self, accepted: bool) -> float:
@@ -47,12 +49,12 @@ class Space:
         return disk.free - unfolded - min(_RESERVE, disk.total // 4) // (2 if accepted else 1)
 
     def wasteful(self) -> bool:
-        """More is free inside the file than a busy server will soon use again."""
+        """Tells whether more is free inside the file than a busy server will soon use again."""
         return self._free_pages() > _SLACK_PAGES
 
-    def give_back(self) -> bool:
-        """Works for a moment. True if there is more to give."""
-        script, end = self._connection.executescript, time.monotonic() + _STINT_SECONDS
+    def vacuum(self) -> bool:
+        """Shrinks the file for up to 50 ms. Returns True if there is more to free."""
+        script, end = self._connection.executescript, time.monotonic() + _VACUUM_SECONDS
         free = self._free_pages()
         while True:
             with suppress(sqlite3.Error):

@@ -1,72 +1,71 @@
-"""Exchanges whose caller waits for the result, past any queue."""
+"""Runs exchanges and keeps their state, for runs, instances, jobs and the test helper alike."""
 
-from collections.abc import Callable, Sequence
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
 from itertools import count
 from typing import Any
 
-from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Saved
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.model.codec import unsendable
-from aifu_server.model.datatypes.walk import footprint
-from aifu_server.model.errors import AifuError, Malformed, TooLarge
-from aifu_server.model.graph import Port
-
-Render = Callable[[Port, Any], Any]
-"""Turns a plain value into the form that the caller wants. It may raise `Malformed`."""
+from aifu_server.model.sinks import Sink
 
 _STATELESS = InstanceContext("")
 _keys = count()
 
 
-class Collector:
-    """Keeps the outputs by port name: a list for a streaming port, nothing for a skipped one."""
+class Driver:
+    """Runs the exchanges of one instance. With state they run one at a time, and one that fails changes nothing."""
 
-    def __init__(self, ports: Sequence[Port | None], render: Render, most_bytes: int) -> None:
-        """A port that is None is left out."""
-        self.outputs: dict[str, Any] = {}
-        self._ports = ports
-        self._render = render
-        self._room = most_bytes
+    __slots__ = ("_attempted", "_lock", "context", "plan")
 
-    async def send(self, port: int, value: Any) -> None:
-        if (target := self._ports[port]) is None:
-            return
-        self._room -= footprint(value)
-        if self._room < 0:
-            raise TooLarge(
-                f"The stream on port {target.name!r} outgrew [limits] queue_bytes. Read it from an instance's port."
-            )
-        self.outputs.setdefault(target.name, []).append(self._rendered(target, value))
+    def __init__(self, plan: Plan, context: InstanceContext) -> None:
+        self.plan = plan
+        self.context = context
+        self._lock = asyncio.Lock() if plan.stateful else None
+        self._attempted: Saved = {}
+        """The state as the newest exchange left it, even if that failed."""
 
-    def finish(self, port: int, result: Any) -> None:
-        target = self._ports[port]
-        if target is not None and result is not None and not isinstance(result, AifuError):
-            self.outputs[target.name] = self._rendered(target, result)
+    async def run(
+        self,
+        inputs: Sequence[Any],
+        sink: Sink,
+        commit: Callable[[Saved], Awaitable[None]] | None = None,
+        on_progress: Callable[[float], None] | None = None,
+        on_held: Callable[[], None] | None = None,
+    ) -> None:
+        """Runs one exchange, and raises its first failure. Cancelling it cancels the running calls.
 
-    def _rendered(self, port: Port, value: Any) -> Any:
+        After a success, `commit` gets the new state. That state is kept, and the next exchange starts, once it returns.
+        """
+        if self._lock:
+            await self._lock.acquire()
         try:
-            return self._render(port, value)
-        except Malformed as error:
-            raise unsendable(port, error) from None
+            exchange = Exchange(self.plan, self.context, inputs, sink)
+            exchange.on_progress, exchange.on_held = on_progress, on_held
+            self._attempted = exchange.saved
+            await exchange.run()
+            if exchange.failure is not None:
+                raise exchange.failure
+            if commit:
+                await commit(exchange.saved)
+            self.context.saved = exchange.saved
+        finally:
+            if self._lock:
+                self._lock.release()
+
+    async def close(self) -> None:
+        """Closes the objects of the plan's classes."""
+        await self.plan.close_objects(self.context.key, self._attempted | self.context.saved)
 
 
 async def run_once(
-    runtime: Runtime,
-    plan: Plan,
-    inputs: Sequence[Any],
-    sink: Sink,
-    on_progress: Callable[[float], None] | None = None,
+    tasks: Tasks, plan: Plan, inputs: Sequence[Any], sink: Sink, on_progress: Callable[[float], None] | None = None
 ) -> None:
-    """One exchange with no instance: each class gets a new object. Raises its first failure."""
-    environment = InstanceContext(f"once-{next(_keys)}") if plan.stateful else _STATELESS
-    exchange = Exchange(plan, environment, inputs, sink)
-    if on_progress:
-        exchange.on_progress = on_progress
+    """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""
+    driver = Driver(plan, InstanceContext(f"once-{next(_keys)}") if plan.stateful else _STATELESS)
     try:
-        await exchange.run()
+        await driver.run(inputs, sink, None, on_progress)
     finally:
         if plan.has_objects:
-            runtime.tasks.spawn(plan.close_objects(environment.key, exchange.saved))
-    if exchange.failure is not None:
-        raise exchange.failure
+            tasks.spawn(driver.close())

@@ -1,4 +1,4 @@
-"""Reruns, one at a time, the exchanges that a crash interrupted, so that one that kills the server is found out."""
+"""Reruns the exchanges that a crash interrupted one at a time, to find the one that kills the server."""
 
 import asyncio
 import heapq
@@ -6,51 +6,55 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from itertools import count
 
+from aifu_server.concurrency.clock import Clock
 from aifu_server.model.errors import Interrupted
 
-MOST_ATTEMPTS = 3
+MOST_CRASHES = 3
 
-_FIRST_TURN_SECONDS = 2
-"""Most exchanges are innocent, so on its first rerun a slow one holds the others up for no longer than this."""
+_FIRST_RERUN_SECONDS = 2
+"""Most exchanges did not cause the crash, so a slow one holds the lock no longer than this on its first rerun."""
 
 
-def given_up() -> Interrupted:
+def too_many_crashes() -> Interrupted:
     return Interrupted(
-        f"The server went down {MOST_ATTEMPTS} times while this exchange was running, so it is not tried again."
+        f"The server went down {MOST_CRASHES} times while this exchange was running, so it is not tried again."
     )
 
 
 class CrashRetry:
-    def __init__(self) -> None:
+    """Holds the server's one rerun lock, which instances and jobs share."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         self._waiting: list[tuple[int, int, asyncio.Future[None]]] = []
         self._order = count()
         self._holder: asyncio.Future[None] | None = None
 
     @asynccontextmanager
-    async def turn(self, attempts: int) -> AsyncIterator[Callable[[], None]]:
-        """The least suspect goes first. Yields a way to give the turn up early, when waiting for a client."""
+    async def lock(self, crashes: int) -> AsyncIterator[Callable[[], None]]:
+        """Acquires the lock, which exchanges with fewer crashes get first. Yields a function that releases it early."""
         loop = asyncio.get_running_loop()
         mine = loop.create_future()
 
-        def give_up() -> None:
+        def release() -> None:
             if self._holder is mine:
                 self._holder = None
-                loop.call_soon(self._pass_on)
+                loop.call_soon(self._wake_next)
 
-        heapq.heappush(self._waiting, (attempts, next(self._order), mine))
-        loop.call_soon(self._pass_on)
-        lapse = None
+        heapq.heappush(self._waiting, (crashes, next(self._order), mine))
+        loop.call_soon(self._wake_next)
+        timer = None
         try:
             await mine
-            if not attempts:
-                lapse = loop.call_later(_FIRST_TURN_SECONDS, give_up)
-            yield give_up
+            if not crashes:
+                timer = self._clock.call_later(_FIRST_RERUN_SECONDS, release)
+            yield release
         finally:
-            if lapse:
-                lapse.cancel()
-            give_up()
+            if timer:
+                timer.cancel()
+            release()
 
-    def _pass_on(self) -> None:
+    def _wake_next(self) -> None:
         while self._holder is None and self._waiting:
             waiter = heapq.heappop(self._waiting)[2]
             if not waiter.done():

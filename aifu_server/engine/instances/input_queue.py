@@ -1,7 +1,7 @@
-"""An instance's inputs: a queue for each port, and the exchanges that they gather into."""
+"""Queues an instance's inputs by port, and groups them into exchanges."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextvars import Context, copy_context
 from dataclasses import dataclass, field
 
@@ -11,74 +11,80 @@ from aifu_server.model.messages import Kind, Message
 
 
 @dataclass(slots=True, eq=False)
-class Ticket:
-    """An exchange from the moment its inputs are together until all its outputs are released."""
+class QueuedExchange:
+    """Tracks an exchange from the moment that its inputs are together until all its outputs are written."""
 
     number: int
     inputs: list[Message]
     accepted: bool = True
     """False while its inputs are on their way to disk."""
-    suspect: bool = False
+    interrupted: bool = False
     """It may have been running when the server died."""
-    doom: AifuError | None = None
+    fatal_error: AifuError | None = None
     """Why it must not run again."""
-    over: bool = False
-    """Its modules have run."""
+    ran: bool = False
     results: dict[int, Message] = field(default_factory=dict)
-    """The last item for each port, until it is this exchange's turn there."""
-    unreleased: int = 0
+    """Its last item for each port, kept here until the exchanges before it have finished on that port."""
+    open_ports: int = 0
+    """The number of ports on which it has yet to finish."""
     context: Context = field(default_factory=copy_context)
-    """Of the request that completed it."""
+    """The context of the request that brought its last input."""
+
+
+@dataclass(slots=True)
+class Depth:
+    """Counts the messages in a queue, and their bytes."""
+
+    messages: int = 0
+    bytes: int = 0
 
 
 def no_input() -> Message:
-    """Stands for an exchange that has no inputs, so that it too is on disk."""
+    """Returns a message that stands for an exchange without inputs, so that the exchange is on disk too."""
     return Message(Kind.INPUT, "", b"", 0)
 
 
-class Inbox:
+class InputQueue:
+    """Holds the inputs that have not joined an exchange, and the exchanges that have not started."""
+
     def __init__(self, ports: Sequence[Port]) -> None:
         self.ports = ports
-        self.queues: dict[str, deque[Message]] = {port.name: deque() for port in ports}
-        self.backlog: deque[Ticket] = deque()
-        self.exchanges = 0
-        """The number of the newest one."""
-        self.depth = {name: [0, 0] for name in (*self.queues, "")}
-        """For each port, the messages and bytes that wait for their exchange to start."""
+        self.by_port: dict[str, deque[Message]] = {port.name: deque() for port in ports}
+        self.exchanges: deque[QueuedExchange] = deque()
+        self.last_number = 0
+        self.depth = {name: Depth() for name in (*self.by_port, "")}
+        """For each port, all that waits to start, whether it has joined an exchange or not."""
 
-    def count(self, messages: Sequence[Message], step: int) -> None:
+    def count(self, messages: Iterable[Message], step: int) -> None:
+        """Adds the messages to their ports' depths with a `step` of +1, and takes them off with -1."""
         for message in messages:
             depth = self.depth[message.port]
-            depth[0] += step
-            depth[1] += step * message.size
+            depth.messages += step
+            depth.bytes += step * message.size
 
-    def issue(self, messages: list[Message], accepted: bool = True) -> Ticket:
-        self.exchanges += 1
+    def add_exchange(self, messages: list[Message], accepted: bool = True) -> QueuedExchange:
+        """Queues the messages as the next exchange, and gives them its number."""
+        self.last_number += 1
         for message in messages:
-            message.exchange = self.exchanges
-        ticket = Ticket(self.exchanges, messages, accepted)
-        self.backlog.append(ticket)
-        return ticket
+            message.exchange = self.last_number
+        exchange = QueuedExchange(self.last_number, messages, accepted)
+        self.exchanges.append(exchange)
+        return exchange
 
     def missing(self) -> list[str]:
-        """The required ports that have no message."""
-        return [port.name for port in self.ports if not port.optional and not self.queues[port.name]]
+        """Returns the required ports that have no message."""
+        return [port.name for port in self.ports if not port.optional and not self.by_port[port.name]]
 
-    def complete(self, urged: bool) -> bool:
-        """Whether the next exchange can start. Without its optional inputs it must be urged, or be overtaken."""
-        lengths = [len(queue) for queue in self.queues.values()]
-        if not any(lengths) or self.missing():
-            return False
-        return urged or all(lengths) or max(lengths) > 1
-
-    def heads(self) -> list[Message]:
-        return [queue.popleft() for queue in self.queues.values() if queue]
+    def take_first(self) -> list[Message]:
+        """Takes the first message of each port that has one."""
+        return [queue.popleft() for queue in self.by_port.values() if queue]
 
     def clear(self) -> list[Message]:
-        messages = [message for queue in self.queues.values() for message in queue]
-        messages += [message for ticket in self.backlog if ticket.accepted for message in ticket.inputs]
-        self.backlog.clear()
-        for queue in self.queues.values():
+        """Empties the queue, and returns the messages that were accepted."""
+        messages = [message for queue in self.by_port.values() for message in queue]
+        messages += [message for exchange in self.exchanges if exchange.accepted for message in exchange.inputs]
+        self.exchanges.clear()
+        for queue in self.by_port.values():
             queue.clear()
         self.count(messages, -1)
         return messages

@@ -1,383 +1,377 @@
-"""A running workflow: its lifecycle, and the queues between it and its client."""
+"""Runs one instance of a workflow: its lifecycle, and the queues between it and its client."""
 
 import asyncio
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import orjson
-
-from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Sink
+from aifu_server.concurrency.tasks import Tasks, shutting_down
+from aifu_server.engine.calls.stats import CallStats
+from aifu_server.engine.dataflow.driver import Driver
+from aifu_server.engine.dataflow.exchange import InstanceContext
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import CrashRetry
-from aifu_server.engine.instances.input_queue import Inbox, no_input
-from aifu_server.engine.instances.journal import Journal, Ledger, Meter
-from aifu_server.engine.instances.output_queue import Outbox
-from aifu_server.engine.instances.scheduler import Dispatcher, state_message
+from aifu_server.engine.instances.input_queue import Depth, InputQueue, no_input
+from aifu_server.engine.instances.journal import Journal, WriteBuffer
+from aifu_server.engine.instances.modes import MODES
+from aifu_server.engine.instances.output_queue import OutputQueue
+from aifu_server.engine.instances.quota import Quota
+from aifu_server.engine.instances.recovery import dump_counters, restore_queues, saved_state
+from aifu_server.engine.instances.scheduler import Scheduler
 from aifu_server.model.errors import AifuError, Busy, Conflict
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
-from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
+from aifu_server.model.messages import Change, IdempotencyRecord, Item, Kind, Message
+from aifu_server.model.sinks import Sink
+from aifu_server.settings import Limits
 
 PLAIN_READ_SECONDS = 55
-"""Under the minute after which proxies give up."""
-
-
-class Item(NamedTuple):
-    kind: Kind
-    data: bytes
-    sequence: int
-    exchange: int
-
-    @property
-    def error(self) -> AifuError:
-        return AifuError.from_record(orjson.loads(self.data))
+"""How long a read waits by default. Proxies give up after a minute."""
 
 
 @dataclass(frozen=True, slots=True)
 class Setup:
-    key: str
+    """Holds what an instance is made of."""
+
+    id: str
+    mode: str
     inputs: Sequence[Port]
     outputs: Sequence[Port | None]
-    """None in the place of a port that the client did not ask for."""
+    """None in the place of a port that the client has left out."""
     plan: Plan | None
     """None if the workflow cannot run at present. Its queues work all the same."""
-    durable: bool
     journal: Journal
-    memory: Meter
-    stored: Meter
+    quota: Quota
+    limits: Limits
     crash_retry: CrashRetry
 
 
+class Activity(NamedTuple):
+    """Describes an instance's queues and work at one moment."""
+
+    inputs: Mapping[str, Depth]
+    """By port. Exchanges that have no input count under the empty name."""
+    outputs: Mapping[str, Depth]
+    blocked_by: list[str]
+    """The full outputs that hold it back."""
+    running: int
+    readers: int
+    modules: Mapping[str, CallStats]
+    last_failed: str | None
+
+
 class Instance:
-    """Serves `mode: "stream"`."""
+    """Takes a client's inputs, reads and changes of state. It lives on the event loop, and no other thread uses it."""
 
-    mode = "stream"
-
-    def __init__(self, runtime: Runtime, setup: Setup, status: Status) -> None:
+    def __init__(self, tasks: Tasks, setup: Setup, status: Status, on_end: Callable[[bool], None]) -> None:
+        """`on_end` is called when the instance fails or stops, with whether it was live until then."""
         self.status = status
-        self.setup = setup
-        self.readers = 0
-        self.guests = 0
-        """Requests and open connections that run exchanges past the queues."""
-        self.on_end: Callable[[bool], None] | None = None
-        """Hears that it has failed or stopped, and whether it was live until then."""
-        self._runtime = runtime
-        self._limits = runtime.settings.limits
-        self.environment = InstanceContext(setup.key, counts=True)
-        self.environment.paused = status.state is State.PAUSED
-        self.inbox = Inbox(setup.inputs)
-        self.ledger = Ledger(setup.journal, setup.durable, setup.memory, setup.stored, self._counters)
-        outboxes = [None if port is None else Outbox(port, self._limits, self.mode == "turn") for port in setup.outputs]
-        self.dispatcher = Dispatcher(
-            runtime, setup.plan, self.environment, self.ledger, self.inbox, outboxes, self._publish, self.fail
+        self._setup = setup
+        self._tasks = tasks
+        self._on_end = on_end
+        self._readers = 0
+        self._context = InstanceContext(setup.id, counts=True)
+        self._context.paused = status.state is State.PAUSED
+        self._driver = Driver(setup.plan, self._context) if setup.plan else None
+
+        mode = MODES[setup.mode]
+        outputs = [OutputQueue(port, setup.limits, mode.overwrites) if port else None for port in setup.outputs]
+        queues = [queue for queue in outputs if queue]
+        self._inputs = InputQueue(setup.inputs)
+        self._outputs = {queue.port.name: queue for queue in queues}
+        self._writes = WriteBuffer(setup.journal, setup.quota, partial(dump_counters, self._inputs, queues))
+        self._mode = mode(self._inputs, queues, self._writes)
+        self._scheduler = Scheduler(
+            tasks, self._driver, self._inputs, outputs, self._writes, setup.crash_retry, self._publish, self.fail
         )
-        self.dispatcher.crash_retry = setup.crash_retry
-        self.outboxes = self.dispatcher.kept
 
-    def _counters(self) -> bytes:
-        ports = {outbox.port.name: outbox.counters() for outbox in self.outboxes}
-        return orjson.dumps({"exchanges": self.inbox.exchanges, "ports": ports})
+    def restore(self, counters: bytes | None, messages: Sequence[Message]) -> None:
+        """Takes on what the journal has stored, and resumes the work."""
+        self._context.saved = saved_state(messages)
+        for message in messages:
+            if message.kind is Kind.STATE:
+                message.data, self._scheduler.state = None, message
+        self._setup.quota.charge(messages)
+        window = self._driver.plan.window if self._driver else 0
+        for message in restore_queues(self._inputs, list(self._outputs.values()), counters, messages, window):
+            self._mode.add_input(message, reading=False)
+        if self.status.live:
+            self._scheduler.advance()
+        else:
+            self._scheduler.halt()
 
-    @property
-    def working(self) -> bool:
-        """It will get further without any client's help."""
-        dispatcher = self.dispatcher
-        if self.environment.paused:
-            return False
-        if (dispatcher.tasks and not dispatcher.holding) or any(outbox.staged for outbox in self.outboxes):
-            return True
-        return bool(dispatcher.tasks or self.inbox.backlog) and not dispatcher.blocking()
+    def activity(self) -> Activity:
+        return Activity(
+            inputs=self._inputs.depth,
+            outputs={name: Depth(len(queue.items), queue.bytes) for name, queue in self._outputs.items()},
+            blocked_by=[queue.port.name for queue in self._scheduler.blocking()],
+            running=len(self._scheduler.running),
+            readers=self._readers,
+            modules=dict(self._context.stats or {}),
+            last_failed=self._context.last_failure,
+        )
+
+    def missing_inputs(self) -> list[str]:
+        """Returns the required ports for which the next exchange is waiting."""
+        return self._inputs.missing()
 
     @property
     def in_use(self) -> bool:
-        """Work that waits for the operator to mend the store counts too."""
-        stranded = self.dispatcher.plan is None and self.inbox.backlog
-        return bool(self.readers or self.guests or stranded) or self.working
+        """Tells whether it has a reader or work. Work that waits for the operator to mend the store counts too."""
+        return bool(self._readers or (self._driver is None and self._inputs.exchanges)) or self._working
+
+    @property
+    def has_unsaved_objects(self) -> bool:
+        """Tells whether its modules have objects that a restart cannot bring back."""
+        plan = self._setup.plan
+        return plan is not None and plan.has_objects and not (self._setup.quota.durable and plan.saveable)
+
+    @property
+    def _working(self) -> bool:
+        """Tells whether it will get further without any client's help."""
+        scheduler = self._scheduler
+        if self._context.paused:
+            return False
+        if (scheduler.running and not scheduler.holding) or any(queue.staged for queue in self._outputs.values()):
+            return True
+        return bool(scheduler.running or self._inputs.exchanges) and not scheduler.blocking()
 
     # The lifecycle
 
     async def apply(self, action: Action) -> None:
+        """Pauses, resumes or stops the instance. Returns once that is on disk."""
         state = self.status.after(action)
-        if state is State.ACTIVE and self.dispatcher.plan is None:
+        if state is State.ACTIVE and self._driver is None:
             raise Conflict(f"Cannot resume this instance. {self.status.reason}")
-        # Without a plan it is paused in memory alone, so a client's Pause is news to the journal.
-        if state is self.status.state and self.dispatcher.plan is not None:
+        # Without a driver it is paused in memory only, so a client's Pause must still be stored.
+        if state is self.status.state and self._driver is not None:
             return
         status = Status(state, time.time())
 
-        def enter(error: AifuError | None) -> None:
+        def committed(error: AifuError | None) -> None:
             if error is None and (self.status.live or state is State.STOPPED) and state is not self.status.state:
-                self.enter(status)
+                self._set_status(status)
 
-        await self.ledger.request(Change(status=status), enter)
+        await self._writes.request(Change(status=status), committed)
 
     def fail(self, reason: str) -> None:
-        if not self.status.live:
-            return
-        status = Status(State.FAILED, time.time(), reason)
-        self.ledger.record(Change(status=status))
-        self.enter(status)
+        """Makes a live instance FAILED. Its outputs can still be read."""
+        if self.status.live:
+            status = Status(State.FAILED, time.time(), reason)
+            self._writes.write_status(status)
+            self._set_status(status)
 
-    def enter(self, status: Status) -> None:
-        """Takes on a status that is already recorded."""
+    def discard(self) -> None:
+        """Stops an instance whose row has been deleted, or was never written."""
+        self._set_status(Status(State.STOPPED, time.time()))
+
+    def wake_readers(self) -> None:
+        self._scheduler.wake_readers()
+
+    def flush(self) -> "asyncio.Future[None]":
+        """Sends all buffered changes to the journal, and returns a future that resolves once they are on disk."""
+        committed = self._writes.committed()
+        self._writes.flush()
+        return committed
+
+    def _set_status(self, status: Status) -> None:
         was_live, self.status = self.status.live, status
-        dispatcher = self.dispatcher
-        self.environment.paused = status.state is State.PAUSED
+        self._context.paused = status.state is State.PAUSED
         if status.state is State.ACTIVE:
-            self.environment.resumed.fire()
-            dispatcher.advance()
+            self._context.resumed.fire()
+            self._scheduler.advance()
         if was_live and not status.live:
-            dispatcher.halt()
-            self.ledger.remove([dispatcher.state] if dispatcher.state else [])
-            if dispatcher.plan and dispatcher.plan.has_objects:
-                self._runtime.tasks.spawn(self._release(dispatcher.plan))
+            self._scheduler.halt()
+            if self._driver and self._driver.plan.has_objects:
+                self._tasks.spawn(self._close_objects(self._driver))
         if status.state is State.STOPPED:
-            self.setup.journal.void()
-            self.ledger.remove([item for outbox in self.outboxes for item in outbox.clear()])
-        if not status.live and self.on_end:
-            self.on_end(was_live)
-        dispatcher.wake()
+            self._setup.journal.discard_pending()
+            self._writes.write(removed=[item for queue in self._outputs.values() for item in queue.clear()])
+        if not status.live:
+            self._on_end(was_live)
+        self._scheduler.wake_readers()
 
-    async def _release(self, plan: Plan) -> None:
-        if self.dispatcher.tasks:
-            await asyncio.wait(self.dispatcher.tasks)
-        await plan.close_objects(self.environment.key, self.environment.saved)
+    async def _close_objects(self, driver: Driver) -> None:
+        if self._scheduler.running:
+            await asyncio.wait(self._scheduler.running)
+        await driver.close()
 
     # Input
 
-    async def send(
-        self, port: Port, data: bytes, idempotency: Callable[[int], IdempotencyRecord] | None = None
-    ) -> None:
-        """Queues one message, already checked against the port's type. Returns once it is on disk."""
-        if len(self.inbox.ports) == 1:
-            await self.send_whole({port.name: data}, idempotency)
-        else:
-            await self._send_part(port, data, idempotency)
-
-    async def _send_part(self, port: Port, data: bytes, idempotency: Callable[[int], IdempotencyRecord] | None) -> None:
+    async def send(self, port: Port, data: bytes, idempotency: IdempotencyRecord | None = None) -> None:
+        """Queues one message, which has been checked against the port's type. Returns once it is on disk."""
+        if len(self._inputs.ports) == 1 and not self._mode.overwrites:
+            await self.send_whole({port.name: data}, idempotency and (lambda _: idempotency))
+            return
         messages, context = self._admit({port.name: data}), copy_context()
 
-        def arrive(error: AifuError | None) -> None:
-            if self._arrived(messages, error):
-                context.run(self.queue, messages[0])
+        def committed(error: AifuError | None) -> None:
+            if self._accept(messages, error):
+                context.run(self._mode.add_input, messages[0], self._readers > 0)
+                self._scheduler.advance()
 
-        await self.ledger.request(Change(added=messages, idempotency=idempotency and idempotency(0)), arrive)
+        await self._writes.request(Change(added=messages, idempotency=idempotency), committed)
 
     async def send_whole(
         self, inputs: Mapping[str, bytes], idempotency: Callable[[int], IdempotencyRecord] | None = None
     ) -> int:
-        """Queues one exchange, and returns its number once it is on disk."""
+        """Queues all the inputs of one exchange, and returns its number once they are on disk."""
         messages = self._admit(inputs)
-        if len(self.inbox.ports) > 1:
-            self._gather(urged=True)  # what came earlier goes first
-        ticket = self.inbox.issue(messages, accepted=False)
+        if len(self._inputs.ports) > 1:
+            self._mode.flush_inputs()  # what came earlier goes first
+            self._scheduler.advance()
+        exchange = self._inputs.add_exchange(messages, accepted=False)
 
-        def arrive(error: AifuError | None) -> None:
-            ticket.accepted = self._arrived(messages, error)
-            if not ticket.accepted and ticket in self.inbox.backlog:
-                self.inbox.backlog.remove(ticket)
-            self.dispatcher.advance()
+        def committed(error: AifuError | None) -> None:
+            exchange.accepted = self._accept(messages, error)
+            if not exchange.accepted and exchange in self._inputs.exchanges:
+                self._inputs.exchanges.remove(exchange)
+            self._scheduler.advance()
 
-        await self.ledger.request(
-            Change(added=messages, idempotency=idempotency and idempotency(ticket.number)), arrive
-        )
-        return ticket.number
+        record = idempotency and idempotency(exchange.number)
+        await self._writes.request(Change(added=messages, idempotency=record), committed)
+        return exchange.number
 
     def _admit(self, inputs: Mapping[str, bytes]) -> list[Message]:
+        """Returns the inputs as messages that count against their queues. Raises `Busy` at a limit."""
         self.status.after(Action.INPUT)
+        limits = self._setup.limits
         messages = [Message(Kind.INPUT, name, data, len(data)) for name, data in inputs.items()] or [no_input()]
         for message in messages:
-            count, size = self.inbox.depth[message.port]
-            if count >= self._limits.queue_messages:
-                raise self._full(message.port, "queue_messages")
-            if count and size + message.size > self._limits.queue_bytes:
-                raise self._full(message.port, "queue_bytes")
-        self.ledger.admit(sum(message.size for message in messages))
-        self.inbox.count(messages, +1)
+            depth = self._inputs.depth[message.port]
+            if depth.messages >= limits.queue_messages:
+                raise self._queue_full(message.port, "queue_messages")
+            if depth.messages and depth.bytes + message.size > limits.queue_bytes:
+                raise self._queue_full(message.port, "queue_bytes")
+        self._setup.quota.check(sum(message.size for message in messages))
+        self._inputs.count(messages, +1)
         return messages
 
-    def _full(self, port: str, setting: str) -> Busy:
+    def _queue_full(self, port: str, setting: str) -> Busy:
         extra: dict[str, Any] = {}
-        if blocking := self.dispatcher.blocking():
+        if blocking := self._scheduler.blocking():
             extra["port"] = blocking[0].port.name
-            cure = f"Read output {extra['port']!r}, which is full and holds the instance back"
-        elif self.environment.paused:
-            cure = "Resume the instance"
-        elif not self.inbox.backlog and (missing := self.inbox.missing()):
-            cure = f"Send to input {missing[0]!r}, which the next exchange is waiting for"
+            hint = f"Read output {extra['port']!r}, which is full and holds the instance back"
+        elif self._context.paused:
+            hint = "Resume the instance"
+        elif not self._inputs.exchanges and (missing := self._inputs.missing()):
+            hint = f"Send to input {missing[0]!r}, which the next exchange is waiting for"
         else:
-            cure = "Let the modules catch up"
-        return Busy(f"The queue of input {port!r} is at [limits] {setting}. {cure}, then send again.", **extra)
+            hint = "Let the modules catch up"
+        return Busy(f"The queue of input {port!r} is at [limits] {setting}. {hint}, then send again.", **extra)
 
-    def _arrived(self, messages: list[Message], error: AifuError | None) -> bool:
-        if error is None and self.status.live:
-            return True
-        self.inbox.count(messages, -1)
+    def _accept(self, messages: list[Message], error: AifuError | None) -> bool:
+        """Returns whether the messages can be queued: they are on disk, and the instance has not ended meanwhile."""
         if error is None:
-            self.ledger.remove(messages)
+            self._mode.on_accepted()
+            if self.status.live:
+                return True
+            self._writes.write(removed=messages)
+        self._inputs.count(messages, -1)
         return False
-
-    def queue(self, message: Message) -> None:
-        self.inbox.queues[message.port].append(message)
-        self._gather(urged=self.readers > 0)
-
-    def _gather(self, urged: bool) -> None:
-        while self.inbox.complete(urged):
-            self._issue(self.inbox.heads())
-
-    def _issue(self, messages: list[Message]) -> None:
-        if messages:
-            self.ledger.update(self.inbox.issue(messages).inputs)
-        else:
-            ticket = self.inbox.issue([no_input()])
-            self.inbox.count(ticket.inputs, +1)
-            self.ledger.add(ticket.inputs[0])
-        self.dispatcher.advance()
 
     # Output
 
-    def _publish(self, outbox: Outbox, item: Message) -> None:
-        dropped = outbox.publish(item)
-        if self.status.state is State.STOPPED:
-            dropped += outbox.clear()
-        if dropped:
-            self.ledger.forget(dropped)
-        if self.inbox.backlog or self.dispatcher.holding:
-            self.dispatcher.advance()
-            if outbox.full():
-                self.dispatcher.wake()
+    def _publish(self, item: Message) -> None:
+        """Makes an item readable, now that it is on disk."""
+        queue = self._outputs[item.port]
+        queue.publish(item)
+        if dropped := queue.clear() if self.status.state is State.STOPPED else self._mode.obsolete_items(queue, item):
+            self._writes.remove_later(dropped)
+        if (self._inputs.exchanges or self._scheduler.holding) and queue.full():
+            self._scheduler.wake_readers()  # a reader of another port may be waiting for an item that cannot come
+
+    def last_read(self, port: Port) -> int:
+        """Returns the sequence number of the last item that was taken from the port."""
+        return self._outputs[port.name].taken
 
     async def read(
-        self, outbox: Outbox, *, after: int | None = None, wait: float | None = None, keep: bool = False
+        self, port: Port, *, after: int | None = None, wait: float | None = None, keep: bool = False
     ) -> Item | None:
-        """The next item, or None if none came in time. Cancelling takes nothing.
+        """Returns the port's next item, or None if none came in time. Cancelling the read takes nothing.
 
         With `after`, the item stays until a later read passes it; with `keep` too, for a while longer.
+        Without `wait`, the read goes on past `PLAIN_READ_SECONDS` for as long as the instance is working.
         """
         self.status.after(Action.OUTPUT)
-        if not outbox.ever_read:
-            outbox.ever_read = True
-            self.ledger.forget(())
-        self._urge(outbox, after)
+        queue = self._outputs[port.name]
+        if not queue.ever_read:
+            queue.ever_read = True
+            self._writes.remove_later(())  # stores that flag
+        self._start_on_read(queue, after)
         deadline = time.monotonic() + (PLAIN_READ_SECONDS if wait is None else wait)
-        self.readers += 1
+        self._readers += 1
         try:
             while True:
-                if (message := self._next(outbox, after, keep)) is None:
-                    if not await self._await_item(outbox, deadline, patient=wait is None):
+                taken = queue.taken
+                message = self._mode.next_item(queue, after, keep)
+                if queue.taken != taken:  # there is room again
+                    self._scheduler.advance()
+                if message is None:
+                    if not await self._wait_for_item(queue, deadline, while_working=wait is None):
                         return None
-                    if after is None and not self.inbox.ports:  # another reader may have taken what this one started
-                        self._urge(outbox, after)
+                    if after is None and not self._inputs.ports:
+                        self._start_on_read(queue, after)  # another reader may have taken what this one started
                     continue
-                data = await self.ledger.load(message)
-                if data is not None and not message.released:  # else another reader came first
-                    if after is None:
-                        self._taken(outbox, message)
+                data = await self._writes.load(message)
+                if data is not None and not message.removed:  # else another reader came first
+                    if after is None and not self._mode.overwrites:
+                        self._writes.remove_later(queue.take_through(message.sequence))
+                        self._scheduler.advance()
                     return Item(message.kind, data, message.sequence, message.exchange)
         finally:
-            self.readers -= 1
+            self._readers -= 1
 
-    def _urge(self, outbox: Outbox, after: int | None) -> None:
-        """A read starts an exchange that lacks only optional inputs, or that needs none."""
-        if len(self.inbox.ports) > 1:
-            self._gather(urged=True)
-        elif not self.inbox.ports and self.status.live:
-            coming = outbox.turns or self.inbox.backlog or outbox.sequence > max(outbox.taken, after or 0)
-            if not coming:
-                self._issue([])
+    def _start_on_read(self, queue: OutputQueue, after: int | None) -> None:
+        """Starts the exchange that a read causes: one that lacks only optional inputs, or that needs none."""
+        queued = self._inputs.last_number
+        if self.status.live:
+            self._mode.on_read(queue, after)
+        if self._inputs.last_number != queued:
+            self._scheduler.advance()
 
-    def _next(self, outbox: Outbox, after: int | None, keep: bool) -> Message | None:
-        if after is None:
-            return outbox.items[0] if outbox.items else None
-        if outbox.items and outbox.items[0].sequence <= after:
-            self.ledger.forget(outbox.take_through(after, keep))
-            self.dispatcher.advance()
-        return outbox.first_after(after)
-
-    def _taken(self, outbox: Outbox, message: Message) -> None:
-        self.ledger.forget(outbox.take_through(message.sequence))
-        self.dispatcher.advance()
-
-    async def _await_item(self, outbox: Outbox, deadline: float, patient: bool) -> bool:
-        """False once time is up. Raises if waiting is of no use."""
-        if not outbox.staged or self.status.state is State.STOPPED:
+    async def _wait_for_item(self, queue: OutputQueue, deadline: float, while_working: bool) -> bool:
+        """Waits for a change of the queue. Returns False once time is up, and raises if no item can come."""
+        if not queue.staged or self.status.state is State.STOPPED:
             if not self.status.live:
                 raise self.status.refusal(Action.OUTPUT)
-            if self._runtime.tasks.closing:
+            if self._tasks.closing:
                 raise shutting_down()
-            self._check_unread(outbox)
+            self._check_unread(queue)
         left = deadline - time.monotonic()
-        if left <= 0 and not (patient and self.working):
+        if left <= 0 and not (while_working and self._working):
             return False
-        await outbox.changed.wait(left if left > 0 else 1)
+        await queue.changed.wait(left if left > 0 else 1)
         if self.status.state is State.STOPPED:
             raise self.status.refusal(Action.OUTPUT)
         return True
 
-    def _check_unread(self, outbox: Outbox) -> None:
-        """A port that nobody reads would keep this reader waiting for ever."""
-        dispatcher = self.dispatcher
-        for other in dispatcher.blocking():
-            if not other.ever_read and dispatcher.holds_up(other, outbox):
+    def _check_unread(self, queue: OutputQueue) -> None:
+        """Raises `Conflict` if a port that nobody reads would keep this queue's reader waiting for ever."""
+        for other in self._scheduler.blocking():
+            if not other.ever_read and self._scheduler.holds_up(other, queue):
                 raise Conflict(
                     f"Output {other.port.name!r} is full and has never been read, so the instance is held back. "
                     'Read it too, or leave it out with "outputs" when you start the instance.',
                     port=other.port.name,
                 )
 
-    # Past the queues
+    # Direct exchanges
 
     async def exchange(
         self, inputs: Sequence[Any], sink: Sink, idempotency: Callable[[], IdempotencyRecord] | None = None
     ) -> None:
-        """Runs one exchange for a caller who waits. Raises its first failure. Cancelling it cancels the work."""
+        """Runs one exchange past the queues, and raises its first failure. Cancelling it cancels the work."""
         self.status.after(Action.INPUT)
-        plan = self.dispatcher.plan
-        if plan is None:
+        if self._driver is None:
             raise Conflict(f"This instance cannot run. {self.status.reason}")
-        self.guests += 1
         try:
-            await self.dispatcher.spawn(self._exchange(plan, inputs, sink, idempotency), copy_context())
+            await self._scheduler.run_direct(self._driver, inputs, sink, idempotency)
         except asyncio.CancelledError:
             caller = asyncio.current_task()
             if caller is not None and caller.cancelling():
                 raise
             raise (shutting_down() if self.status.live else self.status.refusal(Action.INPUT)) from None
-        finally:
-            self.guests -= 1
-
-    async def _exchange(
-        self, plan: Plan, inputs: Sequence[Any], sink: Sink, idempotency: Callable[[], IdempotencyRecord] | None
-    ) -> None:
-        dispatcher = self.dispatcher
-        async with dispatcher.alone if plan.stateful else nullcontext():
-            exchange = Exchange(plan, self.environment, inputs, sink)
-            await exchange.run()
-            if exchange.failure is not None:
-                self._runtime.loop.call_soon(dispatcher.check_state, exchange.failure)
-                raise exchange.failure
-            change = Change(idempotency=idempotency and idempotency())
-            if exchange.saved != self.environment.saved:
-                change.added = [state_message(exchange.saved)]
-                change.removed = [dispatcher.state] if dispatcher.state else []
-            if not (change.added or change.idempotency):
-                return
-
-            def keep(error: AifuError | None) -> None:
-                if error is None and change.added:
-                    self.environment.saved, dispatcher.state = exchange.saved, change.added[0]
-                    if not self.status.live:
-                        self.ledger.remove(change.added)
-
-            # The next exchange must see the outcome of this commit, also if the caller leaves now.
-            commit = self.ledger.request(change, keep)
-            while not commit.done():
-                with suppress(asyncio.CancelledError):
-                    await asyncio.wait([commit])
-            commit.result()

@@ -1,168 +1,136 @@
-"""An instance's dealings with the journal, and the bytes that it holds."""
+"""Writes an instance's changes to the journal, in order."""
 
 import asyncio
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from aifu_server.concurrency.futures import resolve
-from aifu_server.model.errors import AifuError, Busy
-from aifu_server.model.messages import Change, Committed, Kind, Message
+from aifu_server.engine.instances.quota import Quota
+from aifu_server.model.errors import AifuError
+from aifu_server.model.lifecycle import Status
+from aifu_server.model.messages import Change, Committed, Message
 
 _LAZY_SECONDS = 0.25
 
 
 class Journal(Protocol):
-    """Of one instance. Changes commit in the order in which they are written; a client's status may overtake."""
+    """Stores one instance. Changes commit in the order of writing, but a client's change of status may overtake."""
 
-    def write(self, change: Change, done: Committed, *, refusable: bool) -> None:
-        """Calls `done` on the loop. A change that is not refusable is retried until it commits."""
+    def write(self, change: Change, done: Committed, *, fail_fast: bool) -> None:
+        """Queues the change. Without `fail_fast`, a failure is retried until it commits."""
 
-    def void(self) -> None:
-        """The instance is stopped, on disk too, so payloads on their way there need not arrive."""
+    def discard_pending(self) -> None:
+        """Drops the payloads that are still on their way to disk, once the instance's Stop is stored."""
 
     async def load(self, message: Message) -> bytes | None:
-        """None if the message has been removed."""
+        """Returns the message's payload, or None if the message has been removed."""
 
 
-@dataclass(slots=True)
-class Meter:
-    limit: int
-    used: int = 0
+class WriteBuffer:
+    """Passes an instance's changes to its journal, and keeps its quota in step with them.
 
+    What one call is given commits together. The server's own changes in one iteration of the loop are sent as one.
+    If the instance is not durable, no message is stored, and each change counts as committed when it is sent.
+    """
 
-class Ledger:
-    """Gathers what the engine does in one turn of the loop into one change, and counts the bytes held."""
-
-    def __init__(
-        self, journal: Journal, durable: bool, memory: Meter, stored: Meter, counters: Callable[[], bytes]
-    ) -> None:
-        self.durable = durable
+    def __init__(self, journal: Journal, quota: Quota, counters: Callable[[], bytes]) -> None:
+        """`counters` gives the instance's sequence numbers, which are stored with each of the server's changes."""
+        self.durable = quota.durable
         self._journal = journal
-        self._memory = memory
-        self._stored = stored
+        self._quota = quota
         self._counters = counters
         self._loop = asyncio.get_running_loop()
-        self._open: Change | None = None
-        self._then: list[Callable[[], None]] = []
-        self._due = False
-        self._lazy = False
-
-    def admit(self, size: int) -> None:
-        """Raises `Busy` if there is no room for this many more bytes."""
-        if self._stored.used + size > self._stored.limit:
-            raise Busy("This account is at [limits] stored_bytes. Read outputs or stop instances, then send again.")
-        if not self.durable and self._memory.used + size > self._memory.limit:
-            raise Busy("The server is at [limits] memory_bytes. Send again later, or use a durable instance.")
-
-    def charge(self, message: Message) -> None:
-        self._stored.used += message.size
-        if message.data is not None:
-            self._memory.used += message.size
-
-    def add(self, message: Message, then: Callable[[], None] | None = None) -> None:
-        self.charge(message)
-        self._change(then).added.append(message)
-
-    def update(self, messages: Iterable[Message]) -> None:
-        self._change().updated.extend(messages)
-
-    def remove(self, messages: Iterable[Message], then: Callable[[], None] | None = None) -> None:
-        if (refunded := self._refund(messages)) or then:
-            self._change(then).removed.extend(refunded)
-
-    def forget(self, messages: Iterable[Message]) -> None:
-        """`remove`, but in no hurry: after a crash they may be back."""
-        if self._open is None:
-            self._open = Change()
-        self._open.removed.extend(self._refund(messages))
-        if not self._lazy:
-            self._lazy = True
-            self._loop.call_later(_LAZY_SECONDS, self._flush_late)
-
-    def committed(self) -> "asyncio.Future[None]":
-        """Resolves once everything so far is on disk."""
-        future = self._loop.create_future()
-        self._change(lambda: resolve(future))
-        return future
+        self._buffered: Change | None = None
+        self._callbacks: list[Callable[[], None]] = []
+        self._flush_soon = False
+        self._flush_later = False
 
     def request(self, change: Change, then: Committed) -> "asyncio.Future[None]":
-        """A client's change, which a full disk refuses. `then` hears of it even if the client has left by then."""
+        """Commits a client's change, which a full disk refuses. `then` is called even if the client has left."""
         future = self._loop.create_future()
 
         def done(error: AifuError | None) -> None:
             if error is None:
-                self._spill(change.added)
-                self._refund(change.removed)
-            else:
-                self._refund(change.added)
+                self._quota.evict(change.added)
+            self._quota.refund(change.added if error else change.removed)
             then(error)
             resolve(future, error)
 
-        if self._due:
+        if self._flush_soon:
             self.flush()
-        for message in change.added:
-            self.charge(message)
+        self._quota.charge(change.added)
         if self.durable:
-            self._journal.write(change, done, refusable=True)
+            self._journal.write(change, done, fail_fast=True)
         elif change.status or change.idempotency:
-            self._journal.write(Change(status=change.status, idempotency=change.idempotency), done, refusable=True)
+            self._journal.write(Change(status=change.status, idempotency=change.idempotency), done, fail_fast=True)
         else:
             done(None)
         return future
 
-    def record(self, change: Change) -> None:
-        """The server's own change of status."""
-        self._journal.write(change, lambda _: None, refusable=False)
+    def write(
+        self,
+        *,
+        added: Sequence[Message] = (),
+        updated: Sequence[Message] = (),
+        removed: Sequence[Message] = (),
+        then: Callable[[], None] | None = None,
+    ) -> None:
+        """Queues a change of the server's own, which is retried until it commits. `then` is called after that."""
+        if not (added or updated or removed or then):
+            return
+        change = self._buffered = self._buffered or Change()
+        if added:
+            self._quota.charge(added)
+            change.added += added
+        if removed:
+            change.removed += self._quota.refund(removed)
+        change.updated += updated
+        if then:
+            self._callbacks.append(then)
+        if not self._flush_soon:
+            self._flush_soon = True
+            self._loop.call_soon(self.flush)
+
+    def write_status(self, status: Status) -> None:
+        """Queues a change of status that the server has made by itself."""
+        self._journal.write(Change(status=status), lambda _: None, fail_fast=False)
+
+    def remove_later(self, messages: Iterable[Message]) -> None:
+        """Deletes the messages, and stores the counters, within 250 ms. A crash before then redelivers them."""
+        self._buffered = self._buffered or Change()
+        self._buffered.removed += self._quota.refund(messages)
+        if not self._flush_later:
+            self._flush_later = True
+            self._loop.call_later(_LAZY_SECONDS, self._flush_late)
+
+    def committed(self) -> "asyncio.Future[None]":
+        """Returns a future that resolves once everything written so far is on disk."""
+        future = self._loop.create_future()
+        self.write(then=lambda: resolve(future))
+        return future
 
     def flush(self) -> None:
-        change, then = self._open, self._then
-        self._open, self._then, self._due = None, [], False
+        """Sends the buffered changes to the journal now."""
+        change, callbacks = self._buffered, self._callbacks
+        self._buffered, self._callbacks, self._flush_soon = None, [], False
         if change is None:
             return
 
         def done(_: AifuError | None) -> None:
-            self._spill(change.added)
-            for callback in then:
+            self._quota.evict(change.added)
+            for callback in callbacks:
                 callback()
 
         if self.durable:
             change.counters = self._counters()
-            self._journal.write(change, done, refusable=False)
+            self._journal.write(change, done, fail_fast=False)
         else:
             done(None)
 
     async def load(self, message: Message) -> bytes | None:
+        """Returns the payload from memory or from disk, or None if the message has been removed from both."""
         return message.data if message.data is not None else await self._journal.load(message)
 
-    def _change(self, then: Callable[[], None] | None = None) -> Change:
-        if self._open is None:
-            self._open = Change()
-        if then:
-            self._then.append(then)
-        if not self._due:
-            self._due = True
-            self._loop.call_soon(self.flush)
-        return self._open
-
     def _flush_late(self) -> None:
-        self._lazy = False
+        self._flush_later = False
         self.flush()
-
-    def _spill(self, messages: Iterable[Message]) -> None:
-        """Past the memory limit, what is on disk stays there alone. So does state, which the instance has anyway."""
-        memory = self._memory
-        for message in messages:
-            over = self.durable and memory.used > memory.limit
-            if (over or message.kind is Kind.STATE) and message.data and not message.released:
-                memory.used -= message.size
-                message.data = None
-
-    def _refund(self, messages: Iterable[Message]) -> list[Message]:
-        refunded = [message for message in messages if not message.released]
-        for message in refunded:
-            message.released = True
-            self._stored.used -= message.size
-            if message.data is not None:
-                self._memory.used -= message.size
-        return refunded

@@ -1,11 +1,11 @@
-"""The queue of one output port."""
+"""Queues the items of one output port."""
 
 from collections import deque
 
 import orjson
 
 from aifu_server.concurrency.signal import Signal
-from aifu_server.engine.instances.input_queue import Ticket
+from aifu_server.engine.instances.input_queue import QueuedExchange
 from aifu_server.model.codec import unsendable
 from aifu_server.model.errors import AifuError, Gone, Malformed
 from aifu_server.model.graph import Port
@@ -16,7 +16,7 @@ _RECENT = 256
 
 
 def as_item(port: Port, result: object) -> Message:
-    """A plain value, an error, or None for `done`, as an item of the queue."""
+    """Returns the queue's item for a plain value, for an error, or for None, which stands for `done`."""
     if result is None:
         return Message(Kind.DONE, port.name, b"", 0)
     if isinstance(result, AifuError):
@@ -29,42 +29,54 @@ def as_item(port: Port, result: object) -> Message:
     return Message(Kind.OUTPUT, port.name, data, len(data))
 
 
-class Outbox:
+class OutputQueue:
+    """Numbers and holds one port's items. An item is staged, then published once it is on disk, and then taken."""
+
     def __init__(self, port: Port, limits: Limits, overwrites: bool) -> None:
         self.port = port
         self._overwrites = overwrites
         self._limits = limits
         self.items: deque[Message] = deque()
-        """On disk and unread."""
+        """The items that are published and not yet taken."""
         self.recent: list[Message] = []
-        """Read as server-sent events, and kept for a client that reconnects."""
-        self.turns: deque[Ticket] = deque()
-        """The started exchanges that have yet to finish here, in order."""
+        """Items that were read as server-sent events, kept for a client that reconnects."""
+        self.pending: deque[QueuedExchange] = deque()
+        """The exchanges that have started and have yet to finish on this port, in order."""
         self.changed = Signal()
         self.staged = 0
-        """Items on their way to disk."""
+        """The number of items that are on their way to disk."""
         self.bytes = 0
         self.sequence = 0
+        """The number of the newest item."""
         self.finished = 0
-        """The last exchange that has finished here."""
+        """The last exchange that has finished on this port."""
         self.latest = 0
-        """The last exchange that has put anything here."""
+        """The last exchange that has given this port any item."""
         self.taken = 0
+        """The number of the last item that was taken."""
         self.ever_read = False
 
     def counters(self) -> list[int]:
         return [self.sequence, self.finished, self.latest, self.taken, self.ever_read]
 
-    def restore(self, counters: list[int]) -> None:
-        self.sequence, self.finished, self.latest, self.taken = counters[:4]
-        self.ever_read = bool(counters[4])
+    def restore(self, counters: list[int] | None, items: list[Message]) -> None:
+        """Takes on what the journal has stored."""
+        if counters:
+            self.sequence, self.finished, self.latest, self.taken = counters[:4]
+            self.ever_read = bool(counters[4])
+        self.recent = [item for item in items if item.sequence <= self.taken]
+        self.items = deque(item for item in items if item.sequence > self.taken)
+        self.bytes = sum(item.size for item in self.items)
+        # On a full disk, items that were read are deleted ahead of the counters.
+        self.taken = self.items[0].sequence - 1 if self.items else self.sequence
 
     @property
     def drops(self) -> bool:
-        """New items push old ones out, so it never holds the instance back."""
+        """Tells whether new items push old ones out, so that the queue never holds the instance back."""
         return self._overwrites or (self._limits.unread_ports == "drop" and not self.ever_read)
 
     def full(self, promised: int = 0) -> bool:
+        """Tells whether the queue is at a limit, counting `promised` items that are still to come."""
         limits = self._limits
         if self.drops:
             heavy = self.staged > 0 and self.bytes >= limits.queue_bytes
@@ -72,6 +84,7 @@ class Outbox:
         return len(self.items) + self.staged + promised >= limits.queue_messages or self.bytes >= limits.queue_bytes
 
     def stage(self, item: Message, exchange: int, last: bool) -> None:
+        """Gives an item its number before it is written. The `last` item finishes its exchange on this port."""
         self.sequence += 1
         item.sequence, item.exchange = self.sequence, exchange
         self.staged += 1
@@ -80,11 +93,14 @@ class Outbox:
         if last:
             self.finished = exchange
 
-    def publish(self, item: Message) -> list[Message]:
-        """Makes a staged item readable. Returns those that had to go to make room."""
+    def publish(self, item: Message) -> None:
+        """Makes a staged item readable."""
         self.staged -= 1
         self.items.append(item)
         self.changed.fire()
+
+    def drop_overflow(self) -> list[Message]:
+        """Takes and returns the oldest items while a queue that drops is over a limit. The newest always stays."""
         dropped: list[Message] = []
         limits = self._limits
         while self.drops and len(self.items) > 1:
@@ -94,6 +110,7 @@ class Outbox:
         return dropped
 
     def first_after(self, sequence: int) -> Message | None:
+        """Returns the item that follows this one, or None if it has yet to come. Raises `Gone` if it is deleted."""
         if sequence >= self.taken:
             return self.items[0] if self.items else None
         if self.recent and self.recent[0].sequence <= sequence + 1 <= self.recent[-1].sequence:
@@ -106,7 +123,7 @@ class Outbox:
         )
 
     def take_through(self, sequence: int, keep: bool = False) -> list[Message]:
-        """Marks the items up to this one as read. Returns those that are no longer needed."""
+        """Takes the items up to this one, and with `keep` adds them to `recent`. Returns those that can be deleted."""
         items, read = self.items, []
         while items and items[0].sequence <= sequence:
             read.append(items.popleft())
@@ -124,6 +141,7 @@ class Outbox:
         return older
 
     def clear(self) -> list[Message]:
+        """Takes and returns every item."""
         dropped = self.take_through(self.sequence) + self.recent
         self.recent = []
         return dropped

@@ -1,68 +1,55 @@
-"""Puts what the journal holds back into an instance, after a restart."""
+"""Fills an instance's queues from what the journal has stored, after a restart."""
 
 import pickle
 from collections.abc import Sequence
 from itertools import groupby
+from operator import attrgetter
 
 import orjson
 
 from aifu_server.engine.dataflow.exchange import Saved
-from aifu_server.engine.instances.input_queue import Ticket
-from aifu_server.engine.instances.instance import Instance
+from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
+from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.model.errors import Interrupted
 from aifu_server.model.messages import Kind, Message
 
 
 def saved_state(messages: Sequence[Message]) -> Saved:
-    """The journal hands back the data of state, and of nothing else."""
+    """Returns the state among an instance's stored messages."""
     data = next((message.data for message in messages if message.kind is Kind.STATE), None)
     return dict(pickle.loads(data)) if data else {}
 
 
-def restore(instance: Instance, counters: bytes | None, messages: Sequence[Message]) -> None:
-    """`messages` are in the order in which they were written."""
-    inbox, dispatcher = instance.inbox, instance.dispatcher
-    outboxes = {outbox.port.name: outbox for outbox in instance.outboxes}
-    if counters:
-        recorded = orjson.loads(counters)
-        inbox.exchanges = recorded["exchanges"]
-        for name, numbers in recorded["ports"].items():
-            outboxes[name].restore(numbers)
-    instance.environment.saved = saved_state(messages)
+def dump_counters(inputs: InputQueue, outputs: Sequence[OutputQueue]) -> bytes:
+    """Returns the queues' sequence numbers, as they are stored."""
+    ports = {queue.port.name: queue.counters() for queue in outputs}
+    return orjson.dumps({"exchanges": inputs.last_number, "ports": ports})
 
-    inputs = []
-    for message in messages:
-        if message.kind is Kind.STATE:
-            message.data, dispatcher.state = None, message
-        elif message.kind is Kind.INPUT:
-            inputs.append(message)
-        elif message.sequence <= (outbox := outboxes[message.port]).taken:
-            outbox.recent.append(message)
-        else:
-            outbox.items.append(message)
-            outbox.bytes += message.size
-        instance.ledger.charge(message)
-    for outbox in instance.outboxes:  # on a full disk, read items are removed ahead of the counters
-        outbox.taken = outbox.items[0].sequence - 1 if outbox.items else outbox.sequence
 
-    inbox.count(inputs, +1)
-    gathered = sorted((message for message in inputs if message.exchange), key=lambda message: message.exchange)
-    window = dispatcher.plan.window if dispatcher.plan else 0
-    for number, together in groupby(gathered, key=lambda message: message.exchange):
-        inbox.backlog.append(Ticket(number, list(together), suspect=len(inbox.backlog) < window))
-        inbox.exchanges = max(inbox.exchanges, number)
-    if not instance.status.live:
-        inbox.backlog.clear()
-        inbox.count(inputs, -1)
-        instance.ledger.remove(inputs + ([dispatcher.state] if dispatcher.state else []))
-        dispatcher.halted = True
-        return
-    cut = {outbox.latest for outbox in instance.outboxes if outbox.latest > outbox.finished}
-    for ticket in inbox.backlog:
-        if ticket.number in cut:
-            ticket.suspect = True
-            ticket.doom = Interrupted("The server went down in the middle of this stream. Send the input again.")
-    for message in inputs:
-        if not message.exchange:
-            instance.queue(message)
-    dispatcher.advance()
+def restore_queues(
+    inputs: InputQueue, outputs: Sequence[OutputQueue], counters: bytes | None, messages: Sequence[Message], window: int
+) -> list[Message]:
+    """Restores the queues, and returns the inputs that had not joined an exchange.
+
+    `messages` are in the order of writing. The first `window` exchanges may have been running.
+    """
+    stored = orjson.loads(counters or b'{"exchanges": 0, "ports": {}}')
+    items = [message for message in messages if message.kind not in (Kind.INPUT, Kind.STATE)]
+    for queue in outputs:
+        queue.restore(stored["ports"].get(queue.port.name), [item for item in items if item.port == queue.port.name])
+    cut_streams = {queue.latest for queue in outputs if queue.latest > queue.finished}
+
+    waiting = [message for message in messages if message.kind is Kind.INPUT]
+    inputs.count(waiting, +1)
+    inputs.last_number = stored["exchanges"]
+    grouped = sorted((message for message in waiting if message.exchange), key=attrgetter("exchange"))
+    for number, together in groupby(grouped, key=attrgetter("exchange")):
+        exchange = QueuedExchange(number, list(together), interrupted=len(inputs.exchanges) < window)
+        if number in cut_streams:
+            exchange.interrupted = True
+            exchange.fatal_error = Interrupted(
+                "The server went down in the middle of this stream. Send the input again."
+            )
+        inputs.exchanges.append(exchange)
+        inputs.last_number = max(inputs.last_number, number)
+    return [message for message in waiting if not message.exchange]

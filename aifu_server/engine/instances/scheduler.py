@@ -1,266 +1,312 @@
-"""Runs an instance's queued exchanges, and releases their outputs in order."""
+"""Runs an instance's exchanges, and commits their outputs in order, together with its state."""
 
 import asyncio
 import pickle
-from collections.abc import Callable, Coroutine, Sequence
-from contextvars import Context
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from contextlib import suppress
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.concurrency.tasks import log
-from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Saved
-from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.engine.instances.crash_retry import MOST_ATTEMPTS, CrashRetry, given_up
-from aifu_server.engine.instances.input_queue import Inbox, Ticket
-from aifu_server.engine.instances.journal import Ledger
-from aifu_server.engine.instances.output_queue import Outbox, as_item
+from aifu_server.concurrency.tasks import Tasks, log
+from aifu_server.engine.dataflow.driver import Driver
+from aifu_server.engine.dataflow.exchange import Saved
+from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, too_many_crashes
+from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
+from aifu_server.engine.instances.journal import WriteBuffer
+from aifu_server.engine.instances.output_queue import OutputQueue, as_item
 from aifu_server.model.errors import AifuError, ModuleFailed
-from aifu_server.model.messages import Kind, Message
+from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
+from aifu_server.model.sinks import Sink
 
 
-def state_message(saved: Saved) -> Message:
-    data = pickle.dumps(saved, protocol=5)
-    return Message(Kind.STATE, "", data, len(data))
-
-
-class Dispatcher:
-    crash_retry: CrashRetry
+class Scheduler:
+    """Starts queued exchanges while the outputs have room, and runs direct ones for callers who wait."""
 
     def __init__(
         self,
-        runtime: Runtime,
-        plan: Plan | None,
-        environment: InstanceContext,
-        ledger: Ledger,
-        inbox: Inbox,
-        outboxes: Sequence[Outbox | None],
-        publish: Callable[[Outbox, Message], None],
+        tasks: Tasks,
+        driver: Driver | None,
+        inputs: InputQueue,
+        outputs: Sequence[OutputQueue | None],
+        writes: WriteBuffer,
+        crash_retry: CrashRetry,
+        publish: Callable[[Message], None],
         fail: Callable[[str], None],
     ) -> None:
-        """Without a plan nothing runs. An outbox is None for a port that the client did not ask for."""
-        self.plan = plan
-        self.environment = environment
-        self.ledger = ledger
-        self.outboxes = outboxes
-        self.kept = [outbox for outbox in outboxes if outbox is not None]
-        self.started: set[Ticket] = set()
-        self.tasks: set[asyncio.Task[None]] = set()
-        self.alone = asyncio.Lock()
-        """With state, one exchange runs at a time."""
+        """Without a driver nothing runs. An output is None if the client has left its port out.
+
+        `publish` gets each item once it is on disk. `fail` gets the reason if the instance's state is lost.
+        """
+        self.running: set[asyncio.Task[None]] = set()
+        self.holding: list[OutputQueue] = []
+        """The full outputs for which a stream is waiting."""
         self.state: Message | None = None
-        self.halted = False
-        self.holding: list[Outbox] = []
-        """The ports for which a stream is waiting."""
-        self._runtime = runtime
-        self._inbox = inbox
+        """The message under which the saved state is stored."""
+        self._tasks = tasks
+        self._driver = driver
+        self._inputs = inputs
+        self._outputs = outputs
+        self._queues = [queue for queue in outputs if queue is not None]
+        self._writes = writes
+        self._crash_retry = crash_retry
         self._publish = publish
         self._fail = fail
-        self._on_probation = False
-        self._unrecorded = 0
-        """Exchanges that are over, but not yet on disk."""
+        self._started: set[QueuedExchange] = set()
+        self._halted = False
+        self._rerunning = False
+        self._uncommitted = 0
+        """The number of exchanges that have finished, and whose end is not on disk yet."""
 
-    def blocking(self) -> list[Outbox]:
-        """The full ports that hold work back until they are read."""
-        waiting = self.kept if self._inbox.backlog else self.holding
-        return [outbox for outbox in waiting if outbox.items and outbox.full() and not outbox.drops]
+    def blocking(self) -> list[OutputQueue]:
+        """Returns the full outputs that hold work back until they are read."""
+        waiting = self._queues if self._inputs.exchanges else self.holding
+        return [queue for queue in waiting if queue.items and queue.full() and not queue.drops]
 
-    def holds_up(self, full: Outbox, wanted: Outbox) -> bool:
-        """Whether the next item of one port cannot come while the other, which is blocking, stays unread."""
-        if not wanted.turns:
+    def holds_up(self, full: OutputQueue, wanted: OutputQueue) -> bool:
+        """Tells whether no item can come on `wanted` while `full`, which is blocking, stays unread."""
+        if not wanted.pending:
             return True
-        if full not in self.holding or self.plan is None:
+        if full not in self.holding or self._driver is None:
             return False
-        return self.plan.coupled(self.outboxes.index(full), self.outboxes.index(wanted))
+        return self._driver.plan.coupled(self._outputs.index(full), self._outputs.index(wanted))
 
-    def advance(self) -> None:
-        """Starts every exchange that may start."""
-        backlog, plan = self._inbox.backlog, self.plan
-        if not backlog or plan is None or self.environment.paused or self.halted or self._runtime.tasks.closing:
-            return
-        if self._unrecorded >= plan.window:
-            return  # far ahead of the journal, an input that kills the server would not be among the suspects
-        window = 1 if plan.stateful else plan.window
-        while backlog and backlog[0].accepted and len(self.started) < window and not self._on_probation:
-            if any(outbox.full(len(outbox.turns)) for outbox in self.kept):
-                self.wake()  # a reader may be waiting in vain
-                return
-            ticket = self._enrol()
-            self._on_probation = ticket.suspect
-            self.spawn(self._rerun(ticket, plan) if ticket.suspect else self._run(ticket, plan), ticket.context)
-
-    def _enrol(self) -> Ticket:
-        """Gives the next exchange its place on each port where it has not finished before a restart."""
-        ticket = self._inbox.backlog.popleft()
-        self._inbox.count(ticket.inputs, -1)
-        self.started.add(ticket)
-        for outbox in self.kept:
-            if outbox.finished < ticket.number:
-                outbox.turns.append(ticket)
-                ticket.unreleased += 1
-        return ticket
-
-    def spawn(self, work: Coroutine[Any, Any, None], context: Context) -> "asyncio.Task[None]":
-        task = self._runtime.tasks.spawn(work, context)
-        self.tasks.add(task)
-        task.add_done_callback(self.tasks.discard)
-        return task
-
-    def wake(self) -> None:
-        for outbox in self.kept:
-            outbox.changed.fire()
+    def wake_readers(self) -> None:
+        for queue in self._queues:
+            queue.changed.fire()
 
     def halt(self) -> None:
-        """Cancels all work for good, and drops its inputs."""
-        self.halted = True
-        for task in self.tasks:
+        """Cancels all work for good, and deletes the inputs and the state."""
+        self._halted = True
+        for task in self.running:
             task.cancel()
-        self.ledger.remove([message for ticket in self.started for message in ticket.inputs] + self._inbox.clear())
-        self.started.clear()
-        for outbox in self.kept:
-            outbox.turns.clear()
+        inputs = [message for exchange in self._started for message in exchange.inputs] + self._inputs.clear()
+        self._writes.write(removed=inputs + ([self.state] if self.state else []))
+        self._started.clear()
+        for queue in self._queues:
+            queue.pending.clear()
 
-    def check_state(self, failure: AifuError | None) -> None:
-        if failure is not None and failure.extra.get("state_lost"):
+    def _spawn(self, work: Coroutine[Any, Any, None], context: Context) -> "asyncio.Task[None]":
+        task = self._tasks.spawn(work, context)
+        self.running.add(task)
+        task.add_done_callback(self.running.discard)
+        return task
+
+    def _state_change(self, driver: Driver, saved: Saved) -> Change:
+        """Returns the change that replaces the stored state. It is empty if there is nothing to store."""
+        if saved == driver.context.saved or self._halted or not self._writes.durable:
+            return Change()
+        data = pickle.dumps(saved, protocol=5)
+        return Change(added=[Message(Kind.STATE, "", data, len(data))], removed=[self.state] if self.state else [])
+
+    def _check_state(self, failure: AifuError) -> None:
+        if failure.extra.get("state_lost"):
             self._fail(failure.detail)
 
-    async def _rerun(self, ticket: Ticket, plan: Plan) -> None:
-        mark = ticket.inputs[0]
-        try:
-            if ticket.doom or mark.attempts >= MOST_ATTEMPTS:
-                self._end(ticket, ticket.doom or given_up())
+    # Direct exchanges
+
+    def run_direct(
+        self, driver: Driver, inputs: Sequence[Any], sink: Sink, idempotency: Callable[[], IdempotencyRecord] | None
+    ) -> "asyncio.Task[None]":
+        """Starts an exchange that bypasses the queues. Its state commits together with its idempotency record."""
+
+        async def commit(saved: Saved) -> None:
+            change = self._state_change(driver, saved)
+            change.idempotency = idempotency and idempotency()
+            if change.added or change.idempotency:
+                committed = self._writes.request(change, partial(self._state_committed, change.added))
+                while not committed.done():  # the next exchange must see the outcome, even if the caller leaves now
+                    with suppress(asyncio.CancelledError):
+                        await asyncio.wait([committed])
+                committed.result()
+
+        async def run() -> None:
+            try:
+                await driver.run(inputs, sink, commit)
+            except AifuError as failure:
+                self._tasks.loop.call_soon(self._check_state, failure)  # later, since failing cancels this task
+                raise
+
+        return self._spawn(run(), copy_context())
+
+    def _state_committed(self, added: list[Message], error: AifuError | None) -> None:
+        if error is None and added:
+            self.state = added[0]
+            if self._halted:
+                self._writes.write(removed=added)
+
+    # Queued exchanges
+
+    def advance(self) -> None:
+        """Starts every queued exchange that may start."""
+        waiting, driver = self._inputs.exchanges, self._driver
+        if not waiting or driver is None or driver.context.paused or self._halted or self._tasks.closing:
+            return
+        if self._uncommitted >= driver.plan.window:
+            return  # further ahead of the journal, an input that kills the server would not count as interrupted
+        window = 1 if driver.plan.stateful else driver.plan.window
+        while waiting and waiting[0].accepted and len(self._started) < window and not self._rerunning:
+            if any(queue.full(len(queue.pending)) for queue in self._queues):
+                self.wake_readers()  # one may be waiting for an item that cannot come
                 return
-            async with self.crash_retry.turn(mark.attempts) as give_up:
-                mark.attempts += 1
-                self.ledger.update([mark])
+            exchange = waiting.popleft()
+            self._inputs.count(exchange.inputs, -1)
+            self._started.add(exchange)
+            for queue in self._queues:
+                if queue.finished < exchange.number:  # else it finished there before a restart
+                    queue.pending.append(exchange)
+                    exchange.open_ports += 1
+            self._rerunning = exchange.interrupted
+            self._spawn((self._rerun if exchange.interrupted else self._run)(driver, exchange), exchange.context)
+
+    async def _run(self, driver: Driver, exchange: QueuedExchange, on_held: Callable[[], None] | None = None) -> None:
+        async def commit(saved: Saved) -> None:
+            self._end(exchange, None, self._state_change(driver, saved))
+
+        stateful = driver.plan.stateful
+        try:
+            inputs = await self._decode(exchange)
+            try:
+                await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held)
+                return
+            except AifuError as error:
+                failure = error
+        except Exception:
+            # Whatever it was, the client must learn of it, and the instance must go on.
+            log.exception("An exchange failed inside the server")
+            failure = ModuleFailed("The server could not run this exchange; its log has the details.")
+        if stateful:  # the state is undone, so no result stands
+            exchange.results.clear()
+        self._end(exchange, failure, Change())
+        self._check_state(failure)
+
+    async def _rerun(self, driver: Driver, exchange: QueuedExchange) -> None:
+        """Runs an interrupted exchange alone. Its crash count goes up first, in case it kills the server."""
+        first = exchange.inputs[0]
+        try:
+            if exchange.fatal_error or first.crashes >= MOST_CRASHES:
+                self._end(exchange, exchange.fatal_error or too_many_crashes(), Change())
+                return
+            async with self._crash_retry.lock(first.crashes) as release_lock:
+                first.crashes += 1
+                self._writes.write(updated=[first])
                 try:
-                    await self.ledger.committed()
-                    await self._run(ticket, plan, give_up)
+                    await self._writes.committed()
+                    await self._run(driver, exchange, release_lock)
                 except asyncio.CancelledError:
-                    if not self.halted and not ticket.over:  # an orderly shutdown is no strike against it
-                        mark.attempts -= 1
-                        self.ledger.update([mark])
+                    if not self._halted and not exchange.ran:  # an orderly shutdown is no crash
+                        first.crashes -= 1
+                        self._writes.write(updated=[first])
                     raise
-                await self.ledger.committed()
+                await self._writes.committed()
         finally:
-            self._on_probation = False
+            self._rerunning = False
             self.advance()
 
-    async def _run(self, ticket: Ticket, plan: Plan, on_held: Callable[[], None] | None = None) -> None:
-        try:
-            inputs = await self._decode(ticket)
-            if not plan.stateful:
-                exchange = Exchange(plan, self.environment, inputs, _Release(self, ticket, on_held))
-                exchange.on_held = on_held
-                await exchange.run()
-                self._end(ticket, None)
-                return
-            async with self.alone:
-                exchange = Exchange(plan, self.environment, inputs, _Release(self, ticket, on_held, whole=True))
-                exchange.on_held = on_held
-                await exchange.run()
-                if exchange.failure is None:
-                    self._save(exchange.saved)
-                else:
-                    ticket.results.clear()
-                self._end(ticket, exchange.failure)
-                self.check_state(exchange.failure)
-        except Exception:
-            # Whatever it was, the client must hear of it, and the instance must go on.
-            log.exception("An exchange failed inside the server")
-            if plan.stateful:
-                ticket.results.clear()
-            self._end(ticket, ModuleFailed("The server could not run this exchange; its log has the details."))
-
-    async def _decode(self, ticket: Ticket) -> list[Any]:
-        data = {message.port: await self.ledger.load(message) for message in ticket.inputs}
-        given = [(port.type, data.get(port.name)) for port in self._inbox.ports]
+    async def _decode(self, exchange: QueuedExchange) -> list[Any]:
+        data = {message.port: await self._writes.load(message) for message in exchange.inputs}
+        given = [(port.type, data.get(port.name)) for port in self._inputs.ports]
         structured = sum(len(raw) for datatype, raw in given if raw and not datatype.raw)
         return await offload(structured, lambda: [None if raw is None else each.decode(raw) for each, raw in given])
 
-    def _save(self, saved: Saved) -> None:
-        if saved != self.environment.saved and not self.halted:
-            self.environment.saved = saved
-            if self.ledger.durable:
-                self.ledger.remove([self.state] if self.state else [])
-                self.state = state_message(saved)
-                self.ledger.add(self.state)
+    def _open_queue(self, exchange: QueuedExchange, port: int) -> OutputQueue | None:
+        """Returns the port's queue, or None if it wants nothing more from this exchange."""
+        queue = self._outputs[port]
+        return queue if queue is not None and queue.finished < exchange.number and not self._halted else None
 
-    def _end(self, ticket: Ticket, error: AifuError | None) -> None:
-        """The exchange is over. Each port that has no result yet gets the error."""
-        ticket.over = True
-        for port, outbox in enumerate(self.outboxes):
-            if outbox is not None and outbox.finished < ticket.number:
-                if port not in ticket.results:
-                    ticket.results[port] = as_item(outbox.port, error)
-                self.release(port, outbox)
-        self._retire(ticket)
+    def _end(self, exchange: QueuedExchange, error: AifuError | None, state: Change) -> None:
+        """Ends an exchange. Each port that has no result yet gets the error, or else `done`."""
+        exchange.ran = True
+        ports = range(len(self._outputs))
+        for port in ports:
+            if (queue := self._open_queue(exchange, port)) and port not in exchange.results:
+                exchange.results[port] = as_item(queue.port, error)
+        if state.added:
+            self.state = state.added[0]
+        self._commit_results(exchange, ports, state)
 
-    def release(self, port: int, outbox: Outbox) -> None:
-        """Finishes on this port each exchange whose turn it is and whose result is in."""
-        turns = outbox.turns
-        while turns and (item := turns[0].results.pop(port, None)) is not None:
-            ticket = turns.popleft()
-            self.stage(outbox, item, ticket, last=True)
-            ticket.unreleased -= 1
-            self._retire(ticket)
-            if outbox.port.stream:
-                outbox.changed.fire()
+    def _commit_results(self, exchange: QueuedExchange, ports: Iterable[int], state: Change | None = None) -> None:
+        """Writes, as one change, the results that are next on these ports, the state, and the end of their inputs.
 
-    def stage(self, outbox: Outbox, item: Message, ticket: Ticket, last: bool) -> None:
-        outbox.stage(item, ticket.number, last)
-        self.ledger.add(item, partial(self._publish, outbox, item))
-
-    def _retire(self, ticket: Ticket) -> None:
-        if ticket.over and not ticket.unreleased and ticket in self.started:
-            self.started.remove(ticket)
-            self._unrecorded += 1
-            self.ledger.remove(ticket.inputs, self._recorded)
-            self.advance()
-
-    def _recorded(self) -> None:
-        self._unrecorded -= 1
+        An exchange with state runs alone and gives all its results at its end, so all of it is in this one change.
+        """
+        items, touched = [], {exchange}
+        for port in ports:
+            if (queue := self._outputs[port]) is None:
+                continue
+            while queue.pending and (item := queue.pending[0].results.pop(port, None)) is not None:
+                first = queue.pending.popleft()
+                first.open_ports -= 1
+                queue.stage(item, first.number, last=True)
+                items.append(item)
+                touched.add(first)
+                if queue.port.stream:
+                    queue.changed.fire()
+        finished = [each for each in touched if each.ran and not each.open_ports and each in self._started]
+        if not (items or finished):
+            return
+        self._started.difference_update(finished)
+        self._uncommitted += len(finished)
+        inputs = [message for each in finished for message in each.inputs]
+        self._writes.write(
+            added=items + state.added if state else items,
+            removed=inputs + state.removed if state else inputs,
+            then=partial(self._committed, items, len(finished)),
+        )
         self.advance()
 
+    def _committed(self, items: list[Message], exchanges: int) -> None:
+        for item in items:
+            self._publish(item)
+        self._uncommitted -= exchanges
+        self.advance()
 
-class _Release:
-    """The outlet of a queued exchange. With `whole`, results wait for the exchange's end."""
+    async def send_item(
+        self, exchange: QueuedExchange, port: int, value: Any, on_held: Callable[[], None] | None
+    ) -> None:
+        """Writes one item of a stream, once the earlier exchanges have finished on its port and there is room."""
+        if (queue := self._open_queue(exchange, port)) is None:
+            return
+        item = as_item(queue.port, value)
+        while queue.pending[0] is not exchange:
+            await queue.changed.wait()
+        if queue.full():
+            if on_held:
+                on_held()
+            self.holding.append(queue)
+            self.wake_readers()
+            try:
+                while queue.full():
+                    await queue.changed.wait()
+            finally:
+                self.holding.remove(queue)
+        queue.stage(item, exchange.number, last=False)
+        self._writes.write(added=[item], then=partial(self._committed, [item], 0))
+
+    def finish_port(self, exchange: QueuedExchange, port: int, result: Any, stateful: bool) -> None:
+        """Takes a port's result. With state, it waits for the exchange's end."""
+        if (queue := self._open_queue(exchange, port)) is not None:
+            exchange.results[port] = as_item(queue.port, result)
+            if not stateful:
+                self._commit_results(exchange, (port,))
+
+
+class _QueueSink:
+    """Passes the outputs of one queued exchange to the scheduler."""
+
+    __slots__ = ("_exchange", "_on_held", "_scheduler", "_stateful")
 
     def __init__(
-        self, dispatcher: Dispatcher, ticket: Ticket, on_held: Callable[[], None] | None, whole: bool = False
+        self, scheduler: Scheduler, exchange: QueuedExchange, stateful: bool, on_held: Callable[[], None] | None
     ) -> None:
-        self._dispatcher = dispatcher
-        self._ticket = ticket
+        self._scheduler = scheduler
+        self._exchange = exchange
+        self._stateful = stateful
         self._on_held = on_held
-        self._whole = whole
-
-    def _outbox(self, port: int) -> Outbox | None:
-        outbox = self._dispatcher.outboxes[port]
-        wanted = outbox is not None and outbox.finished < self._ticket.number and not self._dispatcher.halted
-        return outbox if wanted else None
 
     async def send(self, port: int, value: Any) -> None:
-        dispatcher = self._dispatcher
-        if (outbox := self._outbox(port)) is None:
-            return
-        item = as_item(outbox.port, value)
-        while outbox.turns[0] is not self._ticket:
-            await outbox.changed.wait()
-        if outbox.full():
-            if self._on_held:
-                self._on_held()
-            dispatcher.holding.append(outbox)
-            dispatcher.wake()
-            try:
-                while outbox.full():
-                    await outbox.changed.wait()
-            finally:
-                dispatcher.holding.remove(outbox)
-        dispatcher.stage(outbox, item, self._ticket, last=False)
+        await self._scheduler.send_item(self._exchange, port, value, self._on_held)
 
     def finish(self, port: int, result: Any) -> None:
-        if (outbox := self._outbox(port)) is not None:
-            self._ticket.results[port] = as_item(outbox.port, result)
-            if not self._whole:
-                self._dispatcher.release(port, outbox)
+        self._scheduler.finish_port(self._exchange, port, result, self._stateful)

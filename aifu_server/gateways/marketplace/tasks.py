@@ -16,11 +16,12 @@ from aifu_server.gateways.marketplace.methods import Method
 from aifu_server.gateways.marketplace.settings import GATEWAY, MarketplaceSettings
 from aifu_server.gateways.marketplace.storage import Storage
 from aifu_server.model.codec import to_fields, to_file
+from aifu_server.model.entries import EntryChange, Increment, Put
 from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
 from aifu_server.model.jobs import Job, JobOptions, JobState, Phase
 from aifu_server.model.names import quote
 from aifu_server.model.ports import port_named
-from aifu_server.service.jobs.hooks import Callback, Hooks, Statement
+from aifu_server.service.jobs.hooks import Callback, Hooks
 from aifu_server.service.service import Service
 
 TOKEN, REQUEST, USER, ROLE = "x-marketplace-token", "x-request-id", "x-user-id", "x-user-role"
@@ -138,7 +139,7 @@ class Tasks(Hooks):
     async def clean_up(self, job: Job) -> None:
         await self._storage.delete(job.meta["keys"])
 
-    def alongside(self, job: Job) -> Sequence[Statement]:
+    def entry_changes(self, job: Job) -> Sequence[EntryChange]:
         if not job.ended:
             return ()
         user, succeeded = job.meta["user"], job.state is JobState.SUCCEEDED
@@ -149,7 +150,7 @@ class Tasks(Hooks):
             "processing_duration": float(bodies.duration(job)),
             "datetime": bodies.now(),
         }
-        return self._statistics.putting(f"task {job.id}", record), self._statistics.counting(_counter(user, succeeded))
+        return Put(GATEWAY, f"task {job.id}", record), Increment(GATEWAY, _counter(user, succeeded))
 
     async def callback(self, job: Job) -> Callback:
         meta = job.meta

@@ -31,10 +31,11 @@ class Programs:
     """Holds the compute environments, and the workflows that each offers."""
 
     def __init__(self, settings: OceanSettings, catalogue: Catalogue) -> None:
-        networked = {key for key, options in catalogue.options.items() if options.runs == "ray"}
+        placements = catalogue.placements()
+        networked = {key for key, runs in placements.items() if runs == "ray"}
         for name in settings.network_modules:
-            if fold(name) not in catalogue.options:
-                hint = suggest(name, catalogue.options)
+            if fold(name) not in placements:
+                hint = suggest(name, placements)
                 raise wrong_setting("gateways.ocean.network_modules", f"There is no module {quote(name)}. {hint}")
             networked.add(fold(name))
 

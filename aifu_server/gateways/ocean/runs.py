@@ -32,7 +32,7 @@ class Runs(Hooks):
     def __init__(
         self, service: Service, settings: OceanSettings, key: Key, programs: Programs, files: Files, nonces: Nonces
     ) -> None:
-        self._runtime = service.runtime
+        self._tasks = service.tasks
         self._jobs = service.jobs
         self._settings = settings
         self._key = key
@@ -59,7 +59,7 @@ class Runs(Hooks):
                 return await self._jobs.submit(owner, program.workflow, values, options, meta=meta, job_id=job_id)
 
         try:
-            return await self._runtime.tasks.shield(admit())
+            return await self._tasks.shield(admit())
         except Busy:
             raise Unavailable("This address has too many jobs. Delete some, or try again later.") from None
 
@@ -83,7 +83,7 @@ class Runs(Hooks):
         return job if job.ended else await self._jobs.cancel(await self._jobs.note(job, stop_requested=True))
 
     def started(self) -> None:
-        self._runtime.tasks.spawn(self._end_orphans())
+        self._tasks.spawn(self._end_orphans())
 
     async def _end_orphans(self) -> None:
         """Cancels the jobs whose workflow is gone or has changed, which would otherwise wait for it to come back."""

@@ -16,10 +16,11 @@ import orjson
 from aifu_server.gateways.vesta import codes
 from aifu_server.gateways.vesta.settings import GATEWAY
 from aifu_server.model.codec import JSON, to_fields
+from aifu_server.model.entries import EntryChange, Increment
 from aifu_server.model.errors import AifuError, FetchFailed, Gone, Malformed
 from aifu_server.model.jobs import Job, JobState, Phase
 from aifu_server.model.lifecycle import timestamp
-from aifu_server.service.jobs.hooks import Callback, Hooks, Statement
+from aifu_server.service.jobs.hooks import Callback, Hooks
 from aifu_server.service.service import Service
 
 _STORE_SECONDS = 10
@@ -130,8 +131,8 @@ class Tasks(Hooks):
     async def callback(self, job: Job) -> Callback:
         return Callback(orjson.dumps({"uuid": job.id, "status": _ENDINGS[job.state]}))
 
-    def alongside(self, job: Job) -> Sequence[Statement]:
-        return () if job.ended else [self._counters.counting(f"invocations {job.meta['service']}")]
+    def entry_changes(self, job: Job) -> Sequence[EntryChange]:
+        return () if job.ended else [Increment(GATEWAY, f"invocations {job.meta['service']}")]
 
     async def stats(self, name: str) -> dict[str, Any]:
         """Returns a service's count of invocations and when counting began, which the first call records."""

@@ -1,4 +1,4 @@
-"""The front door of iFlytek's AthenaServing ("Web API 2.0"): signed calls, over HTTP or a WebSocket."""
+"""Serves the API of iFlytek's AthenaServing ("Web API 2.0"): signed calls, over HTTP or a WebSocket."""
 
 import asyncio
 import signal
@@ -24,12 +24,14 @@ from aifu_server.web.http.routing import ANY, OPEN, RequestContext, Route
 
 async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:
     gateway = _Gateway(service, Setup(service, table))
-    service.jobs.attach("webgate", Hooks())
+    service.jobs.attach("webgate", Hooks())  # so that the jobs that an earlier release stored for calls expire
     service.tasks.loop.add_signal_handler(signal.SIGHUP, gateway.read_again)
     return [Route(ANY, gateway.setup.config.prefix + "/v2/{rest...}", OPEN, gateway.handle)]
 
 
 class _Gateway:
+    """Routes calls by the settings that were read last."""
+
     def __init__(self, service: Service, setup: Setup) -> None:
         self._service = service
         self.setup = setup
@@ -76,14 +78,14 @@ async def _serve(ctx: RequestContext, setup: Setup) -> web.StreamResponse:
         raise Denied(404, "not found")
     if request.method != hdrs.METH_GET or not web.WebSocketResponse().can_prepare(request):
         raise Denied(405, "method not allowed")
-    return await Session(Call(ctx, config, endpoint, signer.app_id, session=True)).hold()
+    return await Session(Call(ctx, config, endpoint, signer.app_id, session=True)).serve()
 
 
 async def _post(call: Call, signer: Signer) -> web.Response:
     try:
         async with asyncio.timeout(call.config.session_timeout):
             await call.add(await _signed_body(call.ctx, call.config, signer))
-            return json_response(await call.run())
+            return json_response(await call.answer())
     except (Denied, ConnectionError):
         raise
     except Exception as error:

@@ -1,4 +1,4 @@
-"""One call, over HTTP or a WebSocket. Either is one job."""
+"""Serves one call, over HTTP or a WebSocket. Either is one run of a workflow."""
 
 import asyncio
 import uuid
@@ -12,68 +12,78 @@ from aiohttp import WSMsgType, web
 
 from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.webgate.answers import Answers
-from aifu_server.gateways.webgate.codes import Code, Failure, explain, failure_of
+from aifu_server.gateways.webgate.codes import Code, Failure, explain, run_failure
 from aifu_server.gateways.webgate.config import Config, Endpoint
 from aifu_server.gateways.webgate.frames import Input
+from aifu_server.model.codec import file_encoding, write_value
+from aifu_server.model.datatypes.walk import footprint
+from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Port
-from aifu_server.model.jobs import Job, JobOptions, JobState
+from aifu_server.service.runs import Run
 from aifu_server.web.http.routing import RequestContext
 
-_TERMS = JobOptions(keep_seconds=60)
-"""Nobody can ask for a result later, or delete one, so kept jobs would only use up the app's quota."""
+
+def _checked(port: Port, value: Any) -> Any:
+    """Returns the value. One that cannot be sent, such as NaN, raises here and so fails its run."""
+    write_value(port, value, file_encoding(port))
+    return value
 
 
 class Call:
+    """Gathers the input of one call from its frames, and runs the workflow on it."""
+
     def __init__(
         self, ctx: RequestContext, config: Config, endpoint: Endpoint, app_id: str | None, session: bool
     ) -> None:
         self.ctx = ctx
         self.config = config
-        self._id = str(uuid.uuid4())
-        self.sid = f"{endpoint.label}@{self._id}"
-        self.answers = Answers(endpoint, self.sid)
+        self.sid = f"{endpoint.label}@{uuid.uuid4()}"
+        self._answers = Answers(endpoint, self.sid)
         self._workflow = endpoint.workflow
         self._owner = f"webgate:{app_id or 'anonymous'}"
-        self._session = session
         self._input = Input(endpoint, app_id, config.max_input_bytes, session)
 
     async def add(self, frame: bytes) -> bool:
-        """Whether the input is complete."""
+        """Adds a frame, and returns whether the input is complete."""
         return await offload(len(frame), partial(self._input.add, frame))
 
-    async def run(self, listener: Callable[[Port, Any], Awaitable[None]] | None = None) -> bytes:
-        """The last envelope. Cancelling this cancels the job, as does a restart, since it has a listener."""
-        jobs, spawn = self.ctx.service.jobs, self.ctx.service.tasks.spawn
-        inputs = await offload(self._input.size, self._input.values)
-        accepted = spawn(
-            jobs.submit(self._owner, self._workflow, inputs, _TERMS, job_id=self._id, listener=listener or _unheard)
-        )
+    async def answer(self) -> bytes:
+        """Runs the workflow, and returns the one envelope of a POST."""
+        run = await self._as_run()
         try:
-            job = await jobs.wait(await asyncio.shield(accepted))
-        except BaseException:
-            spawn(self._abandon(accepted))
-            raise
-        if job.state is not JobState.SUCCEEDED:
-            raise failure_of(job)
-        return await offload(job.outputs_size, partial(self.answers.last, await jobs.outputs(job), self._session))
+            outputs = await self.ctx.service.runs.call(run)
+        except AifuError as error:
+            raise run_failure(error, self.ctx.service.closing) from None
+        return await offload(footprint(outputs), partial(self._answers.last, outputs, session=False))
 
-    async def _abandon(self, accepted: Awaitable[Job]) -> None:
-        """The caller may have left while its job was still on the way to the disk."""
-        await self.ctx.service.jobs.cancel(await accepted)
+    async def stream(self, send: Callable[[bytes], Awaitable[None]]) -> bytes:
+        """Runs the workflow, sends an envelope for each item of a stream, and returns the last envelope."""
+        run = await self._as_run()
+        last: dict[str, Any] = {}
+        try:
+            async with self.ctx.service.runs.stream(run) as outputs:
+                async for port, value in outputs:
+                    last[port.name] = [value] if port.stream else value
+                    if port.stream and (frame := self._answers.partial(port, value)):
+                        await send(frame)
+        except AifuError as error:
+            raise run_failure(error, self.ctx.service.closing) from None
+        return await offload(footprint(last), partial(self._answers.last, last, session=True))
 
-
-async def _unheard(port: Port, value: Any) -> None:
-    pass
+    async def _as_run(self) -> Run:
+        values = await offload(self._input.size, self._input.values)
+        return Run(self._owner, self._workflow, values, _checked, most_at_once=self.ctx.service.settings.limits.jobs)
 
 
 class Session:
+    """Carries one call over a WebSocket."""
+
     def __init__(self, call: Call) -> None:
         self._call = call
         limit = call.config.max_input_bytes
         self._socket = web.WebSocketResponse(max_msg_size=limit + 1, compress=False, decode_text=False)
-        self._interruption: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
 
-    async def hold(self) -> web.StreamResponse:
+    async def serve(self) -> web.StreamResponse:
         call, socket = self._call, self._socket
         socket.headers.update(call.ctx.headers)
         await socket.prepare(call.ctx.request)
@@ -104,45 +114,28 @@ class Session:
         return bytes(message.data)
 
     async def _answer(self) -> bytes:
-        work = asyncio.create_task(self._call.run(self._hear))
-        watch = asyncio.create_task(self._watch())
+        """Returns the last envelope. If the client leaves first, that cancels the run."""
+        work = asyncio.create_task(self._call.stream(partial(self._socket.send_frame, opcode=WSMsgType.TEXT)))
+        watch = asyncio.create_task(self._read_until_closed())
         try:
-            ends: list[asyncio.Future[Any]] = [work, self._interruption]
-            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-            if self._interruption.done():
-                raise self._interruption.result()
-            return work.result()
+            await asyncio.wait([work, watch], return_when=asyncio.FIRST_COMPLETED)
+            return (watch if watch.done() else work).result()
         finally:
-            for each in (work, watch, self._interruption):
-                each.cancel()
+            work.cancel()
+            watch.cancel()
             await asyncio.gather(work, watch, return_exceptions=True)
 
-    async def _watch(self) -> None:
-        """Later frames are ignored, but only by reading does one answer pings and see the client leave."""
-        try:
-            while True:
-                await self._receive()
-        except ConnectionError as error:
-            self._interrupt(error)
-
-    async def _hear(self, port: Port, value: Any) -> None:
-        """Runs in the job's task, so a slow client holds its generator back."""
-        try:
-            if not self._interruption.done() and (frame := self._call.answers.partial(port, value)):
-                await self._socket.send_frame(frame, WSMsgType.TEXT)
-        except Exception as error:
-            self._interrupt(error)
-
-    def _interrupt(self, error: Exception) -> None:
-        if not self._interruption.done():
-            self._interruption.set_result(error)
+    async def _read_until_closed(self) -> bytes:
+        """Discards later frames. Only reading answers pings, and shows that the client has left."""
+        while True:
+            await self._receive()
 
     async def _end(self, last: bytes) -> None:
         ctx = self._call.ctx
-        patience = self._call.config.session_timeout + ctx.service.settings.limits.stall_seconds
+        seconds = self._call.config.session_timeout + ctx.service.settings.limits.stall_seconds
         try:
             with suppress(ConnectionError):
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(seconds):
                     await self._socket.send_frame(last, WSMsgType.TEXT)
                     await self._socket.close()
         except TimeoutError:

@@ -1,16 +1,17 @@
-"""The protocol's error codes, and which of aifu's faults each stands for."""
+"""Lists the protocol's error codes, and maps aifu's errors to them."""
 
 import logging
 from enum import Enum
 from typing import Any
 
-from aifu_server.model.errors import AifuError, Busy, DiskFull, Malformed, ModuleRejected, TooLarge
-from aifu_server.model.jobs import Job
+from aifu_server.model.errors import AifuError, Busy, Malformed, ModuleRejected, TooLarge
 
 log = logging.getLogger("aifu.webgate")
 
 
 class Code(Enum):
+    """Gives each error its number, its HTTP status and the words that begin its message."""
+
     TOO_LARGE = 10222, 413, "input too large"
     NOT_JSON = 10160, 400, "parse request json error"
     BAD_PARAMETER = 10163, 400, "param validate error"
@@ -22,7 +23,7 @@ class Code(Enum):
     LATE = 10114, 504, "session timeout"
     BUSY = 10010, 429, "service license not enough"
     BAD_RESULT = 10164, 500, "response mapping error"
-    JOB_FAILED = 11503, 500, "server error"
+    WORKFLOW_FAILED = 11503, 500, "server error"
     FAULT = 11502, 500, "server error"
 
     def __init__(self, number: int, status: int, words: str) -> None:
@@ -43,7 +44,7 @@ class Failure(Exception):
 
 
 class Denied(Exception):
-    """A request is turned away before its envelope is looked at."""
+    """Refuses a request before its envelope is looked at."""
 
     def __init__(self, status: int, message: str) -> None:
         self.status = status
@@ -51,16 +52,11 @@ class Denied(Exception):
 
 
 _REFUSALS = {TooLarge: Code.TOO_LARGE, Malformed: Code.BAD_PARAMETER, Busy: Code.BUSY}
-_ENDINGS = {
-    ModuleRejected: Code.BAD_INPUT,
-    Malformed: Code.BAD_PARAMETER,
-    Busy: Code.BUSY,
-    DiskFull: Code.FAULT,
-    AifuError: Code.FAULT,
-}
+_RUN_FAILURES = {ModuleRejected: Code.BAD_INPUT, Malformed: Code.BAD_PARAMETER, Busy: Code.BUSY}
 
 
 def explain(error: Exception, sid: str) -> Failure:
+    """Returns what the client is told of an error outside the workflow."""
     if isinstance(error, Failure):
         return error
     if isinstance(error, TimeoutError):
@@ -71,8 +67,6 @@ def explain(error: Exception, sid: str) -> Failure:
     return Failure(Code.FAULT, "The server's log has the details, under this sid.")
 
 
-def failure_of(job: Job) -> Failure:
-    """Of a job that has ended without success."""
-    if job.error is None:
-        return Failure(Code.JOB_FAILED, "The job was cancelled.")
-    return Failure(_ENDINGS.get(type(job.error), Code.JOB_FAILED), job.error.detail)
+def run_failure(error: AifuError, closing: bool) -> Failure:
+    """Returns what the client is told of an error that ended its run."""
+    return Failure(_RUN_FAILURES.get(type(error), Code.FAULT if closing else Code.WORKFLOW_FAILED), error.detail)

@@ -4,6 +4,7 @@ import binascii
 from contextlib import suppress
 from typing import Any
 
+from aifu_server.model.ports import require_inputs
 from aifu_server.gateways.webgate.codes import Code, Failure
 from aifu_server.gateways.webgate.config import Endpoint
 from aifu_server.gateways.webgate.paths import ABSENT, get, put
@@ -12,7 +13,7 @@ from aifu_server.model.codec import from_file, from_text, kind_of, read_fields
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.model.ports import at_input, complete, on_port
+from aifu_server.model.ports import at_input, on_port
 
 BEGIN, CONTINUE, END, ONCE = range(4)
 
@@ -56,12 +57,11 @@ class Input:
         self._open = (self._open | statuses.keys()) - self._ended
         return not self._open
 
-    def values(self) -> dict[str, Any]:
+    def values(self) -> list[Any]:
         ports, everything = self._endpoint.inputs, self._endpoint.workflow.graph.inputs
         values = {ports[index].name: _value(ports[index], bytes(data)) for index, data in self._payloads.items()}
         values |= self._parameters
-        complete(everything, [values.get(port.name) for port in everything])
-        return values
+        return require_inputs(everything, [values.get(port.name) for port in everything])
 
     def _check_app(self, sent: dict[str, Any], rewritten: dict[str, Any]) -> None:
         claimed = get(sent, ("common", "app_id"))

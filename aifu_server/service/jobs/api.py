@@ -1,4 +1,4 @@
-"""What every protocol does with jobs."""
+"""Gives the protocols what a client can do with jobs."""
 
 import asyncio
 import math
@@ -10,11 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.db import jobs as rows
-from aifu_server.db import records
+from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database
-from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.model.errors import Malformed, NotFound
@@ -24,15 +21,16 @@ from aifu_server.model.messages import IdempotencyRecord, Kind
 from aifu_server.model.names import quote
 from aifu_server.model.ports import on_port
 from aifu_server.security.outbound import Outbound
-from aifu_server.service.controllers import Controllers
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.jobs.payloads import pack
-from aifu_server.service.jobs.repository import Books, Listener
+from aifu_server.service.jobs.repository import JobRepository
 from aifu_server.service.jobs.runner import Runner
-from aifu_server.service.jobs.scheduler import Backlog, Lane, Pool, log
+from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue, log
 from aifu_server.service.jobs.webhooks import Webhooks
-from aifu_server.service.workflows.cache import Versions, pool_of
+from aifu_server.service.usage import StoredBytes
+from aifu_server.service.workflows.cache import Versions
 from aifu_server.service.workflows.version import Workflow
+from aifu_server.settings import Settings
 
 _CLEAN_UP_SECONDS = 30
 _AT_ONCE = 64
@@ -44,62 +42,75 @@ def _unknown(job_id: str) -> NotFound:
     )
 
 
+def _slots_of(plan: Plan) -> SlotGroup:
+    """Returns the slots that jobs of the same modules share: as many as the narrowest module can work on at once."""
+    widths = {module.name: module.options.replicas * (module.options.batch or 1) for module in plan.modules}
+    width = min(widths.values(), default=plan.window)
+    further = max(list(widths.values()).count(width) - 1, 0)  # one more job for each other module that is as narrow
+    return SlotGroup(frozenset(widths), width + further)
+
+
+def _held(problem: str) -> str:
+    return f"Its workflow no longer fits the store. {problem} It is kept until that is mended."
+
+
 class Jobs:
-    """An owner is an account's id, or `GATEWAY:USER`."""
+    """Submits, finds, cancels and expires jobs. An owner is an account's id, or `GATEWAY:USER`."""
 
     def __init__(
         self,
-        runtime: Runtime,
+        tasks: Tasks,
+        settings: Settings,
         database: Database,
         outbound: Outbound,
-        controllers: Controllers,
         versions: Versions,
+        stored: StoredBytes,
         crash_retry: CrashRetry,
     ) -> None:
-        self._runtime = runtime
+        self._tasks = tasks
         self._database = database
         self._outbound = outbound
         self._versions = versions
         self._hooks = {"": Hooks()}
-        self.webhooks = Webhooks(runtime, database, outbound, self._hooks)
-        self._books = Books(runtime.settings, database, controllers, self.webhooks, self._hooks, self._schedule_expiry)
-        self._runner = Runner(runtime, database, outbound, self._books, versions, self._hooks, crash_retry)
-        self._queued = Backlog(runtime, partial(rows.next_to_run, database), self._runner.attempt)
-        self._expiring = Backlog(runtime, lambda of, _, most: rows.next_to_expire(database, of, most), self._expire)
+        self.webhooks = Webhooks(tasks, database, outbound, self._hooks)
+        self._repository = JobRepository(settings, database, stored, self.webhooks, self._hooks, self._schedule_expiry)
+        self._runner = Runner(tasks, settings, database, outbound, self._repository, versions, self._hooks, crash_retry)
+        self._queued = FairScheduler(tasks, database.jobs.next_to_run, self._runner.attempt)
+        self._expiring = FairScheduler(tasks, lambda of, _, most: database.jobs.next_to_expire(of, most), self._expire)
         self._newest = 0.0
 
     def attach(self, gateway: str, hooks: Hooks) -> None:
-        """Before `start`. The jobs of a gateway that is not attached stay as they are."""
+        """Registers a gateway while it is mounted. The jobs of one that is not registered stay as they are."""
         self._hooks[gateway] = hooks
 
     async def start(self) -> None:
-        await self._books.load()
+        await self._repository.load()
         await self.webhooks.start()
-        for owner, name in await rows.queues(self._database):
-            plan = (await self._versions.get(name)).plan
-            if not isinstance(plan, Plan):
-                log.warning("Jobs are held. %s", plan)
+        for owner, name in await self._database.jobs.queues():
+            version = await self._versions.get(name)
+            if version.plan is None:
+                log.warning("Jobs are held. %s", _held(version.problem))
             elif gateway_of(owner) in self._hooks:
-                self._queued.offer(Lane(pool_of(plan), owner, (owner, name)))
-        for gateway in {gateway_of(owner) for owner in self._books.kept} & self._hooks.keys():
-            self._expiring.offer(_expiry_lane(gateway))
+                self._queued.notify(WorkQueue(_slots_of(version.plan), owner, (owner, name)))
+        for gateway in {gateway_of(owner) for owner in self._repository.totals} & self._hooks.keys():
+            self._expiring.notify(_expiry_queue(gateway))
         for hooks in self._hooks.values():
             hooks.started()
 
-    def wind_down(self) -> None:
-        for ending in list(self._books.endings.values()):
-            ending.set()
+    def wake_waiters(self) -> None:
+        for event in list(self._repository.ended.values()):
+            event.set()
 
     def counts(self) -> dict[JobState, int]:
-        """How many are unfinished, in all."""
-        running = len(self._books.attempts)
-        return {JobState.QUEUED: self._books.unfinished.total() - running, JobState.RUNNING: running}
+        """Returns how many jobs are queued and how many are running."""
+        running = len(self._repository.attempts)
+        return {JobState.QUEUED: self._repository.unfinished.total() - running, JobState.RUNNING: running}
 
     def workers(self, workflow: Workflow) -> int:
-        """How many of its jobs can run at once: none while the server or one of its modules is out of order."""
-        plan = self._versions.note(workflow)
-        troubles = (self._database.writer.trouble, *(module.trouble() for module in plan.modules))
-        return 0 if self._runtime.tasks.closing or any(troubles) else pool_of(plan).slots
+        """Returns how many of its jobs can run at once, or 0 while the server or one of its modules cannot work."""
+        plan = self._plan(workflow)
+        troubles = (self._database.trouble, *(module.trouble() for module in plan.modules))
+        return 0 if self._tasks.closing or any(troubles) else _slots_of(plan).slots
 
     async def submit(
         self,
@@ -110,14 +121,13 @@ class Jobs:
         *,
         meta: Mapping[str, Any] | None = None,
         job_id: str | None = None,
-        listener: Listener | None = None,
         idempotency: IdempotencyRecord | None = None,
     ) -> Job:
-        """`inputs` has a plain value or a `Download` by each port's own name. Returns once the job is on disk.
+        """Queues a job, and returns it once it is on disk. If a job has this `job_id` already, returns that one.
 
-        If there is a job with this `job_id` already, that one is returned.
+        `inputs` has a plain value or a `Download` under each port's own name.
         """
-        if self._runtime.tasks.closing:
+        if self._tasks.closing:
             raise shutting_down()
         if not owner.isprintable():
             raise Malformed("A user's name must be printable text.")
@@ -130,7 +140,7 @@ class Jobs:
             for port in workflow.graph.inputs
             if (value := inputs.get(port.name)) is not None and port.name not in links
         }
-        lane = Lane(pool_of(self._versions.note(workflow)), owner, (owner, workflow.version))
+        queue = WorkQueue(_slots_of(self._plan(workflow)), owner, (owner, workflow.version))
         now = time.time()
         self._newest = max(now, math.nextafter(self._newest, math.inf))  # no two alike, since it is a list's cursor
         job = Job(
@@ -138,120 +148,124 @@ class Jobs:
             created=self._newest,
             due=now,
             expires=options.deadline,
-            options=replace(options, links=links, attended=listener is not None),
+            options=replace(options, links=links),
             meta=dict(meta or {}),
         )
 
         async def accept() -> Job:
-            async with self._books.held(job.id) as earlier:
+            async with self._repository.locked(job.id) as earlier:
                 if earlier is not None:
                     return earlier
-                version = records.keep_version(workflow.version, workflow.pin)
-                accepted = await self._books.accept(job, pack(encoded), [version], idempotency)
-                if listener:
-                    self._books.listeners[job.id] = listener
-            self._queued.offer(lane)
+                accepted = await self._repository.add(job, pack(encoded), workflow.snapshot, idempotency)
+            self._queued.notify(queue)
             return accepted
 
-        return await self._runtime.tasks.shield(accept())
+        return await self._tasks.shield(accept())
 
     async def get(self, job_id: str, owner: str | None = None) -> Job:
-        """Raises `NotFound`, also for another's job. Without `owner`, the caller must check whose it is."""
-        job = await self._books.find(job_id) if job_id.isascii() else None
+        """Returns a job. Raises `NotFound`, also for another's. Without `owner`, the caller must check whose it is."""
+        job = await self._repository.find(job_id) if job_id.isascii() else None
         if job is None or owner not in (None, job.owner):
             raise _unknown(job_id)
         return job
 
     async def wait(self, job: Job, seconds: float | None = None) -> Job:
-        """The job once it has ended, or as it is when time is up."""
+        """Returns the job once it has ended, or as it is when time is up."""
         if job.ended:
             return job
-        ending = self._books.endings.setdefault(job.id, asyncio.Event())
-        if not (await self.get(job.id)).ended and not self._runtime.tasks.closing:
+        event = self._repository.ended.setdefault(job.id, asyncio.Event())
+        if not (await self.get(job.id)).ended and not self._tasks.closing:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await ending.wait()
+                    await event.wait()
         job = await self.get(job.id)
-        if not job.ended and self._runtime.tasks.closing:
+        if not job.ended and self._tasks.closing:
             raise shutting_down()
         return job
 
     async def outputs(self, job: Job) -> dict[str, Any]:
-        """Plain values by port: a list for a stream, nothing for a port that got nothing. Raises `Gone`."""
+        """Returns plain values by port: a list for a stream, and nothing for a skipped port. Raises `Gone`."""
         # Looked up again, since the messages of an old copy may be another job's by now.
-        return await self._runner.values(await self._books.find(job.id) or replace(job, outputs=0), Kind.OUTPUT)
+        return await self._runner.values(await self._repository.find(job.id) or replace(job, outputs=0), Kind.OUTPUT)
 
     async def ports(self, job: Job) -> Sequence[Port]:
-        """The output ports of the version that it runs on."""
+        """Returns the output ports of the version that it runs on."""
         return (await self._versions.get(job.version)).outputs
 
-    async def held(self, job: Job) -> str | None:
-        """Why an unfinished job cannot run, if it cannot."""
-        plan = None if job.ended else (await self._versions.get(job.version)).plan
-        return plan if isinstance(plan, str) else None
+    async def why_waiting(self, job: Job) -> str | None:
+        """Returns why an unfinished job cannot run, or None if it can."""
+        problem = "" if job.ended else (await self._versions.get(job.version)).problem
+        return _held(problem) if problem else None
 
     async def page(self, owner: str, most: int, state: JobState | None = None, before: float = math.inf) -> list[Job]:
-        """The newest first. For the next page, `before` is the last one's `created`."""
-        found = await rows.page(self._database, owner, [state] if state else list(JobState), before, most)
-        return [self._books.current(job) for job in found]
+        """Returns an owner's jobs, the newest first. For the next page, `before` is the last one's `created`."""
+        found = await self._database.jobs.newest(owner, state, before, most)
+        return [self._repository.current(job) for job in found]
 
     async def unfinished(self, gateway: str) -> list[Job]:
-        """Of all its owners. For a gateway that keeps their number small."""
-        return [self._books.current(job) for job in await rows.unfinished(self._database, gateway)]
+        """Returns all of a gateway's unfinished jobs, so it suits a gateway that keeps their number small."""
+        return [self._repository.current(job) for job in await self._database.jobs.unfinished(gateway)]
 
     async def note(self, job: Job, **fields: Any) -> Job:
-        """Adds to its `meta`, on disk."""
+        """Adds fields to the job's `meta`, and commits them."""
         return await self._change(job, lambda job: replace(job, meta={**job.meta, **fields}))
 
     async def cancel(self, job: Job) -> Job:
-        """Running calls are told. A job that has ended stays as it is."""
-        return await self._change(job, lambda job: job if job.ended else self._books.ending(job, JobState.CANCELLED))
+        """Cancels a job and its running calls. A job that has ended stays as it is."""
+        return await self._change(
+            job, lambda job: job if job.ended else self._repository.as_ended(job, JobState.CANCELLED)
+        )
 
     async def delete(self, job: Job) -> None:
-        """Cancels it first."""
+        """Cancels a job, and deletes it with its results."""
         job = await self.cancel(job)
         if not job.expired:
             await self._clean_up(job)
-        await self._runtime.tasks.shield(self._remove(job.id))
+        await self._tasks.shield(self._remove(job.id))
 
     def accounts(self) -> set[str]:
-        """Those that own anything here."""
-        return {owner for owner in self._books.kept if not gateway_of(owner)} | self.webhooks.accounts
+        """Returns the accounts that have jobs or a webhook secret."""
+        return {owner for owner in self._repository.totals if not gateway_of(owner)} | self.webhooks.accounts
 
     async def remove_all(self, account: str) -> None:
         while jobs := await self.page(account, _AT_ONCE):
             await asyncio.gather(*(self._remove(job.id) for job in jobs))
         await self.webhooks.forget(account)
 
+    def _plan(self, workflow: Workflow) -> Plan:
+        plan = self._versions.of(workflow).plan
+        assert plan is not None
+        return plan
+
     async def _change(self, job: Job, change: Callable[[Job], Job]) -> Job:
         async def exclusively() -> Job:
-            async with self._books.held(job.id) as old:
+            async with self._repository.locked(job.id) as old:
                 if old is None:
                     raise _unknown(job.id)
                 if (new := change(old)) is old:
                     return old
-                attempt = self._books.attempts.get(job.id)
-                new = await self._books.save(old, new, refusable=True)
+                attempt = self._repository.attempts.get(job.id)
+                new = await self._repository.save(old, new, fail_fast=True)
                 if attempt and new.ended:
                     attempt.task.cancel()
                 return new
 
-        return await self._runtime.tasks.shield(exclusively())
+        return await self._tasks.shield(exclusively())
 
     async def _remove(self, job_id: str) -> None:
-        async with self._books.held(job_id) as job:
-            attempt = self._books.attempts.get(job_id)
+        async with self._repository.locked(job_id) as job:
+            attempt = self._repository.attempts.get(job_id)
             if job:
-                await self._books.remove(job)
+                await self._repository.delete(job)
             if attempt:
                 attempt.task.cancel()
 
     def _schedule_expiry(self, job: Job) -> None:
         if job.expires is not None:
-            self._expiring.offer(_expiry_lane(job.gateway), job.expires)
+            self._expiring.notify(_expiry_queue(job.gateway), job.expires)
 
     async def _expire(self, job_id: str) -> None:
-        job = await self._books.find(job_id)
+        job = await self._repository.find(job_id)
         if job is None or job.expires is None or job.expires > time.time():
             return
         with suppress(NotFound):
@@ -272,6 +286,6 @@ class Jobs:
             log.warning("What job %s left elsewhere could not be cleaned up: %r", job.id, error)
 
 
-def _expiry_lane(gateway: str) -> Lane:
-    """A pool each, so that one gateway's slow clean-up holds up no other."""
-    return Lane(Pool(gateway, _AT_ONCE), gateway, (gateway, ""))
+def _expiry_queue(gateway: str) -> WorkQueue:
+    """Returns a queue with slots of its own, so that one gateway's slow clean-up holds up no other."""
+    return WorkQueue(SlotGroup(gateway, _AT_ONCE), gateway, (gateway, ""))

@@ -1,13 +1,15 @@
-"""What a gateway adds to its jobs."""
+"""Defines what a gateway can add to its jobs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aifu_server.db.sqlite.statements import Statement as Statement
+from aifu_server.model.entries import EntryChange
 from aifu_server.model.jobs import Job
 
 
 class Callback(NamedTuple):
+    """Holds the request that tells a webhook of a job's end."""
+
     body: bytes
     """JSON."""
     headers: Mapping[str, str] = {}
@@ -16,31 +18,31 @@ class Callback(NamedTuple):
 
 
 class Hooks:
-    """Each does nothing until a gateway overrides it. After a crash, any of them may be called again."""
+    """Has the steps that a gateway may override. After a crash, any of them may be called again."""
 
     def started(self) -> None:
-        """Jobs can be used from now on."""
+        """Is called once jobs can be used."""
 
     def fetches(self, job: Job) -> bool:
         return False
 
     async def fetch(self, job: Job) -> Mapping[str, Any]:
-        """If it `fetches`: further inputs by port, at each attempt. An `AifuError` fails the attempt."""
+        """Returns further inputs by port, at each attempt of a job that `fetches`. An `AifuError` fails the attempt."""
         return {}
 
     def stores(self, job: Job) -> bool:
         return False
 
     async def store(self, job: Job, outputs: Mapping[str, Any]) -> None:
-        """If it `stores`: called once the outputs are on disk. An `AifuError` fails the job for good."""
+        """Takes the outputs of a job that `stores`, once they are on disk. An `AifuError` fails the job for good."""
 
-    def alongside(self, job: Job) -> Sequence[Statement]:
-        """What commits together with the job's acceptance, and with its end. Each takes effect exactly once."""
+    def entry_changes(self, job: Job) -> Sequence[EntryChange]:
+        """Returns what commits together with the job's acceptance, or with its end. Each takes effect exactly once."""
         return ()
 
     async def callback(self, job: Job) -> Callback | None:
-        """What to post to `options.webhook`, at each attempt. None gives it up; an `AifuError` fails the attempt."""
+        """Returns what to post to the job's webhook, or None to give it up. An `AifuError` fails the attempt."""
         return None
 
     async def clean_up(self, job: Job) -> None:
-        """The job is about to expire or to be deleted. A failure is only logged."""
+        """Is called before the job expires or is deleted. A failure is only logged."""

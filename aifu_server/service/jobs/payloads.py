@@ -1,4 +1,4 @@
-"""A job's inputs or outputs in the form that is stored."""
+"""Converts a job's inputs or outputs to and from the form that is stored."""
 
 import pickle
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,12 @@ from aifu_server.model.graph import Port
 
 
 def pack(encoded: Mapping[str, bytes | list[bytes]]) -> bytes:
-    """By port: a value's strict bytes, or a list of them for a stream."""
+    """Packs each port's strict bytes, which are a list for a stream."""
     return pickle.dumps(encoded, protocol=5)
 
 
 def unpack(ports: Sequence[Port], packed: bytes) -> dict[str, Any]:
-    """Plain values by port."""
+    """Returns plain values by port."""
     types = {port.name: port.type for port in ports}
     return {
         name: [types[name].decode(item) for item in data] if isinstance(data, list) else types[name].decode(data)

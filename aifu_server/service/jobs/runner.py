@@ -1,8 +1,8 @@
-"""One attempt at a job: fetch its inputs, run its exchange, store its results."""
+"""Makes one attempt at a job: fetches its inputs, runs its exchange, and stores its results."""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -10,15 +10,11 @@ from typing import Any
 
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
-from aifu_server.db import jobs as rows
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
-from aifu_server.db.messages import load_data
-from aifu_server.db.sqlite.writer import Write
-from aifu_server.engine.calls.runtime import Runtime
-from aifu_server.engine.dataflow.driver import Collector, run_once
-from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.engine.instances.crash_retry import MOST_ATTEMPTS, CrashRetry, given_up
-from aifu_server.engine.instances.journal import Meter
+from aifu_server.engine.dataflow.driver import run_once
+from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, too_many_crashes
+from aifu_server.engine.instances.quota import Meter
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
 from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
@@ -26,13 +22,15 @@ from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Download, Job, JobState, Phase
 from aifu_server.model.messages import Kind
 from aifu_server.model.names import quote
-from aifu_server.model.ports import complete
+from aifu_server.model.ports import require_inputs
+from aifu_server.model.sinks import Collector
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.jobs.payloads import pack, unpack
-from aifu_server.service.jobs.repository import Attempt, Books, Listener
+from aifu_server.service.jobs.repository import Attempt, JobRepository
 from aifu_server.service.jobs.scheduler import log
 from aifu_server.service.workflows.cache import Version, Versions
+from aifu_server.settings import Settings
 
 _FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted)
 """Another attempt would fail in the same way."""
@@ -44,42 +42,35 @@ def _stored_form(port: Port, value: Any) -> bytes:
     return port.type.encode(value)
 
 
-class _Outlet(Collector):
-    def __init__(self, ports: Sequence[Port | None], most_bytes: int, listener: Listener | None) -> None:
-        super().__init__(ports, _stored_form, most_bytes)
-        self._listener = listener
-
-    async def send(self, port: int, value: Any) -> None:
-        await super().send(port, value)
-        if self._listener and (target := self._ports[port]):
-            await self._listener(target, value)
-
-
 class Runner:
+    """Runs the jobs that the scheduler starts."""
+
     def __init__(
         self,
-        runtime: Runtime,
+        tasks: Tasks,
+        settings: Settings,
         database: Database,
         outbound: Outbound,
-        books: Books,
+        repository: JobRepository,
         versions: Versions,
         hooks: Mapping[str, Hooks],
         crash_retry: CrashRetry,
     ) -> None:
         self._crash_retry = crash_retry
-        self._runtime = runtime
+        self._tasks = tasks
         self._database = database
         self._outbound = outbound
-        self._books = books
+        self._repository = repository
         self._versions = versions
         self._hooks = hooks
-        self._memory = Meter(runtime.settings.limits.memory_bytes)
+        self._limits = settings.limits
+        self._memory = Meter(settings.limits.memory_bytes)
         self._freed = Signal()
 
     async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
-        """Its inputs or its outputs, as plain values by port."""
+        """Returns a job's inputs or its outputs, as plain values by port."""
         message = job.payloads().get(kind)
-        packed = await load_data(self._database, message) if message else None
+        packed = await self._database.messages.load(message) if message else None
         if packed is None:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         version = await self._versions.get(job.version)
@@ -87,31 +78,30 @@ class Runner:
         return await offload(len(packed), partial(unpack, ports, packed))
 
     async def attempt(self, job_id: str) -> None:
-        """Whoever else ends the job cancels this task."""
-        books, task = self._books, asyncio.current_task()
+        """Runs the job, if it is due. Whoever else ends the job cancels this task."""
+        repository, task = self._repository, asyncio.current_task()
         assert task is not None
         request_id.set(job_id)  # what its modules log can be found by that
-        async with books.held(job_id) as job:
+        async with repository.locked(job_id) as job:
             now = time.time()
             if job is None or job.ended or job.due > now:
                 return
-            unheard = job.options.attended and job_id not in books.listeners
-            if unheard or (job.options.deadline is not None and job.options.deadline <= now):
-                await books.save(job, books.ending(job, JobState.CANCELLED))
+            if job.options.deadline is not None and job.options.deadline <= now:
+                await repository.save(job, repository.as_ended(job, JobState.CANCELLED))
                 return
-            attempt = books.attempts[job_id] = Attempt(job, task)
+            attempt = repository.attempts[job_id] = Attempt(job, task)
         try:
-            await self._see_through(attempt)
+            await self._run_to_end(attempt)
         except asyncio.CancelledError:
-            if self._runtime.tasks.closing:  # an orderly shutdown is no strike against it
-                self._database.writer.submit(Write(job_id, [rows.put_back(job)], refusable=False))
+            if self._tasks.closing:  # an orderly shutdown is no crash
+                self._database.jobs.undo_attempt(job)
             raise
         finally:
-            books.attempts.pop(job_id, None)
+            repository.attempts.pop(job_id, None)
 
-    async def _see_through(self, attempt: Attempt) -> None:
+    async def _run_to_end(self, attempt: Attempt) -> None:
         try:
-            async with self._room(attempt.job.size):
+            async with self._reserve_memory(attempt.job.size):
                 outputs = None if attempt.job.outputs else await self._run(attempt)
                 hooks = self._hooks[attempt.job.gateway]
                 if hooks.stores(attempt.job):
@@ -125,22 +115,22 @@ class Runner:
             fault = AifuError("The server could not run this job; its log has the details.")
             await self._change(attempt, partial(self._failed, fault))
         else:
-            await self._change(attempt, partial(self._books.ending, state=JobState.SUCCEEDED), outputs)
+            await self._change(attempt, partial(self._repository.as_ended, state=JobState.SUCCEEDED), outputs)
 
     async def _change(self, attempt: Attempt, change: Callable[[Job], Job], outputs: bytes | None = None) -> None:
-        async with self._books.held(attempt.job.id) as job:
+        async with self._repository.locked(attempt.job.id) as job:
             assert job is not None
-            await self._books.save(job, change(job), outputs=outputs)
+            await self._repository.save(job, change(job), outputs=outputs)
 
     def _failed(self, error: AifuError, job: Job) -> Job:
         job = replace(job, failures=job.failures + 1)
         if job.failures > job.options.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
-            return self._books.ending(job, JobState.FAILED, error)
+            return self._repository.as_ended(job, JobState.FAILED, error)
         due = time.time() + job.options.retry_delay
         return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
 
     @asynccontextmanager
-    async def _room(self, size: int) -> AsyncIterator[None]:
+    async def _reserve_memory(self, size: int) -> AsyncIterator[None]:
         """Waits until the payloads of running jobs fit into memory. A small one always does."""
         memory = self._memory
         while memory.used and memory.used + size > memory.limit and size > memory.limit >> 10:
@@ -154,15 +144,15 @@ class Runner:
 
     async def _run(self, attempt: Attempt) -> bytes:
         job = attempt.job
-        suspect = job.state is JobState.RUNNING  # the server died under it
-        if job.crashes >= MOST_ATTEMPTS:
-            raise given_up()
+        interrupted = job.state is JobState.RUNNING  # the server died while it ran
+        if job.crashes >= MOST_CRASHES:
+            raise too_many_crashes()
         version, hooks = await self._versions.get(job.version), self._hooks[job.gateway]
         fetches = hooks.fetches(job)
         phase = Phase.FETCHING if fetches or job.options.links else Phase.RUNNING
-        async with self._crash_retry.turn(job.crashes) if suspect else nullcontext():
+        async with self._crash_retry.lock(job.crashes) if interrupted else nullcontext():
             begun = partial(replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
-            await self._change(attempt, partial(begun, crashes=job.crashes + suspect))
+            await self._change(attempt, partial(begun, crashes=job.crashes + interrupted))
             values = await self.values(job, Kind.INPUT)
             for port in version.inputs:
                 if link := job.options.links.get(port.name):
@@ -183,9 +173,8 @@ class Runner:
 
     async def _exchange(self, attempt: Attempt, version: Version, values: Mapping[str, Any]) -> bytes:
         plan = version.plan
-        assert isinstance(plan, Plan)
-        inputs = complete(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
-        limits = self._runtime.settings.limits
-        sink = _Outlet(plan.graph.outputs, limits.queue_bytes, self._books.listeners.get(attempt.job.id))
-        await run_once(self._runtime, plan, inputs, sink, partial(setattr, attempt, "progress"))
+        assert plan is not None
+        inputs = require_inputs(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
+        sink = Collector(plan.graph.outputs, _stored_form, self._limits.queue_bytes)
+        await run_once(self._tasks, plan, inputs, sink, partial(setattr, attempt, "progress"))
         return pack(sink.outputs)

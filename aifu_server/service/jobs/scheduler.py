@@ -1,14 +1,13 @@
-"""Takes work that waits on disk in fair turns. Memory holds a few ids for each lane, however long it is."""
+"""Starts work that waits on disk, in fair turns. Memory holds a few ids of each queue, however long it is."""
 
-import asyncio
 import logging
-import time
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.concurrency.clock import Timer
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.model.errors import AifuError
 
 _READ_AHEAD = 32
@@ -17,140 +16,148 @@ _PAUSE_SECONDS = 1
 log = logging.getLogger("aifu.jobs")
 
 
-class Pool(NamedTuple):
+class SlotGroup(NamedTuple):
+    """Names a number of slots that several queues share. An item holds one while it runs."""
+
     name: Hashable
     slots: int
 
 
-class Lane(NamedTuple):
-    """Its items start in order."""
+class WorkQueue(NamedTuple):
+    """Names a queue on disk, whose items start in order."""
 
-    pool: Pool
-    party: Hashable
-    """Who takes turns with whom."""
+    group: SlotGroup
+    tenant: Hashable
+    """The tenants of a group take turns."""
     key: tuple[str, str]
     """What finds its items on disk."""
 
 
 @dataclass(slots=True)
-class _Queue:
+class _Prefetched:
     ids: deque[str] = field(default_factory=deque)
-    offers: int = 0
+    notifications: int = 0
 
 
 @dataclass(slots=True)
-class _Turns:
-    waiting: dict[Hashable, dict[Lane, _Queue]] = field(default_factory=dict)
-    """By party, the one that has waited longest first."""
-    taken: set[str] = field(default_factory=set)
-    parties: Counter[Hashable] = field(default_factory=Counter)
-    lanes: Counter[Lane] = field(default_factory=Counter)
+class _GroupState:
+    waiting: dict[Hashable, dict[WorkQueue, _Prefetched]] = field(default_factory=dict)
+    """By tenant, with the one that has waited longest first."""
+    running: set[str] = field(default_factory=set)
+    by_tenant: Counter[Hashable] = field(default_factory=Counter)
+    by_queue: Counter[WorkQueue] = field(default_factory=Counter)
 
 
-class Backlog:
+class FairScheduler:
+    """Gives each free slot to the tenant that has the fewest items running."""
+
     def __init__(
         self,
-        runtime: Runtime,
+        tasks: Tasks,
         peek: Callable[[str, str, int], Awaitable[Sequence[tuple[str, float]]]],
         work: Callable[[str], Awaitable[None]],
-        admits: Callable[[int, int, int], bool] = lambda pool, party, lane: True,
+        admits: Callable[[int, int, int], bool] = lambda in_group, of_tenant, of_queue: True,
     ) -> None:
-        """`peek` gives a lane's first ids and when each is due. `work` must take its item out or make it due later,
-        and may be given one that is no longer due. `admits` is told how many are under way, and may say no.
+        """`peek` returns a queue's first ids, and the Unix time at which each is due.
+
+        `work` must take its item out of the queue or make it due later, and may get one that is no longer due.
+        `admits` gets the numbers of running items, and may hold a further one back.
         """
-        self._runtime = runtime
+        self._tasks = tasks
+        self._clock = tasks.clock
         self._peek = peek
         self._work = work
         self._admits = admits
-        self._pools: dict[Pool, _Turns] = {}
-        self._timers: dict[Lane, tuple[float, asyncio.TimerHandle]] = {}
-        self._stirred: dict[Pool, None] = {}
-        self._pumping = False
+        self._groups: dict[SlotGroup, _GroupState] = {}
+        self._timers: dict[WorkQueue, tuple[float, Timer]] = {}
+        self._dirty: dict[SlotGroup, None] = {}
+        """The groups in which something may be able to start, in order."""
+        self._dispatching = False
 
-    def offer(self, lane: Lane, due: float = 0) -> None:
-        """The lane may have an item on disk that is due then."""
-        if (delay := due - time.time()) <= 0:
-            turns = self._pools.get(lane.pool) or self._pools.setdefault(lane.pool, _Turns())
-            turns.waiting.setdefault(lane.party, {}).setdefault(lane, _Queue()).offers += 1
-            self._stirred[lane.pool] = None
-            if not self._pumping:
-                self._pumping = True
-                self._runtime.tasks.spawn(self._pump())
-        elif lane not in self._timers or due < self._timers[lane][0]:
-            if lane in self._timers:
-                self._timers[lane][1].cancel()
-            self._timers[lane] = due, self._runtime.loop.call_later(delay, self._ring, lane)
+    def notify(self, queue: WorkQueue, due: float = 0) -> None:
+        """Tells the scheduler that the queue may have an item on disk that is due at that time."""
+        if (delay := due - self._clock.time()) <= 0:
+            state = self._groups.get(queue.group) or self._groups.setdefault(queue.group, _GroupState())
+            state.waiting.setdefault(queue.tenant, {}).setdefault(queue, _Prefetched()).notifications += 1
+            self._dirty[queue.group] = None
+            if not self._dispatching:
+                self._dispatching = True
+                self._tasks.spawn(self._dispatch())
+        elif queue not in self._timers or due < self._timers[queue][0]:
+            if queue in self._timers:
+                self._timers[queue][1].cancel()
+            self._timers[queue] = due, self._clock.call_later(delay, self._on_timer, queue)
 
-    def _ring(self, lane: Lane) -> None:
-        del self._timers[lane]
-        self.offer(lane)
+    def _on_timer(self, queue: WorkQueue) -> None:
+        del self._timers[queue]
+        self.notify(queue)
 
-    async def _pump(self) -> None:
-        """One step for each pool in turn."""
+    async def _dispatch(self) -> None:
+        """Takes one step for each dirty group in turn, until none is left."""
         try:
-            while self._stirred and not self._runtime.tasks.closing:
-                pool = next(iter(self._stirred))
-                del self._stirred[pool]
-                turns = self._pools[pool]
-                if len(turns.taken) < pool.slots and (lane := self._choose(turns)):
-                    self._stirred[pool] = None
-                    await self._step(turns, lane)
-                elif not turns.waiting and not turns.taken:
-                    del self._pools[pool]
+            while self._dirty and not self._tasks.closing:
+                group = next(iter(self._dirty))
+                del self._dirty[group]
+                state = self._groups[group]
+                if len(state.running) < group.slots and (queue := self._choose(state)):
+                    self._dirty[group] = None
+                    await self._step(state, queue)
+                elif not state.waiting and not state.running:
+                    del self._groups[group]
         finally:
-            self._pumping = False
+            self._dispatching = False
 
-    def _choose(self, turns: _Turns) -> Lane | None:
-        """The party with the fewest under way. Plain rotation would let slow work gather every slot in the end."""
+    def _choose(self, state: _GroupState) -> WorkQueue | None:
+        """Returns a queue of the tenant with the fewest running. In plain rotation, slow work would get every slot."""
         best, fewest = None, 0
-        for party, lanes in turns.waiting.items():
-            busy = turns.parties[party]
-            if best is None or busy < fewest:
-                for lane in lanes:
-                    if self._admits(len(turns.taken), busy, turns.lanes[lane]):
-                        best, fewest = lane, busy
+        for tenant, queues in state.waiting.items():
+            running = state.by_tenant[tenant]
+            if best is None or running < fewest:
+                for queue in queues:
+                    if self._admits(len(state.running), running, state.by_queue[queue]):
+                        best, fewest = queue, running
                         break
             if best is not None and not fewest:
                 break
         return best
 
-    async def _step(self, turns: _Turns, lane: Lane) -> None:
-        """Starts the lane's next item, or else reads on, or else forgets the lane."""
-        lanes = turns.waiting[lane.party]
-        queue = lanes[lane]
-        if queue.ids:
-            item = queue.ids.popleft()
-            turns.taken.add(item)
-            turns.parties[lane.party] += 1
-            turns.lanes[lane] += 1
-            lanes[lane] = lanes.pop(lane)
-            turns.waiting[lane.party] = turns.waiting.pop(lane.party)
-            self._runtime.tasks.spawn(self._see_to(turns, lane, item))
+    async def _step(self, state: _GroupState, queue: WorkQueue) -> None:
+        """Starts the queue's next item. If none is known, reads more ids, and forgets a queue that has none."""
+        queues = state.waiting[queue.tenant]
+        prefetched = queues[queue]
+        if prefetched.ids:
+            item = prefetched.ids.popleft()
+            state.running.add(item)
+            state.by_tenant[queue.tenant] += 1
+            state.by_queue[queue] += 1
+            queues[queue] = queues.pop(queue)  # both go to the back
+            state.waiting[queue.tenant] = state.waiting.pop(queue.tenant)
+            self._tasks.spawn(self._run(state, queue, item))
             return
-        offers = queue.offers
+        notifications = prefetched.notifications
         try:
-            rows = await self._peek(*lane.key, turns.lanes[lane] + _READ_AHEAD)
+            rows = await self._peek(*queue.key, state.by_queue[queue] + _READ_AHEAD)
         except AifuError as error:
             log.warning("Queued work must wait. %s", error.detail)
-            rows = [("", time.time() + _PAUSE_SECONDS)]
-        now = time.time()
-        queue.ids.extend(item for item, due in rows if due <= now and item not in turns.taken)
-        if not queue.ids and queue.offers == offers:  # else something came after the read began
-            del lanes[lane]
-            if not lanes:
-                del turns.waiting[lane.party]
+            rows = [("", self._clock.time() + _PAUSE_SECONDS)]
+        now = self._clock.time()
+        prefetched.ids.extend(item for item, due in rows if due <= now and item not in state.running)
+        if not prefetched.ids and prefetched.notifications == notifications:  # else one came after the read began
+            del queues[queue]
+            if not queues:
+                del state.waiting[queue.tenant]
             if later := [due for _, due in rows if due > now]:
-                self.offer(lane, later[0])
+                self.notify(queue, later[0])
 
-    async def _see_to(self, turns: _Turns, lane: Lane, item: str) -> None:
+    async def _run(self, state: _GroupState, queue: WorkQueue, item: str) -> None:
         try:
             await self._work(item)
         except Exception as error:
             log.warning("Queued work will be tried again. %s", error, exc_info=not isinstance(error, AifuError))
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await self._clock.sleep(_PAUSE_SECONDS)
         finally:
-            turns.taken.remove(item)
-            turns.parties -= Counter([lane.party])
-            turns.lanes -= Counter([lane])
-            if not self._runtime.tasks.closing:
-                self.offer(lane)
+            state.running.remove(item)
+            state.by_tenant -= Counter([queue.tenant])
+            state.by_queue -= Counter([queue])
+            if not self._tasks.closing:
+                self.notify(queue)

@@ -1,63 +1,61 @@
-"""Tells a URL that a job has ended, until it has listened. Accounts' webhooks follow Standard Webhooks."""
+"""Posts a job's end to its webhook until that is accepted. Accounts' webhooks follow Standard Webhooks."""
 
 import base64
 import hmac
 import secrets
 import time
 from collections.abc import Mapping
-from functools import partial
 from urllib.parse import urlsplit
 
 import orjson
 
-from aifu_server.db import jobs as rows
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
-from aifu_server.db.sqlite.statements import Statement
-from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.model.codec import JSON
+from aifu_server.model.entries import Put
 from aifu_server.model.errors import AifuError, FetchFailed
 from aifu_server.model.jobs import Job, gateway_of
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Callback, Hooks
-from aifu_server.service.jobs.scheduler import Backlog, Lane, Pool, log
+from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue, log
 from aifu_server.service.kv import KeyValueStore
 
 DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
 """Seconds before each further attempt: almost 22 hours in all."""
 
 _ANSWER_SECONDS = 10
-_POOL = Pool("webhooks", 80)
+_SECRETS = "webhook secrets"
+_SLOTS = SlotGroup("webhooks", 80)
 _SECRET_PREFIX = "whsec_"
 
 
 def _admits(total: int, to_host: int, to_url: int) -> bool:
-    """Half of the slots are kept for hosts that have none, so receivers that hang cannot hold up the others."""
-    return not to_host or (total < _POOL.slots // 2 and to_host < 16 and to_url < 8)
+    """Keeps half of the slots for hosts that hold none, so that receivers that hang cannot hold up the others."""
+    return not to_host or (total < _SLOTS.slots // 2 and to_host < 16 and to_url < 8)
 
 
-def _queue_of(job: Job) -> tuple[str, str]:
+def sender_and_receiver(job: Job) -> tuple[str, str]:
+    """Returns the key of the queue in which the job's webhook waits."""
     return f"{job.gateway}:" if job.gateway else job.owner, (job.options.webhook or "").partition("?")[0]
 
 
-def _lane(sender: str, receiver: str) -> Lane:
-    return Lane(_POOL, (sender, urlsplit(receiver).netloc), (sender, receiver))
-
-
 class Webhooks:
-    def __init__(self, runtime: Runtime, database: Database, outbound: Outbound, hooks: Mapping[str, Hooks]) -> None:
+    """Delivers queued webhooks, and keeps the secrets that sign them."""
+
+    def __init__(self, tasks: Tasks, database: Database, outbound: Outbound, hooks: Mapping[str, Hooks]) -> None:
         self.accounts: set[str] = set()
         """Those that have a secret."""
-        self._database = database
+        self._table = database.webhooks
         self._outbound = outbound
         self._hooks = hooks
-        self._secrets = KeyValueStore(runtime, database, "webhook secrets")
-        self._backlog = Backlog(runtime, partial(rows.next_webhooks, database), self._deliver, _admits)
+        self._secrets = KeyValueStore(tasks, database.entries, _SECRETS)
+        self._scheduler = FairScheduler(tasks, self._table.next_to_send, self._deliver, _admits)
 
     async def start(self) -> None:
         self.accounts = set(await self._secrets.items())
-        for sender, receiver in await rows.webhook_queues(self._database):
-            self._offer(sender, receiver)
+        for sender, receiver in await self._table.queues():
+            self.notify(sender, receiver)
 
     async def secret(self, account: str) -> str:
         made = _SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
@@ -65,35 +63,29 @@ class Webhooks:
         return str(await self._secrets.update(account, lambda known: known or made))
 
     async def forget(self, account: str) -> None:
-        await self._database.commit(account, [rows.drop_webhooks(account), self._secrets.putting(account, None)])
+        await self._table.delete_all(account, Put(_SECRETS, account, None))
         self.accounts.discard(account)
 
-    def keep(self, job: Job) -> Statement:
-        return rows.keep_webhook(job, *_queue_of(job))
-
-    def kept(self, job: Job) -> None:
-        self._offer(*_queue_of(job))
-
-    def _offer(self, sender: str, receiver: str) -> None:
+    def notify(self, sender: str, receiver: str) -> None:
+        """Starts to deliver a queue that has a webhook on disk."""
         if gateway_of(sender) in self._hooks:  # else it waits until its gateway is configured again
-            self._backlog.offer(_lane(sender, receiver))
+            self._scheduler.notify(WorkQueue(_SLOTS, (sender, urlsplit(receiver).netloc), (sender, receiver)))
 
     async def _deliver(self, job_id: str) -> None:
-        if (found := await rows.due_webhook(self._database, job_id)) is None:
+        if (found := await self._table.find_due(job_id)) is None:
             return
         job, failures = found
-        outcome = rows.drop_webhook(job_id)
         try:
             await self._post(job)
         except Exception as error:
             if not isinstance(error, AifuError):
                 log.exception("The webhook of job %s could not be made", job_id)
             if failures < len(DELAYS):
-                outcome = rows.postpone_webhook(job_id, time.time() + DELAYS[failures])
                 log.info("The webhook of job %s will be sent again in %d s. %s", job_id, DELAYS[failures], error)
-            else:
-                log.warning("The webhook of job %s is given up after %d attempts. %s", job_id, failures + 1, error)
-        await self._database.commit(job_id, [outcome])
+                await self._table.postpone(job_id, time.time() + DELAYS[failures])
+                return
+            log.warning("The webhook of job %s is given up after %d attempts. %s", job_id, failures + 1, error)
+        await self._table.delete(job_id)
 
     async def _post(self, job: Job) -> None:
         callback = await (self._hooks[job.gateway].callback(job) if job.gateway else self._signed(job))

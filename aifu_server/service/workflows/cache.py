@@ -1,63 +1,59 @@
-"""The workflows that jobs were submitted to."""
+"""Links the stored versions of workflows to today's modules, for the instances and jobs that run them."""
 
 import asyncio
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from aifu_server.db import records
-from aifu_server.db.database import Database
+from aifu_server.db.workflows import WorkflowTable
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import Port
-from aifu_server.service.jobs.scheduler import Pool
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
 from aifu_server.service.workflows.version import VersionSnapshot, Workflow
 
-_REMEMBERED = 256
+_MOST_CACHED = 256
 
 
 class Version(NamedTuple):
+    """Holds a version's ports, and either its plan or the problem that keeps it from running."""
+
     inputs: Sequence[Port]
     outputs: Sequence[Port]
-    plan: Plan | str
-    """Or why it cannot run."""
-
-
-def pool_of(plan: Plan) -> Pool:
-    """Jobs of the same modules share slots: no more than the narrowest can take, so the rest wait in fair turns."""
-    widths = {module.name: module.options.replicas * (module.options.batch or 1) for module in plan.modules}
-    width = min(widths.values(), default=plan.window)
-    further = max(list(widths.values()).count(width) - 1, 0)  # stages as narrow, each with a job to work on
-    return Pool(frozenset(widths), width + further)
+    plan: Plan | None
+    problem: str = ""
 
 
 class Versions:
-    def __init__(self, database: Database, catalogue: Catalogue, modules: Modules) -> None:
-        self._database = database
+    """Caches the versions that were used last."""
+
+    def __init__(self, table: WorkflowTable, catalogue: Catalogue, modules: Modules) -> None:
+        self._table = table
         self._catalogue = catalogue
         self._modules = modules
-        self._recent: dict[str, Version] = {}
+        self._cached: dict[str, Version] = {}
 
-    def note(self, workflow: Workflow) -> Plan:
-        plan = self._modules.plan(workflow)
-        self._remember(workflow.version, Version(workflow.graph.inputs, workflow.graph.outputs, plan))
-        return plan
+    def of(self, workflow: Workflow) -> Version:
+        """Returns the version that a workflow has now."""
+        return self._cache(workflow.version, self._planned(workflow))
 
     async def get(self, name: str) -> Version:
-        if name in self._recent:
-            return self._remember(name, self._recent[name])
-        pin = VersionSnapshot(await records.version(self._database, name))
-        plan: Plan | str
+        """Returns a stored version."""
+        if name in self._cached:
+            return self._cache(name, self._cached[name])
+        snapshot = VersionSnapshot(await self._table.snapshot(name))
         try:
-            plan = self._modules.plan(await asyncio.to_thread(pin.link, self._catalogue.module))
+            version = self._planned(await asyncio.to_thread(snapshot.link, self._catalogue.module))
         except (Refused, NotFound) as error:
-            plan = f"Its workflow no longer fits the store. {error.detail} It is kept until that is mended."
-        return self._remember(name, Version(pin.inputs, pin.outputs, plan))
+            version = Version(snapshot.inputs, snapshot.outputs, None, error.detail)
+        return self._cache(name, version)
 
-    def _remember(self, name: str, version: Version) -> Version:
-        self._recent.pop(name, None)
-        self._recent[name] = version
-        if len(self._recent) > _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
+    def _planned(self, workflow: Workflow) -> Version:
+        return Version(workflow.graph.inputs, workflow.graph.outputs, self._modules.plan(workflow))
+
+    def _cache(self, name: str, version: Version) -> Version:
+        self._cached.pop(name, None)
+        self._cached[name] = version
+        if len(self._cached) > _MOST_CACHED:
+            del self._cached[next(iter(self._cached))]
         return version

@@ -1,4 +1,4 @@
-"""What a home offers to every account: the store's modules and the shared workflows."""
+"""Loads what a home offers to every account: the store's modules and the shared workflows."""
 
 import logging
 from collections.abc import Iterable
@@ -19,6 +19,8 @@ log = logging.getLogger("aifu.catalogue")
 
 
 class Catalogue:
+    """Holds the store and the shared workflows, by folded name."""
+
     def __init__(self, store: Store, texts: Iterable[DescriptionSource], settings: Settings) -> None:
         """A workflow that cannot be linked is logged and left out."""
         self.store = store
@@ -53,6 +55,10 @@ class Catalogue:
     def load(cls, home: Home, settings: Settings) -> "Catalogue":
         return cls(load_store(home.store), _read_folder(home.workflows, settings.limits.description_bytes), settings)
 
+    def placements(self) -> dict[str, str]:
+        """Returns where each module runs, by its folded name."""
+        return {key: options.runs for key, options in self.options.items()}
+
     def shared(self, name: str) -> Workflow:
         workflow = self.workflows.get(fold(name))
         if workflow is None:
@@ -78,7 +84,7 @@ class Catalogue:
         return None
 
     def find(self, name: str, within: DescriptionSource) -> Signature | DescriptionSource | None:
-        """A workflow hides the module of its name, except from itself."""
+        """Returns what a name means in a description. A workflow hides the module of its name, except from itself."""
         text = self.texts.get(fold(name))
         if text is not None and (within.uploaded or fold(within.name) != fold(name)):
             return text

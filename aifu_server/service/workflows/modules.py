@@ -1,32 +1,80 @@
-"""The catalogue's modules, brought to life on one runtime."""
+"""Runs the catalogue's modules, and plans workflows on them."""
 
 import asyncio
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
+from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.calls.runtime import Runtime
+from aifu_server.engine.calls.stats import BOUNDS
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.model.calls import CallReport
 from aifu_server.model.names import fold
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.version import Workflow
+from aifu_server.settings import Settings
+
+
+class ModuleReport(NamedTuple):
+    """Describes a module's calls since the server started."""
+
+    name: str
+    durations: dict[float, int]
+    """The finished calls, by the upper bound of their seconds."""
+    seconds: float
+    failures: int
+    running: int
+    waiting: int
+    trouble: str | None
 
 
 class Modules:
-    def __init__(self, runtime: Runtime, catalogue: Catalogue) -> None:
-        self._runtime = runtime
-        self.by_key = {
-            key: Module(runtime, spec, origin, catalogue.options[key])
+    """Holds the server's one runtime, and each module on it."""
+
+    def __init__(self, tasks: Tasks, settings: Settings, catalogue: Catalogue) -> None:
+        self._runtime = Runtime(settings, tasks)
+        self._plans: WeakKeyDictionary[Workflow, Plan] = WeakKeyDictionary()
+        self._by_key = {
+            key: Module(self._runtime, spec, origin, catalogue.options[key])
             for key, (spec, origin) in catalogue.store.found.items()
         }
 
     def plan(self, workflow: Workflow) -> Plan:
-        if workflow.plan is None:
-            modules = [self.by_key[fold(node.signature.name)] for node in workflow.graph.nodes]
-            workflow.plan = Plan(workflow.graph, modules, self._runtime.settings.limits.queue_bytes)
-        return workflow.plan
+        """Returns the workflow's plan, which is made at its first use."""
+        if (plan := self._plans.get(workflow)) is None:
+            modules = [self._by_key[fold(node.signature.name)] for node in workflow.graph.nodes]
+            plan = self._plans[workflow] = Plan(workflow.graph, modules, self._runtime.settings.limits.queue_bytes)
+        return plan
 
     def troubles(self) -> dict[str, str]:
-        """The modules that cannot run at present, and why."""
-        return {each.name: trouble for each in self.by_key.values() if (trouble := each.trouble())}
+        """Returns the modules that cannot run at present, and why."""
+        return {each.name: trouble for each in self._by_key.values() if (trouble := each.trouble())}
+
+    def reports(self) -> list[ModuleReport]:
+        running = Counter(call.module for call in list(self._runtime.running))
+        return [
+            ModuleReport(
+                name=each.name,
+                durations=dict(zip((*BOUNDS, float("inf")), each.stats.buckets, strict=True)),
+                seconds=each.stats.seconds,
+                failures=each.stats.failures,
+                running=running[each],
+                waiting=each.waiting,
+                trouble=each.trouble(),
+            )
+            for each in self._by_key.values()
+        ]
+
+    def observe(self, observer: Callable[[CallReport], None] | None) -> None:
+        """Sets the function that is told of each finished call, on any thread."""
+        self._runtime.observer = observer
+
+    async def drain(self, seconds: float) -> None:
+        """Waits, at most that long, until no call is running."""
+        await self._runtime.drain(seconds)
 
     async def close(self) -> None:
-        await asyncio.gather(*(module.close() for module in self.by_key.values()))
+        await asyncio.gather(*(module.close() for module in self._by_key.values()))

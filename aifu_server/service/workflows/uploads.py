@@ -1,4 +1,4 @@
-"""The workflows that an account can use: its own uploads, over the shared ones that its agreement allows."""
+"""Finds the workflows that an account can use: its own uploads, over the shared ones that its agreement allows."""
 
 import asyncio
 import uuid
@@ -6,9 +6,9 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from aifu_server.db import records
-from aifu_server.db.database import Database
-from aifu_server.model.errors import AifuError, Busy, Malformed, NotFound, Refused, TooLarge
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.db.workflows import UploadRow, WorkflowTable
+from aifu_server.model.errors import Busy, Malformed, NotFound, Refused, TooLarge
 from aifu_server.model.graph import Graph, Signature
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
@@ -25,8 +25,8 @@ _FULL_SIZE_UPLOADS = 16
 
 
 @dataclass
-class _Shelf:
-    """One account's uploads, by folded name."""
+class _AccountUploads:
+    """Holds one account's uploads, by folded name."""
 
     texts: dict[str, DescriptionSource] = field(default_factory=dict)
     ids: dict[str, str] = field(default_factory=dict)
@@ -35,36 +35,41 @@ class _Shelf:
 
 
 class Workflows:
-    def __init__(self, catalogue: Catalogue, database: Database, outbound: Outbound, limits: Limits) -> None:
+    """Finds workflows for a caller, and adds and removes its uploads."""
+
+    def __init__(
+        self, tasks: Tasks, catalogue: Catalogue, table: WorkflowTable, outbound: Outbound, limits: Limits
+    ) -> None:
+        self._tasks = tasks
         self._catalogue = catalogue
-        self._database = database
+        self._table = table
         self._outbound = outbound
         self._limits = limits
-        self._shelves: defaultdict[str, _Shelf] = defaultdict(_Shelf)
+        self._by_account: defaultdict[str, _AccountUploads] = defaultdict(_AccountUploads)
 
     async def load(self) -> None:
-        for row in await records.uploads(self._database):
-            shelf = self._shelves[row.account]
-            shelf.texts[fold(row.name)] = DescriptionSource(row.name, row.source, uploaded=True)
-            shelf.ids[fold(row.name)] = row.id
+        for row in await self._table.uploads():
+            uploads = self._by_account[row.account]
+            uploads.texts[fold(row.name)] = DescriptionSource(row.name, row.source, uploaded=True)
+            uploads.ids[fold(row.name)] = row.id
 
     async def get(self, caller: Caller, name: str) -> Workflow:
-        """By name, or by an upload's id. Raises `NotFound`, or `Refused` for an upload that no longer links."""
+        """Finds a workflow by name or upload id. Raises `NotFound`, or `Refused` for an upload that no longer links."""
         key = fold(name)
-        shelf = self._shelves.get(caller.id)
-        if shelf is not None and key in shelf.texts:
-            return await self._linked(caller, shelf, key)
+        uploads = self._by_account.get(caller.id)
+        if uploads is not None and key in uploads.texts:
+            return await self._linked(caller, uploads, key)
         workflow = self._catalogue.workflows.get(key)
         if workflow is not None and caller.may_use(workflow.name):
             return workflow
-        for key, upload in shelf.ids.items() if shelf else ():
+        for key, upload in uploads.ids.items() if uploads else ():
             if upload == name:
                 return await self.get(caller, key)
         missing = self._catalogue.missing if caller.may_use(name) else unknown_workflow
         raise missing(name, self._names(caller))
 
     async def search(self, caller: Caller, query: str) -> list[Workflow]:
-        """Those that have each word of the query in their name, their description, or a port's name or type."""
+        """Returns those that have each word of the query in their name, their summary, or a port's name or type."""
         words = set(fold(query).split())
         if len(words) > _MOST_WORDS:
             raise Malformed(f"A search takes at most {_MOST_WORDS} words. Use fewer.")
@@ -81,67 +86,64 @@ class Workflows:
             raise self._too_large() from None
 
     async def upload(self, caller: Caller, name: str, source: bytes) -> str:
-        """Returns the upload's id, which a new version keeps. A refused upload changes nothing."""
+        """Stores an upload and returns its id, which a new version keeps. A refused upload changes nothing."""
         if not fold(name).strip(" .") or len(name) > _LONGEST_NAME or "/" in name or not name.isprintable():
             raise Refused(f"A workflow's name is 1 to {_LONGEST_NAME} printable characters, without '/'.")
         if len(source) > self._limits.description_bytes:
             raise self._too_large()
-        key, text, shelf = fold(name), DescriptionSource(name, source, uploaded=True), self._shelves[caller.id]
-        async with shelf.changing:
-            others = [len(each.source) for other, each in shelf.texts.items() if other != key]
+        return await self._tasks.shield(self._upload(caller, name, source))
+
+    async def _upload(self, caller: Caller, name: str, source: bytes) -> str:
+        key, text, uploads = fold(name), DescriptionSource(name, source, uploaded=True), self._by_account[caller.id]
+        async with uploads.changing:
+            others = [len(each.source) for other, each in uploads.texts.items() if other != key]
             most_bytes = min(_FULL_SIZE_UPLOADS * self._limits.description_bytes, self._limits.stored_bytes)
             if len(others) >= _MOST_UPLOADS or sum(others) + len(source) > most_bytes:
                 raise Busy(
                     f"An account's uploads are limited to {_MOST_UPLOADS}, to {_FULL_SIZE_UPLOADS} times [limits] "
                     "description_bytes and to stored_bytes. Remove one first."
                 )
-            workflow = await asyncio.to_thread(self._link, caller, {**shelf.texts, key: text}, text)
-            upload = shelf.ids.setdefault(key, str(uuid.uuid4()))
-
-            def shelve(error: AifuError | None) -> None:
-                if error is None:
-                    shelf.texts[key], shelf.ids[key] = text, upload
-                    shelf.linked = {(key, caller.workflows): workflow}
-
-            row = records.UploadRow(upload, caller.id, name, source)
-            await self._database.commit(caller.id, [records.keep_upload(row)], shelve, grows=len(source) + 1)
+            workflow = await asyncio.to_thread(self._link, caller, {**uploads.texts, key: text}, text)
+            upload = uploads.ids.get(key) or str(uuid.uuid4())
+            await self._table.save_upload(UploadRow(upload, caller.id, name, source))
+            uploads.texts[key], uploads.ids[key] = text, upload
+            uploads.linked = {(key, caller.workflows): workflow}
         return upload
 
     async def remove(self, account: str, name: str) -> None:
-        """Instances that run it go on."""
-        shelf = self._shelves[account]
-        async with shelf.changing:
-            key = next((key for key in shelf.texts if key == fold(name) or shelf.ids[key] == name), None)
+        """Removes an upload, by its name or its id. Instances that run it go on."""
+        await self._tasks.shield(self._remove(account, name))
+
+    async def _remove(self, account: str, name: str) -> None:
+        uploads = self._by_account[account]
+        async with uploads.changing:
+            key = next((key for key in uploads.texts if key == fold(name) or uploads.ids[key] == name), None)
             if key is None:
                 raise NotFound(f"This account has no upload {quote(name)}. Only the operator removes shared workflows.")
-
-            def unshelve(error: AifuError | None) -> None:
-                if error is None and key in shelf.texts:
-                    del shelf.texts[key], shelf.ids[key]
-                    shelf.linked = {}
-
-            await self._database.commit(account, [records.drop_upload(shelf.ids[key])], unshelve)
+            await self._table.delete_upload(account, uploads.ids[key])
+            del uploads.texts[key], uploads.ids[key]
+            uploads.linked = {}
 
     def accounts(self) -> set[str]:
-        return set(self._shelves)
+        return set(self._by_account)
 
     async def remove_all(self, account: str) -> None:
-        for key in list(self._shelves[account].texts):
+        for key in list(self._by_account[account].texts):
             await self.remove(account, key)
-        del self._shelves[account]
+        del self._by_account[account]
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"The description is over [limits] description_bytes ({self._limits.description_bytes}).")
 
     def _names(self, caller: Caller) -> list[str]:
-        own = self._shelves[caller.id].texts if caller.id in self._shelves else {}
+        own = self._by_account[caller.id].texts if caller.id in self._by_account else {}
         shared = (name for name in self._catalogue.names(None) if caller.may_use(name) and fold(name) not in own)
         return [*(text.name for text in own.values()), *shared]
 
-    async def _linked(self, caller: Caller, shelf: _Shelf, key: str) -> Workflow:
-        linked = shelf.linked  # an upload meanwhile replaces it, and so discards this result
+    async def _linked(self, caller: Caller, uploads: _AccountUploads, key: str) -> Workflow:
+        linked = uploads.linked  # an upload meanwhile replaces it, and so discards this result
         if (key, caller.workflows) not in linked:
-            texts = dict(shelf.texts)
+            texts = dict(uploads.texts)
             linked[key, caller.workflows] = await asyncio.to_thread(self._link, caller, texts, texts[key])
         return linked[key, caller.workflows]
 

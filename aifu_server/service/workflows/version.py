@@ -1,4 +1,4 @@
-"""A linked workflow, and the pin from which the same version can be linked again after a restart."""
+"""Links a workflow, and makes the snapshot from which the same version is linked again after a restart."""
 
 import base64
 import hashlib
@@ -9,7 +9,6 @@ from typing import Any
 
 import orjson
 
-from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.model.descriptions import Description, export, read_description, read_ports
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Signature
@@ -19,7 +18,7 @@ from aifu_server.model.names import quote
 
 @dataclass(eq=False)
 class DescriptionSource:
-    """A description as its author wrote it, under the name that it is served by."""
+    """Holds a description as its author wrote it, under the name that it is served by."""
 
     name: str
     source: bytes
@@ -31,17 +30,18 @@ class DescriptionSource:
 
 
 Finder = Callable[[str, DescriptionSource], Signature | DescriptionSource | None]
-"""What a name means inside a text. It may raise `NotFound` with a reason."""
+"""Finds what a name means inside a description. It may raise `NotFound` with a reason."""
 
 
 @dataclass(eq=False)
 class Workflow:
+    """Holds a linked graph, and the descriptions that it was linked from."""
+
     graph: Graph
     texts: list[DescriptionSource] = field(default_factory=list)
-    """Its own first, then those that it nests. None for a module on its own."""
+    """Its own description, then those that it nests. A module on its own has none."""
     nested: dict[tuple[int, str], int] = field(default_factory=dict)
     """Which text a name in a text stands for. Any other name stands for a module."""
-    plan: Plan | None = None
 
     @property
     def name(self) -> str:
@@ -56,8 +56,8 @@ class Workflow:
         return export(self.graph)
 
     @cached_property
-    def pin(self) -> bytes:
-        """This is stored: its keys must stay readable."""
+    def snapshot(self) -> bytes:
+        """Returns the version as it is stored, so its keys must not change."""
         return orjson.dumps(
             {
                 "name": self.name,
@@ -69,11 +69,11 @@ class Workflow:
 
     @cached_property
     def version(self) -> str:
-        return hashlib.sha256(self.pin).hexdigest()[:32]
+        return hashlib.sha256(self.snapshot).hexdigest()[:32]
 
 
 class _Recorder:
-    """The linker's library. It notes which texts were used."""
+    """Looks names up for the linker, and records which descriptions were used."""
 
     def __init__(
         self, root: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]
@@ -100,20 +100,20 @@ class _Recorder:
 
 
 def link_text(text: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]) -> Workflow:
-    """Raises `Refused`, with every cause."""
+    """Links a description. Raises `Refused`, with every cause."""
     recorder = _Recorder(text, find, names)
     return Workflow(link(text.description, recorder), recorder.texts, recorder.nested)
 
 
 class VersionSnapshot:
-    """A stored version. Its ports are known even when its modules are gone."""
+    """Reads a stored version. Its ports are known even when its modules are gone."""
 
     def __init__(self, stored: bytes) -> None:
         self._fields = orjson.loads(stored)
         self.inputs, self.outputs = read_ports(self._fields["ports"])
 
     def link(self, module: Callable[[str], Signature | None]) -> Workflow:
-        """Against today's modules, with the ports that it had. Raises `Refused` or `NotFound` if they no longer fit."""
+        """Links it to today's modules, with the ports that it had. Raises `Refused` or `NotFound` if that fails."""
         name = self._fields["name"]
         texts = [DescriptionSource(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
         nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
@@ -135,7 +135,7 @@ class VersionSnapshot:
         return workflow
 
     def _narrowed(self, graph: Graph) -> Graph:
-        """Without the ports that its modules have gained, and in the order that its clients know."""
+        """Returns the graph without the ports that its modules have gained, in the order that its clients know."""
         inputs = {port.name: (index, port) for index, port in enumerate(graph.inputs)}
         outputs = {port.name: (feed, port) for feed, port in zip(graph.results, graph.outputs, strict=True)}
         moved = {inputs[port.name][0]: index for index, port in enumerate(self.inputs)}

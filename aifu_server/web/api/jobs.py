@@ -1,4 +1,4 @@
-"""Jobs: work that nobody has to wait for."""
+"""Serves jobs, which are work that nobody has to wait for."""
 
 import math
 import uuid
@@ -15,7 +15,7 @@ from aifu_server.model.errors import Malformed
 from aifu_server.model.jobs import Job, JobOptions, JobState
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote, suggest
-from aifu_server.model.ports import complete, inputs_from_json
+from aifu_server.model.ports import inputs_from_json, require_inputs
 from aifu_server.security.caller import DATA
 from aifu_server.service.idempotency import RecordFactory
 from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, query_number, read_body
@@ -30,6 +30,8 @@ _PAGE, _LONGEST_PAGE = 100, 1000
 
 
 class Submission(Body):
+    """Holds the body of a request that submits a job."""
+
     model_config = ConfigDict(extra="forbid")  # or a mistyped `webhook` would never be missed
 
     workflow: str
@@ -47,7 +49,7 @@ async def _summary(ctx: RequestContext, job: Job) -> dict[str, Any]:
     described |= {name: timestamp(seconds) for name, seconds in times.items() if seconds is not None}
     if job.error:
         described["error"] = problem(job.error) | {"request_id": job.id}  # which is what its log lines carry
-    if reason := await ctx.service.jobs.held(job):
+    if reason := await ctx.service.jobs.why_waiting(job):
         described["reason"] = reason
     return described
 
@@ -77,7 +79,7 @@ async def submit(ctx: RequestContext) -> web.Response:
         asked = await offload(len(body), partial(parse_model, body, Submission))
         workflow = await service.workflows.get(ctx.caller, asked.workflow)
         ports = workflow.graph.inputs
-        values = complete(ports, await offload(len(body), partial(inputs_from_json, ports, asked.inputs)))
+        values = require_inputs(ports, await offload(len(body), partial(inputs_from_json, ports, asked.inputs)))
         if asked.webhook is not None:
             service.outbound.check(asked.webhook)
         job_id = str(uuid.uuid4())

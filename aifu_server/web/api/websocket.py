@@ -1,4 +1,4 @@
-"""An instance's exchanges over a WebSocket. They pass the queues, overlap, and are answered in order."""
+"""Runs an instance's exchanges over a WebSocket. They bypass the queues, overlap, and are answered in order."""
 
 import asyncio
 from collections import deque
@@ -12,14 +12,14 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.engine.instances.instance import Instance
 from aifu_server.model.codec import Encoding, read_value, unsendable
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
-from aifu_server.model.ports import complete, inputs_from_json, main_input, place_input
+from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
 from aifu_server.security.caller import DATA
+from aifu_server.service.running import RunningInstance
 from aifu_server.web.api.runs import given_inputs
 from aifu_server.web.http.auth import signed_out
 from aifu_server.web.http.negotiation import off_loop_if_heavy
@@ -33,20 +33,22 @@ _CHECK_SECONDS = 0.5
 
 
 class _Frames:
-    """The outlet of one exchange: its frames, until it is its turn on the socket."""
+    """Takes one exchange's outputs, and holds them as frames until the exchanges before it have been sent."""
 
-    def __init__(self, number: int, ports: Sequence[Port | None], binary: bool, whole: bool, news: Signal) -> None:
+    def __init__(
+        self, number: int, ports: Sequence[Port | None], binary: bool, stateful: bool, changed: Signal
+    ) -> None:
         self.ready: deque[tuple[bytes, WSMsgType]] = deque()
         self.room = Signal()
-        self.over = False
+        self.ended = False
         self.size = 0
-        """Of its inputs, as they were sent."""
+        """The size of its inputs, as they were sent."""
         self._number = number
         self._ports = ports
         self._binary = binary
-        self._held: deque[tuple[bytes, WSMsgType]] | None = deque() if whole else None
+        self._held: deque[tuple[bytes, WSMsgType]] | None = deque() if stateful else None
         """With state, what is not streamed waits for the commit."""
-        self._news = news
+        self._changed = changed
 
     async def send(self, port: int, value: Any) -> None:
         while len(self.ready) >= _FRAMES_AHEAD:
@@ -62,8 +64,8 @@ class _Frames:
             self.ready += self._held or ()
         ending = {"done": True} if error is None else {"error": problem(error)}
         self.ready.append((orjson.dumps({"exchange": self._number, **ending}), WSMsgType.TEXT))
-        self.over = True
-        self._news.fire()
+        self.ended = True
+        self._changed.fire()
 
     def _add(self, frames: deque[tuple[bytes, WSMsgType]], index: int, value: Any) -> None:
         if (port := self._ports[index]) is None:
@@ -76,21 +78,23 @@ class _Frames:
                 frames.append((orjson.dumps(head | {"value": port.type.to_json(value)}), WSMsgType.TEXT))
             except Malformed as error:
                 raise unsendable(port, error) from None
-        self._news.fire()
+        self._changed.fire()
 
 
-class _Conversation:
-    def __init__(self, ctx: RequestContext, instance: Instance, socket: web.WebSocketResponse) -> None:
+class _Connection:
+    """Reads exchanges from one socket, runs them, and writes their frames."""
+
+    def __init__(self, ctx: RequestContext, instance: RunningInstance, socket: web.WebSocketResponse) -> None:
         self._ctx = ctx
         self._instance = instance
         self._socket = socket
         self._open: deque[_Frames] = deque()
-        self._news = Signal()
+        self._changed = Signal()
         self._room = Signal()
         self._bytes_left = ctx.service.settings.limits.queue_bytes
 
-    async def hold(self) -> None:
-        """Until the client leaves, which cancels its exchanges, or the server has cause to end it."""
+    async def serve(self) -> None:
+        """Runs until the client leaves, which cancels its exchanges, or until the server closes the socket."""
         async with asyncio.TaskGroup() as group:
             self._tasks = {group.create_task(self._write()), group.create_task(self._watch())}
             try:
@@ -101,7 +105,6 @@ class _Conversation:
 
     async def _read(self, group: asyncio.TaskGroup) -> None:
         instance, number = self._instance, 0
-        whole = instance.setup.plan is not None and instance.setup.plan.stateful
         async for message in self._socket:
             if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                 return
@@ -109,10 +112,10 @@ class _Conversation:
             try:
                 values, binary, size = await self._inputs(message.data)
             except AifuError as error:
-                self._open.append(_Frames(number, (), False, False, self._news))
+                self._open.append(_Frames(number, (), False, False, self._changed))
                 self._open[-1].end(error)
             else:
-                self._open.append(_Frames(number, instance.setup.outputs, binary, whole, self._news))
+                self._open.append(_Frames(number, instance.kept_outputs, binary, instance.stateful, self._changed))
                 self._open[-1].size = size
                 self._bytes_left -= size
                 task = group.create_task(self._run(values, self._open[-1]))
@@ -122,8 +125,8 @@ class _Conversation:
                 await self._room.wait(_CHECK_SECONDS)
 
     async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool, int]:
-        """And whether bytes go back in binary frames, and the size of all that was sent."""
-        ports, size = self._instance.inbox.ports, len(data)
+        """Returns an exchange's values, whether bytes go back in binary frames, and the size of all that was sent."""
+        ports, size = self._instance.inputs, len(data)
         if isinstance(data, bytes):
             values: list[Any] = [None] * len(ports)
             index = main_input(ports)
@@ -133,7 +136,7 @@ class _Conversation:
         names = envelope.get("binary") if isinstance(envelope, dict) else None
         if names is None:
             values = await offload(size, partial(inputs_from_json, ports, given_inputs(envelope)))
-            return complete(ports, values), False, size
+            return require_inputs(ports, values), False, size
         if not isinstance(names, list) or len(names) > len(ports) or not all(isinstance(name, str) for name in names):
             raise Malformed("`binary` must list the input ports whose values follow, one binary frame each.")
         frames = [await self._socket.receive() for _ in names]
@@ -144,7 +147,7 @@ class _Conversation:
             index = place_input(ports, values, name)
             values[index] = await _binary_value(ports[index], frame.data)
             size += len(frame.data)
-        return complete(ports, values), True, size
+        return require_inputs(ports, values), True, size
 
     async def _run(self, values: list[Any], frames: _Frames) -> None:
         try:
@@ -159,7 +162,7 @@ class _Conversation:
     async def _write(self) -> None:
         while True:
             while not (self._open and self._open[0].ready):
-                await self._news.wait()
+                await self._changed.wait()
             frames = self._open[0]
             try:
                 while frames.ready:
@@ -167,7 +170,7 @@ class _Conversation:
                     frames.room.fire()
             except ConnectionError:
                 return
-            if frames.over:
+            if frames.ended:
                 self._bytes_left += self._open.popleft().size
                 self._room.fire()
 
@@ -191,9 +194,9 @@ async def _binary_value(port: Port, data: bytes) -> Any:
     return await off_loop_if_heavy(read_value, port, data, Encoding.RAW if port.type.raw else Encoding.STRICT)
 
 
-async def converse(ctx: RequestContext) -> web.StreamResponse:
+async def serve_socket(ctx: RequestContext) -> web.StreamResponse:
     """Run exchanges over a WebSocket."""
-    instance = (await running_of(ctx, Action.INPUT)).instance
+    instance = await running_of(ctx, Action.INPUT)
     instance.status.after(Action.INPUT)
     limit = ctx.service.settings.limits.message_bytes
     socket = web.WebSocketResponse(protocols=("aifu",), max_msg_size=limit + 1, compress=False)
@@ -201,12 +204,9 @@ async def converse(ctx: RequestContext) -> web.StreamResponse:
         raise Malformed("This route is a WebSocket. Connect with a WebSocket client.")
     socket.headers.update(ctx.headers)
     await socket.prepare(ctx.request)
-    instance.guests += 1
-    try:
-        await _Conversation(ctx, instance, socket).hold()
-    finally:
-        instance.guests -= 1
+    with instance.connected():
+        await _Connection(ctx, instance, socket).serve()
     return socket
 
 
-ROUTES = [Route("GET", INSTANCE + "/Stream", DATA, converse)]
+ROUTES = [Route("GET", INSTANCE + "/Stream", DATA, serve_socket)]

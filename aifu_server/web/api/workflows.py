@@ -1,4 +1,4 @@
-"""The workflows that an account can use: search, descriptions, pictures, and removal of an upload."""
+"""Serves the workflows that an account can use: search, descriptions, pictures, and removal of an upload."""
 
 import asyncio
 from typing import Any

@@ -1,4 +1,4 @@
-"""The control plane: controllers, discovery, upload and the lifecycle. No port's data passes here."""
+"""Serves the control plane: controllers, discovery, upload and the lifecycle. No port's data passes here."""
 
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from aifu_server.model.lifecycle import Action, timestamp
 from aifu_server.security.caller import CONTROL, PUBLISH
 from aifu_server.service.controllers import DEFAULT_KEY
 from aifu_server.service.idempotency import RecordFactory
-from aifu_server.service.instances import Mode, describe
+from aifu_server.service.instances import Mode
 from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, read_body, read_model
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
@@ -23,16 +23,22 @@ _ENVELOPE_BYTES = 4096
 
 
 class DiscoverBody(Body):
+    """Holds the body of a Discover request."""
+
     name: str
 
 
 class UploadBody(Body):
+    """Holds the body of an Upload request."""
+
     name: str
     url: str | None = None
     description: Any = None
 
 
 class StartBody(Body):
+    """Holds the body of a Start request."""
+
     workflow: str | None = None
     module: str | None = None
     outputs: list[str] | None = None
@@ -60,7 +66,7 @@ async def list_controllers(ctx: RequestContext) -> web.Response:
     """List the account's controllers."""
     listed = [
         {"id": each.id, "prefix": each.prefix, "created": timestamp(each.created), "instances": len(each.instances)}
-        for each in ctx.service.controllers.holdings[ctx.caller.id].controllers.values()
+        for each in ctx.service.controllers.of(ctx.caller.id)
     ]
     return json_response({"controllers": listed})
 
@@ -117,16 +123,7 @@ async def start(ctx: RequestContext) -> web.Response:
 
 
 async def _state(action: Action | None, ctx: RequestContext) -> web.Response:
-    controller = controller_of(ctx)
-    running = controller.instances.get(ctx.path["wid"])
-    if running is None:
-        row = await ctx.service.instances.stopped(controller, ctx.path["wid"])
-        if action:
-            row.status.after(action)
-        return json_response(describe(controller.id, row.id, row.name, row.status))
-    if action:
-        await running.instance.apply(action)
-    return json_response(running.describe())
+    return json_response(await ctx.service.instances.apply(controller_of(ctx), ctx.path["wid"], action))
 
 
 ROUTES = [

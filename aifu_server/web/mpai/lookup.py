@@ -1,8 +1,10 @@
-"""From a request's path to its controller and instance."""
+"""Finds the controller and the instance that a request's path names."""
 
-from aifu_server.model.lifecycle import Action, State
+from collections.abc import Awaitable
+
+from aifu_server.model.lifecycle import Action
 from aifu_server.service.controllers import Controller
-from aifu_server.service.instances import Running
+from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.routing import RequestContext
 
 CONTROLLER = "/MPAI/{prefix}/{cid}"
@@ -13,11 +15,6 @@ def controller_of(ctx: RequestContext) -> Controller:
     return ctx.service.controllers.find(ctx.caller.id, ctx.path["cid"], ctx.path["prefix"])
 
 
-async def running_of(ctx: RequestContext, action: Action) -> Running:
-    """Raises `Conflict` for a stopped instance."""
-    controller = controller_of(ctx)
-    running = controller.instances.get(ctx.path["wid"])
-    if running is None:
-        row = await ctx.service.instances.stopped(controller, ctx.path["wid"])
-        raise row.status._replace(state=State.STOPPED).refusal(action)
-    return running
+def running_of(ctx: RequestContext, action: Action) -> Awaitable[RunningInstance]:
+    """Finds the instance for an action. Raises `Conflict` for one that is stopped."""
+    return ctx.service.instances.running(controller_of(ctx), ctx.path["wid"], action)

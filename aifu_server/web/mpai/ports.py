@@ -1,9 +1,7 @@
-"""The standard's data plane: one message to a port, one item from a port."""
+"""Serves the standard's data plane: one message to a port, one item from a port."""
 
 from aiohttp import hdrs, web
 
-from aifu_server.engine.instances.instance import Item
-from aifu_server.engine.instances.output_queue import Outbox
 from aifu_server.model.codec import Encoding, read_value, unsendable, write_value
 from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.graph import Port
@@ -11,8 +9,6 @@ from aifu_server.model.lifecycle import Action
 from aifu_server.model.messages import Kind
 from aifu_server.model.names import quote
 from aifu_server.security.caller import DATA
-from aifu_server.service.idempotency import RecordFactory
-from aifu_server.service.instances import Running
 from aifu_server.web.http.bodies import idempotency_key, query_number, read_body
 from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
 from aifu_server.web.http.responses import json_response
@@ -26,45 +22,38 @@ MOST_WAIT_SECONDS = 300
 
 async def send_input(ctx: RequestContext) -> web.Response:
     """Send one message to an input port."""
-    running = await running_of(ctx, Action.INPUT)
-    instance = running.instance
-    port = instance.inbox.ports[compat.addressed_port(ctx, instance.inbox.ports, "input")]
+    instance = await running_of(ctx, Action.INPUT)
+    port = instance.inputs[compat.addressed_port(ctx, instance.inputs, "input")]
     data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ctx), ctx)
-    if (key := idempotency_key(ctx)) is None:
-        await instance.send(port, data)
-        return json_response(b"{}")
-
-    async def act(make_record: RecordFactory) -> bytes:
-        await instance.send(port, data, lambda _: make_record(b"{}"))
-        return b"{}"
-
-    return json_response(await ctx.service.idempotency.once((running.id, "Input", port.name, key), [data], act))
+    await instance.send(port, data, idempotency_key(ctx))
+    return json_response(b"{}")
 
 
 async def read_output(ctx: RequestContext) -> web.StreamResponse:
     """Receive the next item of an output port."""
-    running = await running_of(ctx, Action.OUTPUT)
-    outbox = _outbox(ctx, running)
-    port = outbox.port
+    instance = await running_of(ctx, Action.OUTPUT)
+    port = instance.output(compat.addressed_port(ctx, instance.outputs, "output"))
     after = query_number(ctx, "after")
     if after is not None and not after.is_integer():
         raise Malformed("`after` must be a whole number: the AIFU-Sequence of the last item that arrived.")
     passed = None if after is None else int(after)
     if EVENT_STREAM in ctx.request.headers.get(hdrs.ACCEPT, ""):
-        return await stream_events(ctx, running, outbox, passed)
+        return await stream_events(ctx, instance, port, passed)
     encoding = None if compat.is_module_route(ctx) else accepted_encoding(ctx.request, port, Encoding.STRICT)
     wait = query_number(ctx, "wait", MOST_WAIT_SECONDS)
-    patience = compat.timeout_seconds(ctx, MOST_WAIT_SECONDS) if wait is None else wait
-    with ctx.service.waits.open(ctx.caller.id):
-        item = await running.instance.read(outbox, after=passed, wait=patience)
+    seconds = compat.timeout_seconds(ctx, MOST_WAIT_SECONDS) if wait is None else wait
+    item = await instance.read(port, after=passed, wait=seconds)
 
     if item is not None and item.sequence:
         ctx.headers |= {"AIFU-Sequence": str(item.sequence), "AIFU-Exchange": str(item.exchange)}
     if item is None or item.kind is Kind.DONE:
         ctx.headers["AIFU-Reason"] = "timeout" if item is None else "done"
-        if wait is not None and (item is None or running.instance.mode == "stream"):
+        if wait is not None and (item is None or instance.mode == "stream"):
             return web.Response(status=204)
-        raise _nothing(running, port, item)
+        name = quote(port.name)
+        if item is None:
+            raise NotFound(f"Nothing came on output {name} in time. {instance.timeout_hint()}")
+        raise NotFound(f"This exchange has no (further) message on output {name}. Send input for the next one.")
     if item.kind is Kind.ERROR:
         raise item.error
     body = await off_loop_if_heavy(_body, port, item.data, encoding)
@@ -79,15 +68,6 @@ def _strict_bytes(port: Port, body: bytes, ctx: RequestContext) -> bytes:
     return body if encoding is Encoding.STRICT else port.type.encode(value)
 
 
-def _outbox(ctx: RequestContext, running: Running) -> Outbox:
-    index = compat.addressed_port(ctx, running.outputs, "output")
-    outbox = running.instance.dispatcher.outboxes[index]
-    if outbox is None:
-        name = quote(running.outputs[index].name)
-        raise NotFound(f"Output {name} was left out when this instance started. Start one with it among `outputs`.")
-    return outbox
-
-
 def _body(port: Port, data: bytes, encoding: Encoding | None) -> bytes:
     try:
         if encoding is None:
@@ -95,19 +75,6 @@ def _body(port: Port, data: bytes, encoding: Encoding | None) -> bytes:
         return data if encoding is Encoding.STRICT else write_value(port, port.type.decode(data), encoding)
     except Malformed as error:
         raise unsendable(port, error) from None
-
-
-def _nothing(running: Running, port: Port, item: Item | None) -> NotFound:
-    name = quote(port.name)
-    if item is not None:
-        return NotFound(f"This exchange has no (further) message on output {name}. Send input for the next one.")
-    if running.instance.environment.paused:
-        cure = "The instance is paused: resume it."
-    elif missing := running.instance.inbox.missing():
-        cure = f"The next exchange needs input on {', '.join(map(quote, missing))}."
-    else:
-        cure = "Ask again."
-    return NotFound(f"Nothing came on output {name} in time. {cure}")
 
 
 ROUTES = [

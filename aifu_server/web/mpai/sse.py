@@ -1,4 +1,4 @@
-"""An output port as server-sent events."""
+"""Serves an output port as server-sent events."""
 
 from functools import partial
 
@@ -6,13 +6,11 @@ import orjson
 from aiohttp import hdrs, web
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.engine.instances.instance import Item
-from aifu_server.engine.instances.output_queue import Outbox
 from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.errors import AifuError, Conflict, Malformed, Unavailable
 from aifu_server.model.graph import Port
-from aifu_server.model.messages import Kind
-from aifu_server.service.instances import Running
+from aifu_server.model.messages import Item, Kind
+from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.routing import RequestContext
@@ -22,17 +20,18 @@ EVENT_STREAM = "text/event-stream"
 _HEARTBEAT_SECONDS = 15
 
 
-async def stream_events(ctx: RequestContext, running: Running, outbox: Outbox, after: int | None) -> web.StreamResponse:
-    """An item counts as read once it is written, so a slow reader holds the instance back."""
-    instance = running.instance
+async def stream_events(
+    ctx: RequestContext, instance: RunningInstance, port: Port, after: int | None
+) -> web.StreamResponse:
+    """Sends the items as events. One counts as read once it is written, so a slow reader holds the instance back."""
     if instance.mode != "stream":
         raise Conflict('Server-sent events need an instance that was started with "mode": "stream".')
     if (last := ctx.request.headers.get(hdrs.LAST_EVENT_ID)) is not None:
         if not (last.isascii() and last.isdigit() and len(last) < 19):
             raise Malformed("Last-Event-ID must be the id of an event of this port.")
         after = int(last)
-    cursor = outbox.taken if after is None else after
-    item = await instance.read(outbox, after=cursor, wait=0, keep=True)  # a refusal can still be a status
+    cursor = instance.last_read(port) if after is None else after
+    item = await instance.read(port, after=cursor, wait=0, keep=True)  # a refusal can still be a status
 
     response = web.StreamResponse(headers={**ctx.headers, hdrs.CONTENT_TYPE: EVENT_STREAM, "X-Accel-Buffering": "no"})
     await response.prepare(ctx.request)
@@ -41,9 +40,9 @@ async def stream_events(ctx: RequestContext, running: Running, outbox: Outbox, a
             if item is None:
                 await response.write(b": waiting\n\n")
             else:
-                await response.write(await offload(len(item.data), partial(_event, outbox.port, item)))
+                await response.write(await offload(len(item.data), partial(_event, port, item)))
                 cursor = item.sequence
-            item = await instance.read(outbox, after=cursor, wait=_HEARTBEAT_SECONDS, keep=True)
+            item = await instance.read(port, after=cursor, wait=_HEARTBEAT_SECONDS, keep=True)
         raise signed_out()
     except Unavailable:
         pass  # a client that reconnects goes on where it was

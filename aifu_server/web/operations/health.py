@@ -1,4 +1,4 @@
-"""`/healthz`. Anyone may learn the status; the reasons name modules, so only admins get them."""
+"""Serves `/healthz`. Anyone may learn the status; the reasons name modules, so only admins get them."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ async def health(ctx: RequestContext) -> web.Response:
 def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
     if service.closing:
         return "stopping", 503, {}
-    if trouble := service.database.writer.trouble:
+    if trouble := service.storage_trouble:
         return "failing", 503, {"state": trouble.detail}
     if troubles := service.modules.troubles():
         return "degraded", 200, {"modules": troubles}  # the other modules still work

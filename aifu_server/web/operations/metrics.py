@@ -1,4 +1,4 @@
-"""The engine's own counters, read when Prometheus asks. No label holds anything that a client chose."""
+"""Reads the server's own counters when Prometheus asks. No label holds anything that a client chose."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -9,15 +9,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from aifu_server.engine.calls.stats import BOUNDS
 from aifu_server.model.lifecycle import State
 from aifu_server.service.service import Service
 
-_BUCKETS = [*map(floatToGoString, BOUNDS), "+Inf"]
-
 
 def exposition(service: Service) -> bytes:
-    """Call this on the loop, where the queues stand still."""
+    """Returns the metrics as text. It must run on the loop, so that the queues do not change meanwhile."""
     registry = CollectorRegistry()
     registry.register(_Engine(service))
     ProcessCollector(registry=registry)
@@ -35,52 +32,54 @@ class _Engine(Collector):
 
 
 def _modules(service: Service) -> Iterator[Metric]:
-    modules = {module.name: module for module in service.modules.by_key.values()}
+    reports = service.modules.reports()
     calls = CounterMetricFamily("aifu_module_calls", "Finished calls. A batch is one.", labels=["module"])
     failures = CounterMetricFamily("aifu_module_failures", "Calls that failed or rejected.", labels=["module"])
     durations = HistogramMetricFamily("aifu_module_duration_seconds", "How long calls took.", labels=["module"])
-    for name, module in modules.items():
-        usage = module.stats
-        totals = list(accumulate(usage.buckets))
-        calls.add_metric([name], totals[-1])
-        failures.add_metric([name], usage.failures)
-        durations.add_metric([name], list(zip(_BUCKETS, totals, strict=True)), usage.seconds)
+    for report in reports:
+        totals = list(accumulate(report.durations.values()))
+        calls.add_metric([report.name], totals[-1])
+        failures.add_metric([report.name], report.failures)
+        buckets = list(zip(map(floatToGoString, report.durations), totals, strict=True))
+        durations.add_metric([report.name], buckets, report.seconds)
     yield from (calls, failures, durations)
 
-    running = Counter(call.module.name for call in list(service.runtime.running))
-    waiting = {name: module.waiting for name, module in modules.items()}
-    troubles = service.modules.troubles()
-    yield _gauges("aifu_module_running_calls", "Calls under way.", "module", {name: running[name] for name in modules})
+    running = {each.name: each.running for each in reports}
+    waiting = {each.name: each.waiting for each in reports}
+    yield _gauges("aifu_module_running_calls", "Calls under way.", "module", running)
     yield _gauges("aifu_module_waiting_calls", "Calls that wait for a replica.", "module", waiting)
-    yield _gauges("aifu_module_up", "0 if it cannot run.", "module", {name: name not in troubles for name in modules})
+    yield _gauges("aifu_module_up", "0 if it cannot run.", "module", {each.name: not each.trouble for each in reports})
 
 
 def _instances(service: Service) -> Iterator[Metric]:
-    instances = [running.instance for running in service.instances.all()]
+    instances = service.instances.all()
+    activities = [instance.activity() for instance in instances]
     states = Counter(instance.status.state for instance in instances)
     live = {state.value: states[state] for state in State if state is not State.STOPPED}
     yield _gauges("aifu_instances", "Instances that have not been stopped.", "state", live)
-    blocked = sum(bool(instance.dispatcher.blocking()) for instance in instances)
+    blocked = sum(bool(activity.blocked_by) for activity in activities)
     yield GaugeMetricFamily("aifu_blocked_instances", "Instances that a full output holds back.", blocked)
 
-    inputs = [depth for instance in instances for depth in instance.inbox.depth.values()]
-    outputs = [outbox for instance in instances for outbox in instance.outboxes]
-    messages = {"input": sum(count for count, _ in inputs), "output": sum(len(outbox.items) for outbox in outputs)}
-    sizes = {"input": sum(size for _, size in inputs), "output": sum(outbox.bytes for outbox in outputs)}
+    depths = {
+        "input": [depth for activity in activities for depth in activity.inputs.values()],
+        "output": [depth for activity in activities for depth in activity.outputs.values()],
+    }
+    messages = {direction: sum(depth.messages for depth in each) for direction, each in depths.items()}
+    sizes = {direction: sum(depth.bytes for depth in each) for direction, each in depths.items()}
     yield _gauges("aifu_queue_messages", "Inputs not yet started, and outputs not yet read.", "direction", messages)
     yield _gauges("aifu_queue_bytes", "The size of those messages.", "direction", sizes)
 
-    readers = sum(instance.readers for instance in instances)
+    readers = sum(activity.readers for activity in activities)
     yield GaugeMetricFamily("aifu_waiting_readers", "Reads and event streams that wait for an item.", readers)
-    yield GaugeMetricFamily("aifu_websockets", "Open WebSockets.", sum(instance.guests for instance in instances))
+    yield GaugeMetricFamily("aifu_websockets", "Open WebSockets.", sum(instance.sockets for instance in instances))
 
 
 def _server(service: Service) -> Iterator[Metric]:
-    yield GaugeMetricFamily("aifu_controllers", "Controllers of all accounts.", len(service.controllers.by_id))
-    yield GaugeMetricFamily("aifu_queue_memory_bytes", "Queued payloads in memory.", service.instances.memory.used)
+    yield GaugeMetricFamily("aifu_controllers", "Controllers of all accounts.", len(service.controllers.all()))
+    yield GaugeMetricFamily("aifu_queue_memory_bytes", "Queued payloads in memory.", service.instances.memory_bytes)
     jobs = {state.value: count for state, count in service.jobs.counts().items()}
     yield _gauges("aifu_jobs", "Jobs that have not ended, those of gateways too.", "state", jobs)
-    writable = service.database.writer.trouble is None
+    writable = service.storage_trouble is None
     yield GaugeMetricFamily("aifu_state_writable", "0 while the journal cannot be written.", writable)
 
 

@@ -1,0 +1,60 @@
+"""Defines what a kind of database must provide: named queries to read, and ordered transactions to write."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from aifu_server.concurrency.futures import resolve
+from aifu_server.model.errors import AifuError
+from aifu_server.model.messages import Committed
+
+Statement = tuple[str, Mapping[str, Any] | tuple[Any, ...]]
+"""A query's name and its parameters. A bulk query takes one row as a tuple, which begins with the row's key."""
+
+
+@dataclass(slots=True, eq=False)
+class Write:
+    """Holds statements that commit together or not at all."""
+
+    key: Hashable
+    """Writes with the same key commit in order. Writes with different keys never wait for each other."""
+    statements: Sequence[Statement]
+    done: Committed | None = None
+    fail_fast: bool = True
+    """A client waits for the write, so a failure is reported. Any other write is retried until it commits."""
+    size: int = 0
+    """About how many bytes it adds. It fails when the disk is nearly full."""
+    chunks: deque[Statement] = field(default_factory=deque)
+    """Large statements that go first, each in a transaction of its own, so that small writes pass between them."""
+    discards_pending: bool = False
+    """The key's owner is gone for good, so the chunks that still wait under that key need not be written."""
+
+
+class Backend(ABC):
+    """Runs named queries on one database, which this process alone writes. Its methods are called on the loop."""
+
+    message_ids: Iterator[int]
+    """Gives ids that no stored message or chunk has."""
+
+    @property
+    @abstractmethod
+    def trouble(self) -> AifuError | None:
+        """Returns why writing fails at present, or None if it works."""
+
+    @abstractmethod
+    async def rows(self, query: str, /, **parameters: Any) -> list[Any]:
+        """Returns the query's rows, which can be indexed by position and by column. Raises `Unavailable`."""
+
+    @abstractmethod
+    def submit(self, write: Write) -> None:
+        """Queues the write. Nothing can cancel it, and its `done` is called on the loop."""
+
+    def commit(self, key: Hashable, *statements: Statement, size: int = 0) -> "asyncio.Future[None]":
+        """Queues a write that fails fast. The future resolves once it is on disk, and cancelling it stops nothing."""
+        future = asyncio.get_running_loop().create_future()
+        self.submit(Write(key, statements, partial(resolve, future), size=size))
+        return future

@@ -1,0 +1,100 @@
+"""Stores instances, and each change of one."""
+
+from typing import Any, NamedTuple
+
+from aifu_server.db.backend import Backend, Statement, Write
+from aifu_server.db.messages import MessageTable, save_idempotency_record
+from aifu_server.model.lifecycle import State, Status
+from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
+
+
+class InstanceRow(NamedTuple):
+    """Holds an instance as it is stored, without its messages."""
+
+    id: str
+    controller: str
+    name: str
+    version: str
+    options: bytes
+    status: Status
+    counters: bytes | None = None
+
+
+class InstanceJournal:
+    """Writes the changes of one instance. It implements the engine's `Journal`."""
+
+    __slots__ = ("_backend", "_id", "_messages")
+
+    def __init__(self, backend: Backend, messages: MessageTable, instance_id: str) -> None:
+        self._backend = backend
+        self._messages = messages
+        self._id = instance_id
+
+    def write(self, change: Change, done: Committed, *, fail_fast: bool) -> None:
+        own: list[Statement] = []
+        if change.counters:
+            own.append(("set_counters", (self._id, change.counters)))
+        if change.status:
+            own.append(("set_status", {"id": self._id, **_status_columns(change.status)}))
+            if fail_fast:  # under its own key, so that a payload that is large or does not fit cannot block a Stop
+                self._backend.submit(Write((self._id, "status"), own, done))
+                return
+        if change.removed and self._backend.trouble:
+            self._delete_read_outputs_first(change)
+        self._messages.write(self._id, change, own, done, fail_fast, self._id)
+
+    def _delete_read_outputs_first(self, change: Change) -> None:
+        """Deletes outputs under a key of their own, since the instance's writes may be waiting for that space."""
+        tied = Kind.INPUT, Kind.STATE  # these must go together with the outputs that replace them
+        read = Change(removed=[message for message in change.removed if message.kind not in tied])
+        change.removed = [message for message in change.removed if message.kind in tied]
+        self._messages.write(self._id, read, (), lambda _: None, False, (self._id, "read"))
+
+    def discard_pending(self) -> None:
+        self._backend.submit(Write(self._id, (), fail_fast=False, discards_pending=True))
+
+    async def load(self, message: Message) -> bytes | None:
+        return await self._messages.load(message)
+
+
+class InstanceTable:
+    """Reads and adds instances."""
+
+    def __init__(self, backend: Backend, messages: MessageTable) -> None:
+        self._backend = backend
+        self._messages = messages
+
+    def journal(self, instance_id: str) -> InstanceJournal:
+        return InstanceJournal(self._backend, self._messages, instance_id)
+
+    async def add(self, account: str, row: InstanceRow, snapshot: bytes, idempotency: IdempotencyRecord | None) -> None:
+        """Adds an instance with the version that it runs. No instance is added if its controller is gone."""
+        await self._backend.commit(
+            account,
+            ("add_version", {"id": row.version, "snapshot": snapshot}),
+            ("add_instance", row._asdict() | _status_columns(row.status)),
+            *([save_idempotency_record(idempotency)] if idempotency else []),
+            size=1024,
+        )
+
+    async def find(self, controller: str, instance_id: str) -> InstanceRow | None:
+        return next(iter(await self._read("find_instance", id=instance_id, controller=controller)), None)
+
+    async def unstopped(self) -> list[InstanceRow]:
+        return await self._read("unstopped_instances")
+
+    async def stopped(self, controller: str, most: int) -> list[InstanceRow]:
+        """Returns a controller's stopped instances, the newest first."""
+        return await self._read("stopped_instances", controller=controller, most=most)
+
+    async def _read(self, query: str, **parameters: Any) -> list[InstanceRow]:
+        return [_from_columns(dict(row)) for row in await self._backend.rows(query, **parameters)]
+
+
+def _status_columns(status: Status) -> dict[str, Any]:
+    return status._asdict() | {"state": status.state.value}
+
+
+def _from_columns(columns: dict[str, Any]) -> InstanceRow:
+    status = Status(State(columns.pop("state")), columns.pop("changed"), columns.pop("reason"))
+    return InstanceRow(**columns, status=status)

@@ -1,0 +1,193 @@
+-- The journal's queries. Each begins with its name.
+--
+-- A query with {rows} is a bulk query: it runs once for all its rows in a transaction. Bulk queries run after the
+-- others, in the order of this file. A message's id is never used twice, so that order changes no result.
+
+-- name: add_messages
+INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size, data) VALUES {rows};
+
+-- name: update_messages
+UPDATE messages SET exchange = column2, attempts = column3 FROM (VALUES {rows}) WHERE id = column1;
+
+-- name: delete_messages
+DELETE FROM messages WHERE id IN ({rows});
+
+-- name: set_counters
+UPDATE instances SET counters = column2 FROM (VALUES {rows}) WHERE id = column1;
+
+-- name: add_chunk
+INSERT INTO chunks (message, number, data) VALUES (:message, :number, :data);
+
+-- name: delete_chunks
+DELETE FROM chunks WHERE message = :message AND number < :end;
+
+-- name: message_data
+SELECT data FROM messages WHERE id = :id;
+
+-- name: message_chunks
+SELECT data FROM chunks WHERE message = :id ORDER BY number;
+
+-- name: instance_messages
+SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages
+WHERE owner IN (SELECT id FROM instances) ORDER BY id;
+
+-- name: last_message_id
+SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks);
+
+-- name: delete_orphans
+-- Runs at start-up, when no write is under way.
+DELETE FROM messages WHERE owner NOT IN (SELECT id FROM owners);
+DELETE FROM chunks WHERE message NOT IN (SELECT id FROM messages);
+
+-- name: find_idempotency_record
+SELECT key, fingerprint, answer FROM receipts WHERE key = :key AND expires > :now;
+
+-- name: save_idempotency_record
+INSERT OR REPLACE INTO receipts (key, fingerprint, expires, answer) VALUES (:key, :fingerprint, :expires, :answer);
+
+-- name: delete_expired_idempotency_records
+DELETE FROM receipts WHERE expires <= :now;
+
+-- name: uploads
+SELECT id, account, name, source FROM uploads ORDER BY rowid;
+
+-- name: save_upload
+INSERT OR REPLACE INTO uploads (id, account, name, source) VALUES (:id, :account, :name, :source);
+
+-- name: delete_upload
+DELETE FROM uploads WHERE id = :id;
+
+-- name: version
+SELECT pin FROM versions WHERE id = :id;
+
+-- name: add_version
+INSERT OR IGNORE INTO versions (id, pin) VALUES (:id, :snapshot);
+
+-- name: delete_unused_versions
+DELETE FROM versions WHERE id NOT IN (SELECT version FROM owners);
+
+-- name: uptime
+SELECT seconds FROM clock;
+
+-- name: set_uptime
+UPDATE clock SET seconds = :seconds;
+
+-- name: controllers
+SELECT id, account, key, created, touched FROM controllers ORDER BY rowid;
+
+-- name: add_controller
+INSERT INTO controllers (id, account, key, created, touched) VALUES (:id, :account, :key, :created, :touched);
+
+-- name: touch_controller
+UPDATE controllers SET touched = :touched WHERE id = :id;
+
+-- name: delete_controller
+DELETE FROM controllers WHERE id = :id;
+
+-- name: delete_instances_of_controller
+DELETE FROM instances WHERE controller = :id;
+
+-- name: unstopped_instances
+SELECT * FROM instances WHERE state != 'STOPPED' ORDER BY rowid;
+
+-- name: stopped_instances
+SELECT * FROM instances WHERE controller = :controller AND state = 'STOPPED' ORDER BY rowid DESC LIMIT :most;
+
+-- name: find_instance
+SELECT * FROM instances WHERE id = :id AND controller = :controller;
+
+-- name: add_instance
+-- Adds nothing if the controller was deleted first.
+INSERT INTO instances (id, controller, name, version, options, state, changed)
+SELECT :id, id, :name, :version, :options, :state, :changed FROM controllers WHERE id = :controller;
+
+-- name: set_status
+-- Matches no row if another request has changed the state first.
+UPDATE instances SET state = :state, changed = :changed, reason = :reason
+WHERE id = :id AND state != :state AND (state IN ('ACTIVE', 'PAUSED') OR :state = 'STOPPED');
+
+-- name: save_job
+INSERT OR REPLACE INTO jobs (
+    id, owner, workflow, version, state, phase, created, due, started, ended, expires, expired, progress, failures,
+    strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway
+) VALUES (
+    :id, :owner, :workflow, :version, :state, :phase, :created, :due, :started, :ended, :expires, :expired, :progress,
+    :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway
+);
+
+-- name: delete_job
+DELETE FROM jobs WHERE id = :id;
+
+-- name: undo_attempt
+-- Matches no row if the attempt has ended.
+UPDATE jobs SET state = :state, phase = :phase, strikes = :strikes WHERE id = :id AND state = 'running';
+
+-- name: find_job
+SELECT * FROM jobs WHERE id = :id;
+
+-- name: newest_jobs
+-- Reads one range of the index for each state, so that the cost does not grow with the owner's other jobs.
+WITH states (state) AS (VALUES ('queued'), ('running'), ('succeeded'), ('failed'), ('cancelled'))
+SELECT jobs.* FROM states CROSS JOIN jobs ON jobs.rowid IN (
+    SELECT rowid FROM jobs WHERE owner = :owner AND state = states.state AND created < :before
+    ORDER BY created DESC LIMIT :most
+)
+WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT :most;
+
+-- name: unfinished_jobs
+-- A semicolon is the character that follows the colon.
+SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AND ended IS NULL;
+
+-- name: job_totals
+SELECT owner, count(*), sum(ended IS NULL), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner;
+
+-- name: job_queues
+SELECT DISTINCT owner, version FROM jobs WHERE ended IS NULL;
+
+-- name: next_jobs_to_run
+SELECT id, due FROM jobs WHERE owner = :owner AND version = :version AND ended IS NULL ORDER BY due LIMIT :most;
+
+-- name: next_jobs_to_expire
+SELECT id, expires FROM jobs WHERE gateway = :gateway AND expires IS NOT NULL ORDER BY expires LIMIT :most;
+
+-- name: save_webhook
+INSERT OR REPLACE INTO webhooks (id, sender, receiver, due, failures, job)
+VALUES (:id, :sender, :receiver, :now, 0, :job);
+
+-- name: postpone_webhook
+UPDATE webhooks SET due = :due, failures = failures + 1 WHERE id = :id;
+
+-- name: delete_webhook
+DELETE FROM webhooks WHERE id = :id;
+
+-- name: delete_webhooks_of_sender
+DELETE FROM webhooks WHERE sender = :sender;
+
+-- name: find_due_webhook
+SELECT job, failures FROM webhooks WHERE id = :id AND due <= :now;
+
+-- name: webhook_queues
+SELECT DISTINCT sender, receiver FROM webhooks;
+
+-- name: next_webhooks
+SELECT id, due FROM webhooks WHERE sender = :sender AND receiver = :receiver ORDER BY due LIMIT :most;
+
+-- name: find_entry
+SELECT value FROM entries WHERE space = :namespace AND key = :key AND (expires IS NULL OR expires > :now);
+
+-- name: entries_with_prefix
+SELECT key, value FROM entries
+WHERE space = :namespace AND key >= :prefix AND key < :prefix || char(1114111) AND (expires IS NULL OR expires > :now);
+
+-- name: save_entry
+INSERT OR REPLACE INTO entries (space, key, value, expires) VALUES (:namespace, :key, :value, :expires);
+
+-- name: increment_entry
+INSERT INTO entries (space, key, value) VALUES (:namespace, :key, 1)
+ON CONFLICT (space, key) DO UPDATE SET value = value + 1;
+
+-- name: delete_entry
+DELETE FROM entries WHERE space = :namespace AND key = :key;
+
+-- name: delete_expired_entries
+DELETE FROM entries WHERE expires <= :now;

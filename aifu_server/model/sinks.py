@@ -1,0 +1,56 @@
+"""Defines where the outputs of an exchange go."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from aifu_server.model.codec import unsendable
+from aifu_server.model.datatypes.walk import footprint
+from aifu_server.model.errors import AifuError, Malformed, TooLarge
+from aifu_server.model.graph import Port
+
+Render = Callable[[Port, Any], Any]
+"""Turns a plain value into the form that the caller wants. It may raise `Malformed`."""
+
+
+class Sink(Protocol):
+    """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""
+
+    async def send(self, port: int, value: Any) -> None:
+        """Takes one item of a streaming port. Waiting here holds the producer back."""
+
+    def finish(self, port: int, result: Any) -> None:
+        """Takes a port's value, its error, or None if it has no further message. It is called once for each port."""
+
+
+def rendered(render: Render, port: Port, value: Any) -> Any:
+    """Renders an output. A value that does not fit the form is the module's fault, and raises `ModuleFailed`."""
+    try:
+        return render(port, value)
+    except Malformed as error:
+        raise unsendable(port, error) from None
+
+
+class Collector:
+    """Keeps the outputs by port name: a list for a streaming port, and nothing for a skipped one."""
+
+    def __init__(self, ports: Sequence[Port | None], render: Render, most_bytes: int) -> None:
+        """A port that is None is left out. `most_bytes` limits the streams together."""
+        self.outputs: dict[str, Any] = {}
+        self._ports = ports
+        self._render = render
+        self._room = most_bytes
+
+    async def send(self, port: int, value: Any) -> None:
+        if (target := self._ports[port]) is None:
+            return
+        self._room -= footprint(value)
+        if self._room < 0:
+            raise TooLarge(
+                f"The stream on port {target.name!r} outgrew [limits] queue_bytes. Read it from an instance's port."
+            )
+        self.outputs.setdefault(target.name, []).append(rendered(self._render, target, value))
+
+    def finish(self, port: int, result: Any) -> None:
+        target = self._ports[port]
+        if target is not None and result is not None and not isinstance(result, AifuError):
+            self.outputs[target.name] = rendered(self._render, target, result)
