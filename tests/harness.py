@@ -210,7 +210,7 @@ class _Visit(http.server.BaseHTTPRequestHandler):
         pass
 
 
-def stored(where, sql):
-    """The rows of a query on the journal of a server, or of a home's folder."""
-    with closing(sqlite3.connect(Path(getattr(where, "home", where)) / "data/state.db", timeout=30)) as database:
+def stored(home, sql):
+    """The rows of a query on a home's journal."""
+    with closing(sqlite3.connect(home / "data/state.db", timeout=30)) as database:
         return database.execute(sql).fetchall()

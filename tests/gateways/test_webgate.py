@@ -122,7 +122,7 @@ def test_a_post_is_answered_and_stores_nothing(server):
     answer = post(server, "shout", saying("hello")).json()
     assert answer == {"code": 0, "message": "success", "sid": answer["sid"], "data": {"result": "HELLO", "status": 3}}
     assert re.fullmatch(r"shout@[0-9a-f-]{36}", answer["sid"])
-    assert stored(server, "SELECT * FROM jobs") == []
+    assert stored(server.home, "SELECT * FROM jobs") == []
     assert "authorization=" not in server.log
 
 

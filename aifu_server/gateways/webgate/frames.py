@@ -4,7 +4,6 @@ import binascii
 from contextlib import suppress
 from typing import Any
 
-from aifu_server.model.ports import require_inputs
 from aifu_server.gateways.webgate.codes import Code, Failure
 from aifu_server.gateways.webgate.config import Endpoint
 from aifu_server.gateways.webgate.paths import ABSENT, get, put
@@ -13,7 +12,7 @@ from aifu_server.model.codec import from_file, from_text, kind_of, read_fields
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
-from aifu_server.model.ports import at_input, on_port
+from aifu_server.model.ports import at_input, on_port, require_inputs
 
 BEGIN, CONTINUE, END, ONCE = range(4)
 
