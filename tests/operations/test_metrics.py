@@ -90,6 +90,13 @@ def test_gauges_return_to_zero_when_clients_hang_up(watched):
     await_values(watched, waiting_readers=0, websockets=0, module_running_calls__doze=0, module_waiting_calls__doze=0)
 
 
+def test_an_exchange_over_http_is_not_counted_as_a_websocket(watched):
+    path, json = f"{watched.instance('doze').path}/Exchange", {"Content-Type": "application/json"}
+    with unanswered(watched, "POST", path, '{"inputs": {"seconds": 99}}', **json):
+        await_values(watched, module_running_calls__doze=1, websockets=0)
+    await_values(watched, module_running_calls__doze=0)
+
+
 def test_calls_that_wait_for_a_batch_count_until_they_leave(watched):
     with ExitStack() as clients:
         clients.enter_context(unanswered(watched, "POST", "/aifu/v1/run/together", "hold"))

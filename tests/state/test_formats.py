@@ -6,6 +6,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import httpx
 import pytest
 from harness import Instance, Server, Site, ok, until
 
@@ -13,6 +14,7 @@ from aifu_server.db.sqlite import schema
 from aifu_server.model.errors import Misconfigured
 
 FORMAT_1 = Path(__file__).parent / "format-1"
+ACCOUNTS_1 = Path(__file__).parent / "accounts-1"
 FORMAT_2 = Path(__file__).parent / "format-2"
 
 
@@ -138,3 +140,26 @@ def test_a_damaged_file_is_named_and_kept(tmp_path):
     with pytest.raises(Misconfigured, match=r"state\.db.*restore a backup"):
         schema.open_for_writing(path, "full")
     assert path.read_text() == "no database, " * 100
+
+
+def test_accounts_in_format_1_open_unchanged_and_their_passwords_and_tokens_work(tmp_path):
+    server, data = Server(tmp_path), tmp_path / "data"
+    (data / "accounts.db").unlink()
+    with closing(sqlite3.connect(data / "accounts.db")) as accounts:
+        accounts.executescript((ACCOUNTS_1 / "accounts.sql").read_text())
+    for name in ("token.key", "digest.key"):
+        (data / name).write_bytes(bytes(32))
+    before = (data / "accounts.db").read_bytes()
+    server.bearer = dict  # the harness's own account is gone
+    try:
+        server.start()
+        with httpx.Client(base_url=server.url, verify=server.tls(), trust_env=False) as http:
+            for auth in (httpx.BasicAuth, httpx.DigestAuth):
+                listed = ok(http.get("/aifu/v1/workflows", auth=auth("zoë", "example"))).json()
+                assert [each["name"] for each in listed["workflows"]] == ["strip"]
+            bearer = {"Authorization": f"Bearer {(ACCOUNTS_1 / 'token.txt').read_text().strip()}"}
+            assert ok(http.post("/aifu/v1/run/strip", content=" a ", headers=bearer)).text == "a"
+            assert http.post("/MPAI/AIFU/Controller", headers=bearer).status_code == 403
+    finally:
+        server.kill()
+    assert (data / "accounts.db").read_bytes() == before

@@ -17,13 +17,13 @@ _keys = count()
 class Driver:
     """Runs the exchanges of one instance. With state they run one at a time, and one that fails changes nothing."""
 
-    __slots__ = ("_attempted", "_lock", "context", "plan")
+    __slots__ = ("_lock", "attempted", "context", "plan")
 
     def __init__(self, plan: Plan, context: InstanceContext) -> None:
         self.plan = plan
         self.context = context
         self._lock = asyncio.Lock() if plan.stateful else None
-        self._attempted: Saved = {}
+        self.attempted: Saved = {}
         """The state as the newest exchange left it, even if that failed."""
 
     async def run(
@@ -43,7 +43,7 @@ class Driver:
         try:
             exchange = Exchange(self.plan, self.context, inputs, sink)
             exchange.on_progress, exchange.on_held = on_progress, on_held
-            self._attempted = exchange.saved
+            self.attempted = exchange.saved
             await exchange.run()
             if exchange.failure is not None:
                 raise exchange.failure
@@ -55,8 +55,8 @@ class Driver:
                 self._lock.release()
 
     async def close(self) -> None:
-        """Closes the objects of the plan's classes."""
-        await self.plan.close_objects(self.context.key, self._attempted | self.context.saved)
+        """Closes the objects of the plan's classes, in the state that was kept last."""
+        await self.plan.close_objects(self.context.key, self.context.saved)
 
 
 async def run_once(
@@ -68,4 +68,4 @@ async def run_once(
         await driver.run(inputs, sink, None, on_progress)
     finally:
         if plan.has_objects:
-            tasks.spawn(driver.close())
+            tasks.spawn(plan.close_objects(driver.context.key, driver.attempted))

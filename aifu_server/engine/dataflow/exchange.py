@@ -12,22 +12,13 @@ from aifu_server.engine.dataflow.pipes import Pipe
 from aifu_server.model.datatypes import DataType
 from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Graph
+from aifu_server.model.sinks import Sink
 
 PENDING: Any = object()
 """Marks a cell whose value is not known yet. A known cell holds a plain value, None for no message, or an error."""
 
 Saved = dict[str, bytes]
 """An instance's state: the saved fields of each class by its label, and each value that a cycle carries."""
-
-
-class Sink(Protocol):
-    """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""
-
-    async def send(self, port: int, value: Any) -> None:
-        """Takes one item of a streaming port. The producer waits while this does."""
-
-    def finish(self, port: int, result: Any) -> None:
-        """Takes a port's value, None for no more messages, or an error. It is called once for each port."""
 
 
 class InstanceContext:

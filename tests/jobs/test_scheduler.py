@@ -1,0 +1,101 @@
+"""Fair turns, on a clock that the test moves."""
+
+import asyncio
+
+import pytest
+from clocks import ManualClock, run_ready_tasks
+
+from aifu_server.concurrency.tasks import Tasks
+from aifu_server.model.errors import Unavailable
+from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue
+
+
+class Disk:
+    """Queues of items, each named by its tenant's letter and a number."""
+
+    def __init__(self):
+        self.clock = ManualClock()
+        self.tasks = Tasks(self.clock)
+        self.scheduler = FairScheduler(self.tasks, self.peek, self.work)
+        self.due, self.running, self.started = {}, {}, []
+        self.after_read = None
+
+    async def peek(self, tenant, _, most):
+        rows = sorted(((item, due) for item, due in self.due.items() if item[0] == tenant), key=lambda row: row[1])
+        if action := self.after_read:
+            self.after_read = None
+            action()
+        return rows[:most]
+
+    async def work(self, item):
+        self.started.append(item)
+        self.running[item] = asyncio.get_running_loop().create_future()
+        await self.running[item]
+        del self.due[item]
+
+    def put(self, item, delay=0, slots=2):
+        self.due[item] = self.clock.now + delay
+        self.scheduler.notify(WorkQueue(SlotGroup("all", slots), item[0], (item[0], "")), self.due[item])
+
+    async def add(self, items, **options):
+        for item in items.split():
+            self.put(item, **options)
+        await run_ready_tasks()
+
+    async def finish(self, item):
+        self.running.pop(item).set_result(None)
+        await run_ready_tasks()
+
+
+@pytest.fixture
+async def disk():
+    disk = Disk()
+    yield disk
+    await disk.tasks.close()
+
+
+async def test_tenants_take_turns_and_each_keeps_its_order(disk):
+    await disk.add("a1 a2 a3 b1 b2 c1", slots=1)
+    while disk.running:
+        assert len(disk.running) == 1
+        await disk.finish(disk.started[-1])
+    assert disk.started == ["a1", "b1", "c1", "a2", "b2", "a3"]
+
+
+async def test_slow_work_does_not_gather_every_slot(disk):
+    await disk.add("a1 a2 a3 b1 b2 b3")
+    await disk.finish("b1")
+    await disk.finish("b2")
+    assert disk.started == ["a1", "b1", "b2", "b3"]
+    await disk.finish("b3")
+    assert list(disk.running) == ["a1", "a2"]
+
+
+async def test_each_item_starts_when_it_is_due(disk):
+    await disk.add("a1", delay=60)
+    await disk.add("a2", delay=10)
+    for seconds, started in [(9, []), (1, ["a2"]), (49, ["a2"]), (1, ["a2", "a1"])]:
+        await disk.clock.advance(seconds)
+        assert disk.started == started
+
+
+async def test_an_item_that_arrives_during_a_read_is_not_missed(disk):
+    await disk.add("a1")
+    disk.after_read = lambda: disk.put("a2")
+    await disk.finish("a1")
+    assert disk.started == ["a1", "a2"]
+
+
+async def test_a_read_or_an_item_that_fails_is_tried_again_after_a_pause(disk):
+    def fail():
+        raise Unavailable("The disk is away.")
+
+    disk.after_read = fail
+    await disk.add("a1")
+    assert disk.started == []
+    await disk.clock.advance(1)
+    disk.running["a1"].set_exception(Unavailable("The disk is away."))
+    await disk.clock.advance(0.9)
+    assert disk.started == ["a1"]
+    await disk.clock.advance(0.1)
+    assert disk.started == ["a1", "a1"]
