@@ -155,7 +155,7 @@ def test_accounts_in_format_1_open_unchanged_and_their_passwords_and_tokens_work
         server.start()
         with httpx.Client(base_url=server.url, verify=server.tls(), trust_env=False) as http:
             for auth in (httpx.BasicAuth, httpx.DigestAuth):
-                listed = ok(http.get("/aifu/v1/workflows", auth=auth("zoë", "example"))).json()
+                listed = ok(http.get("/aifu/v1/workflows", auth=auth("reader", "example"))).json()
                 assert [each["name"] for each in listed["workflows"]] == ["strip"]
             bearer = {"Authorization": f"Bearer {(ACCOUNTS_1 / 'token.txt').read_text().strip()}"}
             assert ok(http.post("/aifu/v1/run/strip", content=" a ", headers=bearer)).text == "a"
