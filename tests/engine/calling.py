@@ -2,12 +2,14 @@
 
 import asyncio
 
+from describing import linked
+
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.loading.inspection import inspect_module
 from aifu_server.engine.loading.options import options_for
-from aifu_server.model.linking import alone
+from aifu_server.model.descriptions import read_description
 from aifu_server.settings import ModuleSettings
 
 
@@ -17,13 +19,19 @@ class _LastOutput:
 
 
 class Caller:
-    """Runs exchanges of one module that has one input and one output."""
+    """Runs exchanges through modules in a row, each of which has one input and one output."""
 
-    def __init__(self, runtime, code):
-        spec = inspect_module(code)
-        self.module = Module(runtime, spec, None, options_for(spec, ModuleSettings()))
+    def __init__(self, runtime, *codes):
+        specs = list(map(inspect_module, codes))
+        self.modules = [Module(runtime, spec, None, options_for(spec, ModuleSettings())) for spec in specs]
+        self.module = self.modules[0]
+        signatures = [spec.signature for spec in specs]
+        sources = ["In", *(f"{each.name}.Output" for each in signatures)]
+        targets = [*(f"{each.name}.{each.inputs[0].name}" for each in signatures), "Out"]
+        channels = [f"{source} -> {target}" for source, target in zip(sources, targets, strict=True)]
+        description = read_description(f"channels = {channels}".encode(), file_name="row.toml").renamed("row")
         self.instance = InstanceContext("test", counts=True)
-        self._plan = Plan(alone(spec.signature), [self.module], 1000)
+        self._plan = Plan(linked(description, *signatures), self.modules, 1000)
 
     def start(self, value, instance=None):
         """Returns a task whose result is the output or the error."""

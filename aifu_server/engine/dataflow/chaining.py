@@ -76,7 +76,8 @@ class _Cursor:
         Returns the outcome of the step at `position`, or None if the watchdog has already delivered its timeout.
         """
         exchange, steps, events = self._exchange, self._steps, call.events
-        while outcome is not None and self.position + 1 < len(steps):
+        last = len(steps) - 1
+        while outcome is not None and self.position < last:
             if isinstance(outcome, AifuError) or exchange.instance.paused or call.cancelled:
                 break
             steps[self.position].store(exchange, outcome)

@@ -121,7 +121,8 @@ class CallStep:
             if exchange.failure is not None and isinstance(value, AifuError):
                 return value
             values.append(value)
-        return self.node.make_call(exchange, values) if self.node.runs_on(values) else None
+        node = self.node
+        return node.make_call(exchange, values) if None not in values or node.runs_on(values) else None
 
     def store(self, exchange: Exchange, outcome: Outcome) -> None:
         outputs = self.node.outputs(exchange, outcome)
