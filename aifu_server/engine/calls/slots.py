@@ -24,7 +24,12 @@ class Slots:
 
     def try_acquire(self, wanted: int | None = None) -> int | None:
         """Returns a slot if one is free and nobody is waiting, and otherwise None."""
-        return None if self._waiters else self._pick(wanted)
+        if self._waiters:
+            return None
+        try:
+            return self._free.popleft() if wanted is None and not self._disabled else self._pick(wanted)
+        except IndexError:
+            return None
 
     async def acquire(self, wanted: int | None = None) -> int:
         """Waits for a slot, behind those who asked earlier. A caller that is cancelled holds none."""

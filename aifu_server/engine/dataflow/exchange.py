@@ -97,7 +97,8 @@ class Exchange:
             self.cells[carry.target] = carry.type.decode(self.saved.pop(carry.key)) if carry.key in self.saved else None
         try:
             if len(plan.branches) == 1:
-                await self._run_branch(plan.branches[0])
+                for step in plan.branches[0]:
+                    await step.run(self)
             else:
                 async with asyncio.TaskGroup() as group:
                     for branch in plan.branches:

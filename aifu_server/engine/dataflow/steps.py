@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aifu_server.engine.calls.arguments import Arguments, Outcome
+from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange
@@ -125,10 +125,16 @@ class CallStep:
         return node.make_call(exchange, values) if None not in values or node.runs_on(values) else None
 
     def store(self, exchange: Exchange, outcome: Outcome) -> None:
-        outputs = self.node.outputs(exchange, outcome)
-        exchange.set(self.cells, [outputs] * len(self.cells) if isinstance(outputs, AifuError) else outputs)
+        """Gives the outputs the call's values or its error."""
+        if isinstance(outcome, Result) and outcome.state is None:
+            exchange.set(self.cells, outcome.outputs)
+        elif isinstance(outputs := self.node.outputs(exchange, outcome), AifuError):
+            self.skip(exchange, outputs)
+        else:
+            exchange.set(self.cells, outputs)
 
     def skip(self, exchange: Exchange, error: AifuError | None) -> None:
+        """Gives every output the error, or no message."""
         exchange.set(self.cells, [error] * len(self.cells))
 
 

@@ -56,7 +56,7 @@ class InThreads(OffLoop):
         """The calls that have timed out but whose threads have not returned."""
 
     def start(self, call: Call) -> None:
-        if (trouble := self.trouble()) is not None:
+        if self.abandoned and (trouble := self.trouble()):
             self.refuse(call, Unavailable(trouble))
             return
         if call.streams is not None:
