@@ -5,15 +5,19 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+from aifu_server.concurrency.clock import Timer
+
 
 class CancelScope:
     """A `with` block that can be ended from outside: its task is cancelled, and the block raises a given error."""
 
-    __slots__ = ("_error", "_siblings", "_task")
+    __slots__ = ("_error", "_siblings", "_task", "timer")
 
     def __init__(self, siblings: set["CancelScope"]) -> None:
         self._siblings = siblings
         self._error: Exception | None = None
+        self.timer: Timer | None = None
+        """Is cancelled when the block ends."""
 
     def __enter__(self) -> "CancelScope":
         self._task: Any = asyncio.current_task()
@@ -22,6 +26,8 @@ class CancelScope:
 
     def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
         self._siblings.remove(self)
+        if self.timer:
+            self.timer.cancel()
         # If somebody else has cancelled the task too, that cancellation goes on.
         if self._error is not None and not self._task.uncancel() and kind is asyncio.CancelledError:
             raise self._error from None

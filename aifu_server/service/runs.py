@@ -4,15 +4,16 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.concurrency.cancellation import CancelScope, CancelScopes
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.dataflow.driver import run_once
 from aifu_server.model.errors import AifuError, Busy, ModuleTimedOut
 from aifu_server.model.graph import Port
-from aifu_server.model.sinks import Collector, Render, Sink, rendered
+from aifu_server.model.sinks import Collector, Render, rendered
 from aifu_server.service.workflows.modules import Modules
 from aifu_server.service.workflows.version import Workflow
 from aifu_server.settings import Limits
@@ -20,7 +21,8 @@ from aifu_server.settings import Limits
 _ITEMS_AHEAD = 8
 
 
-class Run(NamedTuple):
+@dataclass(slots=True)
+class Run:
     """Describes one exchange that needs no instance and stores nothing."""
 
     owner: str
@@ -54,7 +56,8 @@ class Runs:
     async def call(self, run: Run) -> dict[str, Any]:
         """Returns the outputs by port: a list for a stream, nothing for a skipped one. Raises the first failure."""
         collector = Collector(run.workflow.graph.outputs, run.render, self._limits.queue_bytes)
-        await self._run(run, collector)
+        with self._admit(run):
+            await run_once(self._tasks, self._modules.plan(run.workflow), run.inputs, collector)
         return collector.outputs
 
     @asynccontextmanager
@@ -64,7 +67,12 @@ class Runs:
         A slow reader holds the workflow's streams back. Leaving the block cancels the run.
         """
         outputs = _OutputStream(run)
-        task = asyncio.create_task(self._run(run, outputs))
+
+        async def produce() -> None:
+            with self._admit(run):
+                await run_once(self._tasks, self._modules.plan(run.workflow), run.inputs, outputs)
+
+        task = asyncio.create_task(produce())
         task.add_done_callback(outputs.end)
         try:
             yield outputs
@@ -72,21 +80,17 @@ class Runs:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
 
-    async def _run(self, run: Run, sink: Sink) -> None:
+    def _admit(self, run: Run) -> CancelScope:
+        """Returns the scope in which the run may go ahead, or raises why it may not."""
         if self._tasks.closing:
             raise shutting_down()
         if run.most_at_once is not None and self._waits.count(run.owner) >= run.most_at_once:
             raise Busy(f"This caller is at [limits] jobs ({run.most_at_once}). Let a call finish first.")
-        with self._waits.open(run.owner) as scope:
-            timer = None
-            if run.seconds is not None:
-                late = ModuleTimedOut(f"The workflow did not finish within {run.seconds:g} s.")
-                timer = self._tasks.clock.call_later(run.seconds, scope.cancel, late)
-            try:
-                await run_once(self._tasks, self._modules.plan(run.workflow), run.inputs, sink)
-            finally:
-                if timer:
-                    timer.cancel()
+        scope = self._waits.open(run.owner)
+        if run.seconds is not None:
+            late = ModuleTimedOut(f"The workflow did not finish within {run.seconds:g} s.")
+            scope.timer = self._tasks.clock.call_later(run.seconds, scope.cancel, late)
+        return scope
 
 
 class _OutputStream:

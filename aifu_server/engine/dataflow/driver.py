@@ -59,13 +59,17 @@ class Driver:
         await self.plan.close_objects(self.context.key, self.context.saved)
 
 
-async def run_once(
+def run_once(
     tasks: Tasks, plan: Plan, inputs: Sequence[Any], sink: Sink, on_progress: Callable[[float], None] | None = None
-) -> None:
+) -> Awaitable[None]:
     """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""
     driver = Driver(plan, InstanceContext(f"once-{next(_keys)}") if plan.stateful else _STATELESS)
+    exchange = driver.run(inputs, sink, None, on_progress)
+    return _then_close(tasks, driver, exchange) if plan.has_objects else exchange
+
+
+async def _then_close(tasks: Tasks, driver: Driver, exchange: Awaitable[None]) -> None:
     try:
-        await driver.run(inputs, sink, None, on_progress)
+        await exchange
     finally:
-        if plan.has_objects:
-            tasks.spawn(plan.close_objects(driver.context.key, driver.attempted))
+        tasks.spawn(driver.plan.close_objects(driver.context.key, driver.attempted))

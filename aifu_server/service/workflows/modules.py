@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.calls.module import Module
@@ -36,7 +35,6 @@ class Modules:
 
     def __init__(self, tasks: Tasks, settings: Settings, catalogue: Catalogue) -> None:
         self._runtime = Runtime(settings, tasks)
-        self._plans: WeakKeyDictionary[Workflow, Plan] = WeakKeyDictionary()
         self._by_key = {
             key: Module(self._runtime, spec, origin, catalogue.options[key])
             for key, (spec, origin) in catalogue.store.found.items()
@@ -44,10 +42,10 @@ class Modules:
 
     def plan(self, workflow: Workflow) -> Plan:
         """Returns the workflow's plan, which is made at its first use."""
-        if (plan := self._plans.get(workflow)) is None:
+        if workflow._plan is None:
             modules = [self._by_key[fold(node.signature.name)] for node in workflow.graph.nodes]
-            plan = self._plans[workflow] = Plan(workflow.graph, modules, self._runtime.settings.limits.queue_bytes)
-        return plan
+            workflow._plan = Plan(workflow.graph, modules, self._runtime.settings.limits.queue_bytes)
+        return workflow._plan
 
     def troubles(self) -> dict[str, str]:
         """Returns the modules that cannot run at present, and why."""

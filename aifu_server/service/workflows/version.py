@@ -9,6 +9,7 @@ from typing import Any
 
 import orjson
 
+from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.model.descriptions import Description, export, read_description, read_ports
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Signature
@@ -42,6 +43,8 @@ class Workflow:
     """Its own description, then those that it nests. A module on its own has none."""
     nested: dict[tuple[int, str], int] = field(default_factory=dict)
     """Which text a name in a text stands for. Any other name stands for a module."""
+    _plan: Plan | None = None
+    """Cached here by `Modules.plan`."""
 
     @property
     def name(self) -> str:
