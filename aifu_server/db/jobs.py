@@ -22,7 +22,7 @@ from aifu_server.model.messages import Change, IdempotencyRecord, Message
 _COLUMNS = (
     *("id", "owner", "workflow", "version", "state", "phase", "created", "due", "started", "ended", "expires"),
     *("expired", "progress", "failures", "strikes", "inputs", "inputs_size", "outputs", "outputs_size"),
-    *("error", "terms", "meta", "gateway"),
+    *("error", "terms", "meta", "gateway", "label"),
 )
 _FIELDS = {"strikes": "crashes", "terms": "options"}
 """The columns whose field in `Job` has another name."""

@@ -92,6 +92,8 @@ class Job:
     options: JobOptions = JobOptions()
     meta: Mapping[str, Any] = field(default_factory=dict)
     """Its gateway's own JSON."""
+    label: str | None = None
+    """The client's own name for it, by which it can be found."""
 
     @property
     def gateway(self) -> str:

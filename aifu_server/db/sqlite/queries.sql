@@ -109,10 +109,10 @@ WHERE id = :id AND state != :state AND (state IN ('ACTIVE', 'PAUSED') OR :state 
 -- name: save_job
 INSERT OR REPLACE INTO jobs (
     id, owner, workflow, version, state, phase, created, due, started, ended, expires, expired, progress, failures,
-    strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway
+    strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway, label
 ) VALUES (
     :id, :owner, :workflow, :version, :state, :phase, :created, :due, :started, :ended, :expires, :expired, :progress,
-    :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway
+    :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway, :label
 );
 
 -- name: delete_job

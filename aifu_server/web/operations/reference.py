@@ -106,7 +106,7 @@ ERRORS = {
     413: "The body or the result is over its limit.",
     415: "The body's media type, charset or encoding does not suit.",
     422: "It was understood and refused, by a module or by the server.",
-    429: "A limit is reached, or this address has sent too array_of wrong passwords.",
+    429: "A limit is reached, or this address has sent too many wrong passwords.",
     500: "A module failed, which `module` then names, or the server did.",
     502: "The URL could not be fetched.",
     503: "The server is shutting down, or cannot reach its state, its workers or the OIDC issuer.",

@@ -1,0 +1,33 @@
+-- Each upload's last revisions. An upload that is there already becomes its revision 1.
+CREATE TABLE revisions (
+    upload   TEXT NOT NULL,
+    revision INTEGER NOT NULL,
+    created  REAL NOT NULL,
+    source   BLOB NOT NULL,
+    PRIMARY KEY (upload, revision)
+);
+INSERT INTO revisions (upload, revision, created, source) SELECT id, 1, strftime('%s', 'now'), source FROM uploads;
+
+-- Conversations by key. A session's state is in messages, like an instance's.
+CREATE TABLE sessions (
+    id       TEXT PRIMARY KEY,
+    account  TEXT NOT NULL,
+    name     TEXT NOT NULL, -- the workflow's name, folded
+    key      TEXT NOT NULL,
+    workflow TEXT NOT NULL,
+    created  REAL NOT NULL,
+    used     REAL NOT NULL,
+    UNIQUE (account, name, key)
+);
+CREATE INDEX sessions_by_use ON sessions (used);
+CREATE INDEX state_by_owner ON messages (owner) WHERE kind = 4;
+
+DROP VIEW owners;
+CREATE VIEW owners AS
+    SELECT id, version FROM instances WHERE state != 'STOPPED'
+    UNION ALL SELECT id, version FROM jobs WHERE NOT expired
+    UNION ALL SELECT id, '' FROM sessions;
+
+ALTER TABLE jobs ADD COLUMN label TEXT;
+CREATE INDEX jobs_by_label ON jobs (owner, label, created) WHERE label IS NOT NULL;
+CREATE INDEX ended_jobs_with_inputs ON jobs (owner, ended) WHERE ended IS NOT NULL AND inputs != 0;
