@@ -22,6 +22,7 @@ COMMANDS = {
     "graph": "draw a workflow",
     "user": "add, list, change and remove accounts",
     "token": "print a bearer token for an account",
+    "key": "add, list and revoke API keys",
     "backup": "copy the stored state into one file, also while serving",
 }
 

@@ -3,6 +3,7 @@
 import argparse
 import getpass
 import sys
+from collections.abc import Sequence
 
 from aifu_server.cli import add_home
 from aifu_server.home import Home
@@ -15,6 +16,12 @@ from aifu_server.security.caller import SCOPES, list_scopes, read_scopes
 
 def comma_list(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def existing_accounts(home: Home) -> Accounts:
@@ -67,7 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _add(accounts: Accounts, arguments: argparse.Namespace) -> None:
     scopes = read_scopes(arguments.scopes)
     accounts.add(arguments.name, _password(arguments), scopes, arguments.workflows)
-    print(f"Added {quote(arguments.name)} with the scopes {list_scopes(scopes)}.")
+    note = " Basic cannot send a name with a colon, so it needs a token or a key." if ":" in arguments.name else ""
+    print(f"Added {quote(arguments.name)} with the scopes {list_scopes(scopes)}.{note}")
 
 
 def _list(accounts: Accounts, _: argparse.Namespace) -> None:
@@ -75,15 +83,15 @@ def _list(accounts: Accounts, _: argparse.Namespace) -> None:
     for account in accounts.list():
         workflows = "*" if account.workflows is None else ",".join(account.workflows) or "(none)"
         rows.append((account.name, list_scopes(account.scopes), workflows))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, scopes, workflows in rows:
-        print(f"{name:{widths[0]}}  {scopes:{widths[1]}}  {workflows}")
+    print_table(rows)
 
 
 def _passwd(accounts: Accounts, arguments: argparse.Namespace) -> None:
     account = accounts.get(arguments.name)
     accounts.set_password(account.name, _password(arguments))
-    print(f"Changed the password of {quote(account.name)}. Its tokens have ended.")
+    has_keys = any(key.account == account.id for key in accounts.keys.list())
+    note = " Its keys go on working until `aifu key revoke`." if has_keys else ""
+    print(f"Changed the password of {quote(account.name)}. Its tokens have ended.{note}")
 
 
 def _remove(accounts: Accounts, arguments: argparse.Namespace) -> None:

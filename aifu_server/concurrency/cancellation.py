@@ -3,18 +3,23 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from aifu_server.concurrency.clock import Timer
+
+current_key: ContextVar[str | None] = ContextVar("current_key", default=None)
+"""Identifies the API key of the present request, so that a scope can end with that key and with no other."""
 
 
 class CancelScope:
     """A `with` block that can be ended from outside: its task is cancelled, and the block raises a given error."""
 
-    __slots__ = ("_error", "_siblings", "_task", "timer")
+    __slots__ = ("_error", "_siblings", "_task", "key", "timer")
 
     def __init__(self, siblings: set["CancelScope"]) -> None:
         self._siblings = siblings
+        self.key = current_key.get()
         self._error: Exception | None = None
         self.timer: Timer | None = None
         """Is cancelled when the block ends."""
@@ -50,10 +55,13 @@ class CancelScopes:
     def count(self, owner: str) -> int:
         return len(self._open[owner])
 
-    def cancel(self, owner: str, make_error: Callable[[], Exception]) -> None:
+    def cancel(self, owner: str, key: str | None, make_error: Callable[[], Exception]) -> None:
+        """Ends the owner's scopes that were opened under this key or, for None, under no key."""
         for scope in self._open.get(owner, ()):
-            scope.cancel(make_error())
+            if scope.key == key:
+                scope.cancel(make_error())
 
     def cancel_all(self, make_error: Callable[[], Exception]) -> None:
-        for owner in self._open:
-            self.cancel(owner, make_error)
+        for scopes in self._open.values():
+            for scope in scopes:
+                scope.cancel(make_error())

@@ -13,6 +13,7 @@ class Credentials(NamedTuple):
     stamp: str
     """Random, and new with each password. Tokens carry it."""
     changed: float
+    """An OIDC issuer's tokens from before this time are refused."""
 
 
 class AccountRow(NamedTuple):
@@ -26,8 +27,24 @@ class AccountRow(NamedTuple):
     credentials: Credentials
 
 
+class KeyRow(NamedTuple):
+    """Holds an API key as it is stored."""
+
+    stamp: str
+    """Random. Tokens that were made with the key carry it."""
+    name: str
+    account: str
+    """The account's id."""
+    hash: bytes
+    scopes: frozenset[str]
+    rate: str | None
+    """Such as `60/min`."""
+    created: float
+    expires: float | None
+
+
 class AccountTable(Protocol):
-    """Reads and writes accounts. Every method blocks, works on any thread, and may raise `Misconfigured`."""
+    """Reads and writes accounts and their keys. Every method blocks, on any thread, and may raise `Misconfigured`."""
 
     def all(self) -> list[AccountRow]:
         """Returns the accounts, sorted by name."""
@@ -38,9 +55,21 @@ class AccountTable(Protocol):
     def set_credentials(self, account_id: str, credentials: Credentials) -> None: ...
 
     def remove(self, account_id: str) -> None:
-        """Deletes the account and records its id as removed."""
+        """Deletes the account and its keys, and records its id and name as removed."""
 
     def removed_ids(self) -> set[str]: ...
+
+    def was_removed(self, name: str) -> bool:
+        """Tells whether an account of this name has ever been removed."""
+
+    def keys(self) -> list[KeyRow]:
+        """Returns the keys of all accounts, sorted by name."""
+
+    def add_key(self, row: KeyRow) -> bool:
+        """Adds the key. Returns False if its name is taken or its account is gone."""
+
+    def remove_key(self, name: str) -> bool:
+        """Deletes the key. Returns False if there is none of this name."""
 
     def revision(self) -> str:
         """Returns a value that differs after every change, and is cheap to read."""

@@ -14,12 +14,14 @@ from aifu_server.model.errors import Conflict, NotFound, Refused
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.caller import CONTROL, DATA, PUBLISH, SCOPES, Caller, read_scopes
 from aifu_server.security.files import secret_key
+from aifu_server.security.keys import Keys
 from aifu_server.security.passwords import canonical, hash_password, seal_digest_secrets
 
 DEFAULT_SCOPES = (CONTROL, DATA, PUBLISH)
 
-# Basic ends a name at a colon, and clients disagree on how Digest escapes quotes.
-_NAME = re.compile(r'[^\s:"\\]{1,128}')
+# Clients disagree on how Digest escapes quotes. OpenID Connect's subjects have up to 255 characters.
+_NAME = re.compile(r'[^\s"\\]{1,255}')
+_BACKDATED_SECONDS = 330  # Entra ID dates each token five minutes back, and its clock may differ from ours
 _LONGEST_PASSWORD = 1024
 
 
@@ -47,6 +49,7 @@ class Accounts:
     def __init__(self, data_folder: Path) -> None:
         self._folder = data_folder
         self._table: AccountTable = SqliteAccounts(data_folder)
+        self.keys = Keys(self._table)
 
     @cached_property
     def token_key(self) -> bytes:
@@ -98,11 +101,14 @@ class Accounts:
         name = canonical(name)
         if not (_NAME.fullmatch(name) and name.isprintable()):
             raise Refused(
-                f"{quote(name)} cannot name an account. Use 1 to 128 characters, "
-                "without spaces, colons, double quotes or backslashes."
+                f"{quote(name)} cannot name an account. Use 1 to 255 characters, "
+                "without spaces, double quotes or backslashes."
             )
         patterns = None if workflows is None else tuple(workflows)
-        return AccountRow(secrets.token_hex(16), name, read_scopes(scopes), patterns, self._credentials(name, password))
+        credentials = self._credentials(name, password)
+        if not self._table.was_removed(name):  # a removal, like a new password, must end the older tokens for good
+            credentials = credentials._replace(changed=credentials.changed - _BACKDATED_SECONDS)
+        return AccountRow(secrets.token_hex(16), name, read_scopes(scopes), patterns, credentials)
 
     def _credentials(self, name: str, password: str) -> Credentials:
         if not 0 < len(password) <= _LONGEST_PASSWORD or re.search("[\0-\x1f\ud800-\udfff]", password):

@@ -21,8 +21,9 @@ class Caller:
     scopes: frozenset[str]
     workflows: tuple[str, ...] | None  # glob patterns; None allows all
     instance: str | None = None  # the one instance that the caller's token is good for
-    expires: float | None = None  # when the caller's token expires, in Unix time
-    stamp: str = field(default="", repr=False)  # the account's stamp at sign-in; a new password changes it
+    expires: float | None = None  # when the caller's token or key expires, in Unix time
+    stamp: str = field(default="", repr=False)  # identifies the password or the key that the credentials rest on
+    key: str | None = None  # that key's name
 
     def may_use(self, workflow_name: str) -> bool:
         if self.workflows is None:

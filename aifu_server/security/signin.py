@@ -2,6 +2,8 @@
 
 import asyncio
 import hashlib
+import importlib
+import re
 import secrets
 import time
 from collections import OrderedDict
@@ -11,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from aifu_server.model.errors import Unauthenticated
 from aifu_server.model.names import quote
-from aifu_server.security import basic, tokens
+from aifu_server.security import basic, keys, tokens
 from aifu_server.security.account_cache import AccountCache
-from aifu_server.security.accounts import Account, Accounts
+from aifu_server.security.accounts import Accounts
 from aifu_server.security.caller import SCOPES, Caller
 from aifu_server.security.digest import Digest
 from aifu_server.security.passwords import REALM, canonical
@@ -30,7 +32,7 @@ class SignIn:
     """Verifies Basic, Digest and Bearer credentials, and caches the passwords and tokens that were right."""
 
     def __init__(
-        self, settings: AuthSettings, accounts: Accounts, on_withdrawn: Callable[[str], None] = lambda _: None
+        self, settings: AuthSettings, accounts: Accounts, on_withdrawn: Callable[[Caller], None] = lambda _: None
     ) -> None:
         self._settings, self._token_key = settings, accounts.token_key
         self._accounts_cache, self._throttle = AccountCache(accounts, on_withdrawn), Throttle()
@@ -45,6 +47,8 @@ class SignIn:
         self._fingerprint = hashlib.blake2b(key=secrets.token_bytes(32), digest_size=32)
 
     async def start(self) -> None:
+        if "bearer" in self._settings.schemes:
+            importlib.import_module("jwt")  # now, because an import fails once connections use up the descriptors
         await self._accounts_cache.refresh()
         self._pollers.append(asyncio.create_task(self._accounts_cache.poll()))
         if self._settings.oidc:
@@ -97,15 +101,19 @@ class SignIn:
         return account.caller if account else None
 
     def still_valid(self, caller: Caller) -> bool:
-        account = self._accounts_cache.by_id.get(caller.id)
         unexpired = caller.expires is None or time.time() < caller.expires
-        return account is not None and account.stamp == caller.stamp and unexpired
+        return unexpired and caller.stamp in self._accounts_cache.by_stamp
+
+    def spend(self, caller: Caller) -> None:
+        """Counts a request against the rate of the caller's key, or raises `Busy`."""
+        if rate := self._accounts_cache.rates.get(caller.stamp):
+            rate.spend()
 
     def offered(self) -> str:
         *others, last = (scheme.capitalize() for scheme in self._settings.schemes)
         return f"{', '.join(others)} or {last}" if others else last
 
-    def challenges(self, *, stale: bool, passwords: bool) -> list[str]:
+    def challenges(self, *, stale: bool, passwords: bool, bad_token: bool) -> list[str]:
         """Returns one header value for each challenge, with Digest first, since some clients can read nothing else."""
         schemes, challenges = self._settings.schemes, []
         if passwords and "digest" in schemes:
@@ -113,21 +121,34 @@ class SignIn:
         if passwords and "basic" in schemes:
             challenges.append(basic.CHALLENGE)
         if "bearer" in schemes:
-            challenges.append(f'Bearer realm="{REALM}"')
+            challenges.append(f'Bearer realm="{REALM}"' + (', error="invalid_token"' if bad_token else ""))
         return challenges
 
     async def _bearer(self, token: str) -> Caller:
+        if token.startswith(keys.PREFIX):
+            return await self._key(keys.hash_key(token))
         header = tokens.header_of(token)
         if self._issuer and header.get("alg") != tokens.ALGORITHM:
             return await self._federated(self._issuer, token, header)
         claims = tokens.claims_of(self._token_key, token)
-        account = self._accounts_cache.by_id.get(claims["sub"])
-        if account is None or account.stamp != claims["stamp"]:
+        if claims["stamp"] not in self._accounts_cache.by_stamp:
             await self._accounts_cache.refresh()  # the account or its password may be brand new
-            account = self._accounts_cache.by_id.get(claims["sub"])
-        if account is None or account.stamp != claims["stamp"]:
-            raise Unauthenticated("The token ended when its account was removed or got a new password. Get a new one.")
-        return _token_caller(account, claims["scope"].split(), claims["exp"], claims.get("instance"))
+        maker = self._accounts_cache.by_stamp.get(claims["stamp"])
+        if maker is None or maker.id != claims["sub"]:
+            raise Unauthenticated(
+                "The token ended when its account was removed or got a new password, or its key was revoked. "
+                "Get a new one."
+            )
+        return _token_caller(maker, claims["scope"].split(), claims["exp"], claims.get("instance"))
+
+    async def _key(self, hashed: bytes) -> Caller:
+        if hashed not in self._accounts_cache.by_key_hash:
+            await self._accounts_cache.refresh()  # the key may be brand new
+        caller = self._accounts_cache.by_key_hash.get(hashed)
+        if caller is None or not self.still_valid(caller):
+            cause = "has expired" if caller else "is mistyped or was revoked"
+            raise Unauthenticated(f"This key {cause}. The operator makes a new one with `aifu key add`.")
+        return caller
 
     async def _federated(self, issuer: "Issuer", token: str, header: dict[str, Any]) -> Caller:
         from aifu_server.security.oidc import LEEWAY_SECONDS
@@ -144,10 +165,11 @@ class SignIn:
             raise Unauthenticated(f"No account is named {quote(name)}. The operator adds it with `aifu user add`.")
         if float(claims.get("iat", account.changed)) < int(account.changed):
             raise Unauthenticated("The token is older than its account or that account's password. Get a new one.")
-        return _token_caller(account, _granted_scopes(claims), float(claims["exp"]) + LEEWAY_SECONDS, None)
+        scopes = _granted_scopes(claims, issuer.settings.audience)
+        return _token_caller(account.caller, scopes, float(claims["exp"]) + LEEWAY_SECONDS, None)
 
 
-def _granted_scopes(claims: dict[str, Any]) -> list[str]:
+def _granted_scopes(claims: dict[str, Any], audience: str) -> list[str]:
     """Returns those of aifu's scopes that an issuer's token names, or all of them if it names none."""
     words = []
     for claim in ("scope", "scp"):
@@ -155,7 +177,8 @@ def _granted_scopes(claims: dict[str, Any]) -> list[str]:
         texts = value if isinstance(value, list) else [value]
         if not all(isinstance(text, str) for text in texts):
             raise Unauthenticated(f"The token's `{claim}` must be a string or a list of strings.")
-        words += " ".join(texts).split()
+        for word in re.split(r"[\s,]+", " ".join(texts)):
+            words.append(word.removeprefix(audience.rstrip("/") + "/").lower())
     return [word for word in words if word in SCOPES] or list(SCOPES)
 
 
@@ -166,5 +189,5 @@ def _cache(cache: OrderedDict[Any, Caller], key: str | bytes, caller: Caller) ->
     return caller
 
 
-def _token_caller(account: Account, scopes: list[str], expires: float, instance: str | None) -> Caller:
-    return replace(account.caller, scopes=account.scopes.intersection(scopes), expires=expires, instance=instance)
+def _token_caller(maker: Caller, scopes: list[str], expires: float, instance: str | None) -> Caller:
+    return replace(maker, scopes=maker.scopes.intersection(scopes), expires=expires, instance=instance)

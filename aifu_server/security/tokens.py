@@ -15,14 +15,19 @@ _ISSUER = "aifu"
 _LONGEST_SECONDS = 10 * 365 * 86_400
 
 
+def check_ttl(ttl: float) -> float:
+    if not 0 < ttl <= _LONGEST_SECONDS:
+        raise Refused(f"A ttl is a number of seconds above 0, and at most {_LONGEST_SECONDS} (ten years).")
+    return ttl
+
+
 def issue(
     key: bytes, caller: Caller, *, scopes: Iterable[str] | None = None, ttl: float = 3600, instance: str | None = None
 ) -> str:
     """Returns a token that allows no more than `caller` may do, and expires no later than the caller's own."""
     import jwt
 
-    if not 0 < ttl <= _LONGEST_SECONDS:
-        raise Refused(f"A token's ttl is a number of seconds above 0, and at most {_LONGEST_SECONDS} (ten years).")
+    check_ttl(ttl)
     if caller.instance is not None and instance not in (None, caller.instance):
         raise Forbidden("A token for one instance cannot make a token for another.")
     instance = instance or caller.instance

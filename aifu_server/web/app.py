@@ -99,7 +99,9 @@ class App:
     def _write_audit(self, ctx: RequestContext, route: Route, status: int) -> None:
         subject = {"controller": ctx.path.get("cid"), "instance": ctx.path.get("wid"), **(ctx.audit or {})}
         address = self._auth.address(ctx.request)
-        self._audit.write(account=ctx.caller.name, action=route.action, status=status, **subject, address=address)
+        self._audit.write(
+            account=ctx.caller.name, key=ctx.caller.key, action=route.action, status=status, **subject, address=address
+        )
 
 
 def _check_instance_token(ctx: RequestContext, route: Route) -> None:

@@ -51,7 +51,7 @@ async def listen(
     async with AsyncExitStack() as stack:
         service = await stack.enter_async_context(open_service(home, settings))
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
-        auth = Authenticator(settings, home, lambda account: service.waits.cancel(account, signed_out))
+        auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out))
         audit = AuditLog(home.data())
         stack.callback(audit.close)
         routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service))

@@ -49,7 +49,7 @@ def test_racing_first_runs_make_one_admin_and_one_key(tmp_path):
 
 def test_a_newer_format_is_refused_untouched(accounts, tmp_path):
     with contextlib.closing(sqlite3.connect(tmp_path / "accounts.db")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     before = (tmp_path / "accounts.db").read_bytes()
     with pytest.raises(Misconfigured, match="Upgrade"):
         Accounts(tmp_path)
@@ -63,7 +63,7 @@ def test_a_short_key_is_never_used(accounts, tmp_path):
 
 
 def test_names_and_passwords_that_could_not_sign_in_are_refused(accounts):
-    for name in ("", "a:b", "a b", 'a"', "a\x1b", "a\udcff", "a" * 129):
+    for name in ("", "a b", 'a"', "a\x1b", "a\udcff", "a" * 256):
         with pytest.raises(Refused, match="cannot name"):
             accounts.add(name, "secret")
     for password in ("", "a\nb", "a\udcff", "a" * 1025):

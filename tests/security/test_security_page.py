@@ -38,6 +38,7 @@ def test_the_account_commands_do_what_the_page_says(tmp_path):
             assert re.search(r"robot +data +polish, ?mmc-\*", said)
     assert stamps[0] == stamps[2] != stamps[3]
     assert "robot" not in shell(home, "aifu user list")
+    assert re.search(r"website +ada +data +60/min.*Revoked", shell(home, blocks(PAGE, "sh")[1]), re.DOTALL)
 
 
 def test_each_way_to_sign_in_works_with_curl(server):

@@ -8,12 +8,12 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aifu_server.db.accounts import AccountRow, Credentials
+from aifu_server.db.accounts import AccountRow, Credentials, KeyRow
 from aifu_server.db.sqlite.queries import load_queries
-from aifu_server.db.sqlite.schema import FILE_NAME, read_only
+from aifu_server.db.sqlite.schema import FILE_NAME, format_of, migrate, migrations_in, read_only
 from aifu_server.model.errors import Misconfigured
 
-_FORMAT = 1
+MIGRATIONS = migrations_in("account_migrations")
 _QUERIES = load_queries("accounts.sql")
 
 
@@ -29,12 +29,8 @@ class SqliteAccounts:
                     "Restore the file from a backup. To give that work up, move state.db away."
                 )
             file.touch(mode=0o600)
-        with self._connect() as connection:
-            (found,) = connection.execute("PRAGMA user_version").fetchone()
-            if found == 0:
-                connection.executescript(_QUERIES["create"])
-        if found > _FORMAT:
-            raise Misconfigured(f"{file} has format {found}, and this aifu reads up to {_FORMAT}. Upgrade aifu.")
+        with self._connect(create=True):
+            pass
 
     def all(self) -> list[AccountRow]:
         return [
@@ -51,35 +47,51 @@ class SqliteAccounts:
         self._change("set_credentials", id=account_id, **credentials._asdict())
 
     def remove(self, account_id: str) -> None:
-        self._change("delete_account", "create_removed", "add_removed", id=account_id)
+        self._change("add_removed", "delete_keys_of_account", "delete_account", id=account_id)
 
     def removed_ids(self) -> set[str]:
-        return {row[0] for row in self._rows("removed")} if self._rows("has_removed") else set()
+        return {row[0] for row in self._rows("removed")}
+
+    def was_removed(self, name: str) -> bool:
+        return bool(self._rows("was_removed", name=name))
+
+    def keys(self) -> list[KeyRow]:
+        return [
+            KeyRow(stamp, name, account, hashed, frozenset(scopes.split(",")), *limits)
+            for stamp, name, account, hashed, scopes, *limits in self._rows("keys")
+        ]
+
+    def add_key(self, row: KeyRow) -> bool:
+        return self._change("add_key", **row._asdict() | {"scopes": ",".join(sorted(row.scopes))})
+
+    def remove_key(self, name: str) -> bool:
+        return self._change("delete_key", name=name)
 
     def revision(self) -> str:
         return str(self._rows("revision")[0][0])
 
-    def _rows(self, query: str) -> list[Any]:
+    def _rows(self, query: str, **parameters: Any) -> list[Any]:
         with self._connect() as connection:
-            return connection.execute(_QUERIES[query]).fetchall()
+            return connection.execute(_QUERIES[query], parameters).fetchall()
 
     def _change(self, *queries: str, **parameters: Any) -> bool:
         """Runs the queries in one transaction. Returns whether they changed a row."""
         with self._connect() as connection:
             connection.execute("PRAGMA secure_delete = ON")
+            connection.execute("PRAGMA fullfsync = ON")
             connection.execute("BEGIN IMMEDIATE")
-            for query in queries:
-                connection.execute(_QUERIES[query], parameters)
-            changed = connection.total_changes > 0
+            changed = sum(connection.execute(_QUERIES[query], parameters).rowcount for query in queries) > 0
             connection.execute(_QUERIES["set_revision"], {"value": secrets.token_hex(8)})
         return changed
 
     @contextmanager
-    def _connect(self) -> Iterator[sqlite3.Connection]:
+    def _connect(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
         """Opens a connection for one use, so that any thread can call, and a file restored from a backup is seen."""
         address = f"{self._file.absolute().as_uri()}?mode=rw"
         try:
             with closing(sqlite3.connect(address, uri=True, isolation_level=None)) as connection, connection:
+                if format_of(connection, self._file, MIGRATIONS) or create:
+                    migrate(connection, self._file, MIGRATIONS)
                 yield connection
         except sqlite3.Error as error:
             raise Misconfigured(f"Cannot use {self._file}: {error}. Check the file, its owner and its disk.") from None

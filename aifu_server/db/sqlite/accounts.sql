@@ -1,23 +1,5 @@
 -- The queries of accounts.db. Each begins with its name.
 
--- name: create
--- Format 1. Two processes may run this at once.
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS accounts (
-    id        TEXT PRIMARY KEY,
-    name      TEXT NOT NULL UNIQUE,
-    scopes    TEXT NOT NULL,
-    workflows TEXT NOT NULL, -- JSON: a list of patterns, or null for all
-    password  TEXT NOT NULL,
-    digest    BLOB NOT NULL,
-    stamp     TEXT NOT NULL,
-    changed   REAL NOT NULL
-);
-CREATE TABLE IF NOT EXISTS revision (value TEXT NOT NULL);
-INSERT INTO revision (value) SELECT '' WHERE NOT EXISTS (SELECT 1 FROM revision);
-PRAGMA user_version = 1;
-COMMIT;
-
 -- name: accounts
 SELECT id, name, scopes, workflows, password, digest, stamp, changed FROM accounts ORDER BY name;
 
@@ -32,18 +14,27 @@ UPDATE accounts SET password = :password, digest = :digest, stamp = :stamp, chan
 -- name: delete_account
 DELETE FROM accounts WHERE id = :id;
 
--- name: create_removed
--- The table is optional in format 1: the first removal makes it.
-CREATE TABLE IF NOT EXISTS removed (id TEXT PRIMARY KEY);
-
--- name: has_removed
-SELECT 1 FROM sqlite_master WHERE name = 'removed';
+-- name: delete_keys_of_account
+DELETE FROM keys WHERE account = :id;
 
 -- name: add_removed
-INSERT OR IGNORE INTO removed (id) VALUES (:id);
+INSERT OR IGNORE INTO removed (id, name) SELECT id, name FROM accounts WHERE id = :id;
+
+-- name: was_removed
+SELECT 1 FROM removed WHERE name = :name LIMIT 1;
 
 -- name: removed
 SELECT id FROM removed;
+
+-- name: keys
+SELECT stamp, name, account, hash, scopes, rate, created, expires FROM keys ORDER BY name;
+
+-- name: add_key
+INSERT OR IGNORE INTO keys (stamp, name, account, hash, scopes, rate, created, expires)
+SELECT :stamp, :name, id, :hash, :scopes, :rate, :created, :expires FROM accounts WHERE id = :account;
+
+-- name: delete_key
+DELETE FROM keys WHERE name = :name;
 
 -- name: revision
 SELECT value FROM revision;

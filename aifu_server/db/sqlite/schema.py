@@ -1,4 +1,4 @@
-"""Opens the journal's file and brings its format up to date. A migration that was released never changes."""
+"""Brings a file's format up to date, and opens the journal. A migration that was released never changes."""
 
 import sqlite3
 from contextlib import closing
@@ -8,7 +8,36 @@ from aifu_server.model.errors import Misconfigured
 
 FILE_NAME = "state.db"
 LOCK_NAME = "lock"
-MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("[0-9]*.sql"))
+
+
+def migrations_in(folder: str) -> list[Path]:
+    return sorted((Path(__file__).parent / folder).glob("[0-9]*.sql"))
+
+
+MIGRATIONS = migrations_in("migrations")
+
+
+def format_of(connection: sqlite3.Connection, path: Path, migrations: list[Path]) -> int:
+    """Returns how many of the migrations the file has had. Raises `Misconfigured` if a newer aifu wrote it."""
+    version = int(connection.execute("PRAGMA user_version").fetchone()[0])
+    if version > len(migrations):
+        raise Misconfigured(
+            f"{path} is in format {version}, written by a newer aifu; this one knows up to {len(migrations)}. "
+            "Upgrade aifu. The file has not been changed."
+        )
+    return version
+
+
+def migrate(connection: sqlite3.Connection, path: Path, migrations: list[Path]) -> None:
+    """Applies the missing migrations in one transaction, so that after a failure the old release opens the file."""
+    while (version := format_of(connection, path, migrations)) < len(migrations):
+        scripts = "\n".join(script.read_text("utf-8") for script in migrations[version:])
+        try:
+            connection.executescript(f"BEGIN IMMEDIATE;\n{scripts}\nPRAGMA user_version = {len(migrations)}; COMMIT;")
+        except sqlite3.OperationalError:
+            connection.rollback()
+            if format_of(connection, path, migrations) == version:  # otherwise another process was first
+                raise
 
 
 def read_only(path: Path) -> str:
@@ -21,14 +50,10 @@ def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
         raise Misconfigured(f"aifu needs SQLite 3.33 or later, and this Python has {sqlite3.sqlite_version}.")
     try:
         version = _format(path)
-        if version > len(MIGRATIONS):
-            raise Misconfigured(
-                f"{path} is in format {version}, written by a newer aifu; this one knows up to {len(MIGRATIONS)}. "
-                "Upgrade aifu. The file has not been changed."
-            )
         connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False, cached_statements=256)
         try:
             _prepare(connection, version, sync)
+            migrate(connection, path, MIGRATIONS)
         except BaseException:
             connection.close()
             raise
@@ -45,7 +70,7 @@ def _format(path: Path) -> int:
     journal = path.with_name(f"{path.name}-journal")
     torn = journal.exists() and journal.stat().st_size
     with closing(sqlite3.connect(path) if torn else sqlite3.connect(read_only(path), uri=True)) as connection:
-        return int(connection.execute("PRAGMA user_version").fetchone()[0])
+        return format_of(connection, path, MIGRATIONS)
 
 
 def _prepare(connection: sqlite3.Connection, version: int, sync: str) -> None:
@@ -53,9 +78,6 @@ def _prepare(connection: sqlite3.Connection, version: int, sync: str) -> None:
         connection.execute("PRAGMA auto_vacuum = INCREMENTAL")  # counts only before anything else
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = " + {"full": "FULL", "normal": "NORMAL"}[sync])
+    connection.execute("PRAGMA fullfsync = ON")  # without it, macOS leaves what was synced in the drive's cache
     connection.execute("PRAGMA journal_size_limit = 8388608")
     connection.execute("PRAGMA secure_delete = FAST")  # some builds would write every freed page once more
-    if version < len(MIGRATIONS):
-        # All in one transaction: after a failure, the release that wrote the file still opens it.
-        scripts = "\n".join(script.read_text("utf-8") for script in MIGRATIONS[version:])
-        connection.executescript(f"BEGIN IMMEDIATE;\n{scripts}\nPRAGMA user_version = {len(MIGRATIONS)}; COMMIT;")

@@ -111,6 +111,7 @@ class _Connection:
             number += 1
             try:
                 values, binary, size = await self._inputs(message.data)
+                self._ctx.auth.spend(self._ctx.caller)
             except AifuError as error:
                 self._open.append(_Frames(number, (), False, False, self._changed))
                 self._open[-1].end(error)

@@ -1,12 +1,14 @@
 """Decides who sent a request, from which address, and whether it is allowed."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from aiohttp import hdrs, web
 
+from aifu_server.concurrency.cancellation import current_key
 from aifu_server.home import Home
-from aifu_server.model.errors import AifuError, Forbidden, Malformed, Misconfigured, Refused, Unauthenticated
+from aifu_server.model.errors import AifuError, Busy, Forbidden, Malformed, Misconfigured, Refused, Unauthenticated
 from aifu_server.model.names import quote
 from aifu_server.security import tokens
 from aifu_server.security.accounts import Accounts
@@ -26,8 +28,11 @@ def signed_out() -> Unauthenticated:
 class Authenticator:
     """Checks each request's credentials, scope and origin, and makes the headers for challenges and CORS."""
 
-    def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[str], None] = lambda _: None) -> None:
+    def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[Caller], None] = lambda _: None) -> None:
         self.accounts = Accounts(home.data())
+        self.requests: defaultdict[str, int] = defaultdict(int)
+        """Counts the requests that have signed in, by the account's name."""
+        self.rate_limited: defaultdict[str, int] = defaultdict(int)
         self._auth = settings.auth
         self._sign_in = SignIn(settings.auth, self.accounts, on_withdrawn)
         self._proxies = Proxies(settings.server.proxies)
@@ -62,19 +67,33 @@ class Authenticator:
             )
         else:
             caller = self._anonymous(request)
+        self.requests[caller.name] += 1
+        if caller.key is not None:
+            current_key.set(caller.key)
+            self.spend(caller)
         if scope is not None and scope not in caller.scopes:
             held = list_scopes(caller.scopes) or "none"
             raise Forbidden(
                 f"This needs the scope {quote(scope)}, and these credentials have {held}. "
-                "Use an account or a token that has it."
+                "Use an account, a token or a key that has it."
             )
         return caller
+
+    def spend(self, caller: Caller) -> None:
+        """Counts a request against the rate of the caller's key, or raises `Busy`."""
+        try:
+            self._sign_in.spend(caller)
+        except Busy:
+            self.rate_limited[caller.name] += 1
+            raise
 
     def challenges(self, request: web.BaseRequest, error: AifuError) -> list[str]:
         """Returns a 401's WWW-Authenticate values. The console gets only Bearer, or the browser would open a dialog."""
         site, mode = request.headers.get("Sec-Fetch-Site"), request.headers.get("Sec-Fetch-Mode")
         own_page = site == "same-origin" and mode in ("cors", "same-origin")
-        return self._sign_in.challenges(stale=bool(error.extra.get("stale")), passwords=not own_page)
+        offered = _subprotocol_token(request) or request.headers.get(hdrs.AUTHORIZATION, "")
+        stale, bad_token = bool(error.extra.get("stale")), offered.lower().startswith("bearer ")
+        return self._sign_in.challenges(stale=stale, passwords=not own_page, bad_token=bad_token)
 
     def cors_headers(self, request: web.BaseRequest) -> dict[str, str]:
         origin = request.headers.get(hdrs.ORIGIN)
@@ -125,7 +144,7 @@ class Authenticator:
         return tokens.issue(self.accounts.token_key, caller, scopes=scopes, ttl=ttl, instance=instance)
 
     def still_valid(self, caller: Caller) -> bool:
-        """Returns True unless the caller's token has expired, or the account was removed or got a new password."""
+        """Returns True unless the credentials have expired, or the password or key that they rest on has gone."""
         return self._sign_in.still_valid(caller)
 
     def _refuse_other_sites(self, request: web.BaseRequest) -> None:
@@ -156,7 +175,7 @@ class Authenticator:
 
 def _subprotocol_token(request: web.BaseRequest) -> str | None:
     """Returns the bearer credentials in a WebSocket subprotocol, the only header that a browser lets a page set."""
-    for protocol in ",".join(request.headers.getall(hdrs.SEC_WEBSOCKET_PROTOCOL)).split(","):
+    for protocol in ",".join(request.headers.getall(hdrs.SEC_WEBSOCKET_PROTOCOL, ())).split(","):
         if protocol.strip().startswith(_TOKEN_PROTOCOL):
             return f"Bearer {protocol.strip().removeprefix(_TOKEN_PROTOCOL)}"
     return None

@@ -11,24 +11,26 @@ from prometheus_client.utils import floatToGoString
 
 from aifu_server.model.lifecycle import State
 from aifu_server.service.service import Service
+from aifu_server.web.http.auth import Authenticator
 
 
-def exposition(service: Service) -> bytes:
+def exposition(service: Service, auth: Authenticator) -> bytes:
     """Returns the metrics as text. It must run on the loop, so that the queues do not change meanwhile."""
     registry = CollectorRegistry()
-    registry.register(_Engine(service))
+    registry.register(_Engine(service, auth))
     ProcessCollector(registry=registry)
     return generate_latest(registry)
 
 
 class _Engine(Collector):
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, service: Service, auth: Authenticator) -> None:
+        self._service, self._auth = service, auth
 
     def collect(self) -> Iterator[Metric]:
         yield from _modules(self._service)
         yield from _instances(self._service)
         yield from _server(self._service)
+        yield from _accounts(self._auth)
 
 
 def _modules(service: Service) -> Iterator[Metric]:
@@ -81,6 +83,15 @@ def _server(service: Service) -> Iterator[Metric]:
     yield _gauges("aifu_jobs", "Jobs that have not ended, those of gateways too.", "state", jobs)
     writable = service.storage_trouble is None
     yield GaugeMetricFamily("aifu_state_writable", "0 while the journal cannot be written.", writable)
+
+
+def _accounts(auth: Authenticator) -> Iterator[Metric]:
+    requests = CounterMetricFamily("aifu_requests", "Requests that have signed in.", labels=["account"])
+    limited = CounterMetricFamily("aifu_rate_limited", "Refusals because of a key's rate.", labels=["account"])
+    for account, count in auth.requests.items():
+        requests.add_metric([account], count)
+        limited.add_metric([account], auth.rate_limited[account])
+    yield from (requests, limited)
 
 
 def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:

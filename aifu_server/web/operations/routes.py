@@ -16,7 +16,7 @@ async def metrics(ctx: RequestContext) -> web.Response:
     """Get the metrics, in Prometheus's text format."""
     from aifu_server.web.operations.metrics import exposition
 
-    return web.Response(body=exposition(ctx.service), headers={hdrs.CONTENT_TYPE: _PROMETHEUS_TEXT})
+    return web.Response(body=exposition(ctx.service, ctx.auth), headers={hdrs.CONTENT_TYPE: _PROMETHEUS_TEXT})
 
 
 def with_operations(routes: Sequence[Route]) -> list[Route]:
