@@ -5,7 +5,7 @@ import inspect
 import logging
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeVar, cast, overload
@@ -78,8 +78,13 @@ class Declaration:
 
 
 def declaration_of(code: object) -> Declaration | None:
-    # Not getattr: a subclass of a module is no module unless it is marked too.
-    found = vars(code).get("__aifu__") if inspect.isfunction(code) or inspect.isclass(code) else None
+    """Returns what `@aim` was told. A subclass or an object of a marked class is not marked."""
+    try:
+        plain = inspect.isfunction(code) or inspect.isclass(code)
+        own = vars(code) if plain else object.__getattribute__(code, "__dict__")  # a lazy proxy's hooks may do anything
+    except Exception:
+        return None
+    found = own.get("__aifu__")
     return found if isinstance(found, Declaration) else None
 
 
@@ -106,12 +111,19 @@ def aim(
     timeout: float | None = None,
     batch: int | None = None,
 ) -> Any:
-    """Marks a function or class as a module. Its signature is its ports; it stays callable as it was."""
+    """Marks a class or any other callable as a module. Its signature is its ports; it stays callable as it was."""
 
     def mark(code: Any) -> Any:
-        if not (inspect.isfunction(code) or inspect.isclass(code)):
+        if not callable(code):
             raise TypeError(f'@aim goes on a function or a class, not on {code!r}. To name a module: @aim(name="…").')
-        cast(Any, code).__aifu__ = Declaration(name, outputs, runs, replicas, timeout, batch)
+        declaration = Declaration(name, outputs, runs, replicas, timeout, batch)
+        with suppress(AttributeError, TypeError, ValueError):
+            code.__aifu__ = declaration
+        if declaration_of(code) is not declaration:  # a bound method, for one, takes no attributes
+            code = functools.partial(code)
+            code.__aifu__ = declaration
+        if type(code) is functools.partial:
+            code.__doc__ = vars(code).get("__doc__") or code.func.__doc__
         return code
 
     return mark if code is None else mark(code)

@@ -17,14 +17,27 @@ class Home:
     """Gives the paths in a home. A home with neither `store/` nor `workflows/` uses those of the examples."""
 
     root: Path
+    target: str | None = None
+    """A Python file, or the name of a package, that is served in place of the store."""
+    with_examples: bool = True
 
     @property
     def _content(self) -> Path:
         has_own = (self.root / "store").is_dir() or (self.root / "workflows").is_dir()
-        return self.root if has_own else examples()
+        return self.root if has_own or self.target or not self.with_examples else examples()
+
+    @property
+    def target_file(self) -> Path | None:
+        """Returns the target as a path, unless it is a name to import."""
+        if self.target and (self.target.lower().endswith(".py") or "/" in self.target):
+            return Path(self.target).expanduser().resolve()
+        return None
 
     @property
     def store(self) -> Path:
+        """Returns the folder from which modules are imported."""
+        if self.target:
+            return self.target_file.parent if self.target_file else Path.cwd()
         return self._content / "store"
 
     @property

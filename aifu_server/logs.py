@@ -1,8 +1,12 @@
 """Writes the server's log to standard error, as text or JSON lines, each with the id of its request."""
 
+import io
 import json
 import logging
+import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -53,6 +57,46 @@ class _Handler(logging.StreamHandler[Any]):
         return super().format(record)
 
 
+class _OwnLogger(logging.Logger):
+    """One of aifu's loggers. It writes to the server's log however a module has configured `logging`."""
+
+    handler: _Handler | None = None
+    disabled = property(lambda self: False, lambda self, value: None)
+
+    def isEnabledFor(self, level: int) -> bool:
+        return level >= self.getEffectiveLevel()
+
+    def callHandlers(self, record: logging.LogRecord) -> None:
+        if self.handler is not None and self.handler not in logging.root.handlers:
+            self.handler.handle(record)
+        if self.hasHandlers():
+            super().callHandlers(record)
+
+
+def _class_of(logger: str) -> type[logging.Logger]:
+    return _OwnLogger if logger.partition(".")[0] in ("aifu", "aifu_server") else logging.getLoggerClass()
+
+
+@contextmanager
+def importing_modules(package: str) -> Iterator[None]:
+    """Gives the package's loggers the server's level, and lets `logging.basicConfig` work during the block.
+
+    Afterwards the server's handler replaces any that writes to standard error too, so that the log keeps one format.
+    """
+    root, handler = logging.root, _OwnLogger.handler
+    if handler not in root.handlers:
+        yield
+        return
+    assert handler is not None
+    if not logging.getLogger(package).level:
+        logging.getLogger(package).setLevel(logging.getLogger("aifu").level)
+    root.removeHandler(handler)  # basicConfig does nothing if there is one
+    try:
+        yield
+    finally:
+        root.handlers = [handler, *(each for each in root.handlers if getattr(each, "stream", None) is not sys.stderr)]
+
+
 def _log_thread_failure(failure: threading.ExceptHookArgs) -> None:
     if failure.exc_type is not SystemExit:
         logging.getLogger("aifu.threads").error("A thread failed", exc_info=failure.exc_value)
@@ -66,4 +110,12 @@ def configure_logging(form: str, level: str) -> None:
     logging.basicConfig(handlers=[handler], level=max(least, logging.WARNING), force=True)
     logging.getLogger("aifu").setLevel(least)
     logging.captureWarnings(True)
+    logging.lastResort = _OwnLogger.handler = handler
+    manager: Any = logging.root.manager
+    manager.loggerClass = lambda name: _class_of(name)(name)
+    for name, logger in list(manager.loggerDict.items()):
+        if isinstance(logger, logging.Logger) and _class_of(name) is _OwnLogger:
+            logger.__class__ = _OwnLogger
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # or what modules print would wait in a buffer
     threading.excepthook = _log_thread_failure

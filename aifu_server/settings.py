@@ -12,6 +12,7 @@ from aifu_server.model.configuration import Variable, override
 from aifu_server.model.configuration import read_section as read_section
 from aifu_server.model.errors import Malformed, Misconfigured
 from aifu_server.model.text import decode_file, parse_toml
+from aifu_server.secret_settings import find_secrets
 
 MIB = 1 << 20
 
@@ -31,6 +32,7 @@ class ServerSettings(Section):
     strict_prefix: bool = False
     proxies: list[str] = []
     cors: list[str] = []
+    drain_seconds: float = Field(default=25, ge=0)
 
 
 class TlsSettings(Section):
@@ -103,6 +105,12 @@ class JobSettings(Section):
     keep_seconds: PositiveFloat = Field(default=7 * 86_400, le=1e9)
 
 
+class StoreSettings(Section):
+    """Names the installed packages, and the store's subfolders, that have modules."""
+
+    imports: list[str] = Field(default=[], alias="import")
+
+
 class ModuleSettings(Section):
     """Overrides how one module runs, and holds the module's own settings."""
 
@@ -139,6 +147,7 @@ class Settings(Section):
     log: LogSettings = Field(default_factory=LogSettings)
     limits: Limits = Field(default_factory=Limits)
     jobs: JobSettings = Field(default_factory=JobSettings)
+    store: StoreSettings = Field(default_factory=StoreSettings)
     ray: RaySettings = Field(default_factory=RaySettings)
     tracing: TracingSettings = Field(default_factory=TracingSettings)
     modules: dict[str, ModuleSettings] = {}
@@ -164,4 +173,7 @@ def load_settings(
     for key, value in (flags or {}).items():
         if value not in (None, ""):
             override(data, key.split("."), value)
-    return read_section(Settings, data, "")
+    settings = read_section(Settings, data, "")
+    for name, module in settings.modules.items():
+        module.settings.update(find_secrets(module.settings, f"modules.{name}.settings", file.parent))
+    return settings

@@ -96,7 +96,7 @@ class Server:
                 [*prefix, *self.command("serve", "--port", str(self.port), *flags)],
                 stdout=log,
                 stderr=log,
-                env=os.environ | self.environment,
+                env=os.environ | {"AIFU_SERVER__DRAIN_SECONDS": "2"} | self.environment,
                 start_new_session=True,
             )
 

@@ -31,7 +31,7 @@ def settings_of(model, prefix=""):
     for name, field in model.model_fields.items():
         inner = [each for each in (field.annotation, *typing.get_args(field.annotation)) if _is_section(each)]
         if not inner:
-            yield prefix + name, None if field.is_required() else field.default
+            yield prefix + (field.alias or name), None if field.is_required() else field.default
         else:
             yield from settings_of(
                 inner[0], f"{prefix}{name}.{'NAME.' if typing.get_origin(field.annotation) is dict else ''}"

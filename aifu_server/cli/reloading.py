@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import signal
 import sys
 import threading
 import time
@@ -11,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
+from aifu_server.cli.stopping import Stopping
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.model.text import escape_controls
@@ -18,6 +18,7 @@ from aifu_server.service.file_changes import Snapshot, snapshot
 
 _POLL_SECONDS = 0.2
 _REMIND_SECONDS = 2
+_DRAIN_SECONDS = 3
 _GRACE_SECONDS = 10
 
 log = logging.getLogger("aifu.store")
@@ -44,12 +45,13 @@ def _wait_for_edit(home: Home, seen: Snapshot, seconds: float) -> None:
 class Reloader:
     """Restarts the process after an edit. It must be made before anything is loaded, so that it misses no edit."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, stopping: Stopping) -> None:
         self._home = home
         self._seen = snapshot(home)
         self._changed = threading.Event()
         self._command = [sys.executable, *sys.orig_argv[1:]]
-        self._stop = asyncio.Event()
+        self._stopping = stopping
+        self._stop = stopping.asked
 
     def keep(self, serve: Callable[[], None]) -> None:
         """Calls `serve`, and restarts the process after an edit. Returns only if the server was told to stop."""
@@ -57,7 +59,7 @@ class Reloader:
         try:
             serve()
         except AifuError as error:
-            signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+            self._stopping.loop = None
             message = f"aifu: {escape_controls(error.detail)}\nNot serving. The next edit starts it again."
             print(message, file=sys.stderr, flush=True)
             self._changed.wait()
@@ -67,12 +69,14 @@ class Reloader:
     def keep_port(self, port: int) -> None:
         self._command += ["--port", str(port)]
 
-    async def wait(self, stop: asyncio.Event) -> None:
-        """Waits for an edit or for `stop`. A `stop` during the shutdown that follows still prevents the restart."""
-        self._stop = stop
+    async def wait(self) -> None:
+        """Waits for an edit or a signal. A signal during the shutdown that follows still prevents the restart."""
+        stop = self._stop
         while not self._changed.is_set() and not stop.is_set():
             with suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), _POLL_SECONDS / 2)
+        if not stop.is_set():
+            asyncio.get_running_loop().call_later(_DRAIN_SECONDS, self._stopping.hurry.set)
 
     def _watch(self) -> None:
         _wait_for_edit(self._home, self._seen, _POLL_SECONDS)

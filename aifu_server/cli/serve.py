@@ -3,22 +3,28 @@
 import argparse
 import asyncio
 import gc
-import signal
 from contextlib import suppress
+from dataclasses import replace
 
 import uvloop
 
 from aifu_server.cli import add_home
 from aifu_server.cli.reloading import Reloader, remind_to_restart
+from aifu_server.cli.stopping import Stopping, exit_within
 from aifu_server.cli.tuning import tune_process
 from aifu_server.gateways import mount_gateways
-from aifu_server.home import Home
+from aifu_server.home import Home, examples
 from aifu_server.logs import configure_logging
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 from aifu_server.web.server import Listening, listen
 
+_EXIT_SECONDS = 3
+"""How long the threads and exit handlers of modules may keep the process, once the server has stopped."""
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", nargs="?", metavar="FILE", help="serve this Python file or package, not the store")
     add_home(parser)
     parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     parser.add_argument("--port", type=int, help="the port to listen on (default: 8443; 0 picks a free one)")
@@ -27,39 +33,46 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.reload:
-        reloader = Reloader(arguments.home)
-        reloader.keep(lambda: _start(arguments, reloader))
-    else:
-        remind_to_restart(arguments.home)
-        _start(arguments, None)
+    arguments.home = replace(arguments.home, target=arguments.target)
+    stopping = Stopping()
+    stopping.take_signals()
+    with suppress(KeyboardInterrupt):  # a signal during start-up
+        if arguments.reload:
+            reloader = Reloader(arguments.home, stopping)
+            reloader.keep(lambda: _start(arguments, stopping, reloader))
+        else:
+            remind_to_restart(arguments.home)
+            _start(arguments, stopping, None)
+    exit_within(_EXIT_SECONDS)
     return 0
 
 
-def _start(arguments: argparse.Namespace, reloader: Reloader | None) -> None:
+def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader | None) -> None:
     flags = {"server.host": arguments.host, "server.port": arguments.port}
     settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
     configure_logging(settings.log.format, settings.log.level)
     tune_process()
+    catalogue = Catalogue.load(arguments.home, settings)
+    stopping.take_signals()  # again, since a library may have taken them as it was imported
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
-        loop = runner.get_loop()
-        serving = loop.create_task(_serve(arguments.home, settings, reloader))
+        stopping.loop = loop = runner.get_loop()
+        serving = loop.create_task(_serve(arguments.home, settings, catalogue, stopping, reloader))
         while not serving.done():
             with suppress(SystemExit):  # sys.exit() in a task that a module made stops the loop; that call alone fails
                 loop.run_until_complete(serving)
         serving.result()
 
 
-async def _serve(home: Home, settings: Settings, reloader: Reloader | None) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with listen(home, settings, mount_gateways) as listening:
+async def _serve(
+    home: Home, settings: Settings, catalogue: Catalogue, stopping: Stopping, reloader: Reloader | None
+) -> None:
+    async with listen(home, settings, catalogue, mount_gateways, stopping.hurry) as listening:
+        stopping.serving = not stopping.asked.is_set()
         _announce(listening, home)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
         if reloader and not settings.server.port:
             reloader.keep_port(int(listening.url.rpartition(":")[2]))
-        await (reloader.wait(stop) if reloader else stop.wait())
+        await (reloader.wait() if reloader else stopping.asked.wait())
 
 
 def _announce(listening: Listening, home: Home) -> None:
@@ -70,7 +83,7 @@ def _announce(listening: Listening, home: Home) -> None:
         f"aifu is serving at {url} (console: {url}/console)",
         f"  workflows: {shown or 'none yet; put a module into store/'}",
     ]
-    if home.store.parent != home.root:
+    if catalogue.store.folder.parent == examples() != home.root:
         lines.append(f"  these are the examples, as {home.root} has no store/; `aifu init` makes one")
     if extras := ",".join(sorted(catalogue.store.extras)):
         lines.append(f'  more examples come with: pip install ".[{extras}]" in a checkout of aifu')

@@ -55,6 +55,9 @@ class CancelScopes:
     def count(self, owner: str) -> int:
         return len(self._open[owner])
 
+    def any_open(self) -> bool:
+        return any(self._open.values())
+
     def cancel(self, owner: str, key: str | None, make_error: Callable[[], Exception]) -> None:
         """Ends the owner's scopes that were opened under this key or, for None, under no key."""
         for scope in self._open.get(owner, ()):

@@ -26,11 +26,14 @@ class Tasks:
         self.clock = clock or Clock()
         self.closing = False
         """Shutdown has begun, so no new work may start."""
+        self.closed = False
+        """The tasks have been cancelled."""
+        self._context = contextvars.copy_context()  # it has what the store set as it was imported
         self._tasks: set[asyncio.Task[Any]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, T], context: contextvars.Context | None = None) -> "asyncio.Task[T]":
-        """Starts a task, in an empty context unless it is given that of a request."""
-        task = self.loop.create_task(work, context=context or contextvars.Context())
+        """Starts a task, in the context of no request unless it is given one."""
+        task = self.loop.create_task(work, context=self._context.copy() if context is None else context)
         self._tasks.add(task)
         task.add_done_callback(self._reap)
         return task
@@ -45,7 +48,7 @@ class Tasks:
 
     async def close(self) -> None:
         """Cancels every task, and waits up to a second for them to end."""
-        self.closing = True
+        self.closing = self.closed = True
         for task in self._tasks:
             task.cancel()
         if self._tasks:

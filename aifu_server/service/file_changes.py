@@ -12,7 +12,9 @@ Snapshot = frozenset[tuple[Path, int, int, int]]
 def snapshot(home: Home) -> Snapshot:
     """Of aifu.toml, store/ and workflows/, without hidden files, bytecode and editors' backups."""
     paths = [home.settings_file]
-    for top in (home.store, home.workflows):
+    if home.target:
+        paths += _python_files(home.store, "" if home.target_file else home.target.partition(".")[0])
+    for top in [home.workflows] if home.target else [home.store, home.workflows]:
         for folder, folders, files in os.walk(top):
             folders[:] = filter(_counts, folders)
             paths += (Path(folder, name) for name in files if _counts(name))
@@ -22,6 +24,12 @@ def snapshot(home: Home) -> Snapshot:
             status = path.stat()
             seen.add((path, status.st_mtime_ns, status.st_size, status.st_ino))
     return frozenset(seen)
+
+
+def _python_files(folder: Path, package: str) -> list[Path]:
+    """Lists the Python files of a folder and its packages. The folder may hold much else, such as the home's data."""
+    packages = {folder / package, *(path.parent for path in folder.glob("*/__init__.py"))}
+    return [*folder.glob("[!.]*.py"), *(path for each in packages if each != folder for path in each.rglob("[!.]*.py"))]
 
 
 def _counts(name: str) -> bool:

@@ -4,8 +4,9 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from time import monotonic
 
-from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.concurrency.cancellation import CancelScope, CancelScopes
 from aifu_server.concurrency.clock import Clock
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
@@ -26,7 +27,7 @@ from aifu_server.service.workflows.modules import Modules
 from aifu_server.service.workflows.uploads import Workflows
 from aifu_server.settings import Settings
 
-_GRACE_SECONDS = 3
+_DRAIN_POLL_SECONDS = 0.01
 _HOUSEKEEPING_SECONDS = 10
 
 log = logging.getLogger("aifu.service")
@@ -44,6 +45,7 @@ class Service:
         self.tasks = tasks = Tasks(clock)
         self.waits = CancelScopes()
         """What callers are waiting for, by owner, so that it can end with their credentials."""
+        self._not_begun = CancelScopes()
         self.outbound = Outbound(settings.outbound)
         self._database = database
         self._stores: dict[str, KeyValueStore] = {}
@@ -81,16 +83,32 @@ class Service:
         await self.jobs.start()
         self.tasks.spawn(self._keep_house(removed_accounts))
 
-    async def drain(self) -> None:
-        """Starts no more work, wakes those who wait for queued work, and gives running calls a moment to end."""
+    def until_draining(self) -> CancelScope:
+        """Returns a scope for work that has not begun yet. It raises `Unavailable` as soon as the server drains."""
+        if self.closing:
+            raise shutting_down()
+        return self._not_begun.open("")
+
+    async def drain(self, hurry: asyncio.Event | None = None) -> None:
+        """Starts no more work, and gives running work `drain_seconds` to end, or until `hurry` is set."""
         self.tasks.closing = True
+        self._not_begun.cancel_all(shutting_down)
         self.jobs.wake_waiters()
         self.instances.wake_readers()
-        await self.modules.drain(_GRACE_SECONDS)
-        self.instances.fail_unsaved()
-        await self.modules.drain(0.5)
+        await self._settle(self.settings.server.drain_seconds, hurry or asyncio.Event())
         self.waits.cancel_all(shutting_down)
+        self.instances.fail_unsaved()
+        await self._settle(0.5, asyncio.Event())  # for the `close` of their objects
         await self.tasks.close()
+
+    async def _settle(self, seconds: float, hurry: asyncio.Event) -> None:
+        """Waits, at most that long, until no call can go on and no caller waits."""
+        deadline, quiet = monotonic() + seconds, 0
+        while quiet < 2 and monotonic() < deadline and not hurry.is_set():  # twice, to see past a gap between calls
+            await asyncio.sleep(_DRAIN_POLL_SECONDS)
+            if not (busy := self.modules.busy()):
+                self.instances.wake_readers()
+            quiet = 0 if busy or self.waits.any_open() else quiet + 1
 
     async def close(self) -> None:
         await self.tasks.close()
@@ -122,10 +140,12 @@ class Service:
 
 
 @asynccontextmanager
-async def open_service(home: Home, settings: Settings, clock: Clock | None = None) -> AsyncIterator[Service]:
-    """Locks the home and loads its store. Nothing runs until `start`."""
+async def open_service(
+    home: Home, settings: Settings, clock: Clock | None = None, catalogue: Catalogue | None = None
+) -> AsyncIterator[Service]:
+    """Locks the home, and loads its catalogue unless that is given. No stored work runs until `start`."""
     async with open_database(home.data(), settings.state.sync) as database:
-        service = Service(home, settings, Catalogue.load(home, settings), database, clock)
+        service = Service(home, settings, catalogue or Catalogue.load(home, settings), database, clock)
         try:
             yield service
         finally:

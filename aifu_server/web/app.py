@@ -8,6 +8,7 @@ from itertools import count
 
 from aiohttp import hdrs, web
 
+from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated, WrongMethod
 from aifu_server.security.caller import DATA, Caller
@@ -55,6 +56,8 @@ class App:
                 ctx.caller = await self._auth.admit(request, None if route.scope is SIGNED_IN else route.scope)
                 if ctx.caller.instance is not None:
                     _check_instance_token(ctx, route)
+                if self._service.tasks.closing and route.method == "POST":
+                    raise shutting_down()
             response = await route.handler(ctx)
             status = response.status
         except Exception as error:
@@ -66,6 +69,8 @@ class App:
             if route.action and ctx.caller is not _NO_CALLER:
                 self._write_audit(ctx, route, status)
         if not response.prepared:
+            if self._service.tasks.closing:
+                response.force_close()
             response.headers.update(headers)
         return response
 

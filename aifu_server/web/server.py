@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -13,11 +14,13 @@ from typing import Any
 from aiohttp import web
 from aiohttp.http import HttpProcessingError, RawRequestMessage
 
+from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.certificates import ServerTls
 from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
+from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings
 from aifu_server.web.app import App
 from aifu_server.web.http.auth import Authenticator, signed_out
@@ -43,13 +46,20 @@ class Listening:
 
 @asynccontextmanager
 async def listen(
-    home: Home, settings: Settings, mount: Callable[[Service], Awaitable[list[Route]]]
+    home: Home,
+    settings: Settings,
+    catalogue: Catalogue,
+    mount: Callable[[Service], Awaitable[list[Route]]],
+    hurry: asyncio.Event,
 ) -> AsyncIterator[Listening]:
-    """Runs the server while the block lasts. `mount` gives further routes, and is called before any work resumes."""
+    """Runs the server while the block lasts. `mount` gives further routes, and is called before any work resumes.
+
+    After the block the server drains, unless or until `hurry` is set.
+    """
     check_exposure(settings)
     host, port = settings.server.host, settings.server.port
     async with AsyncExitStack() as stack:
-        service = await stack.enter_async_context(open_service(home, settings))
+        service = await stack.enter_async_context(open_service(home, settings, catalogue=catalogue))
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
         auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out))
         audit = AuditLog(home.data())
@@ -72,6 +82,7 @@ async def listen(
             why = os.strerror(error.errno) if error.errno and error.errno > 0 else "No such address"
             raise Misconfigured(f"Cannot listen on {host}:{port}: {why}. Choose another --host or --port.") from None
         stack.callback(listener.close)
+        stack.enter_context(closed_in_forks(partial(_descriptors, listener, http)))
         # Last of all that can fail, so that a password is never made without being shown.
         password = None if settings.auth.anonymous else await asyncio.to_thread(auth.accounts.ensure_admin)
         await auth.start()
@@ -86,10 +97,23 @@ async def listen(
         try:
             yield Listening(url, tls.ca_file if tls else None, service, password)
         finally:
+            deadline = time.monotonic() + settings.server.drain_seconds
+            await service.drain(hurry)  # it listens meanwhile, so that new work gets 503 and a balancer learns why
             listener.close()
-            await service.drain()
             http.pre_shutdown()
-            await http.shutdown(1)
+            while _writing(http) and time.monotonic() < deadline and not hurry.is_set():
+                await asyncio.sleep(0.01)
+            await http.shutdown(0.5)
+
+
+def _writing(http: web.Server) -> bool:
+    """Returns True if some client has yet to take the rest of an answer."""
+    return any(each.transport and each.transport.get_write_buffer_size() for each in http.connections)
+
+
+def _descriptors(listener: asyncio.Server, http: web.Server) -> list[int]:
+    connected = (each.transport.get_extra_info("socket") for each in http.connections if each.transport)
+    return [each.fileno() for each in (*listener.sockets, *connected) if each]
 
 
 def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more: Any) -> web.BaseRequest:

@@ -11,6 +11,7 @@ from typing import Any
 
 import aiosqlite
 
+from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.db.backend import Backend, Write
 from aifu_server.db.sqlite.queries import load_queries
 from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
@@ -61,7 +62,7 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    with (folder / LOCK_NAME).open("a+") as lock:
+    with (folder / LOCK_NAME).open("a+") as lock, closed_in_forks(lambda: [lock.fileno()]):
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

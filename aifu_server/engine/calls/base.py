@@ -1,5 +1,7 @@
 """Holds the part of a module that does not depend on where it runs."""
 
+from dataclasses import replace
+
 from aifu_server.engine.calls.invoker import Invoker
 from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.engine.calls.slots import Slots
@@ -7,6 +9,7 @@ from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.loading.options import Options
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.engine.loading.store import Origin
+from aifu_server.secret_settings import read_secrets
 
 
 class BaseModule:
@@ -16,7 +19,7 @@ class BaseModule:
         self.runtime = runtime
         self.spec = spec
         self.origin = origin
-        self.options = options
+        self.options = options = replace(options, settings=read_secrets(options.settings))
         self.name = spec.signature.name
         self.timeout = options.timeout
         self.invoker = Invoker(spec, options.settings)

@@ -80,7 +80,7 @@ class Batcher:
             while self._waiting and len(members) < self._size:
                 members += _runnable([self._waiting.popleft()])
         finally:
-            self._forming = bool(self._waiting) and not tasks.closing
+            self._forming = bool(self._waiting) and not tasks.closed
         if self._forming:
             tasks.spawn(self._form())
         task = asyncio.current_task()

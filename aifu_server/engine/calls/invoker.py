@@ -2,12 +2,15 @@
 
 import asyncio
 import copy
+import decimal
 import inspect
 import logging
+import os
 import pickle
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
-from contextlib import aclosing, closing, suppress
+from contextlib import aclosing, closing, nullcontext, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -66,23 +69,29 @@ class Invoker:
         self._settings = settings
         self._log = logging.getLogger(f"aifu.module.{self.name}")
         self._iterators = [index for index, port in enumerate(spec.signature.inputs) if port.stream]
+        self._pid = os.getpid()
+        self._decimal = decimal.getcontext().copy()  # code changes it in place, so each call gets a copy
         self._objects: dict[str, _CachedObject] = {}
         self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
 
     def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
         """Does what `invoke` does, in a thread that has no event loop running."""
         if not self._awaits or not (arguments.close or self.spec.is_async):
-            return _run_unsuspended(self.invoke(arguments, handle))
+            return copy_context().run(_run_unsuspended, self.invoke(arguments, handle))
         if not hasattr(_threads, "loop"):
             _threads.loop = _OwnLoop()
         loop: asyncio.AbstractEventLoop = _threads.loop.loop
         return loop.run_until_complete(self.invoke(arguments, handle))
 
     async def invoke(self, arguments: Arguments, handle: CallHandle) -> Outcome:
-        """Runs one call, and returns any failure as an error. It raises only if its own task is cancelled."""
+        """Runs one call, and returns any failure as an error. It raises only if its own task is cancelled.
+
+        It changes the context that it runs in, so give it one of its own.
+        """
         values, key = arguments.inputs, arguments.object_key
         spec = self.spec
-        token = current_call.set(handle)
+        current_call.set(handle)
+        decimal.setcontext(self._decimal.copy())
         try:
             if arguments.close:
                 return await self._close(key or "", arguments.state)
@@ -107,9 +116,9 @@ class Invoker:
         except BaseException as error:  # sys.exit() in a module must not end the server
             if isinstance(error, asyncio.CancelledError) and handle.on_loop and _cancelling():
                 raise
+            if os.getpid() != self._pid:  # a child that the module has forked must not go on as the server
+                os._exit(error.code or 0 if isinstance(error, SystemExit) and not isinstance(error.code, str) else 1)
             return self._explain(error)
-        finally:
-            current_call.reset(token)
 
     def incompatibility(self, state: bytes) -> str | None:
         """Returns why the present code cannot take this saved state, or None if it can."""
@@ -152,7 +161,7 @@ class Invoker:
                 async for item in items:
                     _unless_stopped(await handle.emit(results(item)))
         else:
-            with closing(items):
+            with closing(items) if hasattr(items, "close") else nullcontext():  # a decorator may return a list
                 for item in items:
                     _unless_stopped(await handle.emit(results(item)))
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from time import monotonic
 
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.concurrency.threads import Mailbox, Pool
@@ -25,10 +24,3 @@ class Runtime:
         self.running = self.watchdog.running
         self.observer: Callable[[CallReport], None] | None = None
         """Is called for each finished call, on whichever thread ended it."""
-
-    async def drain(self, seconds: float) -> None:
-        """Waits, at most that long, until every call has ended or is suspended."""
-        deadline = monotonic() + seconds
-        await asyncio.sleep(0.01)  # lets calls that are about to begin do so
-        while any(not call.suspended for call in list(self.running)) and monotonic() < deadline:
-            await asyncio.sleep(0.01)

@@ -338,7 +338,7 @@ class Instance:
         if not queue.staged or self.status.state is State.STOPPED:
             if not self.status.live:
                 raise self.status.refusal(Action.OUTPUT)
-            if self._tasks.closing:
+            if self._tasks.closing and not self._scheduler.running:
                 raise shutting_down()
             self._check_unread(queue)
         left = deadline - time.monotonic()

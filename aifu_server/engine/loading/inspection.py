@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, get_args, get_origin
 
 from aifu_server.authoring import Context, Declaration, Runs, declaration_of
+from aifu_server.engine.loading import callables
 from aifu_server.engine.loading.bindings import hints
 from aifu_server.engine.loading.bindings.core import Binding, bind
 from aifu_server.engine.loading.spec import ModuleSpec
@@ -43,17 +44,17 @@ class _Wrong(Exception):
         self.cause, self.example = cause, example
 
 
-def inspect_module(code: Any) -> ModuleSpec:
-    """Returns the spec of a function or class that is marked with `@aim`, or raises `InvalidModule`."""
+def inspect_module(code: Any, variable: str = "module") -> ModuleSpec:
+    """Returns the spec of marked code, or raises `InvalidModule`. Code that has no name takes its variable's."""
+    name = getattr(code, "__name__", variable)
     try:
         declaration = declaration_of(code)
         if declaration is None:
             raise _Wrong("it is not marked with @aim", _PLAIN)
-        return _Reader(code, declaration).spec()
+        return _Reader(code, declaration).spec(name)
     except _Wrong as wrong:
         example = "".join(f"\n    {line}" for line in wrong.example.splitlines())
         cause = wrong.cause if wrong.cause.endswith("?") else f"{wrong.cause}."
-        name = getattr(code, "__name__", code)
         raise InvalidModule(f"{name!r} cannot be a module: {cause} The right shape:\n{example}") from None
 
 
@@ -66,13 +67,13 @@ class _Reader:
         self.function, self.call = _call_of(code)
         self.names = {**(vars(code) if self.is_class else {}), **hints.local_names(self.function)}
         # A decorator's wrapper is a plain function, whatever it wraps.
-        layers = (self.function, inspect.unwrap(self.function))
+        layers = (callables.outermost(self.function if self.is_class else code), callables.innermost(self.function))
         async_generator = any(map(inspect.isasyncgenfunction, layers))
         self.is_async = async_generator or any(map(inspect.iscoroutinefunction, layers))
         self.generator = async_generator or any(map(inspect.isgeneratorfunction, layers))
 
-    def spec(self) -> ModuleSpec:
-        name = self.code.__name__ if self.declaration.name is None else self.declaration.name
+    def spec(self, own_name: str) -> ModuleSpec:
+        name = own_name if self.declaration.name is None else self.declaration.name
         if not (isinstance(name, str) and _MODULE_NAME.fullmatch(name)):
             raise _Wrong(f"the name {name!r} must be up to 128 letters, digits, '_', '-' and '.'", _OPTIONS)
         if self.batched and (self.is_class or self.generator):
@@ -225,10 +226,13 @@ def _check_options(declaration: Declaration) -> None:
 def _call_of(code: Any) -> tuple[Callable[..., Any], inspect.Signature]:
     """Returns the function that a call runs, and its signature without `self`."""
     if not inspect.isclass(code):
-        return code, inspect.signature(code)
+        try:
+            return callables.innermost(code), callables.signature_of(code)
+        except ValueError:
+            raise _Wrong("it has no signature; call it from a function that has one", _PLAIN) from None
     found = next((vars(base)["__call__"] for base in code.__mro__ if "__call__" in vars(base)), None)
     function = getattr(found, "__func__", found)
-    if not inspect.isfunction(function):
+    if not callable(function) or not inspect.isfunction(inspect.unwrap(function)):
         raise _Wrong("the class has no __call__ method", _CLASS)
     call = inspect.signature(function)
     if isinstance(found, staticmethod):

@@ -17,7 +17,7 @@ from aifu_server.gateways.webgate.config import Config, Endpoint
 from aifu_server.gateways.webgate.frames import Input
 from aifu_server.model.codec import file_encoding, write_value
 from aifu_server.model.datatypes.walk import footprint
-from aifu_server.model.errors import AifuError
+from aifu_server.model.errors import AifuError, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.service.runs import Run
 from aifu_server.web.http.routing import RequestContext
@@ -89,8 +89,7 @@ class Session:
         await socket.prepare(call.ctx.request)
         try:
             async with asyncio.timeout(call.config.session_timeout):
-                while not await call.add(await self._next_frame()):
-                    pass
+                await self._read_input()
                 last = await self._answer()
         except ConnectionError:
             return socket
@@ -98,6 +97,15 @@ class Session:
             last = orjson.dumps(explain(error, call.sid).envelope(call.sid))
         await self._end(last)
         return socket
+
+    async def _read_input(self) -> None:
+        service = self._call.ctx.service
+        try:
+            with service.until_draining():
+                while not await self._call.add(await self._next_frame()):
+                    pass
+        except Unavailable as error:
+            raise run_failure(error, service.closing) from None
 
     async def _next_frame(self) -> bytes:
         seconds = self._call.config.read_timeout

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from aifu_server.engine.loading.options import options_for
@@ -53,7 +54,11 @@ class Catalogue:
 
     @classmethod
     def load(cls, home: Home, settings: Settings) -> "Catalogue":
-        return cls(load_store(home.store), _read_folder(home.workflows, settings.limits.description_bytes), settings)
+        home = replace(home, with_examples=not settings.store.imports)
+        if (file := home.target_file) and not file.exists():
+            raise Misconfigured(f"There is no file {file}.")
+        store = load_store(home.store, settings.store.imports, file.stem if file else home.target)
+        return cls(store, _read_folder(home.workflows, settings.limits.description_bytes), settings)
 
     def placements(self) -> dict[str, str]:
         """Returns where each module runs, by its folded name."""

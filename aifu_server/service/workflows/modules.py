@@ -70,9 +70,10 @@ class Modules:
         """Sets the function that is told of each finished call, on any thread."""
         self._runtime.observer = observer
 
-    async def drain(self, seconds: float) -> None:
-        """Waits, at most that long, until no call is running."""
-        await self._runtime.drain(seconds)
+    def busy(self) -> bool:
+        """Returns True if any call is running or about to, and does not wait for a client."""
+        running = any(not call.suspended for call in list(self._runtime.running))
+        return running or any(module.waiting for module in self._by_key.values())
 
     async def close(self) -> None:
         await asyncio.gather(*(module.close() for module in self._by_key.values()))

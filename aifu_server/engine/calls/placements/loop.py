@@ -1,7 +1,9 @@
 """Implements `runs = "loop"`."""
 
 import asyncio
+from contextvars import copy_context
 
+from aifu_server.concurrency.contexts import run_in
 from aifu_server.engine.calls.arguments import Outcome
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.placements.base import Placement
@@ -17,7 +19,7 @@ class OnLoop(Placement):
         call.task = task
         call.begin(self, slot)
         try:
-            outcome = await self.module.invoker.invoke(call.arguments, call)
+            outcome = await run_in(copy_context(), self.module.invoker.invoke(call.arguments, call))
         except asyncio.CancelledError:
             if not call.expired or task.cancelling() > 1:
                 call.end(None)

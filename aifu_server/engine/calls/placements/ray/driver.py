@@ -108,10 +108,19 @@ def _listens(address: str) -> bool:
     return True
 
 
+def _not_code(folder: str, names: list[str]) -> list[str]:
+    """Returns what is no Python file or package. A served file may stand beside the home's keys and data."""
+    return [name for name in names if not (name.endswith(".py") or Path(folder, name, "__init__.py").exists())]
+
+
 def _connect(address: str | None, store: Path) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Ray prints its own remarks on each restart, which its logs keep too
     with tempfile.TemporaryDirectory() as folder:
-        shipped = shutil.copytree(store, Path(folder, SHIPPED_STORE), ignore=shutil.ignore_patterns(".*"))
+        shipped = Path(folder, SHIPPED_STORE)
+        if store.is_dir():
+            shutil.copytree(store, shipped, ignore=shutil.ignore_patterns(".*") if store.name == "store" else _not_code)
+        shipped.mkdir(exist_ok=True)
+        (shipped / "__init__.py").touch()
         ray.init(
             address or "local",
             runtime_env={"py_modules": [str(shipped), *aifu_server.__path__], "excludes": ["__pycache__"]},

@@ -5,8 +5,10 @@ rest: `listen` is a long poll for what the calls send meanwhile, and `reply` bri
 """
 
 import importlib.util
+import io
 import logging
 import pickle
+import sys
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +20,7 @@ from uuid import uuid4
 
 import ray
 
+from aifu_server.concurrency.forks import detach_forks
 from aifu_server.engine.calls.arguments import STOP, Arguments
 from aifu_server.engine.calls.invoker import Invoker
 from aifu_server.engine.calls.placements.ray.messages import SHIPPED_STORE, Lost, ReplicaSpec, ValueRef
@@ -77,6 +80,20 @@ class _Delivery:
         self.blobs = blobs
 
 
+class _Lines(io.TextIOBase):
+    """Queues what is logged and printed for the driver."""
+
+    def __init__(self, outbox: SimpleQueue[Any]) -> None:
+        self._outbox = outbox
+
+    def write(self, text: str) -> int:
+        self._outbox.put((text, frozenset(), None))
+        return len(text)
+
+    def fileno(self) -> int:
+        return 2  # for a subprocess, whose output goes to Ray's own logs
+
+
 class Replica:
     """Loads one module and runs its calls. The driver calls its public methods through Ray."""
 
@@ -100,7 +117,9 @@ class Replica:
         configure_logging(*log_settings)
         handler = logging.getLogger().handlers[0]
         assert isinstance(handler, logging.StreamHandler)
-        handler.setStream(self)
+        sys.stdout = sys.stderr = _Lines(self._outbox)
+        handler.setStream(sys.stderr)
+        detach_forks()
         shipped = importlib.util.find_spec(SHIPPED_STORE)
         assert shipped is not None and shipped.submodule_search_locations is not None
         origin = replace(spec.origin, folder=Path(next(iter(shipped.submodule_search_locations))))
@@ -111,10 +130,6 @@ class Replica:
         self._incarnation = incarnation
         self._isolated = isolating_contexts()
         return None, []
-
-    def write(self, line: str) -> None:
-        """Queues a line of the log for the driver. The log's handler uses this object as its stream."""
-        self._outbox.put((line, frozenset(), None))
 
     def call(self, incarnation: int, payload: bytes, blobs: Blobs | None = None) -> bytes | tuple[bytes, Blob]:
         self._check(incarnation)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from aifu_server.concurrency.forks import detach_forks
 from aifu_server.engine.calls.placements.workers.protocol import Frames, frame
 from aifu_server.logs import configure_logging
 
@@ -66,7 +67,7 @@ def serve_parent(program: Callable[..., None]) -> NoReturn:
     """Runs `program(parent, *its first message)`, in a process that cannot outlive the server."""
     _die_with_the_server()
     ignore_signals()
-    os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+    detach_forks()
     try:
         parent = Parent(int(sys.argv[1]))
         configure_logging(*parent.logging)
@@ -81,7 +82,7 @@ def serve_parent(program: Callable[..., None]) -> NoReturn:
 
 def ignore_signals() -> None:
     """Ignores signals that are sent to all of a service's processes, so that the server can finish calls first."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
 
 

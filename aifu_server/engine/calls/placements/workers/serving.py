@@ -1,6 +1,5 @@
 """Holds the worker's side of a call, which worker processes and Ray actors share."""
 
-import decimal
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -69,10 +68,4 @@ def stream_threads() -> ThreadPoolExecutor:
 def isolating_contexts() -> Callable[..., Any]:
     """Returns a function that calls another in a copy of this moment's context, so that no call sees what one set."""
     loaded = copy_context()
-
-    def call(function: Callable[..., Any], *arguments: Any) -> Any:
-        context = loaded.copy()
-        context.run(lambda: decimal.setcontext(decimal.getcontext().copy()))  # decimal changes its own in place
-        return context.run(function, *arguments)
-
-    return call
+    return lambda function, *arguments: loaded.copy().run(function, *arguments)
