@@ -96,6 +96,7 @@ class Limits(Section):
     jobs: PositiveInt = 100_000
     stored_bytes: PositiveInt = 10 * 1024 * MIB
     idle_seconds: PositiveFloat = 86_400
+    session_seconds: PositiveFloat = 30 * 86_400
     stall_seconds: PositiveFloat = 30
 
 

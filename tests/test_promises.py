@@ -1,14 +1,16 @@
 """The public surface. Each line of promises.txt has been released, and must keep working.
 
-To make something public, add its line. A line may change only so that every program written against it still works.
+To make something public, add its line. No line is changed or removed: a longer signature gets a line of its own.
 """
 
 import argparse
 import importlib
 import inspect
 import re
+from itertools import takewhile
 from pathlib import Path
 
+import pytest
 from manual import settings_of
 
 from aifu_server.cli import COMMANDS
@@ -30,7 +32,7 @@ def python_names():
                 yield f"{path} < {thing.__base__.__name__}"
                 continue
             # The SDK makes these itself.
-            made_inside = module.__name__.endswith("client") and name.endswith(("Instance", "Job"))
+            made_inside = module.__name__.endswith("client") and name.endswith(("Instance", "Job", "Session"))
             yield path + ("" if made_inside else parameters(thing))
             for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
                 if not member.startswith("_"):
@@ -60,5 +62,35 @@ def surface():
     yield from (f"setting {key}" for key, _ in settings_of(Settings))
 
 
+def extends(new, old):
+    """Whether a signature or a command only adds optional things to an older one."""
+    if new.startswith("aifu ") and old.startswith("aifu "):
+        command = re.compile(r"[a-z ]+\b")
+        return command.match(new)[0].strip() == command.match(old)[0].strip() and set(old.split()) <= set(new.split())
+    if "(" not in old or new.partition("(")[0] != old.partition("(")[0]:
+        return False
+    now, before = (re.findall(r"[^,\s][^,]*", line.partition("(")[2][:-1]) for line in (new, old))
+    positional = list(takewhile(lambda each: each[0] != "*", before))
+    added = set(now) - set(before) - {"*"}
+    return now[: len(positional)] == positional and set(before) <= set(now) and all("=" in each for each in added)
+
+
 def test_the_public_surface_is_what_was_promised():
-    assert set(surface()) == set(Path(__file__).with_name("promises.txt").read_text().splitlines())
+    lines, promised = set(surface()), set(Path(__file__).with_name("promises.txt").read_text().splitlines())
+    assert lines - promised == set()
+    assert [old for old in promised - lines if not any(extends(new, old) for new in lines)] == []
+
+
+@pytest.mark.parametrize(
+    ("new", "old", "kept"),
+    [
+        ("f(a, b=1, *, c=2, **named)", "f(a, b=1, **named)", True),
+        ("f(a, c=2, b=1)", "f(a, b=1)", False),
+        ("f(a, *, c)", "f(a)", False),
+        ("f(a, b=2)", "f(a, b=1)", False),
+        ("aifu run FILE --trace --home", "aifu run FILE --home", True),
+        ("aifu run FILE --trace", "aifu run FILE --home", False),
+    ],
+)
+def test_only_a_compatible_line_counts_as_an_extension(new, old, kept):
+    assert extends(new, old) == kept

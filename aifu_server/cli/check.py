@@ -11,7 +11,7 @@ from aifu_server.cli import add_home
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
 from aifu_server.model.descriptions import Description, Fault, read_description
-from aifu_server.model.errors import Refused
+from aifu_server.model.errors import Misconfigured, Refused
 from aifu_server.model.text import escape_controls
 
 if TYPE_CHECKING:
@@ -19,12 +19,22 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", type=Path, help="a description: the standard's JSON or the short form")
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument(
+        "file", nargs="?", metavar="FILE", type=Path, help="a description: the standard's JSON or the short form"
+    )
+    what.add_argument("--state", action="store_true", help="check that the home's stored work fits its present code")
     parser.add_argument("--json", action="store_true", help="print one JSON object; the faults go to standard error")
     add_home(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.state:
+        from aifu_server.cli.check_state import report_state
+
+        if not (arguments.home.root / "data").is_dir():
+            raise Misconfigured(f"{arguments.home.root} has no stored state. Name the server's home with --home.")
+        return report_state(arguments.home, load_catalogue(arguments.home), arguments.json)
     description = read_file(arguments.file)
     report = description.report()
     faults = list(description.faults)

@@ -7,8 +7,9 @@ from typing import Any, BinaryIO
 
 from aifu_server.cli.inputs import add_inputs, read_inputs
 from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
+from aifu_server.cli.progress import progress_bar
 from aifu_server.cli.remote import add_server, connect, perform
-from aifu_server.client import AsyncClient, NotFound
+from aifu_server.client import AsyncClient
 from aifu_server.client.ports import Ports
 from aifu_server.home import Home
 from aifu_server.settings import load_settings
@@ -23,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("status", _status, "show a job's state and progress"),
         ("wait", _wait, "wait for a job's end and print its outputs"),
         ("cancel", _cancel, "cancel a job"),
+        ("retry", _retry, "queue a failed or cancelled job again"),
         ("list", _list, "show the account's jobs, newest first"),
         ("delete", _delete, "cancel a job, and remove it with its outputs"),
     ):
@@ -33,7 +35,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
             add_inputs(command)
             command.add_argument("--webhook", metavar="URL", help="where the server reports the job's end")
             command.add_argument("--retries", type=int, default=0, metavar="N", help="further attempts after a failure")
+            command.add_argument("--label", metavar="TEXT", help="a name of your own, by which list finds the job")
         elif action is _list:
+            command.add_argument("--label", metavar="TEXT", help="only jobs with this label")
+            command.add_argument("--workflow", metavar="NAME", help="only jobs of this workflow")
             command.add_argument("--state", choices=_STATES, type=str.lower, help="only jobs in this state")
             command.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (default: 100)")
         else:
@@ -67,7 +72,9 @@ def _own_url(home: Home) -> str:
 
 async def _submit(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
     inputs = read_inputs(Ports.of(await client.describe(arguments.workflow)), arguments.inputs)
-    job = await client.submit(arguments.workflow, inputs, webhook=arguments.webhook, retries=arguments.retries)
+    job = await client.submit(
+        arguments.workflow, inputs, webhook=arguments.webhook, retries=arguments.retries, job_label=arguments.label
+    )
     say(out, json.dumps({"id": job.id}) if arguments.json else job.id)
 
 
@@ -79,12 +86,14 @@ async def _status(client: AsyncClient, arguments: argparse.Namespace, out: Binar
 
 async def _wait(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
     job = client.job(arguments.id)
-    workflow = (await job.status())["workflow"]
-    outputs = await job.wait(arguments.timeout)
-    try:
-        ports = Ports.of(await client.describe(workflow)).covering(outputs)
-    except NotFound:
-        ports = Ports((), ()).covering(outputs)
+
+    async def poll() -> tuple[str, float]:
+        status = await job.status()
+        return status["state"], status["progress"]
+
+    async with progress_bar(poll):
+        known, outputs = await job._result(arguments.timeout)
+    ports = known.covering(outputs)
     if arguments.json:
         say(out, json.dumps({"outputs": as_json(ports, outputs)}))
     else:
@@ -96,17 +105,25 @@ async def _cancel(client: AsyncClient, arguments: argparse.Namespace, out: Binar
     await _status(client, arguments, out)
 
 
+async def _retry(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
+    await client.job(arguments.id).retry()
+    await _status(client, arguments, out)
+
+
 async def _delete(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
     await client.job(arguments.id).delete()
 
 
 async def _list(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:
-    jobs = await client.jobs(state=arguments.state, limit=arguments.limit)
+    jobs = await client.jobs(
+        state=arguments.state, limit=arguments.limit, label=arguments.label, workflow=arguments.workflow
+    )
     if arguments.json:
         say(out, json.dumps({"jobs": jobs}))
         return
-    rows = [("ID", "CREATED", "STATE", "WORKFLOW")]
-    rows += [(job["id"], f"{job['created'][:19]}Z", _state(job), job["workflow"]) for job in jobs]
+    labelled = any("label" in job for job in jobs)
+    rows = [("ID", "CREATED", "STATE", "WORKFLOW", "LABEL" if labelled else "")]
+    rows += [(job["id"], f"{job['created'][:19]}Z", _state(job), job["workflow"], job.get("label", "")) for job in jobs]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say(out, "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

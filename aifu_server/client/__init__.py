@@ -1,7 +1,7 @@
 """Provides the Python SDK: `Client` blocks, and `AsyncClient` has the same methods to await."""
 
 from aifu_server.client.asynchronous import AsyncClient
-from aifu_server.client.blocking import Client, Instance, Job
+from aifu_server.client.blocking import Client, Instance, Job, Session
 from aifu_server.client.errors import (
     Busy,
     Conflict,
@@ -17,11 +17,13 @@ from aifu_server.client.errors import (
 )
 from aifu_server.client.instances import AsyncInstance
 from aifu_server.client.jobs import AsyncJob
+from aifu_server.client.runs import AsyncSession
 
 __all__ = [
     "AsyncClient",
     "AsyncInstance",
     "AsyncJob",
+    "AsyncSession",
     "Busy",
     "Client",
     "Conflict",
@@ -33,6 +35,7 @@ __all__ = [
     "ModuleFailed",
     "NotFound",
     "Rejected",
+    "Session",
     "Timeout",
     "Unavailable",
     "Untrusted",

@@ -1,17 +1,19 @@
 """Implements the asynchronous client, which the blocking one wraps."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
-from aifu_server.client.bodies import exchange_body, json_body, json_inputs
+from aifu_server.client.bodies import json_body, json_inputs
 from aifu_server.client.controllers import Controller
-from aifu_server.client.errors import Invalid, NotFound
+from aifu_server.client.errors import Error, Invalid
 from aifu_server.client.instances import AsyncInstance, Started
 from aifu_server.client.jobs import JOBS, AsyncJob
 from aifu_server.client.ports import Ports
+from aifu_server.client.runs import AsyncSession, Runner, Window
 from aifu_server.client.transport import Transport, TrustedCa, segment
 from aifu_server.model.errors import Malformed
 from aifu_server.model.text import decode_file
@@ -58,11 +60,35 @@ class AsyncClient:
 
     async def run(self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
         """Runs one exchange and returns the outputs by port. A stream is a list, and a skipped port is left out."""
-        ports = await self._ports(workflow)
-        body = await exchange_body(ports.exchange(inputs, named))
-        # A run stores nothing on the server, so it needs no idempotency key to be retried.
-        reply = await self._transport.call("POST", f"/aifu/v1/run/{segment(workflow)}", body)
-        return ports.results(reply.json()["outputs"])
+        return await Runner(self._transport, self._ports, workflow).run(inputs, **named)
+
+    def stream(
+        self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> AsyncGenerator[tuple[str, Any], None]:
+        """Runs one exchange, and yields each message as its port's name and its value. Leaving cancels the work."""
+        return Runner(self._transport, self._ports, workflow).stream(inputs, **named)
+
+    def session(self, workflow: str, key: str) -> AsyncSession:
+        """Returns this account's conversation with a workflow under a key. Its first exchange makes it."""
+        return AsyncSession(self._transport, self._ports, workflow, key)
+
+    async def map(
+        self,
+        workflow: str,
+        inputs: Iterable[Mapping[str, Any]] | AsyncIterable[Mapping[str, Any]],
+        *,
+        concurrency: int = 32,
+    ) -> AsyncGenerator[dict[str, Any] | Error, None]:
+        """Runs an exchange for each dict, that many at once, and yields each one's outputs or `Error` in order."""
+        running = Window(partial(self.run, workflow), concurrency)
+        try:
+            async for each in inputs if isinstance(inputs, AsyncIterable) else _as_async(inputs):
+                if await running.add(each):
+                    yield await running.take()
+            while running:
+                yield await running.take()
+        finally:
+            await running.cancel()
 
     def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> AsyncInstance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
@@ -89,34 +115,35 @@ class AsyncClient:
         *,
         webhook: str | None = None,
         retries: int = 0,
+        job_label: str | None = None,
         **named: Any,
     ) -> AsyncJob:
         """Queues a job. It is on the server's disk when this returns."""
         ports = await self._ports(workflow)
         fields = {"workflow": workflow, "inputs": json_inputs(ports.exchange(inputs, named)), "retries": retries}
-        body = json_body(fields | ({"webhook": webhook} if webhook else {}))
-
-        async def submitted_ports(workflow: str) -> Ports:
-            return ports
+        body = json_body(
+            fields | {name: given for name, given in (("webhook", webhook), ("label", job_label)) if given}
+        )
 
         job = (await self._transport.call("POST", JOBS, body, keyed=True)).json()
-        return AsyncJob(self._transport, job["id"], submitted_ports)
+        return AsyncJob(self._transport, job["id"], self._ports)
 
     def job(self, job_id: str) -> AsyncJob:
         """Returns a handle to a job that any client of this account submitted earlier."""
+        return AsyncJob(self._transport, job_id, self._ports)
 
-        async def current_ports(workflow: str) -> Ports:
-            try:
-                return await self._ports(workflow)
-            except NotFound:
-                return Ports((), ())
-
-        return AsyncJob(self._transport, job_id, current_ports)
-
-    async def jobs(self, *, state: str | None = None, limit: int | None = 100) -> list[dict[str, Any]]:
+    async def jobs(
+        self,
+        *,
+        state: str | None = None,
+        limit: int | None = 100,
+        label: str | None = None,
+        workflow: str | None = None,
+    ) -> list[dict[str, Any]]:
         """Returns the statuses of this account's newest jobs, or of all of them with `limit=None`."""
         found: list[dict[str, Any]] = []
-        chosen, cursor = f"&state={segment(state)}" if state else "", ""
+        filters = {"state": state, "label": label, "workflow": workflow}
+        chosen, cursor = "".join(f"&{name}={segment(value)}" for name, value in filters.items() if value), ""
         while (wanted := _PAGE if limit is None else min(_PAGE, limit - len(found))) > 0:
             page = (await self._transport.call("GET", f"{JOBS}?limit={wanted}{chosen}{cursor}")).json()
             found += page["jobs"]
@@ -165,6 +192,11 @@ class AsyncClient:
             raise
         self._port_cache[workflow] = (monotonic() + _FRESH_SECONDS, ports)
         return ports
+
+
+async def _as_async(items: Iterable[Mapping[str, Any]]) -> AsyncIterator[Mapping[str, Any]]:
+    for item in items:
+        yield item
 
 
 def _on_own_server(url: str) -> str:

@@ -2,14 +2,16 @@
 
 import functools
 import weakref
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from aifu_server.client.asynchronous import AsyncClient
+from aifu_server.client.errors import Error
 from aifu_server.client.instances import AsyncInstance
 from aifu_server.client.jobs import AsyncJob
 from aifu_server.client.portal import Portal
+from aifu_server.client.runs import AsyncSession, Window
 from aifu_server.client.transport import TrustedCa
 
 A = TypeVar("A")
@@ -31,13 +33,20 @@ def _blocking(method: Callable[Concatenate[A, P], Coroutine[Any, Any, T]]) -> Ca
     return call
 
 
-def _each(items: AsyncIterator[T]) -> Iterator[T]:
+def _each(items: AsyncGenerator[T, None]) -> Generator[T, None, None]:
     async def following() -> T:
         return await anext(items)
 
-    with suppress(StopAsyncIteration):
-        while True:
-            yield _portal.run(following())
+    async def close() -> None:
+        if not items.ag_running:  # type: ignore[attr-defined]  # else it is being cancelled
+            await items.aclose()
+
+    try:
+        with suppress(StopAsyncIteration):
+            while True:
+                yield _portal.run(following())
+    finally:
+        _portal.clean_up(close)
 
 
 class Instance(_Wrapper[AsyncInstance]):
@@ -54,9 +63,12 @@ class Instance(_Wrapper[AsyncInstance]):
     def __exit__(self, *failure: object) -> None:
         _portal.run(self._wrapped.__aexit__(*failure))
 
-    def stream(self, port: str, timeout: float | None = None) -> Iterator[Any]:
-        """Yields the messages that one exchange puts on an output, as they come. `timeout` applies to each."""
-        return _each(self._wrapped.stream(port, timeout))
+    def stream(self, port: str, timeout: float | None = None, *, drop_rest: bool = False) -> Iterator[Any]:
+        """Yields the messages that one exchange puts on an output, as they come. `timeout` applies to each.
+
+        With `drop_rest`, a later read of the port skips what this one has left of the exchange.
+        """
+        return _each(self._wrapped.stream(port, timeout, drop_rest=drop_rest))
 
     send = _blocking(AsyncInstance.send)
     put = _blocking(AsyncInstance.put)
@@ -79,8 +91,28 @@ class Job(_Wrapper[AsyncJob]):
     status = _blocking(AsyncJob.status)
     progress = _blocking(AsyncJob.progress)
     wait = _blocking(AsyncJob.wait)
+    inputs = _blocking(AsyncJob.inputs)
+    retry = _blocking(AsyncJob.retry)
     cancel = _blocking(AsyncJob.cancel)
     delete = _blocking(AsyncJob.delete)
+
+
+class Session(_Wrapper[AsyncSession]):
+    """Holds a conversation from `Client.session`. The server keeps its state, so it outlives the client."""
+
+    def __init__(self, client: "Client", wrapped: AsyncSession) -> None:
+        self._client = client
+        self._wrapped = wrapped
+        self.key = wrapped.key
+
+    def stream(
+        self, inputs: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> Generator[tuple[str, Any], None, None]:
+        """Runs one exchange, and yields each message as its port's name and its value. Leaving cancels the work."""
+        yield from _each(self._wrapped.stream(inputs, **named))
+
+    run = _blocking(AsyncSession.run)
+    delete = _blocking(AsyncSession.delete)
 
 
 class Client(_Wrapper[AsyncClient]):
@@ -106,6 +138,30 @@ class Client(_Wrapper[AsyncClient]):
     def __exit__(self, *failure: object) -> None:
         self.close()
 
+    def stream(
+        self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> Generator[tuple[str, Any], None, None]:
+        """Runs one exchange, and yields each message as its port's name and its value. Leaving cancels the work."""
+        yield from _each(self._wrapped.stream(workflow, inputs, **named))
+
+    def session(self, workflow: str, key: str) -> Session:
+        """Returns this account's conversation with a workflow under a key. Its first exchange makes it."""
+        return Session(self, self._wrapped.session(workflow, key))
+
+    def map(
+        self, workflow: str, inputs: Iterable[Mapping[str, Any]], *, concurrency: int = 32
+    ) -> Generator[dict[str, Any] | Error, None, None]:
+        """Runs an exchange for each dict, that many at once, and yields each one's outputs or `Error` in order."""
+        running = Window(functools.partial(self._wrapped.run, workflow), concurrency)
+        try:
+            for each in inputs:  # in the caller's thread, since it may block or use this client
+                if _portal.run(running.add(each)):
+                    yield _portal.run(running.take())
+            while running:
+                yield _portal.run(running.take())
+        finally:
+            _portal.clean_up(running.cancel)
+
     def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> Instance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
         return Instance(self, self._wrapped.start(workflow, outputs=outputs, durable=durable))
@@ -118,10 +174,12 @@ class Client(_Wrapper[AsyncClient]):
         *,
         webhook: str | None = None,
         retries: int = 0,
+        job_label: str | None = None,
         **named: Any,
     ) -> Job:
         """Queues a job. It is on the server's disk when this returns."""
-        return Job(self, _portal.run(self._wrapped.submit(workflow, inputs, webhook=webhook, retries=retries, **named)))
+        job = self._wrapped.submit(workflow, inputs, webhook=webhook, retries=retries, job_label=job_label, **named)
+        return Job(self, _portal.run(job))
 
     def job(self, job_id: str) -> Job:
         """Returns a handle to a job that any client of this account submitted earlier."""

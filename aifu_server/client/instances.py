@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -28,6 +28,8 @@ class Started(NamedTuple):
 class _Cursor:
     sequence: int = 0
     """Numbers the last item that reached the caller. The server keeps all later ones."""
+    skipping: bool = False
+    """The rest of an exchange's stream is still to be dropped."""
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
@@ -92,17 +94,33 @@ class AsyncInstance:
         cursor = self._cursors[source.name]
         seconds = self._transport.timeout if timeout is None else timeout
         async with within(seconds, f"Nothing came on output {quote(source.name)}"), cursor.lock:
+            while cursor.skipping:
+                try:
+                    dropped = await self._poll(source, cursor)
+                    cursor.skipping = dropped is None or dropped.status == 200
+                except (ModuleFailed, Invalid):
+                    cursor.skipping = False
             while (reply := await self._poll(source, cursor)) is None:
                 pass
         if reply.status != 200:
             return None
         return to_python(source, on_port(source, source.type.decode, reply.data))
 
-    async def stream(self, port: str, timeout: float | None = None) -> AsyncIterator[Any]:
-        """Yields the messages that one exchange puts on an output, as they come. `timeout` applies to each."""
+    async def stream(
+        self, port: str, timeout: float | None = None, *, drop_rest: bool = False
+    ) -> AsyncGenerator[Any, None]:
+        """Yields the messages that one exchange puts on an output, as they come. `timeout` applies to each.
+
+        With `drop_rest`, a later read of the port skips what this one has left of the exchange.
+        """
+        source = self._running.ports.output(port)
+        cursor = self._cursors[source.name]
         while (value := await self.receive(port, timeout)) is not None:
+            # Set ahead, since a generator that is left learns of it only when it is collected.
+            cursor.skipping = drop_rest and source.stream
             yield value
-            if not self._running.ports.output(port).stream:
+            cursor.skipping = False
+            if not source.stream:
                 return
 
     async def _poll(self, port: Port, cursor: _Cursor) -> Reply | None:

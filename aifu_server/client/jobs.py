@@ -22,8 +22,7 @@ class AsyncJob:
     async def status(self) -> dict[str, Any]:
         """Returns the job's `state`, `progress`, times and `error`."""
         status = (await self._transport.call("GET", self._path)).json()
-        status.pop("outputs", None)
-        return status
+        return {name: value for name, value in status.items() if name not in ("outputs", "ports")}
 
     async def progress(self) -> float:
         """Returns the job's progress, from 0 to 1."""
@@ -31,6 +30,9 @@ class AsyncJob:
 
     async def wait(self, timeout: float | None = None) -> dict[str, Any]:
         """Waits for the job and returns its outputs as `run` does, or raises. `timeout` defaults to the client's."""
+        return (await self._result(timeout))[1]
+
+    async def _result(self, timeout: float | None) -> tuple[Ports, dict[str, Any]]:
         job: dict[str, Any] = {"state": "queued"}
         async with within(self._transport.timeout if timeout is None else timeout, f"Job {self.id} did not end"):
             while job["state"] in ("queued", "running"):
@@ -40,7 +42,17 @@ class AsyncJob:
             raise Conflict(f"Job {self.id} was cancelled, so it has no outputs.")
         if job["state"] == "failed":
             raise from_problem(job["error"])
-        return (await self._ports(job["workflow"])).results(job["outputs"])
+        ports = Ports.of_job(job) if "ports" in job else await self._ports(job["workflow"])  # an older server has none
+        return ports, ports.results(job["outputs"])
+
+    async def inputs(self) -> dict[str, Any]:
+        """Returns the inputs that the job was submitted with, by port."""
+        sent = (await self._transport.call("GET", f"{self._path}/inputs")).json()
+        return Ports.of_job(sent).results(sent["inputs"])
+
+    async def retry(self) -> None:
+        """Queues a failed or cancelled job again."""
+        await self._transport.call("POST", f"{self._path}/retry", repeatable=False)
 
     async def cancel(self) -> None:
         """Cancels the job, unless it has already ended."""

@@ -31,6 +31,12 @@ class Ports(NamedTuple):
         except Malformed as error:
             raise Invalid(f"The workflow's description cannot be read. {error.detail}") from None
 
+    @classmethod
+    def of_job(cls, job: Mapping[str, Any]) -> "Ports":
+        """Returns the ports that a job's answer names, as outputs."""
+        ports = job["ports"]
+        return cls((), [Port(p["name"], parse_type(p["type"]), stream=p["stream"], media=p["media"]) for p in ports])
+
     def input(self, name: str) -> Port:
         return _named(self.inputs, name, "input")
 
@@ -56,6 +62,12 @@ class Ports(NamedTuple):
         """Returns the outputs, plus a `json` port for each unknown name, which an older version may have had."""
         known = {port.name for port in self.outputs}
         return [*self.outputs, *(Port(name, parse_type("json")) for name in names if name not in known)]
+
+    def message(self, name: str, value: Any) -> Any:
+        """Converts one message of an output from JSON to its Python value."""
+        stream = any(port.stream for port in self.outputs if port.name == name)
+        result = self.results({name: [value] if stream else value})[name]
+        return result[0] if stream else result
 
     def results(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
         """Converts an exchange's outputs from JSON to Python values, in the order of the ports."""

@@ -23,6 +23,7 @@ from aifu_server.client.errors import Error, Invalid, Timeout, Unavailable, Untr
 
 TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
 
+EVENT_STREAM = "text/event-stream"
 POLL_SECONDS = 25
 """Is the length of a long poll, well under the minute after which proxies give up."""
 _CONNECT_SECONDS = 10
@@ -41,6 +42,8 @@ class Reply(NamedTuple):
     headers: Mapping[str, str]
     data: bytes
     seconds: float
+    events: aiohttp.ClientResponse | None = None
+    """The open response, if it is a stream of events. `data` is empty then, and the caller must close it."""
 
     def json(self) -> dict[str, Any]:
         with suppress(orjson.JSONDecodeError):
@@ -164,10 +167,17 @@ class Transport:
             await session.close()
 
     async def call(
-        self, method: str, path: str, body: Body | None = None, *, keyed: bool = False, repeatable: bool = True
+        self,
+        method: str,
+        path: str,
+        body: Body | None = None,
+        headers: Mapping[str, str] | None = None,
+        *,
+        keyed: bool = False,
+        repeatable: bool = True,
     ) -> Reply:
         """Sends a request, and raises unless it succeeds in time. `keyed` adds an idempotency key."""
-        headers = {"Idempotency-Key": secrets.token_hex(16)} if keyed else {}
+        headers = {**(headers or {}), **({"Idempotency-Key": secrets.token_hex(16)} if keyed else {})}
         async with within(self.timeout, f"{self.url} did not answer"):
             return (await self.request(method, path, body, headers, repeatable=repeatable)).checked()
 
@@ -236,7 +246,7 @@ class Transport:
         """Sends one request. A password goes as Basic, which needs no challenge, unless only Digest is offered."""
         ours, digest = url.origin() == self._origin, self._digest_only
         began = monotonic()
-        async with self._session().request(
+        response = await self._session().request(
             method,
             url,
             data=body and io.BytesIO(body.data),
@@ -250,8 +260,12 @@ class Transport:
                 sock_connect=_CONNECT_SECONDS, sock_read=None if wait is None else wait + _LATE_SECONDS
             ),
             allow_redirects=False,
-        ) as response:
-            reply = Reply(response.status, response.headers, await response.read(), monotonic() - began)
+        )
+        if response.status == 200 and response.content_type == EVENT_STREAM == headers.get("Accept"):
+            reply = Reply(response.status, response.headers, b"", monotonic() - began, response)
+        else:
+            async with response:
+                reply = Reply(response.status, response.headers, await response.read(), monotonic() - began)
         self._reached = True
         if reply.status == 401 and self._digest and ours:
             offered = _SCHEMES.findall(",".join(response.headers.getall("WWW-Authenticate", ())).lower())

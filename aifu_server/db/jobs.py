@@ -15,7 +15,7 @@ from aifu_server.db.entries import change_entry
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.entries import EntryChange
 from aifu_server.model.errors import AifuError
-from aifu_server.model.jobs import Download, Job, JobOptions, JobState, Phase
+from aifu_server.model.jobs import Download, Job, JobFilter, JobOptions, JobState, Phase
 from aifu_server.model.messages import Change, IdempotencyRecord, Message
 
 # A webhook stores its job as a JSON array in this order, so a new column goes at the end.
@@ -112,10 +112,14 @@ class JobTable:
         rows = await self._backend.rows("find_job", id=job_id)
         return _from_columns(rows[0]) if rows else None
 
-    async def newest(self, owner: str, state: JobState | None, before: float, most: int) -> list[Job]:
-        """Returns the owner's jobs that were created before a time, the newest first."""
-        rows = await self._backend.rows("newest_jobs", owner=owner, state=state, before=before, most=most)
-        return list(map(_from_columns, rows))
+    async def newest(self, owner: str, wanted: JobFilter, most: int) -> list[Job]:
+        """Returns the owner's jobs that pass the filter, the newest first."""
+        query = "newest_jobs" if wanted.label is None else "newest_jobs_with_label"
+        return list(map(_from_columns, await self._backend.rows(query, owner=owner, most=most, **wanted._asdict())))
+
+    async def ended_with_inputs(self, owner: str, most: int) -> list[Job]:
+        """Returns the owner's jobs that have ended and still have their inputs, the oldest first."""
+        return list(map(_from_columns, await self._backend.rows("ended_jobs_with_inputs", owner=owner, most=most)))
 
     async def unfinished(self, gateway: str) -> list[Job]:
         return list(map(_from_columns, await self._backend.rows("unfinished_jobs", gateway=gateway)))
@@ -123,6 +127,10 @@ class JobTable:
     async def totals(self) -> list[tuple[str, int, int, int]]:
         """Returns each owner with the number of its jobs, the unfinished among them, and their payloads' bytes."""
         return await self._backend.rows("job_totals")
+
+    async def unfinished_by_version(self) -> list[tuple[str, str, int]]:
+        """Returns each version that has unfinished jobs, with its workflow's name and their number."""
+        return await self._backend.rows("unfinished_jobs_by_version")
 
     async def queues(self) -> list[tuple[str, str]]:
         """Returns each owner and version that has unfinished jobs."""

@@ -78,11 +78,27 @@ class MessageTable:
         """Returns each instance's messages, oldest first. Only saved state comes with its payload."""
         found: dict[str, list[Message]] = {}
         for owner, kind, port, *numbers in await self._backend.rows("instance_messages"):
-            message = Message(Kind(kind), port, None, *numbers)
-            if message.kind is Kind.STATE:
-                message.data = await self.load(message)
-            found.setdefault(owner, []).append(message)
+            found.setdefault(owner, []).append(Message(Kind(kind), port, None, *numbers))
+        for owner, messages in found.items():
+            await self._load_state(owner, messages)
         return found
+
+    async def state_of(self, owner: str) -> list[Message]:
+        """Returns the messages that hold an owner's saved state, without their payloads."""
+        rows = await self._backend.rows("state_messages", owner=owner)
+        return [Message(Kind(kind), port, None, *numbers) for _, kind, port, *numbers in rows]
+
+    async def saved_state(self, owner: str) -> list[Message]:
+        """Returns the messages that hold an owner's saved state, with their payloads."""
+        await self._load_state(owner, messages := await self.state_of(owner))
+        return messages
+
+    async def _load_state(self, owner: str, messages: Sequence[Message]) -> None:
+        """Gives those of an owner's messages that hold saved state their payloads."""
+        if state := [message for message in messages if message.kind is Kind.STATE]:
+            small = dict(map(tuple, await self._backend.rows("state_data", owner=owner)))
+            for message in state:
+                message.data = small[message.id] if message.id in small else await self.load(message)
 
     async def find_idempotency_record(self, key: bytes) -> IdempotencyRecord | None:
         rows = await self._backend.rows("find_idempotency_record", key=key, now=time.time())

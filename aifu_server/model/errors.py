@@ -18,6 +18,7 @@ AifuError
 ├── ModuleFailed
 │   ├── ModuleTimedOut
 │   └── Interrupted
+├── Damaged
 ├── FetchFailed
 ├── Unavailable
 │   └── DiskFull
@@ -121,6 +122,10 @@ class ModuleTimedOut(ModuleFailed):
 
 class Interrupted(ModuleFailed):
     """The server went down while the work was running."""
+
+
+class Damaged(AifuError):
+    """Something that was stored has changed on the disk."""
 
 
 class FetchFailed(AifuError):

@@ -1,9 +1,10 @@
 """Defines a job, its options and its states."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Kind, Message
@@ -59,6 +60,8 @@ class JobOptions:
     """The Unix time at which it is cancelled, if it has not ended."""
     links: Mapping[str, Download] = field(default_factory=dict)
     """By input port."""
+    reruns: int = 0
+    """How often its client has queued it again after its end."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +109,16 @@ class Job:
     def payloads(self) -> dict[Kind, Message]:
         both = ((Kind.INPUT, self.inputs, self.inputs_size), (Kind.OUTPUT, self.outputs, self.outputs_size))
         return {kind: Message(kind, "", None, size, id=number) for kind, number, size in both if number}
+
+
+class JobFilter(NamedTuple):
+    """Says which jobs a list is to have. None allows any."""
+
+    state: JobState | None = None
+    label: str | None = None
+    workflow: str | None = None
+    before: float = math.inf
+    """Only jobs that were created before this time. For a list's next page, it is the last job's `created`."""
 
 
 def gateway_of(owner: str) -> str:

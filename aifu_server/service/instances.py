@@ -3,32 +3,26 @@
 import logging
 import time
 import uuid
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import orjson
 
-from aifu_server.concurrency.cancellation import CancelScopes
-from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
 from aifu_server.db.instances import InstanceRow
-from aifu_server.engine.instances.crash_retry import CrashRetry
-from aifu_server.engine.instances.instance import Instance, Setup
-from aifu_server.engine.instances.quota import Meter, Quota
-from aifu_server.engine.instances.recovery import saved_state
-from aifu_server.model.errors import AifuError, Busy, NotFound
+from aifu_server.engine.instances.instance import Instance
+from aifu_server.model.errors import AifuError, NotFound
 from aifu_server.model.lifecycle import Action, State, Status
 from aifu_server.model.messages import Message
 from aifu_server.model.names import quote
 from aifu_server.model.ports import port_named
 from aifu_server.service.controllers import Controller, Controllers
-from aifu_server.service.idempotency import Idempotency, RecordFactory
+from aifu_server.service.factory import InstanceFactory
+from aifu_server.service.idempotency import RecordFactory
+from aifu_server.service.restoring import restore_state
 from aifu_server.service.running import RunningInstance, describe
-from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.cache import Version, Versions
 from aifu_server.service.workflows.version import Workflow
-from aifu_server.settings import Limits
 
 Mode = Literal["stream", "turn"]
 
@@ -41,29 +35,12 @@ class Instances:
     """Holds the instances that have not been stopped. Stopped ones are on disk only."""
 
     def __init__(
-        self,
-        tasks: Tasks,
-        limits: Limits,
-        database: Database,
-        controllers: Controllers,
-        versions: Versions,
-        idempotency: Idempotency,
-        waits: CancelScopes,
-        stored: StoredBytes,
-        crash_retry: CrashRetry,
+        self, factory: InstanceFactory, database: Database, controllers: Controllers, versions: Versions
     ) -> None:
-        self._tasks = tasks
-        self._limits = limits
+        self._factory = factory
         self._database = database
         self._controllers = controllers
         self._versions = versions
-        self._idempotency = idempotency
-        self._waits = waits
-        self._stored = stored
-        self._crash_retry = crash_retry
-        self._memory = Meter(limits.memory_bytes)
-        self._live: Counter[str] = Counter()
-        """By account, the instances that are active or paused."""
         self._engines: dict[RunningInstance, Instance] = {}
 
     def all(self) -> list[RunningInstance]:
@@ -72,7 +49,7 @@ class Instances:
     @property
     def memory_bytes(self) -> int:
         """Returns the size of the queued payloads that are in memory."""
-        return self._memory.used
+        return self._factory.memory.used
 
     async def start(
         self,
@@ -92,8 +69,7 @@ class Instances:
         row = InstanceRow(str(uuid.uuid4()), controller.id, workflow.name, workflow.version, options, status)
 
         async def start() -> bytes:
-            if self._live[controller.account] >= self._limits.instances:
-                raise Busy(f"This account is at [limits] instances ({self._limits.instances}). Stop one first.")
+            self._factory.counts.check(controller.account)
             running = self._add(controller, row, self._versions.of(workflow))  # now, so that parallel starts count it
             answer = orjson.dumps(running.describe())
             try:
@@ -106,7 +82,7 @@ class Instances:
                 self._discard(running)
             return answer
 
-        return await self._tasks.shield(start())
+        return await self._factory.tasks.shield(start())
 
     async def running(self, controller: Controller, instance_id: str, action: Action) -> RunningInstance:
         """Returns an instance for an action. Raises `NotFound`, or `Conflict` for one that is stopped."""
@@ -172,40 +148,30 @@ class Instances:
             instance.discard()
 
     def _add(self, controller: Controller, row: InstanceRow, version: Version) -> RunningInstance:
-        account, options = controller.account, orjson.loads(row.options)
-        mode, durable, names = options["mode"], options["durable"], options["outputs"]
-        kept = [port if names is None or port.name in names else None for port in version.outputs]
-        journal = self._database.instances.journal(row.id)
-        quota = Quota(self._memory, self._stored[account], durable)
-        setup = Setup(row.id, mode, version.inputs, kept, version.plan, journal, quota, self._limits, self._crash_retry)
+        account, options, counts = controller.account, orjson.loads(row.options), self._factory.counts
 
         def ended(was_live: bool) -> None:
-            self._live[account] -= was_live
+            counts[account] -= was_live
             if running.status.state is State.STOPPED:
                 controller.instances.pop(row.id, None)
                 self._engines.pop(running, None)
 
-        instance = Instance(self._tasks, setup, row.status, ended)
-        stateful = version.plan is not None and version.plan.stateful
-        running = controller.instances[row.id] = RunningInstance(
-            *(row.id, row.name, controller.id, account, mode, durable, stateful, version.inputs, version.outputs),
-            *(kept, instance, self._idempotency, self._waits),
+        running, engine = self._factory.make(
+            *(row.id, row.name, account, version, row.status),
+            controller=controller.id,
+            mode=options["mode"],
+            durable=options["durable"],
+            outputs=options["outputs"],
+            on_end=ended,
         )
-        self._engines[running] = instance
-        self._live[account] += row.status.live
+        controller.instances[row.id], self._engines[running] = running, engine
+        counts[account] += row.status.live
         return running
 
     def _recover(self, row: InstanceRow, version: Version, messages: list[Message]) -> None:
-        lost = None
+        version, saved, chunks, lost = restore_state(version, messages)
         if not orjson.loads(row.options)["durable"]:
             lost = 'The server restarted, and this instance was started with "durable": false.'
-        elif plan := version.plan:
-            saved = saved_state(messages)
-            unsaved = plan.has_unsaved_objects(saved)
-            if not unsaved and (problem := plan.incompatibility(saved)):
-                version = version._replace(plan=None, problem=problem)
-            elif unsaved or not plan.saveable:
-                lost = "The server restarted, and a module of this instance is no dataclass, so its state was lost."
         if version.plan is None and row.status.live and not lost:
             # It is paused in memory only, so once the store is mended it comes back as it was.
             reason = f"Its workflow no longer fits the store. {version.problem} Its work is kept until that is mended."
@@ -215,4 +181,4 @@ class Instances:
         instance = self._engines[self._add(self._controllers.get(row.controller), row, version)]
         if lost:
             instance.fail(lost)
-        instance.restore(row.counters, messages)
+        instance.restore(row.counters, messages, saved, chunks)

@@ -1,7 +1,7 @@
 """Gives the protocols what a client can do with one instance."""
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 from aifu_server.concurrency.cancellation import CancelScopes
 from aifu_server.concurrency.offload import offload
 from aifu_server.engine.instances.instance import Activity, Instance
-from aifu_server.model.errors import NotFound
+from aifu_server.model.errors import NotFound, TooLarge
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status, timestamp
 from aifu_server.model.messages import Item
 from aifu_server.model.names import quote
-from aifu_server.model.sinks import Sink
+from aifu_server.model.sinks import Render, Sink
 from aifu_server.service.idempotency import Idempotency, RecordFactory
+from aifu_server.service.streams import Output, OutputStream, streaming
 
 
 def describe(controller: str, instance: str, name: str, status: Status) -> dict[str, Any]:
@@ -129,6 +130,36 @@ class RunningInstance:
         with self._waiting():
             return await self._once("Exchange", key, inputs | {"": form.encode()}, act)
 
+    def stream(self, values: Sequence[Any], render: Render) -> AbstractAsyncContextManager[OutputStream]:
+        """Returns a block in which one exchange's messages can be read as they are made. Leaving it cancels that."""
+        return streaming(OutputStream(self.kept_outputs, render, self.stateful), partial(self.exchange, values))
+
+    def stream_once(
+        self, values: Sequence[Any], size: int, key: str, render: Callable[[Port, Any], bytes], most_bytes: int
+    ) -> AbstractAsyncContextManager[OutputStream]:
+        """Does what `stream` does, and stores the rendered messages with the state. A repeat gives them again."""
+        kept = bytearray()
+
+        def keep(port: Port, value: Any) -> bytes:
+            kept.extend(data := render(port, value))
+            if len(kept) > most_bytes:
+                raise TooLarge("This stream outgrew [limits] queue_bytes. Without an Idempotency-Key it has no limit.")
+            return data
+
+        async def produce(sink: Sink) -> None:
+            async def act(make_record: RecordFactory) -> bytes:
+                await self._instance.exchange(values, sink, lambda: make_record(bytes(kept)))
+                return b""
+
+            inputs = await offload(size, partial(self._encode, values))
+            with self._waiting():
+                stored = await self._once("Exchange", key, inputs | {"": b"events"}, act, cancellable=True)
+            if stored:  # which only a repeat has
+                outputs.put(Output(self.outputs[0], stored))
+
+        outputs = OutputStream(self.kept_outputs, keep, self.stateful)
+        return streaming(outputs, produce)
+
     def output(self, index: int) -> Port:
         """Returns an output port for reading. Raises `NotFound` if the client has left it out."""
         if (port := self.kept_outputs[index]) is None:
@@ -176,6 +207,12 @@ class RunningInstance:
         return {port.name: port.type.encode(value) for port, value in pairs if value is not None}
 
     def _once(
-        self, route: str, key: str, inputs: Mapping[str, bytes], act: Callable[[RecordFactory], Awaitable[bytes]]
+        self,
+        route: str,
+        key: str,
+        inputs: Mapping[str, bytes],
+        act: Callable[[RecordFactory], Awaitable[bytes]],
+        cancellable: bool = False,
     ) -> Awaitable[bytes]:
-        return self._idempotency.once((self.id, route, key), (part for pair in inputs.items() for part in pair), act)
+        content = (part for pair in inputs.items() for part in pair)
+        return self._idempotency.once((self.id, route, key), content, act, cancellable)

@@ -11,16 +11,19 @@ from aifu_server.concurrency.clock import Clock
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
 from aifu_server.engine.instances.crash_retry import CrashRetry
+from aifu_server.engine.instances.quota import Meter
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.controllers import Controller, Controllers
+from aifu_server.service.factory import InstanceFactory
 from aifu_server.service.idempotency import Idempotency
 from aifu_server.service.instances import Instances
 from aifu_server.service.jobs.api import Jobs
 from aifu_server.service.kv import KeyValueStore
 from aifu_server.service.runs import Runs
-from aifu_server.service.usage import StoredBytes
+from aifu_server.service.sessions import Sessions
+from aifu_server.service.usage import InstanceCounts, StoredBytes
 from aifu_server.service.workflows.cache import Versions
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
@@ -58,9 +61,12 @@ class Service:
         self.controllers = Controllers(tasks, database.controllers, settings, self._controller_deleted)
         versions = Versions(database.workflows, catalogue, self.modules)
         stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
-        self.instances = Instances(
-            tasks, limits, database, self.controllers, versions, self.idempotency, self.waits, stored, crash_retry
+        memory, counts = Meter(limits.memory_bytes), InstanceCounts(limits.instances)
+        factory = InstanceFactory(
+            tasks, limits, database.instances, self.idempotency, self.waits, memory, stored, counts, crash_retry
         )
+        self.instances = Instances(factory, database, self.controllers, versions)
+        self.sessions = Sessions(factory, database, versions)
         self.jobs = Jobs(tasks, settings, database, self.outbound, versions, stored, crash_retry)
 
     @property
@@ -80,6 +86,7 @@ class Service:
         await self.workflows.load()
         await self.controllers.load()
         await self.instances.recover()
+        await self.sessions.start()
         await self.jobs.start()
         self.tasks.spawn(self._keep_house(removed_accounts))
 
@@ -98,6 +105,7 @@ class Service:
         await self._settle(self.settings.server.drain_seconds, hurry or asyncio.Event())
         self.waits.cancel_all(shutting_down)
         self.instances.fail_unsaved()
+        self.sessions.fail_unsaved()
         await self._settle(0.5, asyncio.Event())  # for the `close` of their objects
         await self.tasks.close()
 
@@ -113,6 +121,7 @@ class Service:
     async def close(self) -> None:
         await self.tasks.close()
         self.instances.flush()
+        self.sessions.close()
         self.controllers.record_use()
         await self.modules.close()
         await self.outbound.close()
@@ -121,8 +130,11 @@ class Service:
         self.instances.discard_all(controller)
 
     async def _keep_house(self, removed_accounts: Callable[[], set[str]]) -> None:
+        limits = self.settings.limits
         while True:
-            await self.tasks.clock.sleep(min(_HOUSEKEEPING_SECONDS, self.settings.limits.idle_seconds / 4))
+            await self.tasks.clock.sleep(
+                min(_HOUSEKEEPING_SECONDS, limits.idle_seconds / 4, limits.session_seconds / 4)
+            )
             try:
                 await self._delete_expired(await asyncio.to_thread(removed_accounts))
             except AifuError as error:
@@ -135,6 +147,7 @@ class Service:
             await self.workflows.remove_all(account)
         for account in self.jobs.accounts() & removed:
             await self.jobs.remove_all(account)
+        await self.sessions.keep_house(removed)
         self.controllers.record_use()
         await self._database.delete_expired()
 

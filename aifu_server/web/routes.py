@@ -1,7 +1,7 @@
 """Lists all of the server's routes except the gateways'."""
 
 from aifu_server.web import console
-from aifu_server.web.api import jobs, runs, tokens, websocket, workflows
+from aifu_server.web.api import jobs, runs, sessions, tokens, websocket, workflows
 from aifu_server.web.http.routing import Route
 from aifu_server.web.mpai import control, ports
 from aifu_server.web.mpai.compat import with_aliases
@@ -13,6 +13,7 @@ API = with_operations(
         *control.ROUTES,
         *ports.ROUTES,
         *runs.ROUTES,
+        *sessions.ROUTES,
         *websocket.ROUTES,
         *workflows.ROUTES,
         *jobs.ROUTES,

@@ -230,15 +230,15 @@ async def test_cancelling_a_run_cancels_its_work(server, tmp_path):
 
 def test_the_public_names_are_these():
     errors = "Busy Conflict Denied Error Invalid ModuleFailed NotFound Rejected Timeout Unavailable Untrusted"
-    classes = "AsyncClient AsyncInstance AsyncJob Client Instance Job"
+    classes = "AsyncClient AsyncInstance AsyncJob AsyncSession Client Instance Job Session"
     assert sorted(sdk.__all__) == sorted(f"{errors} {classes}".split())
 
 
-@pytest.mark.parametrize("name", ["Client", "Instance", "Job"])
+@pytest.mark.parametrize("name", ["Client", "Instance", "Job", "Session"])
 def test_blocking_and_async_methods_take_the_same_arguments(name):
     def methods(kind):
         return {
-            name: list(inspect.signature(member).parameters.values())
+            name: [(each.name, each.kind, each.default) for each in inspect.signature(member).parameters.values()]
             for name, member in inspect.getmembers(kind, inspect.isfunction)
             if not name.startswith("_")
         }

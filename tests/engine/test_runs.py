@@ -64,12 +64,12 @@ async def test_a_stream_gives_every_message_before_its_failure(service):
 async def test_a_stream_that_is_not_read_holds_its_generator_back(service):
     async with service.runs.stream(run(service, "count", 10**9)) as outputs:
         await run_ready_tasks()  # which returns only once the generator is waiting
-        assert (await anext(outputs)).value == 0
+        assert (await outputs.take())[0].value == 0
 
 
 async def test_leaving_a_stream_cancels_its_run(service, tmp_path):
     async with service.runs.stream(run(service, "hang", f"{tmp_path}/ended")) as outputs:
-        assert (await anext(outputs)).value == "begun"
+        assert (await outputs.take())[0].value == "begun"
     await run_ready_tasks()
     assert (tmp_path / "ended").exists()
 

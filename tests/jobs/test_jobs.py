@@ -159,3 +159,16 @@ def test_limits_refuse_further_jobs_until_there_is_room_also_after_a_restart(own
     assert "stored_bytes" in ok(desk.post("shout", large), 429).text
     ok(desk.ask("DELETE", f"/{kept}"))
     ok(desk.post("shout", large), 202)
+
+
+def test_the_inputs_of_ended_jobs_make_room_for_new_ones(own_server):
+    server = own_server("[limits]\nstored_bytes = 250_000")
+
+    def run_job():
+        job = {"workflow": "strip", "inputs": {"text": "a".ljust(100_000)}}
+        path = ok(server.http.post("/aifu/v1/jobs", json=job), 202).headers["Location"]
+        assert server.http.get(f"{path}?wait=30").json()["outputs"] == {"Output": "a"}
+        return path
+
+    paths = [run_job() for _ in range(4)]
+    assert [server.http.get(f"{path}/inputs").status_code for path in paths] == [410, 410, 200, 200]

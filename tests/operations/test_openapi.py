@@ -105,7 +105,9 @@ def test_every_operation_succeeds_as_documented(watched, document):
     values |= {"cid": controller["id"], "prefix": controller["prefix"].rpartition("/")[2]}
     call("upload", json={"name": "mine", "description": DESCRIPTION})
     call("discover", json={"name": "mine"})
-    call("run", content="a")
+    call("run", content="a", headers={"AIFU-Session": "k"})
+    values["key"] = call("listSessions")["sessions"][0]["key"]
+    call("deleteSession")
     values |= {"wid": call("start", json={"workflow": "shout"})["id"], "pid": "text"}
     call("exchange", **INPUTS)
     call("queueExchange", **INPUTS)
@@ -116,6 +118,10 @@ def test_every_operation_succeeds_as_documented(watched, document):
         call(name)
     values["job"] = call("submitJob", json={"workflow": "shout", "inputs": {"text": "a"}})["id"]
     assert call("getJob", params={"wait": 30})["outputs"] == {"Loud": "A"}
+    refused = {"workflow": "shout", "inputs": {"text": "refuse"}}
+    values["job"] = watched.http.post("/aifu/v1/jobs", json=refused).json()["id"]
+    watched.http.get(f"/aifu/v1/jobs/{values['job']}?wait=30")
+    call("retryJob")
     del known["stream"]  # its success is no HTTP answer
     for name in sorted(known, key=lambda name: known[name][0] == "delete"):
         call(name)

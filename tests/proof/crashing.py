@@ -58,6 +58,7 @@ class Trial:
         """`copies` is how many clients there are of each kind."""
         numbers = count()
         kinds = [(Queued, chain), (Queued, chant), (Queued, streaming), (Queued, branching), (Direct, chain)]
+        kinds += [(Session, chain)]
         clients = [kind(self, next(numbers), rule) for kind, rule in [*kinds, (Jobs, branching)] * copies]
         self.up.set()
         connector = aiohttp.TCPConnector(ssl=self.server.tls(), limit=0)
@@ -142,9 +143,9 @@ class Client:
         size = chance.randint(300_000, 2_500_000) if chance.random() < 1 / 40 else chance.randint(1, 2000)
         return b"%4d %11d" % (self.number, exchange) + chance.randbytes(size)
 
-    async def post(self, path, exchange, **options):
+    async def post(self, path, exchange, headers=(), **options):
         """Now and then twice, like a client that missed the answer."""
-        headers = {"Idempotency-Key": f"{self.number} {exchange}"} | (
+        headers = {"Idempotency-Key": f"{self.number} {exchange}", **dict(headers)} | (
             {"Content-Type": RAW} if "data" in options else {}
         )
         answer = await self.trial.must("POST", path, headers, **options)
@@ -229,6 +230,22 @@ class Direct(Client):
 
     async def send(self, exchange, data):
         self.heard["Output"].append((exchange, digest(await self.post(f"{self.path}/Exchange", exchange, data=data))))
+
+
+class Session(Client):
+    """Holds a conversation by key, and takes every third answer as a stream."""
+
+    async def begin(self):
+        pass
+
+    async def send(self, exchange, data):
+        streamed = exchange % 3 == 0
+        headers = {"AIFU-Session": f"client {self.number}", "Accept": "text/event-stream" if streamed else "*/*"}
+        answer = await self.post("/aifu/v1/run/chain", exchange, headers, data=data)
+        if streamed:
+            assert answer.endswith(b"event: done\ndata: {}\n\n"), answer[-200:]
+            answer = base64.b64decode(json.loads(answer.splitlines()[0].removeprefix(b"data: "))["value"])
+        self.heard["Output"].append((exchange, digest(answer)))
 
 
 class Jobs(Client):

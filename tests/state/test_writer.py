@@ -76,7 +76,9 @@ async def test_a_write_commits_although_its_caller_has_left(database):
 
 async def test_a_page_of_jobs_reads_only_ranges_of_the_index(database, monkeypatch):
     monkeypatch.setitem(QUERIES, "plan", "EXPLAIN QUERY PLAN " + QUERIES["newest_jobs"])
-    steps = [row["detail"] for row in await database.rows("plan", owner="a", state=None, before=1, most=1)]
+    steps = [
+        row["detail"] for row in await database.rows("plan", owner="a", state=None, workflow=None, before=1, most=1)
+    ]
     assert [step for step in steps if "jobs_by_state (owner=? AND state=? AND created<?)" in step]
     assert not [step for step in steps if step.startswith("SCAN jobs")]
 

@@ -2,14 +2,12 @@
 
 import io
 import os
-import sqlite3
 import tarfile
 import tempfile
 import time
-from contextlib import closing
 from pathlib import Path
 
-from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, read_only
+from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, copy_database
 from aifu_server.model.errors import Misconfigured
 
 _SIDE_FILES = ("-wal", "-shm", "-journal")
@@ -52,11 +50,7 @@ def _is_plain_state(name: str) -> bool:
 
 
 def _add_database(tar: tarfile.TarFile, database: Path, copy: Path) -> None:
-    try:
-        with closing(sqlite3.connect(read_only(database), uri=True, timeout=30)) as connection:
-            connection.execute("VACUUM INTO ?", (str(copy.absolute()),))  # one moment's rows, and nothing deleted
-    except sqlite3.Error as error:
-        raise Misconfigured(f"{database} cannot be copied: {error}. Check it, and the room for the backup.") from None
+    copy_database(database, copy)
     with copy.open("rb") as file:
         tar.addfile(_entry(f"data/{database.name}", 0o600, copy.stat().st_size), file)
     copy.unlink()

@@ -130,6 +130,7 @@ SELECT * FROM jobs WHERE id = :id;
 WITH states (state) AS (VALUES ('queued'), ('running'), ('succeeded'), ('failed'), ('cancelled'))
 SELECT jobs.* FROM states CROSS JOIN jobs ON jobs.rowid IN (
     SELECT rowid FROM jobs WHERE owner = :owner AND state = states.state AND created < :before
+        AND workflow = coalesce(:workflow, workflow)
     ORDER BY created DESC LIMIT :most
 )
 WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT :most;
@@ -140,6 +141,9 @@ SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= :gateway || ':' AND ow
 
 -- name: job_totals
 SELECT owner, count(*), sum(ended IS NULL), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner;
+
+-- name: unfinished_jobs_by_version
+SELECT version, workflow, count(*) FROM jobs WHERE ended IS NULL GROUP BY version, workflow;
 
 -- name: job_queues
 SELECT DISTINCT owner, version FROM jobs WHERE ended IS NULL;
@@ -191,3 +195,41 @@ DELETE FROM entries WHERE space = :namespace AND key = :key;
 
 -- name: delete_expired_entries
 DELETE FROM entries WHERE expires <= :now;
+
+-- name: find_session
+SELECT * FROM sessions WHERE account = :account AND name = :name AND key = :key;
+
+-- name: add_session
+INSERT INTO sessions (id, account, name, key, workflow, created, used)
+VALUES (:id, :account, :name, :key, :workflow, :created, :used);
+
+-- name: touch_session
+UPDATE sessions SET used = :used WHERE id = :id;
+
+-- name: delete_session
+DELETE FROM sessions WHERE id = :id;
+
+-- name: sessions_of_account
+SELECT * FROM sessions WHERE account = :account AND (name, key) > (:name, :key) ORDER BY name, key LIMIT :most;
+
+-- name: unused_sessions
+SELECT * FROM sessions WHERE used < :since ORDER BY used LIMIT :most;
+
+-- name: session_totals
+SELECT account, count(*), sum((SELECT coalesce(sum(size), 0) FROM messages WHERE owner = sessions.id AND kind = 4))
+FROM sessions GROUP BY account;
+
+-- name: state_messages
+SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages WHERE owner = :owner AND kind = 4;
+
+-- name: state_data
+SELECT id, data FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
+
+-- name: newest_jobs_with_label
+SELECT * FROM jobs
+WHERE owner = :owner AND label = :label AND created < :before
+    AND state = coalesce(:state, state) AND workflow = coalesce(:workflow, workflow)
+ORDER BY created DESC LIMIT :most;
+
+-- name: ended_jobs_with_inputs
+SELECT * FROM jobs WHERE owner = :owner AND ended IS NOT NULL AND inputs != 0 ORDER BY ended LIMIT :most;

@@ -45,6 +45,15 @@ def read_only(path: Path) -> str:
     return f"{path.resolve().as_uri()}?mode=ro"
 
 
+def copy_database(database: Path, copy: Path) -> None:
+    """Copies one moment's rows, and nothing that was deleted, also while a server is writing."""
+    try:
+        with closing(sqlite3.connect(read_only(database), uri=True, timeout=30)) as connection:
+            connection.execute("VACUUM INTO ?", (str(copy.absolute()),))
+    except sqlite3.Error as error:
+        raise Misconfigured(f"{database} cannot be copied: {error}. Check it, and the room for the copy.") from None
+
+
 def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
     if sqlite3.sqlite_version_info < (3, 33):
         raise Misconfigured(f"aifu needs SQLite 3.33 or later, and this Python has {sqlite3.sqlite_version}.")

@@ -6,7 +6,6 @@ import decimal
 import inspect
 import logging
 import os
-import pickle
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, nullcontext, suppress
@@ -16,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, CurrentCall, Reject, current_call, timeout_paused
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
+from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
@@ -72,6 +72,7 @@ class Invoker:
         self._pid = os.getpid()
         self._decimal = decimal.getcontext().copy()  # code changes it in place, so each call gets a copy
         self._objects: dict[str, _CachedObject] = {}
+        self._fields = None if spec.saved_fields is None else SavedFields(spec.code, spec.saved_fields)
         self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
 
     def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
@@ -122,13 +123,14 @@ class Invoker:
 
     def incompatibility(self, state: bytes) -> str | None:
         """Returns why the present code cannot take this saved state, or None if it can."""
-        if self.spec.saved_fields is None:
+        if self._fields is None:
             return "it is no longer a dataclass"
         try:
-            unknown = pickle.loads(state).keys() - set(self.spec.saved_fields)
-        except Exception as error:
-            return f"its saved state cannot be loaded ({type(error).__name__})"
-        return f"it no longer has the saved field {min(unknown)!r}" if unknown else None
+            self._fields.load(state)
+        except Incompatible as error:
+            self._log.debug("Saved state does not fit", exc_info=error)
+            return str(error)
+        return None
 
     def _context(self) -> Context:
         return Context(settings=self._settings, logger=self._log)
@@ -197,21 +199,20 @@ class Invoker:
             initial = self._save(made)
             cached = _CachedObject(made, initial, initial)
         wanted = cached.initial if state is None else state
-        if spec.saved_fields is not None and cached.state != wanted:
+        if self._fields and cached.state != wanted:
             # A copy, because an abandoned thread may still be changing the original.
             cached = _CachedObject(copy.copy(cached.object), cached.initial, wanted)
-            for name, value in (pickle.loads(cached.initial) | pickle.loads(wanted)).items():
+            for name, value in (self._fields.load(cached.initial) | self._fields.load(wanted)).items():
                 object.__setattr__(cached.object, name, value)
         self._objects[key] = cached
         cached.state = None
         return cached
 
     def _save(self, made: Any) -> bytes:
-        names = self.spec.saved_fields
-        if names is None:
+        if self._fields is None:
             return UNSAVED
         try:
-            return pickle.dumps({name: getattr(made, name) for name in names if hasattr(made, name)}, protocol=5)
+            return self._fields.dump(made)
         except Exception as error:
             raise BadResult(
                 f"Its fields cannot be saved ({error}). Keep models, locks and files out of the dataclass's fields: "

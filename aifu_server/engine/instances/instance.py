@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.driver import Driver
-from aifu_server.engine.dataflow.exchange import InstanceContext
+from aifu_server.engine.dataflow.exchange import InstanceContext, Saved
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.input_queue import Depth, InputQueue, no_input
@@ -19,8 +19,9 @@ from aifu_server.engine.instances.journal import Journal, WriteBuffer
 from aifu_server.engine.instances.modes import MODES
 from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.engine.instances.quota import Quota
-from aifu_server.engine.instances.recovery import dump_counters, restore_queues, saved_state
+from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler
+from aifu_server.engine.instances.state import Chunks
 from aifu_server.model.errors import AifuError, Busy, Conflict
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
@@ -88,12 +89,12 @@ class Instance:
             tasks, self._driver, self._inputs, outputs, self._writes, setup.crash_retry, self._publish, self.fail
         )
 
-    def restore(self, counters: bytes | None, messages: Sequence[Message]) -> None:
+    def restore(self, counters: bytes | None, messages: Sequence[Message], saved: Saved, chunks: Chunks) -> None:
         """Takes on what the journal has stored, and resumes the work."""
-        self._context.saved = saved_state(messages)
+        self._context.saved, self._scheduler.state = saved, chunks
         for message in messages:
             if message.kind is Kind.STATE:
-                message.data, self._scheduler.state = None, message
+                message.data = None
         self._setup.quota.charge(messages)
         window = self._driver.plan.window if self._driver else 0
         for message in restore_queues(self._inputs, list(self._outputs.values()), counters, messages, window):
@@ -167,6 +168,11 @@ class Instance:
     def discard(self) -> None:
         """Stops an instance whose row has been deleted, or was never written."""
         self._set_status(Status(State.STOPPED, time.time()))
+
+    async def unload(self) -> None:
+        """Closes the objects of an idle instance that is about to leave memory. What it has stored stays."""
+        if self._driver and self._driver.plan.has_objects and self.status.live:
+            await self._driver.close()
 
     def wake_readers(self) -> None:
         self._scheduler.wake_readers()

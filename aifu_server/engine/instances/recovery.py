@@ -1,23 +1,15 @@
 """Fills an instance's queues from what the journal has stored, after a restart."""
 
-import pickle
 from collections.abc import Sequence
 from itertools import groupby
 from operator import attrgetter
 
 import orjson
 
-from aifu_server.engine.dataflow.exchange import Saved
 from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
 from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.model.errors import Interrupted
 from aifu_server.model.messages import Kind, Message
-
-
-def saved_state(messages: Sequence[Message]) -> Saved:
-    """Returns the state among an instance's stored messages."""
-    data = next((message.data for message in messages if message.kind is Kind.STATE), None)
-    return dict(pickle.loads(data)) if data else {}
 
 
 def dump_counters(inputs: InputQueue, outputs: Sequence[OutputQueue]) -> bytes:

@@ -1,7 +1,6 @@
 """Runs an instance's exchanges, and commits their outputs in order, together with its state."""
 
 import asyncio
-import pickle
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from contextvars import Context, copy_context
@@ -16,8 +15,9 @@ from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, t
 from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
 from aifu_server.engine.instances.journal import WriteBuffer
 from aifu_server.engine.instances.output_queue import OutputQueue, as_item
+from aifu_server.engine.instances.state import Chunks, StateChange, change_state
 from aifu_server.model.errors import AifuError, ModuleFailed
-from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
+from aifu_server.model.messages import Change, IdempotencyRecord, Message
 from aifu_server.model.sinks import Sink
 
 
@@ -42,8 +42,8 @@ class Scheduler:
         self.running: set[asyncio.Task[None]] = set()
         self.holding: list[OutputQueue] = []
         """The full outputs for which a stream is waiting."""
-        self.state: Message | None = None
-        """The message under which the saved state is stored."""
+        self.state: Chunks = {}
+        """The messages in which the saved state is stored."""
         self._tasks = tasks
         self._driver = driver
         self._inputs = inputs
@@ -82,7 +82,7 @@ class Scheduler:
         for task in self.running:
             task.cancel()
         inputs = [message for exchange in self._started for message in exchange.inputs] + self._inputs.clear()
-        self._writes.write(removed=inputs + ([self.state] if self.state else []))
+        self._writes.write(removed=inputs + [chunk for chunks in self.state.values() for chunk in chunks])
         self._started.clear()
         for queue in self._queues:
             queue.pending.clear()
@@ -93,12 +93,11 @@ class Scheduler:
         task.add_done_callback(self.running.discard)
         return task
 
-    def _state_change(self, driver: Driver, saved: Saved) -> Change:
-        """Returns the change that replaces the stored state. It is empty if there is nothing to store."""
+    def _state_change(self, driver: Driver, saved: Saved) -> StateChange | None:
+        """Returns the change that replaces the stored state, or None if there is nothing to store."""
         if saved == driver.context.saved or self._halted or not self._writes.durable:
-            return Change()
-        data = pickle.dumps(saved, protocol=5)
-        return Change(added=[Message(Kind.STATE, "", data, len(data))], removed=[self.state] if self.state else [])
+            return None
+        return change_state(self.state, driver.context.saved, saved)
 
     def _check_state(self, failure: AifuError) -> None:
         if failure.extra.get("state_lost"):
@@ -112,10 +111,11 @@ class Scheduler:
         """Starts an exchange that bypasses the queues. Its state commits together with its idempotency record."""
 
         async def commit(saved: Saved) -> None:
-            change = self._state_change(driver, saved)
-            change.idempotency = idempotency and idempotency()
-            if change.added or change.idempotency:
-                committed = self._writes.request(change, partial(self._state_committed, change.added))
+            state, record = self._state_change(driver, saved), idempotency and idempotency()
+            if state or record:
+                change = Change(state.added, removed=state.removed) if state else Change()
+                change.idempotency = record
+                committed = self._writes.request(change, partial(self._state_committed, state))
                 while not committed.done():  # the next exchange must see the outcome, even if the caller leaves now
                     with suppress(asyncio.CancelledError):
                         await asyncio.wait([committed])
@@ -130,11 +130,11 @@ class Scheduler:
 
         return self._spawn(run(), copy_context())
 
-    def _state_committed(self, added: list[Message], error: AifuError | None) -> None:
-        if error is None and added:
-            self.state = added[0]
+    def _state_committed(self, state: StateChange | None, error: AifuError | None) -> None:
+        if state and error is None:
+            self.state = state.chunks
             if self._halted:
-                self._writes.write(removed=added)
+                self._writes.write(removed=state.added)
 
     # Queued exchanges
 
@@ -178,7 +178,7 @@ class Scheduler:
             failure = ModuleFailed("The server could not run this exchange; its log has the details.")
         if stateful:  # the state is undone, so no result stands
             exchange.results.clear()
-        self._end(exchange, failure, Change())
+        self._end(exchange, failure)
         self._check_state(failure)
 
     async def _rerun(self, driver: Driver, exchange: QueuedExchange) -> None:
@@ -186,7 +186,7 @@ class Scheduler:
         first = exchange.inputs[0]
         try:
             if exchange.fatal_error or first.crashes >= MOST_CRASHES:
-                self._end(exchange, exchange.fatal_error or too_many_crashes(), Change())
+                self._end(exchange, exchange.fatal_error or too_many_crashes())
                 return
             async with self._crash_retry.lock(first.crashes) as release_lock:
                 first.crashes += 1
@@ -215,18 +215,18 @@ class Scheduler:
         queue = self._outputs[port]
         return queue if queue is not None and queue.finished < exchange.number and not self._halted else None
 
-    def _end(self, exchange: QueuedExchange, error: AifuError | None, state: Change) -> None:
+    def _end(self, exchange: QueuedExchange, error: AifuError | None, state: StateChange | None = None) -> None:
         """Ends an exchange. Each port that has no result yet gets the error, or else `done`."""
         exchange.ran = True
         ports = range(len(self._outputs))
         for port in ports:
             if (queue := self._open_queue(exchange, port)) and port not in exchange.results:
                 exchange.results[port] = as_item(queue.port, error)
-        if state.added:
-            self.state = state.added[0]
+        if state:
+            self.state = state.chunks
         self._commit_results(exchange, ports, state)
 
-    def _commit_results(self, exchange: QueuedExchange, ports: Iterable[int], state: Change | None = None) -> None:
+    def _commit_results(self, exchange: QueuedExchange, ports: Iterable[int], state: StateChange | None = None) -> None:
         """Writes, as one change, the results that are next on these ports, the state, and the end of their inputs.
 
         An exchange with state runs alone and gives all its results at its end, so all of it is in this one change.

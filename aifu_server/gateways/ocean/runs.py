@@ -17,7 +17,7 @@ from aifu_server.gateways.ocean.identity import Nonces
 from aifu_server.gateways.ocean.results import describe_outputs
 from aifu_server.gateways.ocean.settings import Environment, OceanSettings
 from aifu_server.model.errors import Busy, Gone, NotFound, Unavailable
-from aifu_server.model.jobs import Job, JobOptions
+from aifu_server.model.jobs import Job, JobFilter, JobOptions
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.service import Service
 
@@ -75,7 +75,7 @@ class Runs(Hooks):
         """Returns all of the consumer's jobs, the newest first."""
         jobs: list[Job] = []
         owner = f"{GATEWAY}:{consumer}"
-        while page := await self._jobs.page(owner, _PAGE, before=jobs[-1].created if jobs else math.inf):
+        while page := await self._jobs.page(owner, _PAGE, JobFilter(before=jobs[-1].created if jobs else math.inf)):
             jobs += page
         return jobs
 

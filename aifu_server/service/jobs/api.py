@@ -14,16 +14,16 @@ from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import CrashRetry
-from aifu_server.model.errors import Malformed, NotFound
+from aifu_server.model.errors import Conflict, Gone, Malformed, NotFound
 from aifu_server.model.graph import Port
-from aifu_server.model.jobs import Download, Job, JobOptions, JobState, Phase, gateway_of
+from aifu_server.model.jobs import Download, Job, JobFilter, JobOptions, JobState, Phase, gateway_of
 from aifu_server.model.messages import IdempotencyRecord, Kind
 from aifu_server.model.names import quote
 from aifu_server.model.ports import on_port
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Hooks
 from aifu_server.service.jobs.payloads import pack
-from aifu_server.service.jobs.repository import JobRepository
+from aifu_server.service.jobs.repository import JobRepository, without_inputs
 from aifu_server.service.jobs.runner import Runner
 from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue, log
 from aifu_server.service.jobs.webhooks import Webhooks
@@ -48,6 +48,10 @@ def _slots_of(plan: Plan) -> SlotGroup:
     width = min(widths.values(), default=plan.window)
     further = max(list(widths.values()).count(width) - 1, 0)  # one more job for each other module that is as narrow
     return SlotGroup(frozenset(widths), width + further)
+
+
+def _inputs_gone(job: Job) -> Gone:
+    return Gone(f"The inputs of job {quote(job.id)} are no longer kept. Submit them again.")
 
 
 def _held(problem: str) -> str:
@@ -121,6 +125,7 @@ class Jobs:
         *,
         meta: Mapping[str, Any] | None = None,
         job_id: str | None = None,
+        label: str | None = None,
         idempotency: IdempotencyRecord | None = None,
     ) -> Job:
         """Queues a job, and returns it once it is on disk. If a job has this `job_id` already, returns that one.
@@ -150,13 +155,16 @@ class Jobs:
             expires=options.deadline,
             options=replace(options, links=links),
             meta=dict(meta or {}),
+            label=label,
         )
+        packed = pack(encoded)
+        await self._make_room(owner, len(packed))
 
         async def accept() -> Job:
             async with self._repository.locked(job.id) as earlier:
                 if earlier is not None:
                     return earlier
-                accepted = await self._repository.add(job, pack(encoded), workflow.snapshot, idempotency)
+                accepted = await self._repository.add(job, packed, workflow.snapshot, idempotency)
             self._queued.notify(queue)
             return accepted
 
@@ -188,6 +196,13 @@ class Jobs:
         # Looked up again, since the messages of an old copy may be another job's by now.
         return await self._runner.values(await self._repository.find(job.id) or replace(job, outputs=0), Kind.OUTPUT)
 
+    async def inputs(self, job: Job) -> tuple[Sequence[Port], dict[str, Any]]:
+        """Returns the input ports of the job's version, and the plain values that were sent. Raises `Gone`."""
+        job = await self.get(job.id)  # an old copy's message may be another job's by now
+        if not job.inputs:
+            raise _inputs_gone(job)
+        return (await self._versions.get(job.version)).inputs, await self._runner.values(job, Kind.INPUT)
+
     async def ports(self, job: Job) -> Sequence[Port]:
         """Returns the output ports of the version that it runs on."""
         return (await self._versions.get(job.version)).outputs
@@ -197,9 +212,9 @@ class Jobs:
         problem = "" if job.ended else (await self._versions.get(job.version)).problem
         return _held(problem) if problem else None
 
-    async def page(self, owner: str, most: int, state: JobState | None = None, before: float = math.inf) -> list[Job]:
-        """Returns an owner's jobs, the newest first. For the next page, `before` is the last one's `created`."""
-        found = await self._database.jobs.newest(owner, state, before, most)
+    async def page(self, owner: str, most: int, wanted: JobFilter = JobFilter()) -> list[Job]:  # noqa: B008
+        """Returns an owner's jobs, the newest first."""
+        found = await self._database.jobs.newest(owner, wanted, most)
         return [self._repository.current(job) for job in found]
 
     async def unfinished(self, gateway: str) -> list[Job]:
@@ -216,6 +231,30 @@ class Jobs:
             job, lambda job: job if job.ended else self._repository.as_ended(job, JobState.CANCELLED)
         )
 
+    async def retry(self, job: Job) -> Job:
+        """Queues a job that has failed or was cancelled again, with all its retries."""
+        version = await self._versions.get(job.version)
+
+        def queued(job: Job) -> Job:
+            if job.state not in (JobState.FAILED, JobState.CANCELLED):
+                raise Conflict(f"Only a failed or cancelled job can be tried again, and this one is {job.state}.")
+            if not job.inputs:
+                raise _inputs_gone(job)
+            self._repository.check_count(job.owner)
+            options = replace(job.options, reruns=job.options.reruns + 1)
+            fresh = Job(
+                job.id, job.owner, job.workflow, job.version, JobState.QUEUED, Phase.WAITING, job.created, time.time()
+            )
+            return replace(fresh, inputs=job.inputs, inputs_size=job.inputs_size, options=options, label=job.label)
+
+        async def retry() -> Job:
+            again = await self._change(job, queued)
+            if version.plan:
+                self._queued.notify(WorkQueue(_slots_of(version.plan), job.owner, (job.owner, job.version)))
+            return again
+
+        return await self._tasks.shield(retry())
+
     async def delete(self, job: Job) -> None:
         """Cancels a job, and deletes it with its results."""
         job = await self.cancel(job)
@@ -231,6 +270,14 @@ class Jobs:
         while jobs := await self.page(account, _AT_ONCE):
             await asyncio.gather(*(self._remove(job.id) for job in jobs))
         await self.webhooks.forget(account)
+
+    async def _make_room(self, owner: str, size: int) -> None:
+        """Drops the inputs of the owner's oldest ended jobs, for as long as they keep a new job out."""
+        while not self._repository.has_room(owner, size):
+            if not (ended := await self._database.jobs.ended_with_inputs(owner, 1)):
+                return
+            with suppress(NotFound):
+                await self._change(ended[0], lambda job: without_inputs(job) if job.ended else job)
 
     def _plan(self, workflow: Workflow) -> Plan:
         plan = self._versions.of(workflow).plan

@@ -31,6 +31,10 @@ class Attempt:
     progress: float | None = None
 
 
+def without_inputs(job: Job) -> Job:
+    return replace(job, inputs=0, inputs_size=0)
+
+
 class JobRepository:
     """Reads and changes jobs. Whoever changes one holds its lock, in a task that only a shutdown can cancel."""
 
@@ -80,13 +84,20 @@ class JobRepository:
         async with self._locks[job_id]:
             yield await self.find(job_id)
 
+    def check_count(self, owner: str) -> None:
+        """Raises `Busy` if the owner may not have one more unfinished job."""
+        if self.unfinished[owner] >= (most := self._settings.limits.jobs):
+            raise Busy(f"This account is at [limits] jobs ({most}). Cancel one, or let one finish.")
+
+    def has_room(self, owner: str, size: int) -> bool:
+        """Tells whether the owner may store one more job with inputs of this size."""
+        used = self._stored[owner].used if owner in self._stored else 0
+        return used + size + ROW_BYTES <= self._settings.limits.stored_bytes
+
     async def add(self, job: Job, inputs: bytes, snapshot: bytes, idempotency: IdempotencyRecord | None) -> Job:
         """Commits a new job with its inputs and its workflow's version. Raises `Busy` at its owner's limits."""
-        limits, owner = self._settings.limits, job.owner
-        if self.unfinished[owner] >= limits.jobs:
-            raise Busy(f"This account is at [limits] jobs ({limits.jobs}). Cancel one, or let one finish.")
-        used = self._stored[owner].used if owner in self._stored else 0
-        if used + len(inputs) + ROW_BYTES > limits.stored_bytes:
+        self.check_count(job.owner)
+        if not self.has_room(job.owner, len(inputs)):
             raise Busy("This account is at [limits] stored_bytes. Delete jobs or stop instances, then send again.")
         payload = self._messages.new(Kind.INPUT, inputs)
         job = replace(job, inputs=payload.id, inputs_size=payload.size)
@@ -104,7 +115,9 @@ class JobRepository:
         """Commits a change. A job's outputs, its end, its webhook and its gateway's entries commit together."""
         payload = None if outputs is None else self._messages.new(Kind.OUTPUT, outputs)
         if payload:
-            new = replace(new, inputs=0, inputs_size=0, outputs=payload.id, outputs_size=payload.size)
+            new = replace(new, outputs=payload.id, outputs_size=payload.size)
+        if new.gateway and (new.outputs or new.ended):  # only an account can read its inputs again
+            new = without_inputs(new)
         change = JobChange(old, new, payload)
         if new.ended and not old.ended:
             change.webhook = sender_and_receiver(new) if new.options.webhook else None
@@ -128,7 +141,7 @@ class JobRepository:
         """Returns the job as it will be once it has ended in that state."""
         now, keep = time.time(), job.options.keep_seconds
         expires = now + (self._settings.jobs.keep_seconds if keep is None else keep)
-        job = replace(job, state=state, ended=now, expires=expires, error=error, inputs=0, inputs_size=0)
+        job = replace(job, state=state, ended=now, expires=expires, error=error)
         return replace(job, progress=1.0) if state is JobState.SUCCEEDED else replace(job, outputs=0, outputs_size=0)
 
     async def delete(self, job: Job) -> None:

@@ -107,6 +107,7 @@ class Webhooks:
         data = {"id": job.id, "workflow": job.workflow, "state": job.state}
         body = orjson.dumps({"type": f"job.{job.state}", "timestamp": timestamp(job.ended or 0), "data": data})
         key = base64.b64decode((await self.secret(job.owner)).removeprefix(_SECRET_PREFIX))
-        name, now = f"msg_{job.id}", str(int(time.time()))
+        rerun = f"_{job.options.reruns}" if job.options.reruns else ""  # or its receiver would take it for a repeat
+        name, now = f"msg_{job.id}{rerun}", str(int(time.time()))
         signature = base64.b64encode(hmac.digest(key, f"{name}.{now}.".encode() + body, "sha256")).decode()
         return Callback(body, {"webhook-id": name, "webhook-timestamp": now, "webhook-signature": f"v1,{signature}"})

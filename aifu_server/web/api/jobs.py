@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,16 @@ from aiohttp import hdrs, web
 from pydantic import ConfigDict, Field
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import to_json
-from aifu_server.model.errors import Malformed
-from aifu_server.model.jobs import Job, JobOptions, JobState
+from aifu_server.model.codec import as_json, to_json
+from aifu_server.model.errors import Malformed, NotFound, Refused
+from aifu_server.model.jobs import Job, JobFilter, JobOptions, JobState
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote, suggest
 from aifu_server.model.ports import inputs_from_json, require_inputs
 from aifu_server.security.caller import DATA
 from aifu_server.service.idempotency import RecordFactory
-from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, query_number, read_body
+from aifu_server.web.api.workflows import describe_port
+from aifu_server.web.http.bodies import Body, idempotency_key, page_size, parse_model, query_number, read_body
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
@@ -26,7 +28,6 @@ from aifu_server.web.http.routing import RequestContext, Route
 JOBS = "/aifu/v1/jobs"
 
 _LONGEST_WAIT = 300
-_PAGE, _LONGEST_PAGE = 100, 1000
 
 
 class Submission(Body):
@@ -36,6 +37,7 @@ class Submission(Body):
 
     workflow: str
     inputs: dict[str, Any] = Field(default_factory=dict)
+    label: str | None = Field(default=None, min_length=1, max_length=255, pattern=r"^[^\x00-\x1f\x7f]*$")
     webhook: str | None = None
     retries: int = Field(default=0, ge=0, le=100)
     retry_delay: float = Field(default=1, ge=0, le=86_400)
@@ -47,6 +49,8 @@ async def _summary(ctx: RequestContext, job: Job) -> dict[str, Any]:
     described |= {"progress": job.progress or 0.0, "attempts": attempts}
     times = {"created": job.created, "started": job.started, "ended": job.ended, "expires": job.expires}
     described |= {name: timestamp(seconds) for name, seconds in times.items() if seconds is not None}
+    if job.label is not None:
+        described["label"] = job.label
     if job.error:
         described["error"] = problem(job.error) | {"request_id": job.id}  # which is what its log lines carry
     if reason := await ctx.service.jobs.why_waiting(job):
@@ -62,7 +66,7 @@ async def _answer(ctx: RequestContext, job: Job) -> web.Response:
 
     def written() -> bytes:
         shown = {port.name: to_json(port, outputs[port.name]) for port in ports if port.name in outputs}
-        return orjson.dumps(described | {"outputs": shown})
+        return orjson.dumps(described | {"outputs": shown, "ports": list(map(describe_port, ports))})
 
     return json_response(await offload(job.outputs_size, written))
 
@@ -87,7 +91,13 @@ async def submit(ctx: RequestContext) -> web.Response:
         inputs = {port.name: value for port, value in zip(ports, values, strict=True)}
         options = JobOptions(retries=asked.retries, retry_delay=asked.retry_delay, webhook=asked.webhook)
         await service.jobs.submit(
-            ctx.caller.id, workflow, inputs, options, job_id=job_id, idempotency=make_record and make_record(answer)
+            ctx.caller.id,
+            workflow,
+            inputs,
+            options,
+            job_id=job_id,
+            label=asked.label,
+            idempotency=make_record and make_record(answer),
         )
         return answer
 
@@ -106,6 +116,23 @@ async def show(ctx: RequestContext) -> web.Response:
     return await _answer(ctx, job)
 
 
+async def show_inputs(ctx: RequestContext) -> web.Response:
+    """Get the inputs that a job was submitted with."""
+    job = await _job_of(ctx)
+    ports, inputs = await ctx.service.jobs.inputs(job)
+
+    def written() -> bytes:
+        shown = {port.name: as_json(port, inputs[port.name]) for port in ports if port.name in inputs}
+        return orjson.dumps({"inputs": shown, "ports": list(map(describe_port, ports))})
+
+    return json_response(await offload(job.inputs_size, written))
+
+
+async def retry(ctx: RequestContext) -> web.Response:
+    """Queue a failed or cancelled job again."""
+    return json_response(await _summary(ctx, await ctx.service.jobs.retry(await _job_of(ctx))), 202)
+
+
 async def cancel(ctx: RequestContext) -> web.Response:
     """Cancel a job. One that has ended stays as it is."""
     return json_response(await _summary(ctx, await ctx.service.jobs.cancel(await _job_of(ctx))))
@@ -118,13 +145,17 @@ async def delete(ctx: RequestContext) -> web.Response:
 
 
 async def page(ctx: RequestContext) -> web.Response:
-    """List this account's jobs, the newest first. Takes `state`, `limit`, and the last page's `next` as `cursor`."""
-    word = ctx.request.query.get("state", "").lower()
+    """List this account's jobs, the newest first. `state`, `label` and `workflow` filter them."""
+    query = ctx.request.query
+    word = query.get("state", "").lower()
     if word and word not in list(JobState):
         raise Malformed(f"There is no state {quote(word)}. {suggest(word, (state.value for state in JobState))}")
-    limit = query_number(ctx, "limit", _LONGEST_PAGE)
-    most, before = _PAGE if limit is None else max(int(limit), 1), query_number(ctx, "cursor") or math.inf
-    jobs = await ctx.service.jobs.page(ctx.caller.id, most + 1, JobState(word) if word else None, before)
+    if workflow := query.get("workflow") or None:
+        with suppress(NotFound, Refused):  # jobs can outlive their workflow
+            workflow = (await ctx.service.workflows.get(ctx.caller, workflow)).name
+    most, before = page_size(ctx), query_number(ctx, "cursor") or math.inf
+    wanted = JobFilter(JobState(word) if word else None, query.get("label") or None, workflow, before)
+    jobs = await ctx.service.jobs.page(ctx.caller.id, most + 1, wanted)
     following = repr(jobs[most - 1].created) if len(jobs) > most else None
     return json_response({"jobs": [await _summary(ctx, job) for job in jobs[:most]], "next": following})
 
@@ -138,6 +169,8 @@ ROUTES = [
     Route("POST", JOBS, DATA, submit),
     Route("GET", JOBS, DATA, page),
     Route("GET", JOBS + "/{job}", DATA, show),
+    Route("GET", JOBS + "/{job}/inputs", DATA, show_inputs),
+    Route("POST", JOBS + "/{job}/retry", DATA, retry),
     Route("POST", JOBS + "/{job}/cancel", DATA, cancel),
     Route("DELETE", JOBS + "/{job}", DATA, delete),
     Route("GET", "/aifu/v1/webhook-secret", DATA, webhook_secret),

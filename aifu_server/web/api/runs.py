@@ -10,19 +10,24 @@ from aiohttp import hdrs, web
 from aifu_server.concurrency.offload import offload
 from aifu_server.model.codec import Encoding, as_json, read_value, write_value
 from aifu_server.model.datatypes import read_json
-from aifu_server.model.errors import Malformed
+from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
 from aifu_server.model.sinks import Collector, Render
 from aifu_server.security.caller import DATA
+from aifu_server.service.running import RunningInstance
 from aifu_server.service.runs import Run
 from aifu_server.web.http.bodies import idempotency_key, read_body
+from aifu_server.web.http.events import event, prefers_events, write_events
 from aifu_server.web.http.multipart import parts_of
 from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
+from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
+
+SESSION_HEADER = "AIFU-Session"
 
 
 def given_inputs(envelope: Any) -> dict[str, Any]:
@@ -97,22 +102,50 @@ class _Answer:
         return json_response(body) if self._only is None else value_response(self._only, body, self._encoding)
 
 
-async def run(ctx: RequestContext) -> web.Response:
+def _output_event(port: Port, value: Any) -> bytes:
+    return event({"port": port.name, "value": as_json(port, value)})
+
+
+def _last_event(error: AifuError | None) -> bytes:
+    return event({}, "done") if error is None else event(problem(error), "failure")
+
+
+async def run(ctx: RequestContext) -> web.StreamResponse:
     """Run one exchange of a workflow, with no controller or instance."""
-    workflow = await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])
-    values, sent, _ = await _read_inputs(ctx, workflow.graph.inputs)
+    service, headers = ctx.service, ctx.request.headers
+    workflow = await service.workflows.get(ctx.caller, ctx.path["workflow"])
+    values, sent, size = await _read_inputs(ctx, workflow.graph.inputs)
+    if (session := headers.get(SESSION_HEADER)) is not None:
+        async with service.sessions.use(ctx.caller.id, workflow, session) as instance:
+            return await _exchange(ctx, instance, values, sent, size)
+    if prefers_events(headers.get(hdrs.ACCEPT, "")):
+        async with service.runs.stream(Run(ctx.caller.id, workflow, values, _output_event)) as stream:
+            return await write_events(ctx, stream, _last_event)
     answer = _Answer(ctx, workflow.graph.outputs, sent)
-    outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, values, answer.render))
+    outputs = await service.runs.call(Run(ctx.caller.id, workflow, values, answer.render))
     return answer.response(answer.body(outputs))
 
 
-async def exchange(ctx: RequestContext) -> web.Response:
+async def exchange(ctx: RequestContext) -> web.StreamResponse:
     """Run one exchange on an instance, past its queues."""
     instance = await running_of(ctx, Action.INPUT)
-    values, sent, size = await _read_inputs(ctx, instance.inputs)
+    return await _exchange(ctx, instance, *await _read_inputs(ctx, instance.inputs))
+
+
+async def _exchange(
+    ctx: RequestContext, instance: RunningInstance, values: list[Any], sent: Encoding | None, size: int
+) -> web.StreamResponse:
+    key, most_bytes = idempotency_key(ctx), ctx.service.settings.limits.queue_bytes
+    if prefers_events(ctx.request.headers.get(hdrs.ACCEPT, "")):
+        async with (
+            instance.stream_once(values, size, key, _output_event, most_bytes)
+            if key
+            else instance.stream(values, _output_event)
+        ) as stream:
+            return await write_events(ctx, stream, _last_event)
     answer = _Answer(ctx, instance.kept_outputs, sent)
-    collector = Collector(instance.kept_outputs, answer.render, ctx.service.settings.limits.queue_bytes)
-    if (key := idempotency_key(ctx)) is None:
+    collector = Collector(instance.kept_outputs, answer.render, most_bytes)
+    if key is None:
         await instance.exchange(values, collector)
         return answer.response(answer.body(collector.outputs))
 

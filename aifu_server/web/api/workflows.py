@@ -13,7 +13,7 @@ from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 
 
-def _port(port: Port) -> dict[str, Any]:
+def describe_port(port: Port) -> dict[str, Any]:
     described = {"name": port.name, "type": port.type.text, "optional": port.optional, "stream": port.stream}
     schema = port.type.json_schema() if port.schema is None else dict(port.schema)
     return described | {"media": port.media, "raw": port.type.raw, "schema": schema}
@@ -24,8 +24,8 @@ def _summary(workflow: Workflow) -> dict[str, Any]:
     return {
         "name": graph.name,
         "description": graph.summary,
-        "inputs": [_port(port) for port in graph.inputs],
-        "outputs": [_port(port) for port in graph.outputs],
+        "inputs": [describe_port(port) for port in graph.inputs],
+        "outputs": [describe_port(port) for port in graph.outputs],
         "modules": [node.label for node in graph.nodes],
         "stateful": graph.stateful,
         "origin": "upload" if workflow.uploaded else "shared" if workflow.texts else "module",

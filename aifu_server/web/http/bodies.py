@@ -145,3 +145,9 @@ def idempotency_key(ctx: RequestContext) -> str | None:
     if key is not None and not 0 < len(key) <= _LONGEST_KEY:
         raise Malformed(f"An Idempotency-Key has 1 to {_LONGEST_KEY} characters.")
     return key
+
+
+def page_size(ctx: RequestContext) -> int:
+    """Returns how many entries a list's page is to have: 100, or the query's `limit`, from 1 to 1,000."""
+    limit = query_number(ctx, "limit", 1000)
+    return 100 if limit is None else max(int(limit), 1)

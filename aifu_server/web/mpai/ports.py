@@ -10,12 +10,13 @@ from aifu_server.model.messages import Kind
 from aifu_server.model.names import quote
 from aifu_server.security.caller import DATA
 from aifu_server.web.http.bodies import idempotency_key, query_number, read_body
+from aifu_server.web.http.events import EVENT_STREAM
 from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai import compat
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
-from aifu_server.web.mpai.sse import EVENT_STREAM, stream_events
+from aifu_server.web.mpai.sse import stream_events
 
 MOST_WAIT_SECONDS = 300
 

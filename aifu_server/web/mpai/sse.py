@@ -12,12 +12,9 @@ from aifu_server.model.graph import Port
 from aifu_server.model.messages import Item, Kind
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
+from aifu_server.web.http.events import HEARTBEAT, HEARTBEAT_SECONDS, begin_events, event
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.routing import RequestContext
-
-EVENT_STREAM = "text/event-stream"
-
-_HEARTBEAT_SECONDS = 15
 
 
 async def stream_events(
@@ -33,21 +30,20 @@ async def stream_events(
     cursor = instance.last_read(port) if after is None else after
     item = await instance.read(port, after=cursor, wait=0, keep=True)  # a refusal can still be a status
 
-    response = web.StreamResponse(headers={**ctx.headers, hdrs.CONTENT_TYPE: EVENT_STREAM, "X-Accel-Buffering": "no"})
-    await response.prepare(ctx.request)
+    response = await begin_events(ctx)
     try:
         while ctx.auth.still_valid(ctx.caller):
             if item is None:
-                await response.write(b": waiting\n\n")
+                await response.write(HEARTBEAT)
             else:
                 await response.write(await offload(len(item.data), partial(_event, port, item)))
                 cursor = item.sequence
-            item = await instance.read(port, after=cursor, wait=_HEARTBEAT_SECONDS, keep=True)
+            item = await instance.read(port, after=cursor, wait=HEARTBEAT_SECONDS, keep=True)
         raise signed_out()
     except Unavailable:
         pass  # a client that reconnects goes on where it was
     except AifuError as error:
-        await response.write(b"event: end\ndata: %b\n\n" % orjson.dumps(problem(error)))
+        await response.write(event(problem(error), "end"))
     return response
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 from aifu_server.model.codec import JSON, PORT_DATA
 from aifu_server.web.api.jobs import JOBS, Submission
+from aifu_server.web.api.sessions import SESSIONS
 from aifu_server.web.api.tokens import InstanceTokenBody, TokenBody
 from aifu_server.web.http.bodies import Body
+from aifu_server.web.http.events import EVENT_STREAM
 from aifu_server.web.mpai.control import DiscoverBody, StartBody, UploadBody
 from aifu_server.web.mpai.lookup import CONTROLLER, INSTANCE
 from aifu_server.web.mpai.ports import MOST_WAIT_SECONDS
-from aifu_server.web.mpai.sse import EVENT_STREAM
 from aifu_server.web.operations.schemas import (
     ANY,
     BYTES,
@@ -73,7 +74,11 @@ PARAMETERS = {
     "workflow": _parameter("path", _WORD, "The name of a workflow or module, or an upload's id."),
     "job": _parameter("path", _WORD, "A job's id."),
     "state": _parameter("query", JOB_STATE, "Only the jobs in this state."),
-    "limit": _parameter("query", COUNT | {"minimum": 1}, "Jobs on a page: 100 by default, and 1,000 at most."),
+    "key": _parameter("path", _WORD, "A session's key."),
+    "label": _parameter("query", TEXT, "Only the jobs with this label."),
+    "workflow-filter": _parameter("query", TEXT, "Only the jobs of this workflow.") | {"name": "workflow"},
+    "AIFU-Session": _parameter("header", _WORD | {"maxLength": 255}, "Run in the account's session with this key."),
+    "limit": _parameter("query", COUNT | {"minimum": 1}, "Entries on a page: 100 by default, and 1,000 at most."),
     "cursor": _parameter("query", TEXT, "The last page's `next`."),
     "q": _parameter("query", TEXT, "Words that must all be in the name, the description or the ports."),
     "wait": _parameter("query", SECONDS, f"Seconds to wait. More than {MOST_WAIT_SECONDS} counts as that."),
@@ -134,7 +139,7 @@ _EXCHANGE_NOTES = "Any body but JSON and multipart is the value of the only requ
 _RESULT = {
     200: Response(
         "The outputs. After a bare input, a workflow's only output comes bare too.",
-        {JSON: {"anyOf": [named("Outputs"), described(ANY, "A bare value.")]}, **_BARE_ANSWER},
+        {JSON: {"anyOf": [named("Outputs"), described(ANY, "A bare value.")]}, EVENT_STREAM: TEXT, **_BARE_ANSWER},
     ),
     204: Response("The only output, which would have come bare, was skipped.", headers=["AIFU-Reason"]),
 }
@@ -142,7 +147,13 @@ _HEALTH = {200: "`ok`, or `degraded` if some module cannot run.", 503: "`failing
 
 OPERATIONS: dict[tuple[str, str], Operation] = {
     ("POST", "/aifu/v1/run/{workflow}"): Operation(
-        "run", "Exchanges", _RESULT, _EXCHANGE, errors=[406, 422, 504], notes=_EXCHANGE_NOTES
+        "run",
+        "Exchanges",
+        _RESULT,
+        _EXCHANGE,
+        ["AIFU-Session", *_IDEMPOTENT],
+        [406, 409, 422, 504, 507],
+        notes=_EXCHANGE_NOTES,
     ),
     ("POST", INSTANCE + "/Exchange"): Operation(
         "exchange", "Exchanges", _RESULT, _EXCHANGE, _IDEMPOTENT, [406, 409, 422, 504, 507], notes=_EXCHANGE_NOTES
@@ -265,11 +276,30 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         _gives(
             "Without their outputs.", record({"jobs": array_of(named("Job")), "next": {"type": ["string", "null"]}})
         ),
-        parameters=["state", "limit", "cursor"],
+        parameters=["state", "label", "workflow-filter", "limit", "cursor"],
         errors=[400],
     ),
     ("GET", JOBS + "/{job}"): Operation(
         "getJob", "Jobs", _gives("The job as it now is.", named("Job")), parameters=["wait"], errors=[400, 410]
+    ),
+    ("GET", JOBS + "/{job}/inputs"): Operation(
+        "getJobInputs",
+        "Jobs",
+        _gives("As they were sent.", record({"inputs": by_name(ANY), "ports": array_of(named("Port"))})),
+        errors=[410],
+    ),
+    ("POST", JOBS + "/{job}/retry"): Operation(
+        "retryJob", "Jobs", _gives("It is queued again.", named("Job"), 202), errors=[409, 410, 507]
+    ),
+    ("GET", SESSIONS): Operation(
+        "listSessions",
+        "Sessions",
+        _gives("One page.", record({"sessions": array_of(named("Session")), "next": {"type": ["string", "null"]}})),
+        parameters=["limit", "cursor"],
+        errors=[400],
+    ),
+    ("DELETE", SESSIONS + "/{workflow}/{key}"): Operation(
+        "deleteSession", "Sessions", _gives("It is gone.", record({})), errors=[507]
     ),
     ("POST", JOBS + "/{job}/cancel"): Operation(
         "cancelJob", "Jobs", _gives("Without its outputs.", named("Job")), errors=[507]

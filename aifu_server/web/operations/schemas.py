@@ -134,9 +134,12 @@ SCHEMAS: dict[str, Schema] = {
             "expires": described(TIME, "When the job and its results are deleted."),
             "error": described(named("Problem"), "Why it failed, or why it waits for a retry."),
             "reason": described(TEXT, "Why it cannot run at present."),
+            "label": TEXT,
             "outputs": _OUTPUTS,
+            "ports": described(array_of(named("Port")), "The output ports of the version that it ran."),
         },
     ),
+    "Session": record({"workflow": TEXT, "key": TEXT, "created": TIME, "used": TIME, "expires": TIME}),
     "Token": record({"token": TEXT}),
     "Health": record(
         {"status": one_of("ok", "degraded", "failing", "stopping")},
