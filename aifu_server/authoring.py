@@ -25,6 +25,10 @@ class PortType:
 
     type: str | None = None
     media: str | None = None
+    dtype: Any = None
+    """For an array: the type of its items, such as `"float32"`."""
+    shape: tuple[int | None, ...] | None = None
+    """For an array: its length along each axis, or None for any length."""
 
 
 class CurrentCall(Protocol):

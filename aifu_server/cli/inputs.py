@@ -76,4 +76,4 @@ def _parse(port: Port, text: str) -> Any:
         value = read_json(os.fsencode(text))
     except Malformed as error:
         raise Malformed(f"{error.detail} Put JSON in single quotes, so that the shell leaves it alone.") from None
-    return port.type.from_json(value)
+    return port.from_json(value)

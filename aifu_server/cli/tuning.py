@@ -19,5 +19,5 @@ def tune_process() -> None:
         # By default the memory of each wave of large messages goes back to the system, and is faulted in again for the
         # next. That took a third of the time.
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)

@@ -49,7 +49,7 @@ class Wiring:
 
     def default(self, key: str, port: Port, value: Any) -> Any:
         """Converts a setting's JSON value to the port's plain value."""
-        return _looked_up(key, lambda: port.type.from_json(value))
+        return _looked_up(key, lambda: port.from_json(value))
 
     def check_fed(self, key: str) -> None:
         """Raises `Misconfigured` if a required input has not been claimed by a call of `input`."""

@@ -9,6 +9,8 @@ from typing import Any, Literal
 import orjson
 
 from aifu_server.model.datatypes import read_json
+from aifu_server.model.datatypes.layouts import COUNT_SIZE
+from aifu_server.model.datatypes.tensors import MAGIC
 from aifu_server.model.errors import Malformed, ModuleFailed, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
@@ -17,6 +19,7 @@ from aifu_server.model.ports import at_input, port_named
 JSON = "application/json"
 TEXT = "text/plain; charset=utf-8"
 BYTES = "application/octet-stream"
+NPY = "application/x-npy"
 PORT_DATA = "MPAI/port-data"
 
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -33,6 +36,11 @@ class Encoding(Enum):
 
 def kind_of(port: Port) -> Literal["text", "bytes", "json"]:
     return port.type.raw or "json"
+
+
+def has_raw_form(port: Port) -> bool:
+    """Returns True if a body can be the value itself: text, bytes, or a tensor as a `.npy` file."""
+    return bool(port.type.raw) or port.type.is_tensor
 
 
 def file_encoding(port: Port) -> Encoding:
@@ -54,7 +62,9 @@ def decode(port: Port, data: bytes, encoding: Encoding, charset: str = "utf-8") 
     """Returns a body's plain value. Raises `UnsupportedMedia` for an encoding that the port's type lacks."""
     datatype = port.type
     if encoding is not Encoding.RAW:
-        return datatype.decode(data) if encoding is Encoding.STRICT else datatype.from_json(read_json(data))
+        return datatype.decode(data) if encoding is Encoding.STRICT else port.from_json(read_json(data))
+    if datatype.is_tensor:
+        return datatype.decode(data)
     if datatype.raw:
         return data if datatype.raw == "bytes" else _text(data, charset)
     raise UnsupportedMedia(
@@ -74,7 +84,12 @@ def write_value(port: Port, value: Any, encoding: Encoding) -> bytes:
     """Returns a value's body. Raises `Malformed` if the encoding cannot hold it, as JSON cannot hold NaN."""
     if encoding is Encoding.JSON:
         return orjson.dumps(port.type.to_json(value))
-    return value if port.type.raw == "bytes" and encoding is Encoding.RAW else port.type.encode(value)
+    if port.type.raw != "bytes" or encoding is not Encoding.RAW:
+        return port.type.encode(value)
+    if type(value) is bytes:
+        return value
+    data = port.type.encode(value)
+    return data if port.type.opaque else data[COUNT_SIZE:]
 
 
 def unsendable(port: Port, error: Malformed) -> ModuleFailed:
@@ -92,11 +107,11 @@ def read_fields(body: bytes) -> dict[str, Any]:
 
 def from_text(port: Port, text: str) -> Any:
     """Reads the value of a query or a form field: text as it is, bytes as base64, and all else as JSON."""
-    return port.type.from_json(text if port.type.raw else read_json(text.encode("utf-8", "surrogatepass")))
+    return port.from_json(text if port.type.raw else read_json(text.encode("utf-8", "surrogatepass")))
 
 
 def from_file(port: Port, data: bytes) -> Any:
-    return decode(port, data, file_encoding(port))
+    return decode(port, data, Encoding.RAW if port.type.is_tensor and data.startswith(MAGIC) else file_encoding(port))
 
 
 def as_json(port: Port, value: Any) -> Any:

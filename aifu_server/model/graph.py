@@ -4,9 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from aifu_server.model.datatypes import DataType
+from aifu_server.model.datatypes import DataType, parse_type
+from aifu_server.model.datatypes.defaults import filler
 
 BOUNDARY = -1
+
+_TENSOR = parse_type("tensor")
 
 Scope = tuple[int, ...]
 """Lists the generator nodes whose stream a value belongs to, outermost first. It is empty outside any stream."""
@@ -25,7 +28,21 @@ class Port:
     """Says that a module's input is an iterator, or that an output may get several messages in one exchange."""
     media: str | None = None
     schema: Mapping[str, Any] | None = field(default=None, hash=False)
-    """Holds the JSON Schema of a `json` port."""
+    """Holds the JSON Schema, where that says more than the type does."""
+    hint: Any = field(default=None, compare=False, repr=False)
+    """Holds the module's annotation, if its values can pass to another module as they are."""
+    files: bool = field(default=False, compare=False)
+    """Says that a module takes or gives the port's bytes, or each item's, as a file."""
+    any_rank: bool = field(default=False, compare=False)
+    """Says that the type is a vector, but that the module takes or gives NumPy arrays of any rank."""
+
+    def from_json(self, value: Any) -> Any:
+        """Returns the plain value for a JSON value, in which members that have a default may be left out."""
+        if self.any_rank and isinstance(value, list) and value and isinstance(value[0], list):
+            return _TENSOR.from_json(value)
+        if self.schema is not None and isinstance(value, dict | list):
+            value = filler(self.type.layout, self.schema)(value)
+        return self.type.from_json(value)
 
 
 @dataclass(frozen=True, slots=True)

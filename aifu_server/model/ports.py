@@ -54,7 +54,7 @@ def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any]) -> list[An
     for name, value in given.items():
         index = place_input(ports, values, name)
         if value is not None:
-            values[index] = on_port(ports[index], ports[index].type.from_json, value)
+            values[index] = on_port(ports[index], ports[index].from_json, value)
     return values
 
 

@@ -1,11 +1,13 @@
 """Runs a workflow in this process with no server and no journal, for `aifu run` and for tests."""
 
 import asyncio
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from aifu_server import scratch
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.calls.runtime import Runtime
@@ -18,9 +20,9 @@ from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.engine.loading.store import Origin
 from aifu_server.home import Home
 from aifu_server.model.descriptions import read_description
-from aifu_server.model.errors import Misconfigured
+from aifu_server.model.errors import Misconfigured, Refused
 from aifu_server.model.graph import Graph, Port
-from aifu_server.model.linking import alone
+from aifu_server.model.linking import alone, objects_at_ports
 from aifu_server.model.names import fold
 from aifu_server.model.sinks import Sink
 from aifu_server.service.workflows.catalogue import Catalogue
@@ -63,6 +65,8 @@ class LocalWorkflow:
     def of_code(cls, code: Any) -> "LocalWorkflow":
         """Makes a workflow of one function or class. It runs in this process, since no other could import it."""
         spec = inspect_module(code)
+        if causes := objects_at_ports(alone(spec.signature)):
+            raise Refused(f"Module {spec.signature.name!r} cannot run on its own. {causes[0]}")
         options = options_for(spec, ModuleSettings(runs=None if spec.declaration.runs in (None, "loop") else "thread"))
         return cls(alone(spec.signature), {fold(spec.signature.name): (spec, None, options)}, Settings())
 
@@ -72,6 +76,7 @@ class LocalInstance:
 
     def __init__(self, workflow: LocalWorkflow, settings: Mapping[str, Any] | None = None) -> None:
         """`settings` are laid over those of each module."""
+        scratch.keep_files_in(None, sys.maxsize)
         self._runtime = Runtime(workflow.settings, Tasks())
         self._modules = {
             key: Module(self._runtime, spec, origin, replace(own, settings={**own.settings, **(settings or {})}))

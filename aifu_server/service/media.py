@@ -1,12 +1,8 @@
 """Chooses the file suffix for a media type."""
 
-import mimetypes
-
-_SUFFIXES = {"audio/wav": ".wav", "audio/flac": ".flac", "image/webp": ".webp"}
-"""Some systems' `mimetypes` tables lack these."""
+from aifu_server.scratch import suffix_for
 
 
 def suffix_of(media: str) -> str:
-    """Returns the suffix for a media type. It always comes from a table, so it is safe in a path."""
-    bare = media.partition(";")[0].strip().lower()
-    return _SUFFIXES.get(bare) or mimetypes.guess_extension(bare) or ".bin"
+    """Returns the suffix for a media type, or `.bin` if it has none."""
+    return suffix_for(media) or ".bin"

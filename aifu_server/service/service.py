@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from time import monotonic
 
+from aifu_server import scratch
 from aifu_server.concurrency.cancellation import CancelScope, CancelScopes
 from aifu_server.concurrency.clock import Clock
 from aifu_server.concurrency.tasks import Tasks, shutting_down
@@ -54,6 +55,7 @@ class Service:
         self._stores: dict[str, KeyValueStore] = {}
 
         limits = settings.limits
+        scratch.keep_files_in(home.data(), limits.message_bytes)
         self.modules = Modules(tasks, settings, catalogue)
         self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits)
         self.idempotency = Idempotency(tasks, database.messages)

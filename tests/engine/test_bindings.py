@@ -128,7 +128,7 @@ def test_a_python_value_goes_to_its_port_and_comes_back_the_same(hint, text, val
     assert repr(binding.to_plain(value)) == repr(plain)
     assert repr(binding.to_python(binding.type.decode(binding.type.encode(plain)))) == repr(value)
     if binding.schema is not None:
-        assert jsonschema.Draft202012Validator(binding.schema).is_valid(plain)
+        assert jsonschema.Draft202012Validator(binding.schema).is_valid(binding.type.to_json(plain))
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,6 @@ def circular():
         (Question, Question(Text="secret", extra=object())),
         (Question, Question.model_construct(text=["secret"])),
         (Question, "secret"),
-        (NDArray[np.float32], np.ones((2, 2))),
         (NDArray[np.float32], np.array([1e300])),
         (NDArray[np.int16], np.array([0.5])),
         (NDArray[np.int16], np.array([2**15])),
@@ -270,17 +269,18 @@ def test_a_numpy_result_stays_packed_and_reaches_a_list_input_as_a_list():
 
 def test_the_outermost_mark_wins_and_media_is_kept():
     binding = bind("port", Annotated[Annotated[bytes, PortType("uint8[2]", "audio/wav")], PortType("uint8[4]")])
-    assert (binding.type.text, binding.media) == ("uint8[4]", "audio/wav")
+    assert (binding.type.text, binding.part.media) == ("uint8[4]", "audio/wav")
 
 
 @pytest.mark.parametrize(
     ("hint", "said"),
     [
-        (complex, "complex is no port type"),
-        (list[object], "object is no port type"),
-        (dict[str, np.ndarray], "no JSON form"),
-        (Tree, "contains itself"),
-        (np.ndarray, "must name its type"),
+        (typed(complex, "float64[2]"), "complex has no port type"),
+        (typed(Tree, "json"), "contains itself"),
+        (np, "name a class in it"),
+        (Annotated[np.ndarray, PortType(dtype="float33")], "no dtype"),
+        (Annotated[np.ndarray, PortType(shape=(-1, 3))], "a length or None"),
+        (Annotated[list[int], PortType(shape=(3,))], "only for an array"),
         (typed(np.ndarray, "string"), "cannot carry"),
         (typed(NDArray[np.int8], "float32[]"), "does not fit"),
         (typed(int, "int17"), "Did you mean"),

@@ -13,6 +13,7 @@ import pytest
 from aifu_server import Context, PortType, aim
 from aifu_server.engine.loading.bindings.core import BadResult
 from aifu_server.engine.loading.inspection import InvalidModule, inspect_module
+from aifu_server.engine.loading.native import PLAIN
 
 Basic = Annotated[dict, PortType("OSD-BTO-V1.5")]
 Full = Annotated[dict, PortType("OSD-TXO-V1.5")]
@@ -40,7 +41,7 @@ def test_a_signature_is_its_ports():
     ]
     assert ports(spec.signature.outputs) == [("Output", "string", 1, False, False)]
     assert (spec.context, spec.is_async, spec.is_class, spec.saved_fields) == ("context", False, False, None)
-    assert spec.arguments(["", None, None]) == {"text": "", "suffix": None}
+    assert spec.arguments(["", None, None]) == {"text": "", "times": 1, "suffix": None}
     assert spec.arguments(["a", 0, "!"]) == {"text": "a", "times": 0, "suffix": "!"}
 
 
@@ -138,9 +139,9 @@ def test_a_batch_is_lists_in_and_a_list_out_and_a_bad_item_fails_alone():
     assert spec.batched
     assert ports(spec.signature.inputs) == [("text", "string", 1, False, False), ("hint", "string", 2, True, False)]
     assert spec.signature.outputs[0].type.text == "float64[]"
-    assert spec.batch_arguments([("a", None), ("b", "h")]) == {"text": ["a", "b"], "hint": [None, "h"]}
-    assert spec.batch_results(np.eye(2), 2) == [([1.0, 0.0],), ([0.0, 1.0],)]
-    good, bad, nothing = spec.batch_results([[1], "x", None], 3)
+    assert spec.batch_arguments([("a", None), ("b", "h")], [PLAIN] * 2) == {"text": ["a", "b"], "hint": [None, "h"]}
+    assert spec.batch_results(np.eye(2), [PLAIN] * 2) == [([1.0, 0.0],), ([0.0, 1.0],)]
+    good, bad, nothing = spec.batch_results([[1], "x", None], [PLAIN] * 3)
     assert (good, type(bad), nothing) == (([1.0],), BadResult, (None,))
 
 
@@ -150,7 +151,7 @@ def test_a_batch_result_that_is_no_list_of_the_right_length_fails_for_all(return
     def echo(text: list[str]) -> list[str]: ...
 
     with pytest.raises(BadResult, match="needs a list of 2 results"):
-        inspect_module(echo).batch_results(returned, 2)
+        inspect_module(echo).batch_results(returned, [PLAIN] * 2)
 
 
 def defined(source):
@@ -169,8 +170,7 @@ CALL = "\n def __call__(self, a: str) -> str: ..."
         ("@aim\ndef m(a) -> str: ...", "'a' has no type annotation"),
         ("@aim\ndef m(a: str): ...", "-> None"),
         ("@aim\ndef m(a: Missing) -> str: ...", "Missing"),
-        ("@aim\ndef m(a: complex) -> str: ...", "input 'a', complex is no port type"),
-        ("@aim\ndef m(a: None) -> str: ...", "no port type"),
+        ("@aim\ndef m(a: None) -> str: ...", "is no class"),
         ("@aim\ndef m(a: [str]) -> str: ...", "'a'"),
         ("@aim\ndef m(a: str) -> Annotated[int, PortType('int')]: ...", "'int' is not a type"),
         ("@aim\ndef m(*a: str) -> str: ...", "variadic"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, Final
 
+from aifu_server.engine.loading.native import PLAIN
 from aifu_server.model.errors import AifuError
 
 UNSAVED = b""
@@ -23,6 +24,8 @@ class Arguments:
     """The object's saved fields. None for a new object."""
     close: bool = False
     """If True, the object is closed rather than called."""
+    delivery: Any = PLAIN
+    """The `Delivery` of the call's values. A batch has a list, with one for each item."""
 
 
 @dataclass(slots=True)

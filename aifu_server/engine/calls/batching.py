@@ -102,7 +102,9 @@ class Batcher:
             return seconds_left
         batch = _Batch(members)
         request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
-        call = Call(module, batch, module.name, Arguments([member.call.arguments.inputs for member in members]))
+        rows = [member.call.arguments for member in members]
+        arguments = Arguments([row.inputs for row in rows], delivery=[row.delivery for row in rows])
+        call = Call(module, batch, module.name, arguments)
         call.remote_outputs = frozenset.intersection(*(member.call.remote_outputs for member in members))
         call.seconds_used = module.timeout - seconds_left
         outcome = await self._placement.run(call, slot)

@@ -11,15 +11,17 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mappin
 from contextlib import aclosing, closing, nullcontext, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, CurrentCall, Reject, current_call, timeout_paused
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
 from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
+from aifu_server.engine.loading.native import Delivery
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
-from aifu_server.model.errors import AifuError, Misconfigured, ModuleFailed, ModuleRejected
+from aifu_server.model.errors import AifuError, DiskFull, Misconfigured, ModuleFailed, ModuleRejected
 
 T = TypeVar("T")
 
@@ -89,7 +91,7 @@ class Invoker:
 
         It changes the context that it runs in, so give it one of its own.
         """
-        values, key = arguments.inputs, arguments.object_key
+        values, key, delivery = arguments.inputs, arguments.object_key, arguments.delivery
         spec = self.spec
         current_call.set(handle)
         decimal.setcontext(self._decimal.copy())
@@ -98,18 +100,21 @@ class Invoker:
                 return await self._close(key or "", arguments.state)
             cached = None if key is None else self._restore(key, arguments.state)
             if self._iterators:
-                values = await self._with_iterators(values, handle)
-            keywords = spec.batch_arguments(values) if spec.batched else spec.arguments(values)
+                values = await self._with_iterators(values, handle, delivery)
+            aside = spec.heavy and handle.on_loop
+            read = spec.batch_arguments if spec.batched else spec.arguments
+            keywords = await asyncio.to_thread(read, values, delivery) if aside else read(values, delivery)
             if spec.context:
                 keywords[spec.context] = self._context()
             returned = (spec.code if cached is None else cached.object)(**keywords)
             outputs: Sequence[Any] = ()
             if spec.signature.generator:
-                await self._stream(returned, handle)
+                await self._stream(returned, handle, delivery)
             else:
                 if spec.is_async:
                     returned = await returned
-                outputs = self._rows(returned, len(values)) if spec.batched else spec.results(returned)
+                write = self._rows if spec.batched else spec.results
+                outputs = await asyncio.to_thread(write, returned, delivery) if aside else write(returned, delivery)
             if cached is None:
                 return Result(outputs)
             cached.state = self._save(cached.object)
@@ -148,44 +153,46 @@ class Invoker:
         self._log.error("Module %s raised %s", self.name, type(error).__name__, exc_info=error)
         kind = type(error).__name__
         vague = f"It raised {kind}; the server's log has the details."
-        detail = error.detail if isinstance(error, Misconfigured) else vague
+        detail = error.detail if isinstance(error, Misconfigured | DiskFull) else vague
         # The error carries its request's id, because a later request may be the one that reads it.
         return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_exception_fields(error))
 
-    def _rows(self, returned: Any, count: int) -> list[Any]:
-        rows = self.spec.batch_results(returned, count)
+    def _rows(self, returned: Any, deliveries: Any) -> list[Any]:
+        rows = self.spec.batch_results(returned, deliveries)
         return [self._explain(row) if isinstance(row, BadResult) else row for row in rows]
 
-    async def _stream(self, items: Any, handle: CallHandle) -> None:
+    async def _stream(self, items: Any, handle: CallHandle, delivery: Delivery) -> None:
         results = self.spec.results
         if self.spec.is_async:
             async with aclosing(items):
+                aside = self.spec.heavy and handle.on_loop
                 async for item in items:
-                    _unless_stopped(await handle.emit(results(item)))
+                    outputs = await asyncio.to_thread(results, item, delivery) if aside else results(item, delivery)
+                    _unless_stopped(await handle.emit(outputs))
         else:
             with closing(items) if hasattr(items, "close") else nullcontext():  # a decorator may return a list
                 for item in items:
-                    _unless_stopped(await handle.emit(results(item)))
+                    _unless_stopped(await handle.emit(results(item, delivery)))
 
-    async def _with_iterators(self, values: Sequence[Any], handle: CallHandle) -> list[Any]:
+    async def _with_iterators(self, values: Sequence[Any], handle: CallHandle, delivery: Delivery) -> list[Any]:
         values = list(values)
         for port in self._iterators:
             if values[port] is None:
                 continue
             if self.spec.is_async:
-                values[port] = self._items(port, handle)
+                values[port] = self._items(port, handle, delivery)
             elif handle.on_loop:  # plain code on the loop cannot wait for an item
-                values[port] = iter([item async for item in self._items(port, handle)])
+                values[port] = iter([item async for item in self._items(port, handle, delivery)])
             else:
-                values[port] = self._blocking_items(port, handle)
+                values[port] = self._blocking_items(port, handle, delivery)
         return values
 
-    def _items(self, port: int, handle: CallHandle) -> AsyncIterator[Any]:
-        return _Items(handle, port, self.spec.input_bindings[port].to_python)
+    def _items(self, port: int, handle: CallHandle, delivery: Delivery) -> AsyncIterator[Any]:
+        return _Items(handle, port, partial(self.spec.input_bindings[port].to_python, delivery=delivery))
 
-    def _blocking_items(self, port: int, handle: CallHandle) -> Iterator[Any]:
+    def _blocking_items(self, port: int, handle: CallHandle, delivery: Delivery) -> Iterator[Any]:
         while (item := _unless_stopped(_run_unsuspended(handle.pull(port)))) is not None:
-            yield self.spec.input_bindings[port].to_python(item)
+            yield self.spec.input_bindings[port].to_python(item, delivery)
 
     def _restore(self, key: str, state: bytes | None) -> _CachedObject:
         """Returns an instance's object with its fields set to `state`, which also undoes a failed call."""

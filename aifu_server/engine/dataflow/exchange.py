@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
+from aifu_server import scratch
 from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.calls.stats import CallStats
+from aifu_server.engine.dataflow.carries import Carry
 from aifu_server.engine.dataflow.pipes import Pipe
-from aifu_server.model.datatypes import DataType
 from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Graph
 from aifu_server.model.sinks import Sink
@@ -42,21 +43,12 @@ class Step(Protocol):
     async def run(self, exchange: "Exchange") -> None: ...
 
 
-@dataclass(frozen=True, slots=True)
-class Carry:
-    """Describes a value that a cycle takes from the cell `source` to the cell `target` of the next exchange."""
-
-    key: str
-    type: DataType
-    source: int
-    target: int
-
-
 class ExchangePlan(Protocol):
     """The part of a `Plan` that an exchange reads."""
 
     graph: Graph
     stateful: bool
+    has_files: bool
     branches: list[list[Step]]
     pipes: list[tuple[int, int | None]]
     """The arguments of each `Pipe`."""
@@ -69,6 +61,9 @@ class ExchangePlan(Protocol):
 
 class Exchange:
     """Holds the values, streams and state of one pass through a plan, and owns the calls that it makes."""
+
+    folder: Path | None = None
+    """Takes the files of its calls, if they have any."""
 
     def __init__(self, plan: ExchangePlan, instance: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
         self.plan = plan
@@ -94,7 +89,9 @@ class Exchange:
         """Runs the plan's branches to their end. If cancelled, it tells the running calls and starts no more."""
         plan = self.plan
         for carry in plan.carries:
-            self.cells[carry.target] = carry.type.decode(self.saved.pop(carry.key)) if carry.key in self.saved else None
+            self.cells[carry.target] = carry.take(self.saved)
+        if plan.has_files:
+            self.folder = scratch.new_folder()
         try:
             if len(plan.branches) == 1:
                 for step in plan.branches[0]:
@@ -103,13 +100,16 @@ class Exchange:
                 async with asyncio.TaskGroup() as group:
                     for branch in plan.branches:
                         group.create_task(self._run_branch(branch))
+            for carry in plan.carries:
+                value = self.cells[carry.source]
+                if value is not None and value is not PENDING and self.failure is None:
+                    carry.save(self.saved, value)
         except BaseException:
             self.cancelled = True
             raise
-        for carry in plan.carries:
-            value = self.cells[carry.source]
-            if value is not None and value is not PENDING and self.failure is None:
-                self.saved[carry.key] = carry.type.encode(value)
+        finally:
+            if self.folder:
+                await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, scratch.remove, self.folder))
 
     async def _run_branch(self, branch: Sequence[Step]) -> None:
         for step in branch:
@@ -140,6 +140,10 @@ class Exchange:
             self.sink.finish(port, result)
         except AifuError as error:
             self.sink.finish(port, self.fail(error))
+
+    @property
+    def has_inputs(self) -> bool:
+        return any(value is not None for value in self.cells[: len(self.plan.graph.inputs)])
 
     @property
     def exchanges(self) -> "Sequence[Exchange]":

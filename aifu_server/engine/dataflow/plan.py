@@ -11,8 +11,10 @@ from typing import Any
 
 from aifu_server.engine.calls.arguments import UNSAVED
 from aifu_server.engine.calls.module import Module
+from aifu_server.engine.dataflow.carries import Carry
 from aifu_server.engine.dataflow.chaining import chain_threads
-from aifu_server.engine.dataflow.exchange import PENDING, Carry, Saved, Step
+from aifu_server.engine.dataflow.exchange import PENDING, Saved, Step
+from aifu_server.engine.dataflow.handover import Handover
 from aifu_server.engine.dataflow.steps import BoundNode, CallStep, Convert, InputEdge, InputEdges, OutputStep
 from aifu_server.engine.dataflow.streams import OutputEdge, PushStep, StreamOutputStep, StreamStep
 from aifu_server.model.errors import AifuError, Malformed, ModuleFailed, Refused
@@ -27,15 +29,17 @@ class Plan:
         self.graph = graph
         self.modules = modules
         self.stateful = graph.stateful
-        parts = zip(graph.nodes, modules, _remote_outputs(graph, modules), strict=True)
-        self.nodes = [BoundNode(node.label, module, remote_outputs) for node, module, remote_outputs in parts]
+        self.has_files = any("file" in module.spec.heavy for module in modules)
+        handover = Handover(graph, modules)
+        parts = zip(modules, _remote_outputs(handover.graph, modules), handover.forms, strict=True)
+        self.nodes = [BoundNode(index, graph.nodes[index], *part) for index, part in enumerate(parts)]
         self.classes = [node for node in self.nodes if node.module.spec.is_class]
         self.has_objects = bool(self.classes)
         self.saveable = all(node.module.spec.saved_fields is not None for node in self.classes)
         self.repeated = {node.label for node in graph.nodes if node.scope}
         self.window = max([32, *(each.options.replicas * (each.options.batch or 1) for each in modules)])
         """How many exchanges of one instance may overlap: enough to keep any of its modules busy."""
-        planner = _Planner(graph, self.nodes, buffer_bytes)
+        planner = _Planner(handover.graph, self.nodes, buffer_bytes)
         self.branches = planner.branches
         self.pipes = planner.pipes
         self.carries = list(planner.carries.values())
@@ -62,12 +66,11 @@ class Plan:
         """Returns why this plan cannot go on from a state that earlier code saved, or None if it can."""
         for carry in self.carries:
             try:
-                if carry.key in saved:
-                    carry.type.decode(saved[carry.key])
+                carry.take(dict(saved))
             except Malformed:
-                return f"The value that its cycle carries from {carry.key!r} is no {carry.type}."
+                return f"The value that its cycle carries from {carry.key!r} is no {carry.port.type}."
         invokers = {node.label: node.module.invoker for node in self.classes}
-        for label in saved.keys() - {carry.key for carry in self.carries}:
+        for label in saved.keys() - {key for carry in self.carries for key in carry.keys_in(saved)}:
             why = invokers[label].incompatibility(saved[label]) if label in invokers else "it no longer has state"
             if why:
                 return f"Module {label!r} no longer fits its saved state: {why}."
@@ -218,7 +221,7 @@ class _Planner:
         if (source.node, source.port) not in self.carries:
             node = self._graph.nodes[source.node]
             port = node.signature.outputs[source.port]
-            carry = Carry(f"{node.label} -> {port.name}", port.type, cell, self._new_cells(1)[0])
+            carry = Carry(f"{node.label} -> {port.name}", port, cell, self._new_cells(1)[0])
             self.carries[source.node, source.port] = carry
         return self.carries[source.node, source.port].target
 

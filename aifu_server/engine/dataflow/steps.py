@@ -8,7 +8,9 @@ from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange
+from aifu_server.engine.loading.native import Delivery, Form
 from aifu_server.model.errors import AifuError, ModuleRejected
+from aifu_server.model.graph import BOUNDARY, Node
 
 Convert = Callable[[Any], Any]
 
@@ -51,27 +53,36 @@ async def await_first(exchange: Exchange, edges: InputEdges) -> None:
 class BoundNode:
     """Joins one node of a workflow's graph to the module that it calls."""
 
-    def __init__(self, label: str, module: Module, remote_outputs: frozenset[int]) -> None:
-        self.label = label
+    def __init__(
+        self, index: int, node: Node, module: Module, remote_outputs: frozenset[int], forms: tuple[Form | None, ...]
+    ) -> None:
+        self.label = node.label
         self.module = module
         self._remote_outputs = remote_outputs
         signature = module.spec.signature
         self._required = [index for index, port in enumerate(signature.inputs) if not port.optional]
         self._stateful = signature.stateful
+        self._fed_by_others = any(source.node not in (BOUNDARY, index) for feed in node.feeds for source in feed)
+        self._delivery = Delivery(forms) if any(forms) or "file" in module.spec.heavy else None
 
-    def runs_on(self, values: Sequence[Any]) -> bool:
-        """Returns False if the module must be skipped, because a required input or every input has no value."""
+    def runs_on(self, exchange: Exchange, values: Sequence[Any]) -> bool:
+        """Returns False if the module must be skipped, because a required input or every input has no value.
+
+        In an exchange without any input, a module that needs none and that no other module feeds runs all the same.
+        """
         if None not in values:
             return True
         if self._required:
             return all(values[index] is not None for index in self._required)
-        return any(value is not None for value in values)
+        return any(value is not None for value in values) or not (self._fed_by_others or exchange.has_inputs)
 
     def make_call(self, exchange: Exchange, values: Sequence[Any]) -> Call:
         if self._stateful:
             arguments = Arguments(values, f"{exchange.instance.key}/{self.label}", exchange.saved.get(self.label))
         else:
             arguments = Arguments(values)
+        if self._delivery:
+            arguments.delivery = Delivery(self._delivery.forms, exchange.folder) if exchange.folder else self._delivery
         call = Call(self.module, exchange, self.label, arguments)
         if self._remote_outputs:
             call.remote_outputs = self._remote_outputs
@@ -122,7 +133,7 @@ class CallStep:
                 return value
             values.append(value)
         node = self.node
-        return node.make_call(exchange, values) if None not in values or node.runs_on(values) else None
+        return node.make_call(exchange, values) if None not in values or node.runs_on(exchange, values) else None
 
     def store(self, exchange: Exchange, outcome: Outcome) -> None:
         """Gives the outputs the call's values or its error."""

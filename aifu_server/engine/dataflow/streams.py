@@ -135,7 +135,7 @@ class _StreamRun:
         if values is not None:
             for port, pipe in step.iterators.items():
                 values[port] = await exchange.pipes[pipe].filled() or None
-        if values is not None and step.node.runs_on(values):
+        if values is not None and step.node.runs_on(exchange, values):
             call = step.node.make_call(exchange, values)
             if step.generator or step.iterators:
                 call.streams = self

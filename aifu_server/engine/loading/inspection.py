@@ -10,7 +10,7 @@ from typing import Any, get_args, get_origin
 
 from aifu_server.authoring import Context, Declaration, Runs, declaration_of
 from aifu_server.engine.loading import callables
-from aifu_server.engine.loading.bindings import hints
+from aifu_server.engine.loading.bindings import fields, hints
 from aifu_server.engine.loading.bindings.core import Binding, bind
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.model.datatypes import same_kind
@@ -88,10 +88,12 @@ class _Reader:
                     raise _Wrong("it has two Context parameters", _PLAIN)
                 context = parameter.name
                 continue
-            binding, optional, stream = self._input(parameter, hint)
+            hint, default, constant = fields.with_default(hint, parameter.default)
+            binding, optional, stream = self._input(parameter.name, hint, default is not None)
+            binding = self._annotated(binding, default if constant and not (stream or self.batched) else None)
             inputs.append(_port(binding, inputs, optional=optional, stream=stream))
             bindings.append(binding)
-            parameters.append((parameter.name, None if stream else binding.to_python, parameter.default is not _EMPTY))
+            parameters.append((parameter.name, None if stream else binding.to_python, default))
         if self.batched and not inputs:
             raise _Wrong("a batching module needs an input", _BATCH)
         results, returns_tuple = self._outputs()
@@ -111,6 +113,7 @@ class _Reader:
             init_context=self._init_context(saved) if self.is_class else None,
             input_bindings=tuple(bindings),
             output_bindings=results,
+            heavy=frozenset().union(*(binding.kinds for binding in (*bindings, *results))),
             _parameters=tuple(parameters),
             _returns_tuple=returns_tuple,
         )
@@ -129,11 +132,19 @@ class _Reader:
         except hints.Unsupported as error:
             raise _Wrong(f"for {what}, {error}", _PLAIN) from None
 
-    def _input(self, parameter: inspect.Parameter, hint: Any) -> tuple[Binding, bool, bool]:
+    def _annotated(self, binding: Binding, default: Callable[[], Any] | None) -> Binding:
+        """Adds to an input's schema its default, and what the docstring says of it."""
+        more = fields.default_schema(binding.part, default) if default and default() is not None else {}
+        text = fields.documented(inspect.getdoc(self.function) or "", binding.port)
+        if text and "description" not in (binding.schema or {}):
+            more["description"] = text
+        schema = binding.type.json_schema() if binding.schema is None else binding.schema
+        return dataclasses.replace(binding, schema=schema | more) if more else binding
+
+    def _input(self, name: str, hint: Any, has_default: bool) -> tuple[Binding, bool, bool]:
         """Returns the binding, whether the input is optional, and whether it is an iterator."""
-        name = parameter.name
         hint, nullable = hints.split_optional(hint)
-        optional = nullable or parameter.default is not _EMPTY
+        optional = nullable or has_default
         if self.batched:
             hint, nullable = hints.split_optional(_batch_item(hint, f"the parameter {name!r}"))
             if optional and not nullable:
@@ -265,7 +276,9 @@ def _port(binding: Binding, earlier: list[Port], *, optional: bool, stream: bool
         cause = f"the ports {twin.name!r} and {binding.port!r} have one name, since case, '_' and '-' do not count"
         raise _Wrong(cause, _SEVERAL)
     number = 1 + sum(same_kind(port.type, binding.type) for port in earlier)
-    return Port(binding.port, binding.type, number, optional, stream, binding.media, binding.schema)
+    part = binding.part
+    details = {"hint": binding.hint, "files": part.files, "any_rank": part.any_rank}
+    return Port(binding.port, binding.type, number, optional, stream, part.media, binding.schema, **details)
 
 
 def _summary(code: Any) -> str:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from aifu_server.authoring import Declaration
 from aifu_server.engine.loading.bindings.core import BadResult, Binding
+from aifu_server.engine.loading.native import PLAIN, Delivery
 from aifu_server.model.graph import Signature
 
 
@@ -26,54 +28,62 @@ class ModuleSpec:
     init_context: str | None
     input_bindings: tuple[Binding, ...]
     output_bindings: tuple[Binding, ...]
-    _parameters: tuple[tuple[str, Callable[[Any], Any] | None, bool], ...]
-    """For each input: its name, its conversion to Python (None for an iterator), and whether it has a default."""
+    heavy: frozenset[str]
+    """Which of `"file"` and `"image"` its ports carry. Converting those must not hold up the event loop."""
+    _parameters: tuple[tuple[str, Callable[[Any, Delivery], Any] | None, Callable[[], Any] | None], ...]
+    """For each input: its name, its conversion to Python (None for an iterator), and what gives its default."""
     _returns_tuple: bool
 
-    def arguments(self, values: Sequence[Any]) -> dict[str, Any]:
+    def arguments(self, values: Sequence[Any], delivery: Delivery = PLAIN) -> dict[str, Any]:
         """Returns keyword arguments from one plain value, or None, for each input. An iterator is not converted."""
         arguments = {}
-        for index, (name, to_python, has_default) in enumerate(self._parameters):
+        for index, (name, to_python, default) in enumerate(self._parameters):
             value = values[index]
             if value is not None:
-                arguments[name] = value if to_python is None else to_python(value)
-            elif not has_default:
-                arguments[name] = None
+                arguments[name] = value if to_python is None else to_python(value, delivery)
+            else:
+                arguments[name] = default() if default else None
         return arguments
 
-    def results(self, returned: Any) -> tuple[Any, ...]:
+    def results(self, returned: Any, delivery: Delivery = PLAIN) -> tuple[Any, ...]:
         """Returns one plain value for each output, from a return value or a yielded item. None sends nothing."""
-        outputs = self.output_bindings
+        outputs, forms = self.output_bindings, delivery.forms
         if returned is None:
             return (None,) * len(outputs)
         if not outputs:
             raise BadResult("The module has no outputs, but it returned a value.")
         if not self._returns_tuple:
-            return (outputs[0].to_plain(returned),)
+            return (outputs[0].to_plain(returned, forms[0] if forms else None, delivery),)
         if not isinstance(returned, (tuple, list)) or len(returned) != len(outputs):
             ports = ", ".join(repr(output.port) for output in outputs)
             raise BadResult(f"The outputs {ports} need a tuple of {len(outputs)}, not {_described(returned)}.")
-        pairs = zip(outputs, returned, strict=True)
-        return tuple(None if value is None else output.to_plain(value) for output, value in pairs)
+        return tuple(
+            None if value is None else output.to_plain(value, form, delivery)
+            for output, value, form in zip_longest(outputs, returned, forms)
+        )
 
-    def batch_arguments(self, rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    def batch_arguments(self, rows: Sequence[Sequence[Any]], deliveries: Sequence[Delivery]) -> dict[str, Any]:
         """Returns one list for each input, with an item from each row."""
         return {
-            binding.port: [None if row[index] is None else binding.to_python(row[index]) for row in rows]
+            binding.port: [
+                None if row[index] is None else binding.to_python(row[index], delivery)
+                for row, delivery in zip(rows, deliveries, strict=True)
+            ]
             for index, binding in enumerate(self.input_bindings)
         }
 
-    def batch_results(self, returned: Any, count: int) -> list[tuple[Any, ...] | BadResult]:
-        """Returns the outputs or the error of each of the batch's `count` items."""
+    def batch_results(self, returned: Any, deliveries: Sequence[Delivery]) -> list[tuple[Any, ...] | BadResult]:
+        """Returns the outputs or the error of each of the batch's items."""
+        count = len(deliveries)
         if returned is None and not self.output_bindings:
             return [()] * count
         is_array = getattr(returned, "ndim", 0) > 0 and hasattr(returned, "tolist")
         if not (isinstance(returned, (list, tuple)) or is_array) or len(returned) != count:
             raise BadResult(f"A batch of {count} needs a list of {count} results, not {_described(returned)}.")
         results: list[tuple[Any, ...] | BadResult] = []
-        for item in returned:
+        for item, delivery in zip(returned, deliveries, strict=True):
             try:
-                results.append(self.results(item))
+                results.append(self.results(item, delivery))
             except BadResult as error:
                 results.append(error)
         return results

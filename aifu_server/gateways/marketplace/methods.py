@@ -44,7 +44,7 @@ class _Input:
         if self._linked:
             self._check_choice(outbound.checked(given))
             return self._link(given, trusted=False)
-        value = self.port.type.from_json(given)
+        value = self.port.from_json(given)
         self._check_size(value if isinstance(value, bytes) else given)
         self._check_choice(value)
         return value

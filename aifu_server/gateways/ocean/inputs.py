@@ -45,7 +45,7 @@ def _named(ports: Sequence[Port], places: list[Place], custom: Any) -> tuple[dic
             raise ValueError("given twice")
         if _object(entry).keys() & {"value", "dataset"} == {"value"}:
             # Null keeps a spare file away from an optional port.
-            values[port.name] = None if entry["value"] is None else port.type.from_json(entry["value"])
+            values[port.name] = None if entry["value"] is None else port.from_json(entry["value"])
             continue
         place: Any = (_object(entry).get("dataset"), _object(entry).get("file", 0))
         if "value" in _object(entry) or any(type(each) is not int for each in place) or place not in places:

@@ -140,4 +140,4 @@ class Annotator:
     def _value(self, parameter: str, value: Any) -> Any:
         port = self._inputs[parameter].port
         with _errors_as(parameter, codes.WRONG_TYPE):
-            return from_text(port, str(value)) if isinstance(value, Text) else port.type.from_json(value)
+            return from_text(port, str(value)) if isinstance(value, Text) else port.from_json(value)

@@ -148,7 +148,7 @@ def _value(port: Port, data: bytes) -> Any:
         parsed = read_json(data)
     except Malformed as error:
         raise Failure(Code.BAD_INPUT, at_input(port, error).detail) from None
-    return None if parsed is None else on_port(port, port.type.from_json, parsed)
+    return None if parsed is None else on_port(port, port.from_json, parsed)
 
 
 def _parameter(port: Port, given: Any) -> Any:
@@ -158,4 +158,4 @@ def _parameter(port: Port, given: Any) -> Any:
             with suppress(Malformed):
                 return from_text(port, str(given))
         given = str(given)
-    return on_port(port, port.type.from_json, given)
+    return on_port(port, port.from_json, given)

@@ -5,11 +5,13 @@ Values travel between modules in a neutral, picklable *plain* form:
     string                      str
     uint8[], uint8[n], opaque   bytes
     numbers, boolean            int, float, bool
+    tensor                      Tensor
     other arrays                list; an array of numbers may also be an `array.array`
     struct                      dict of all members; an unnamed one goes by its position: "0", "1"
     variant                     dict of one member
     json, MPAI identifiers      parsed JSON
 
+A port that takes or gives files may have a `File` for bytes, and one of NumPy's vectors a `Tensor` of another rank.
 A plain value may be shared, so it must never be changed in place.
 """
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from aifu_server.model.datatypes import documents, values
+from aifu_server.model.datatypes import documents, tensors, values
 from aifu_server.model.datatypes.layouts import (
     BYTE,
     COUNT_SIZE,
+    AnyRank,
     Array,
     Boolean,
     Json,
@@ -60,6 +61,8 @@ def encoder(layout: Layout) -> Write:
             return values.utf8
         case Json():
             return chain(values.present, documents.dump)
+        case AnyRank():
+            return tensors.write_npy
         case _:
             return _writer(layout)
 
@@ -71,6 +74,8 @@ def decoder(layout: Layout) -> Step:
             return values.from_utf8
         case Json():
             return _document
+        case AnyRank():
+            return tensors.read_npy
         case Opaque():
             return same
     read = _reader(layout)
@@ -95,7 +100,7 @@ def _document(data: bytes) -> Any:
 def _writer(layout: Layout) -> Write:
     match layout:
         case Number() if layout.is_float:
-            return chain(values.number(layout), struct.Struct(f"<{layout.code}").pack)
+            return chain(values.number(layout), struct.Struct(f"<{layout.packed_code}").pack)
         case Number(size=size, signed=signed):
             return chain(values.number(layout), lambda number: number.to_bytes(size, "little", signed=signed))
         case Boolean():
@@ -104,6 +109,8 @@ def _writer(layout: Layout) -> Write:
             return _counted(values.utf8, None, bytes)
         case Json():
             return _counted(documents.dump, None, bytes)
+        case AnyRank():
+            return _counted(tensors.write_npy, None, bytes)
         case Opaque():
             return values.octets(None)
         case Array(item, length) if item == BYTE:
@@ -137,7 +144,7 @@ def _record_writer(layout: Record) -> Write:
 def _reader(layout: Layout) -> Read:
     match layout:
         case Number() if layout.is_float:
-            unpack = struct.Struct(f"<{layout.code}").unpack
+            unpack = struct.Struct(f"<{layout.packed_code}").unpack
             return _span_reader(layout.size, 1, lambda data: unpack(data)[0])
         case Number(size=size, signed=signed):
             return _span_reader(size, 1, lambda data: int.from_bytes(data, "little", signed=signed))
@@ -147,6 +154,8 @@ def _reader(layout: Layout) -> Read:
             return _span_reader(1, None, values.from_utf8)
         case Json():
             return _span_reader(1, None, documents.load)
+        case AnyRank():
+            return _span_reader(1, None, tensors.read_npy)
         case Opaque():
             raise AssertionError("an opaque type is never part of another")
         case Array(item, length) if item == BYTE:
@@ -217,6 +226,8 @@ def _boolean(data: bytes) -> bool:
 
 
 def _pack(item: Number, numbers: "array[Any]") -> bytes:
+    if item.packed_code != item.code:
+        return struct.pack(f"<{len(numbers)}{item.packed_code}", *numbers)
     if sys.byteorder == "big":
         numbers = numbers[:]
         numbers.byteswap()
@@ -228,6 +239,8 @@ def _pack(item: Number, numbers: "array[Any]") -> bytes:
 
 
 def _unpack(item: Number, data: bytes) -> "array[Any] | list[Any]":
+    if item.packed_code != item.code:
+        return list(struct.unpack(f"<{len(data) // item.size}{item.packed_code}", data))
     if item.size == 3:
         wide = bytearray(len(data) // 3 * 4)
         for place in range(3):

@@ -3,9 +3,22 @@
 import re
 from typing import Any
 
-from aifu_server.model.datatypes import binary, jsonform, values
+from aifu_server.model.datatypes import binary, jsonform, tensors, values
 from aifu_server.model.datatypes.datatype import DataType
-from aifu_server.model.datatypes.layouts import BYTES, JSON, Array, Json, Layout, Number, Record, String, holds_bytes
+from aifu_server.model.datatypes.layouts import (
+    BYTES,
+    JSON,
+    AnyRank,
+    Array,
+    Boolean,
+    Json,
+    Layout,
+    Number,
+    Object,
+    Record,
+    String,
+    holds_bytes,
+)
 from aifu_server.model.datatypes.walk import Fault, Step, chain, each, members, same
 from aifu_server.model.names import fold, quote
 
@@ -53,6 +66,12 @@ def adapter(source: Layout, target: Layout, lenient: bool) -> Step:
     if source.text == target.text:
         return same
     match source, target:
+        case (Object(), _) | (_, Object()):
+            raise Mismatch
+        case AnyRank(), Array() if _of_numbers(target, lenient):
+            return chain(tensors.Tensor.tolist, values.checker(target))
+        case Array(), AnyRank() if _of_numbers(source, lenient):
+            return _to_tensor
         case Json(), Json() if JSON in (source, target) or _kind(source.text) == _kind(target.text):
             return same
         case Record(), Record() if source.variant == target.variant and len(source.members) == len(target.members):
@@ -64,6 +83,22 @@ def adapter(source: Layout, target: Layout, lenient: bool) -> Step:
     if not lenient:
         raise Mismatch
     return _across_kinds(source, target)
+
+
+def _of_numbers(layout: Layout, lenient: bool) -> bool:
+    """Returns True for an array of numbers or booleans, of any depth. Plain bytes count only if `lenient`."""
+    if layout == BYTES:
+        return lenient
+    while isinstance(layout, Array):
+        layout = layout.item
+    return isinstance(layout, Number | Boolean)
+
+
+def _to_tensor(value: Any) -> tensors.Tensor:
+    def lists(part: Any) -> Any:
+        return [lists(row) for row in part] if len(part) and not isinstance(part[0], int | float) else list(part)
+
+    return value if isinstance(value, tensors.Tensor) else tensors.from_lists(lists(value))
 
 
 def _across_kinds(source: Layout, target: Layout) -> Step:

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 from aifu_server.model.datatypes import binary, jsonform, values
-from aifu_server.model.datatypes.layouts import BYTES, Json, Layout, Opaque, String
+from aifu_server.model.datatypes.layouts import BYTES, AnyRank, Json, Layout, Object, Opaque, String
+from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.datatypes.walk import Fault, Step
 
 LIST_SEPARATOR = " / "
@@ -44,14 +45,27 @@ class DataType:
         return isinstance(self.layout, Json)
 
     @cached_property
+    def is_tensor(self) -> bool:
+        return isinstance(self.layout, AnyRank)
+
+    @cached_property
+    def is_object(self) -> bool:
+        return isinstance(self.layout, Object)
+
+    @cached_property
     def raw(self) -> Literal["text", "bytes"] | None:
-        """Says how a body that is neither JSON nor port bytes is read, or is None if the type has no raw form."""
+        """Says how a body that is neither JSON nor port bytes is read, or is None unless it is text or bytes."""
         if isinstance(self.layout, String):
             return "text"
         return "bytes" if self.opaque or self.layout == BYTES else None
 
     def encode(self, plain: Any) -> bytes:
         try:
+            if type(plain) is Tensor and not self.is_tensor:
+                raise Fault(
+                    f"its bytes hold one axis, not the shape {plain.shape}; for any rank, make the port a tensor "
+                    'with Annotated[np.ndarray, PortType(dtype="…")]'
+                )
             return self._encode(plain)
         except Fault as fault:
             raise fault.malformed(self.text) from None
@@ -70,7 +84,7 @@ class DataType:
 
     def to_json(self, plain: Any) -> Any:
         try:
-            return self._to_json(values.present(plain))
+            return jsonform.nested_lists(plain) if type(plain) is Tensor else self._to_json(values.present(plain))
         except Fault as fault:
             raise fault.malformed(self.text) from None
 

@@ -13,6 +13,8 @@ MAX_TEXT = 8192
 MAX_DEPTH = 32
 _MAX_ALTERNATIVES = 256
 _MAX_LENGTH = 2**32 - 1
+_REDEFINABLE = ("tensor", "float16")
+"""A description may have aliases of these names, which the standard leaves free."""
 _TOKEN = re.compile(r"\w[\w.-]*|\S")
 _NAME = re.compile(r"[^\W\d][\w.-]*")
 _LENGTH = re.compile(r"[0-9]{1,10}")
@@ -122,10 +124,11 @@ class _Parser:
         if not word[:1].isalnum() and not _NAME.fullmatch(word):
             raise self._error("expected a type")
         self._tokens.pop()
-        if scalar := SCALARS.get(word.lower()):
-            return scalar, 0
-        if alias := self._expand(word, level):
+        scalar = SCALARS.get(word.lower())
+        if (scalar is None or scalar.text in _REDEFINABLE) and (alias := self._expand(word, level)):
             return alias
+        if scalar:
+            return scalar, 0
         raise _Unreadable(f"unknown word {quote(word)}", position, word)
 
     def _record(self, level: int) -> Parsed:

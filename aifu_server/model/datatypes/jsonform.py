@@ -2,12 +2,14 @@
 
 import binascii
 import math
+import re
 from functools import lru_cache
 from typing import Any
 
-from aifu_server.model.datatypes import documents, values
+from aifu_server.model.datatypes import documents, tensors, values
 from aifu_server.model.datatypes.layouts import (
     BYTE,
+    AnyRank,
     Array,
     Boolean,
     Json,
@@ -21,6 +23,7 @@ from aifu_server.model.datatypes.layouts import (
 from aifu_server.model.datatypes.walk import Fault, Step, chain, each, expected
 
 _each_finite = each(documents.finite)
+_ESCAPE = re.compile(rb"%([0-9A-Fa-f]{2})")
 
 
 @lru_cache(maxsize=1024)
@@ -38,6 +41,8 @@ def _reading(layout: Layout) -> Step | None:
 
 
 def _writing(layout: Layout) -> Step | None:
+    if isinstance(layout, AnyRank):
+        return nested_lists
     return chain(values.checker(layout), _to_base64) if holds_bytes(layout) else _both_directions(layout)
 
 
@@ -50,6 +55,13 @@ def _both_directions(layout: Layout) -> Step | None:
         case Array(Number(is_float=True)):
             return chain(values.checker(layout), _all_finite)
     return None
+
+
+def nested_lists(value: Any) -> Any:
+    """Returns the JSON form of a tensor."""
+    lists = tensors.tensor(value).tolist()
+    documents.dump(lists)  # refuses NaN
+    return lists
 
 
 def _writable(value: Any) -> Any:
@@ -70,11 +82,15 @@ def _from_base64(value: Any) -> Any:
         return value
     if not isinstance(value, str):
         raise expected("a base64 string", value)
+    if value.startswith("data:"):
+        head, _, value = value.partition(",")
+        if not head.lower().endswith(";base64"):
+            return _ESCAPE.sub(lambda found: binascii.a2b_hex(found[1]), values.utf8(value))
     try:
         # The `base64` command breaks its lines.
         return binascii.a2b_base64(value.replace("\n", "").replace("\r", ""), strict_mode=True)
     except ValueError:
-        raise Fault("bytes in JSON are standard base64, with padding") from None
+        raise Fault("bytes in JSON are standard base64, with padding, or a data: URL") from None
 
 
 def schema(layout: Layout) -> dict[str, Any]:
@@ -87,6 +103,8 @@ def schema(layout: Layout) -> dict[str, Any]:
             return {"type": layout.text}
         case Json():
             return {}
+        case AnyRank():
+            return {"type": ["array", "number", "boolean"], "items": {}}
         case Opaque():
             return {"type": "string", "contentEncoding": "base64"}
         case Array(item, length) if item == BYTE:

@@ -14,7 +14,12 @@ class Number:
     text: str
     size: int
     code: str
-    """Is the type code for `array` and `struct`. The 24-bit integers are held in 32 bits."""
+    """Is the type code for `array` and `struct`. The 24-bit integers and `float16` are held in 32 bits."""
+
+    @property
+    def packed_code(self) -> str:
+        """Returns the type code for `struct` that rounds a float as its bytes do."""
+        return "e" if self.text == "float16" else self.code
 
     @property
     def is_float(self) -> bool:
@@ -56,11 +61,24 @@ class Json:
 
 
 @dataclass(frozen=True)
+class AnyRank:
+    """Describes a tensor: an array of any rank and dtype, which is encoded as a `.npy` file."""
+
+    text = "tensor"
+    size = COUNT_SIZE
+
+
+@dataclass(frozen=True)
 class Opaque:
     """Describes a type whose text does not parse. Its bytes are not checked, and it is never part of another type."""
 
     text: str
     size = 0
+
+
+@dataclass(frozen=True)
+class Object(Opaque):
+    """Describes Python objects that have no bytes, and so pass only between modules. `text` names their class."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +116,7 @@ class Record:
         return 1 + min(sizes) if self.variant else sum(sizes)
 
 
-Layout = Number | Boolean | String | Json | Opaque | Array | Record
+Layout = Number | Boolean | String | Json | AnyRank | Opaque | Array | Record
 
 NUMBERS = {
     number.text: number
@@ -113,6 +131,7 @@ NUMBERS = {
         Number("uint24", 3, "I"),
         Number("uint32", 4, "I"),
         Number("uint64", 8, "Q"),
+        Number("float16", 2, "f"),
         Number("float32", 4, "f"),
         Number("float64", 8, "d"),
     )
@@ -120,6 +139,7 @@ NUMBERS = {
 BYTE = NUMBERS["uint8"]
 BYTES = Array(BYTE)
 JSON = Json("json")
+TENSOR = AnyRank()
 SCALARS: dict[str, Layout] = {
     **NUMBERS,
     "byte": BYTE,
@@ -127,6 +147,7 @@ SCALARS: dict[str, Layout] = {
     "boolean": Boolean(),
     "string": String(),
     "json": JSON,
+    "tensor": TENSOR,
 }
 
 

@@ -7,11 +7,22 @@ from typing import Any
 
 import orjson
 
-from aifu_server.model.datatypes import documents
-from aifu_server.model.datatypes.layouts import BYTE, Array, Boolean, Json, Layout, Number, Opaque, Record, String
+from aifu_server.model.datatypes import documents, tensors
+from aifu_server.model.datatypes.files import File
+from aifu_server.model.datatypes.layouts import (
+    BYTE,
+    AnyRank,
+    Array,
+    Boolean,
+    Json,
+    Layout,
+    Number,
+    Opaque,
+    Record,
+    String,
+)
 from aifu_server.model.datatypes.walk import Fault, Step, each, expected, members, sized
 
-_FLOAT32 = struct.Struct("<f")
 _EXACT_FLOATS = 2**53
 
 
@@ -28,6 +39,8 @@ def checker(layout: Layout, special: Callable[[Layout], Step | None] = lambda _:
             return string
         case Json():
             return lambda value: orjson.loads(documents.dump(value))
+        case AnyRank():
+            return tensors.tensor
         case Opaque():
             return octets(None)
         case Array(item, length) if item == BYTE:
@@ -81,6 +94,7 @@ def from_utf8(data: bytes) -> str:
 
 def number(layout: Number) -> Step:
     low, high = layout.bounds
+    rounded = struct.Struct(f"<{layout.packed_code}")
 
     def integer(value: Any) -> int:
         if type(value) is not int:
@@ -97,7 +111,7 @@ def number(layout: Number) -> Step:
             raise expected("a number", value)
         try:
             # Rounded now, so that a value is the same whether or not it has been through its bytes.
-            return float(value) if layout.size == 8 else _FLOAT32.unpack(_FLOAT32.pack(float(value)))[0]
+            return float(value) if layout.size == 8 else rounded.unpack(rounded.pack(float(value)))[0]
         except OverflowError:
             raise Fault(f"too large for {layout.text}") from None
 
@@ -112,6 +126,8 @@ def packer(item: Number, length: int | None) -> Callable[[Any], "array[Any]"]:
 
     def pack(value: Any) -> "array[Any]":
         items = sized(value, length)
+        if item.packed_code != item.code:
+            return array(item.code, one_by_one(items))
         packed = items if isinstance(items, array) and items.typecode == item.code else None
         if packed is None and set(map(type, items)) <= kinds:
             try:
@@ -131,6 +147,8 @@ def octets(length: int | None) -> Step:
 
     def check(value: Any) -> bytes:
         if type(value) is not bytes:
+            if isinstance(value, File):
+                value = value.whole()
             if not isinstance(value, (bytes, bytearray, memoryview, list, tuple, array)):
                 raise expected("bytes", value)
             value = bytes(pack(value) if isinstance(value, (list, tuple, array)) else value)

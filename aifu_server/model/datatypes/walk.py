@@ -109,7 +109,7 @@ def footprint(value: Any) -> int:
     size = sys.getsizeof(value)
     if isinstance(value, dict):
         return size + sum(map(footprint, value.values()))
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         numbers = value and isinstance(value[0], int | float) and isinstance(value[-1], int | float)
         return size + (len(value) * sys.getsizeof(value[0]) if numbers else sum(map(footprint, value)))
     return size

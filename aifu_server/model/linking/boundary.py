@@ -10,6 +10,7 @@ from aifu_server.model.datatypes import Mismatch
 from aifu_server.model.descriptions.description import Description, End
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Port, Source
+from aifu_server.model.linking.annotations import passes_as_it_is
 from aifu_server.model.linking.budget import Budget, Converter
 from aifu_server.model.linking.flattening import Flat
 from aifu_server.model.linking.resolve import Resolved
@@ -65,7 +66,16 @@ def _inferred(port: Port, other: Port) -> Port:
     if port.type is not UNTYPED and port.type != other.type:
         return port
     schema = other.schema if port.schema is None else port.schema
-    return replace(port, type=other.type, media=port.media or other.media, schema=schema)
+    first = port.type is UNTYPED
+    return replace(
+        port,
+        type=other.type,
+        media=port.media or other.media,
+        schema=schema,
+        hint=other.hint if first else port.hint,
+        files=port.files or other.files,
+        any_rank=other.any_rank and (first or port.any_rank),
+    )
 
 
 def _propagate_types(ports: dict[_Key, Port], flat: Flat) -> None:
@@ -100,6 +110,9 @@ def with_converters(graph: Graph, resolved: Resolved, places: dict[str, str], bu
         producer = None if source.node == BOUNDARY else graph.nodes[source.node]
         origin = producer.signature.outputs[source.port] if producer else graph.inputs[source.port]
         types = [each for each in (origin.type, *source.via, target.type) if each is not UNTYPED]
+        direct = producer and node and set(source.via) <= {origin.type, target.type} and passes_as_it_is(origin, target)
+        if direct:
+            return replace(source, via=()) if source.via else source
         if len(set(types)) <= 1 and origin.type is not UNTYPED and target.type is not UNTYPED:
             return replace(source, via=()) if source.via else source
         declared = bool(source.via) or (not resolved.description.short and not (producer and node))

@@ -8,6 +8,7 @@ from aifu_server.model.descriptions.limits import Fatal
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.errors import Refused
 from aifu_server.model.graph import Graph, Signature
+from aifu_server.model.linking.annotations import objects_at_ports
 from aifu_server.model.linking.boundary import complete_ports, numbered, with_converters
 from aifu_server.model.linking.budget import Budget
 from aifu_server.model.linking.flattening import Flattening
@@ -77,6 +78,8 @@ def _link_one(resolved: Resolved, subgraphs: list[Subgraph | None], budget: Budg
     graph = Graph(
         description.name, inputs, outputs, nodes, tuple(flat.results), description.summary, description.continuous
     )
+    for cause in objects_at_ports(graph) if outermost else ():
+        resolved.faults.add("type-mismatch", cause)
     streams = [any(map(graph.scope_of, feed)) for feed in graph.results]
     outputs = tuple(replace(port, stream=stream) for port, stream in zip(outputs, streams, strict=True))
     return with_converters(replace(graph, outputs=outputs), resolved, flat.places, budget)

@@ -8,6 +8,7 @@ from aifu_server.model.datatypes import DataType, Mismatch
 from aifu_server.model.descriptions.description import UNRESOLVED, Channel, End
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.graph import BOUNDARY, Port
+from aifu_server.model.linking.annotations import passes_as_it_is
 from aifu_server.model.linking.budget import Budget
 from aifu_server.model.linking.finding import PortNames, of_kind
 from aifu_server.model.linking.resolve import Resolved
@@ -153,6 +154,8 @@ class Wiring:
         source, target = wire.source_port.type, wire.target_port.type
         if source is UNTYPED or target is UNTYPED or wire.channel.via:
             return True  # `with_converters` checks these, once all the types are known.
+        if passes_as_it_is(wire.source_port, wire.target_port):
+            return True
         declared = self._declares(wire.source.part) or self._declares(wire.target.part)
         if not isinstance(self._budget.conversion(source, target, declared), Mismatch):
             return True

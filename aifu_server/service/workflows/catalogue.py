@@ -11,7 +11,7 @@ from aifu_server.home import Home
 from aifu_server.model.descriptions import Description, read_description
 from aifu_server.model.errors import Misconfigured, NotFound, Refused
 from aifu_server.model.graph import Graph, Signature
-from aifu_server.model.linking import alone
+from aifu_server.model.linking import alone, objects_at_ports
 from aifu_server.model.names import fold, quote, suggest
 from aifu_server.service.workflows.version import DescriptionSource, Workflow, link_text
 from aifu_server.settings import ModuleSettings, Settings
@@ -37,6 +37,10 @@ class Catalogue:
             for key, (spec, _) in store.found.items()
         }
         self.workflows = {key: Workflow(alone(spec.signature)) for key, (spec, _) in store.found.items()}
+        for key, workflow in list(self.workflows.items()):
+            if causes := objects_at_ports(workflow.graph):
+                del self.workflows[key]
+                self._left_out[key] = causes[0]
         for key, text in self.texts.items():
             try:
                 self.workflows[key] = link_text(text, self.find, self.names)
@@ -96,7 +100,8 @@ class Catalogue:
         return self.module(name)
 
     def names(self, within: DescriptionSource | None) -> list[str]:
-        return list(dict.fromkeys(workflow.name for workflow in self.workflows.values()))
+        modules = [spec.signature.name for spec, _ in self.store.found.values()] if within else []
+        return list(dict.fromkeys([*(workflow.name for workflow in self.workflows.values()), *modules]))
 
 
 def unknown_workflow(name: str, known: Iterable[str]) -> NotFound:

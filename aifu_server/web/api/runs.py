@@ -8,7 +8,7 @@ import orjson
 from aiohttp import hdrs, web
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import Encoding, as_json, read_value, write_value
+from aifu_server.model.codec import Encoding, as_json, has_raw_form, read_value, write_value
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
@@ -81,7 +81,7 @@ class _Answer:
         if sent is not None and len(kept := [port for port in ports if port is not None]) == 1:
             self._only = only = kept[0]
             if not only.stream:
-                default = sent if only.type.raw or sent is Encoding.STRICT else Encoding.JSON
+                default = sent if has_raw_form(only) or sent is Encoding.STRICT else Encoding.JSON
                 self._encoding = accepted_encoding(ctx.request, only, default)
                 self.render = partial(write_value, encoding=self._encoding)
 

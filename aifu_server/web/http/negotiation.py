@@ -8,7 +8,7 @@ from aiohttp import hdrs, web
 from aiohttp.helpers import parse_mimetype
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import JSON, PORT_DATA, TEXT, Encoding, media_of
+from aifu_server.model.codec import JSON, NPY, PORT_DATA, TEXT, Encoding, has_raw_form, media_of
 from aifu_server.model.errors import NotAcceptable
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
@@ -54,7 +54,7 @@ def _preferences(accept: str) -> list[Encoding | None]:
 
 def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -> Encoding:
     for encoding in _preferences(request.headers.get(hdrs.ACCEPT, "")):
-        if encoding is not Encoding.RAW or port.type.raw:
+        if encoding is not Encoding.RAW or has_raw_form(port):
             return encoding or default
     raise NotAcceptable(
         f"Output {quote(port.name)}, of type {port.type}, has no form that Accept allows. Accept {JSON} or {PORT_DATA}."
@@ -66,6 +66,6 @@ def value_response(port: Port, body: bytes, encoding: Encoding) -> web.Response:
         return Reply(body, JSON if encoding is Encoding.JSON else PORT_DATA)
     if port.type.raw == "text":
         return Reply(body, TEXT)
-    reply = Reply(body, media_of(port))
+    reply = Reply(body, NPY if port.type.is_tensor else media_of(port))
     reply.headers.update(_SANDBOX_HEADERS)
     return reply

@@ -12,6 +12,10 @@ class Unsupported(Exception):
     """An annotation cannot be a port's. The message is a clause that says why."""
 
 
+class NoPortType(Unsupported):
+    """An annotation has no bytes or JSON, so its values can pass only between modules."""
+
+
 def hint_of(function: Callable[..., Any], annotation: Any, names: Mapping[str, Any]) -> Any:
     """Returns one annotation of a function, with its quoted or postponed parts evaluated."""
     holder = types.SimpleNamespace(__annotations__={"hint": annotation})

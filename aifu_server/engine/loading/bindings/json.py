@@ -9,16 +9,34 @@ from typing import Any, get_args, get_origin
 import orjson
 
 from aifu_server.engine.loading.bindings import hints
+from aifu_server.engine.loading.bindings.parts import Part
+from aifu_server.engine.loading.native import copier, duplicate
 from aifu_server.model.datatypes import documents
-from aifu_server.model.datatypes.walk import Fault, Step, expected
+from aifu_server.model.datatypes.layouts import JSON, SCALARS
+from aifu_server.model.datatypes.walk import Fault, Step, chain, expected
 
-Steps = tuple[Step, Step, dict[str, Any]]
-"""The conversion to Python, the conversion to a plain value, and the JSON Schema."""
+TEXTUAL = {
+    ("datetime", "date"): "date",
+    ("datetime", "datetime"): "date-time",
+    ("datetime", "time"): "time",
+    ("datetime", "timedelta"): "duration",
+    ("uuid", "UUID"): "uuid",
+    ("decimal", "Decimal"): "decimal",
+}
+"""The classes whose values are strings, by module and name, with the `format` of each one's schema."""
 
 _UNCHECKED = {dict: "object", list: "array", Any: None}
 _QUOTING = {"union_tag_invalid", "uuid_parsing", "bytes_invalid_encoding", "timezone_offset", "zoneinfo_str"}
 """The errors in whose message pydantic repeats some of the input."""
 _SHOWN = 3
+_BOUNDS = (
+    *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"),
+    *("minLength", "maxLength", "pattern", "minItems", "maxItems"),
+)
+_BINARY = "plain `bytes` inside it must be UTF-8; for binary data use Base64Bytes, or ser_json_bytes and val_json_bytes"
+
+_without_numpy = copier(lambda value: value.tolist())
+_without_numpy_scalars = copier(lambda value: value.item() if value.ndim == 0 else duplicate(value))
 
 
 def is_free_form(hint: Any) -> bool:
@@ -26,32 +44,50 @@ def is_free_form(hint: Any) -> bool:
     return (get_origin(hint) or hint) in (dict, Mapping) and get_args(hint) in ((), (str, Any), (Any, Any))
 
 
-def is_constraint(mark: object) -> bool:
-    return type(mark).__module__.startswith(("pydantic", "annotated_types"))
+def textual_part(kind: type) -> Part:
+    """Binds a date or one of its kin to a string, in pydantic's JSON form."""
+    part = _validated(kind, {}, output=False)
+    schema = {"type": "string", "format": TEXTUAL[kind.__module__, kind.__name__]}
+    return Part(SCALARS["string"], part.read, part.write, schema, part.keep)
 
 
-def json_steps(hint: Any, names: Mapping[str, Any], *, output: bool) -> Steps:
+def json_part(hint: Any, names: Mapping[str, Any], *, output: bool) -> Part:
     kind = dict if is_free_form(hint) else hint
     return _unchecked(kind) if any(kind is each for each in _UNCHECKED) else _validated(hint, names, output)
 
 
-def constraint_check(hint: Any) -> Step:
-    """Returns a check of a Python value against marks such as `Field(gt=0)`."""
-    adapter, schema = _adapter(hint, {}, "validation")
-    return _checked(adapter.validate_python, schema)
+def constraint_check(hint: Any) -> tuple[Step, dict[str, Any]]:
+    """Returns a check of a Python value against marks such as `Field(gt=0)`, and the keywords that publish them."""
+    from pydantic import ConfigDict, TypeAdapter
+
+    try:
+        adapter, schema = _adapter(hint, {}, "validation")
+    except hints.NoPortType:
+        adapter, schema = TypeAdapter(hint, config=ConfigDict(arbitrary_types_allowed=True)), {}
+    bounds = {} if schema.get("format") == "binary" else {key: schema[key] for key in _BOUNDS if key in schema}
+    return _checked(adapter.validate_python, schema), bounds
 
 
-def _unchecked(kind: Any) -> Steps:
+def _unchecked(kind: Any) -> Part:
     def check(value: Any) -> Any:
         if kind is not Any and not isinstance(value, kind):
             raise expected("an object" if kind is dict else "a list", value)
         return value
 
-    return (
-        lambda plain: orjson.loads(orjson.dumps(check(plain))),
-        lambda value: check(orjson.loads(documents.dump(value, _jsonable))),
-        {"type": _UNCHECKED[kind]} if _UNCHECKED[kind] else {},
-    )
+    def write(value: Any) -> Any:
+        try:
+            document = documents.dump(value, _jsonable)
+        except Fault:  # orjson asks about no key that it cannot write
+            document = documents.dump(_without_numpy(value), _jsonable)
+        return check(orjson.loads(document))
+
+    def read(plain: Any) -> Any:
+        return orjson.loads(orjson.dumps(check(plain)))
+
+    def keep(value: Any) -> Any:
+        return duplicate(value) if kind is Any or isinstance(value, kind) else write(value)
+
+    return Part(JSON, read, write, {"type": _UNCHECKED[kind]} if _UNCHECKED[kind] else {}, keep)
 
 
 def _jsonable(value: Any) -> Any:
@@ -68,26 +104,40 @@ def _jsonable(value: Any) -> Any:
         return value.model_dump(mode="json", by_alias=True)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if (type(value).__module__, type(value).__name__) in TEXTUAL:
+        from pydantic_core import to_jsonable_python
+
+        return to_jsonable_python(value)
     raise expected("a JSON value", value)
 
 
-def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Steps:
+def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Part:
     adapter, schema = _adapter(hint, names, "serialization" if output else "validation")
     # Validating JSON text makes the copy, and lets strict models take dates and tuples in their JSON form.
     from_text = _checked(adapter.validate_json, schema)
     from_python = _checked(adapter.validate_python, schema)
 
-    def write(value: Any) -> Any:
-        value = from_python(value)
+    def dump(value: Any) -> bytes:
         try:
-            document = adapter.dump_json(value, by_alias=True, warnings="error")
-        except ValueError:
-            raise Fault(f"it cannot be written as the JSON of {hints.shown(hint)}") from None
+            return adapter.dump_json(value, by_alias=True, warnings="error")  # type: ignore[no-any-return]
+        except ValueError as error:
+            hint_at_bytes = f": {_BINARY}" if "utf-8" in str(error).lower() and "surrogate" not in str(error) else ""
+            raise Fault(f"it cannot be written as the JSON of {hints.shown(hint)}{hint_at_bytes}") from None
+
+    def write(value: Any) -> Any:
+        # pydantic would take NumPy's integers for floats. A model has been validated, and seldom holds any.
+        is_model = hasattr(value, "__pydantic_fields_set__")
+        value = from_python(value if is_model or "numpy" not in sys.modules else _without_numpy(value))
+        try:
+            document = dump(value)
+        except Fault:
+            document = dump(value := _without_numpy(value))
         if b"null" in document:
             documents.refuse_non_finite([adapter.dump_python(value)])
         return documents.load(document)
 
-    return lambda plain: from_text(orjson.dumps(plain)), write, schema
+    keep = chain(_without_numpy_scalars, from_python)
+    return Part(JSON, lambda plain: from_text(orjson.dumps(plain)), write, schema, keep)
 
 
 def _adapter(hint: Any, names: Mapping[str, Any], mode: Any) -> tuple[Any, dict[str, Any]]:
@@ -98,7 +148,7 @@ def _adapter(hint: Any, names: Mapping[str, Any], mode: Any) -> tuple[Any, dict[
         return adapter, adapter.json_schema(mode=mode)
     except Exception as error:
         cause = str(error).partition("\n")[0].partition(". ")[0]
-        raise hints.Unsupported(f"{hints.shown(hint)} has no JSON form ({cause})") from None
+        raise hints.NoPortType(f"{hints.shown(hint)} has no JSON form ({cause})") from None
 
 
 def _portable(hint: Any, names: Mapping[str, Any]) -> Any:

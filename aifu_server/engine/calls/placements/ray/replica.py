@@ -11,10 +11,12 @@ import pickle
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
+from tempfile import TemporaryDirectory
 from typing import Any
 from uuid import uuid4
 
@@ -188,7 +190,12 @@ class Replica:
         handle, batched = self._handles[number], self._invoker.spec.batched
         if blobs and (rows := handle.fetch(arguments.inputs if batched else [arguments.inputs], blobs)):
             arguments.inputs = rows if batched else rows[0]
-        outcome = handle.lost or self._invoker.invoke_blocking(arguments, handle)
+        with TemporaryDirectory() if "file" in self._invoker.spec.heavy else nullcontext() as folder:
+            if folder:
+                deliveries = arguments.delivery if batched else [arguments.delivery]
+                here = [each._replace(folder=Path(folder), remote=True) for each in deliveries]
+                arguments.delivery = here if batched else here[0]
+            outcome = handle.lost or self._invoker.invoke_blocking(arguments, handle)
         del self._handles[number]
         return done_content(handle.lost or outcome)
 

@@ -9,6 +9,7 @@ from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.events import Emit, Pull
 from aifu_server.engine.calls.placements.base import OffLoop
 from aifu_server.engine.calls.placements.workers.protocol import Opcode
+from aifu_server.engine.loading.native import PLAIN
 from aifu_server.logs import request_id
 from aifu_server.model.errors import AifuError, ModuleFailed
 
@@ -36,7 +37,8 @@ class Worker(ABC):
         events.worker = self
         events.number = number = next(_numbers)
         self.calls[number] = call
-        fields = (arguments.inputs, arguments.object_key, arguments.state, arguments.close)
+        fields: tuple[Any, ...] = (arguments.inputs, arguments.object_key, arguments.state, arguments.close)
+        fields += () if arguments.delivery is PLAIN else (arguments.delivery,)
         self.send(Opcode.CALL, number, (fields, call.streams is not None, request_id.get(), *more))
 
     def on_message(self, opcode: int, number: int, content: Any) -> None:

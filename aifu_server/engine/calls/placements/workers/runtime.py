@@ -3,7 +3,6 @@
 import fcntl
 import logging
 import os
-import pickle
 import select
 import signal
 import socket
@@ -35,9 +34,10 @@ class Parent:
         """The log's format and level."""
 
     def send(self, *message: Any) -> None:
-        data = frame(message)
+        pieces = frame(message)
         with self._sending:
-            self._socket.sendall(data)
+            for piece in pieces:
+                self._socket.sendall(piece)
 
     def receive(self) -> tuple[Any, ...]:
         with self._receiving:
@@ -57,10 +57,14 @@ class Parent:
             self._receiving.release()
 
     def _read(self, flags: int) -> None:
-        data = self._socket.recv(1 << 16, flags)
-        if not data:
+        if space := self._frames.space:
+            count = self._socket.recv_into(space, 0, flags or socket.MSG_WAITALL)
+            self._messages += self._frames.filled(count)
+        else:
+            count = len(data := self._socket.recv(1 << 16, flags))
+            self._messages += self._frames.feed(data)
+        if not count:
             raise ConnectionResetError
-        self._messages.extend(map(pickle.loads, self._frames.feed(data)))
 
 
 def serve_parent(program: Callable[..., None]) -> NoReturn:

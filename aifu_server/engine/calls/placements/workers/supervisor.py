@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import pickle
 import signal
 import socket
 import subprocess
@@ -37,9 +36,11 @@ class Child(asyncio.Protocol):
         self._on_message = on_message
         self._on_exit = on_exit
         self._frames = Frames()
-        self._unsent: list[bytes] = []
+        self._unsent: list[bytes | memoryview] = []
         self._transport: asyncio.WriteTransport | None = None
         ours, theirs = socket.socketpair()
+        for end in (ours, theirs):  # fewer turns between the two processes for a large value
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
         with theirs:
             # Its standard input closes however the server ends, which tells the child to end too.
             command = [sys.executable, "-P", "-m", program, str(theirs.fileno())]
@@ -57,7 +58,7 @@ class Child(asyncio.Protocol):
         """Queues a message. All that is queued in one iteration of the loop goes in one write."""
         if not self._unsent:
             self._runtime.loop.call_soon(self._flush)
-        self._unsent.append(frame(message))
+        self._unsent += frame(message)
 
     def _flush(self) -> None:
         if self._transport is not None:
@@ -70,9 +71,9 @@ class Child(asyncio.Protocol):
         self._flush()
 
     def data_received(self, data: bytes) -> None:
-        for payload in self._frames.feed(data):
+        for message in self._frames.feed(data):
             if self.alive:
-                self._on_message(*pickle.loads(payload))
+                self._on_message(*message)
 
     def connection_lost(self, error: Exception | None) -> None:
         if self.alive:

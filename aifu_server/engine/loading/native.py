@@ -1,0 +1,224 @@
+"""Passes Python values from one module to another as they are, copying each at most once for each channel."""
+
+import copy
+import dataclasses
+import io
+import pickle
+import sys
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aifu_server.model.datatypes.walk import Fault, Step, footprint, same
+
+_IMMUTABLE = frozenset({str, int, float, bool, bytes, type(None), complex})
+_ABSENT: Any = object()
+_set = object.__setattr__
+
+
+class Form(NamedTuple):
+    """Says in what form the consumers of one output need its value. Without one, they all take plain values."""
+
+    plain: bool
+    """One of them takes a plain value."""
+    pickled: bool
+    """The value leaves the process that makes it."""
+    readers: int
+    """How often the Python value is taken. It is 0 if that is not known, as when a call may be repeated."""
+    used: bool = True
+    """Is False if no channel starts at the output. Its value is then only checked."""
+
+
+class Delivery(NamedTuple):
+    """Says how the values of one call, or of one row of a batch, are handed over."""
+
+    forms: tuple[Form | None, ...]
+    folder: Path | None = None
+    """Takes the call's files, and goes when the exchange ends."""
+    remote: bool = False
+    """The folder is on another machine than the server, so files must travel through memory."""
+
+
+PLAIN = Delivery(())
+
+
+class Native:
+    """Holds a value that no module has a reference to. Its last reader gets it, and the others get copies."""
+
+    __slots__ = ("_lock", "_pickled", "_readers", "_value", "plain")
+
+    def __init__(self, value: Any, readers: int, pickled: tuple[Any, ...] | None = None, plain: Any = None) -> None:
+        self.plain = plain
+        """The plain value, if a consumer needs one."""
+        self._value = value
+        self._readers = readers or sys.maxsize
+        self._pickled = pickled
+        """The pickle, followed by the buffers that it refers to."""
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        assert self._pickled is not None, "the plan pickles each value that leaves its process"
+        return _arrived, (self._readers, self.plain, *map(pickle.PickleBuffer, self._pickled))
+
+    def __sizeof__(self) -> int:
+        if self._pickled:
+            return sum(memoryview(part).nbytes for part in self._pickled)
+        return _size(self._value) + footprint(self.plain)
+
+    def take(self) -> Any:
+        """Returns a value that the caller may keep and change."""
+        with self._lock:
+            if not self._readers:
+                raise RuntimeError("A value was read more often than its plan says.")
+            self._readers -= 1
+            if self._value is not _ABSENT:
+                return duplicate(self._value) if self._readers else self._value
+            data, *buffers = self._pickled or ()
+            own = [bytearray(each) if self._readers or memoryview(each).readonly else each for each in buffers]
+            return pickle.loads(data, buffers=own)
+
+
+def _arrived(readers: int, plain: Any, *pickled: Any) -> Native:
+    return Native(_ABSENT, readers, pickled, plain)
+
+
+def to_pickle(native: Native) -> bytes:
+    """Returns the value as one pickle, for an instance's state."""
+    return bytes(pickled(native.take(), private=False)[0])
+
+
+class _Pickler(pickle.Pickler):
+    latest: Any = None
+    """The last object that is no built-in one, and so the one at fault if pickling fails."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not (isinstance(value, type) or value is _tensor_from):
+            self.latest = value
+        if type(value) is _library("torch", "Tensor") and not value.requires_grad:
+            try:
+                return _tensor_from, (value.numpy(),)  # PyTorch's own way copies it three times
+            except (TypeError, RuntimeError):  # not on the CPU, or of a dtype that NumPy lacks
+                return NotImplemented
+        return NotImplemented
+
+
+def _tensor_from(array: Any) -> Any:
+    import torch
+
+    return torch.from_numpy(array)
+
+
+def pickled(value: Any, *, private: bool) -> tuple[Any, ...]:
+    """Returns a pickle and its buffers, or raises `Fault`. They share the value's memory only if it is `private`."""
+    data = io.BytesIO()
+    buffers: list[pickle.PickleBuffer] = []
+    pickler = _Pickler(data, 5, buffer_callback=buffers.append if private else None)
+    try:
+        pickler.dump(value)
+    except Exception as error:
+        kinds = dict.fromkeys(type(each).__name__ for each in (value, pickler.latest) if each is not None)
+        raise Fault(
+            f"to leave its process or be saved it must be pickled, and {', with its '.join(kinds)} cannot be "
+            f'({type(error).__name__}); with runs = "thread" for both modules, it passes as it is'
+        ) from None
+    return data.getvalue(), *(buffer.raw() for buffer in buffers)
+
+
+def _library(module: str, name: str) -> Any:
+    """Returns a library's class, or None if no module has imported that library."""
+    return getattr(sys.modules.get(module), name, None)
+
+
+def _size(value: Any) -> int:
+    """Estimates the bytes of memory that a Python value takes."""
+    if isinstance(size := getattr(value, "nbytes", None), int):
+        return size
+    if isinstance(value, _library("PIL.Image", "Image") or ()):
+        return int(value.width * value.height * 4)
+    if dataclasses.is_dataclass(value) or hasattr(value, "__pydantic_fields_set__"):
+        value = getattr(value, "__dict__", None)
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    try:
+        return sys.getsizeof(value) + sum(map(_size, parts))
+    except RecursionError:
+        return 0
+
+
+def copier(numpy: Step | None = None) -> Step:
+    """Builds a deep copy of containers, dataclasses, models, arrays and images, many times faster than `deepcopy`.
+
+    Objects of any other class are shared. `numpy` stands for the copy of NumPy's arrays and scalars.
+    """
+    steps: dict[type, Step] = {}
+
+    def part(value: Any) -> Any:
+        kind = type(value)
+        return value if kind in _IMMUTABLE else (steps.get(kind) or steps.setdefault(kind, step_for(kind)))(value)
+
+    def items(value: Any) -> list[Any]:
+        return list(value) if _IMMUTABLE.issuperset(map(type, value)) else list(map(part, value))
+
+    def fields(value: Any) -> dict[Any, Any]:
+        made: dict[Any, Any] = value.copy()
+        for key, item in value.items():
+            if type(item) not in _IMMUTABLE:
+                made[key] = part(item)
+        return made
+
+    def entries(value: Any) -> dict[Any, Any]:
+        if numpy and not _IMMUTABLE.issuperset(map(type, value)):
+            value = dict(zip(map(part, value), value.values(), strict=True))
+        return fields(value)
+
+    def model(value: Any) -> Any:
+        made = object.__new__(type(value))
+        extra, private = value.__pydantic_extra__, value.__pydantic_private__
+        _set(made, "__dict__", fields(value.__dict__))
+        _set(made, "__pydantic_fields_set__", set(value.__pydantic_fields_set__))
+        _set(made, "__pydantic_extra__", None if extra is None else fields(extra))
+        _set(made, "__pydantic_private__", None if private is None else fields(private))
+        return made
+
+    def record(value: Any) -> Any:
+        made = copy.copy(value)
+        for name in {*getattr(value, "__dict__", ()), *(field.name for field in dataclasses.fields(value))}:
+            if hasattr(value, name):
+                _set(made, name, part(getattr(value, name)))
+        return made
+
+    def step_for(kind: Any) -> Step:
+        choices: list[tuple[Any, Step]] = [
+            (_library("numpy", "ndarray"), numpy or (lambda value: value.copy(order="K"))),
+            (_library("numpy", "generic"), numpy or same),
+            (_library("torch", "Tensor"), numpy or (lambda value: value.detach().clone())),
+            (_library("PIL.Image", "Image"), copy_image),
+            (_library("pydantic.main", "BaseModel"), model),
+        ]
+        if kind is dict:
+            return entries
+        if kind in (list, tuple, set, frozenset):
+            return items if kind is list else lambda value: kind(items(value))
+        if issubclass(kind, tuple) and hasattr(kind, "_make"):
+            return lambda value: kind._make(items(value))
+        if dataclasses.is_dataclass(kind):
+            return record
+        if kind is bytearray or kind.__module__ in ("collections", "array"):
+            return entries if issubclass(kind, dict) else copy.deepcopy
+        return next((step for base, step in choices if base and issubclass(kind, base)), same)
+
+    def whole(value: Any) -> Any:
+        try:
+            return part(value)
+        except RecursionError:  # it contains itself
+            return copy.deepcopy(value)
+
+    return whole
+
+
+def copy_image(image: Any) -> Any:
+    made = image.copy()
+    made.format = image.format
+    return made
+
+
+duplicate: Step = copier()
