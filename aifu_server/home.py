@@ -20,6 +20,8 @@ class Home:
     target: str | None = None
     """A Python file, or the name of a package, that is served in place of the store."""
     with_examples: bool = True
+    state: Path | None = None
+    """Holds `data/` and `certs/` in place of the root, for a throwaway server."""
 
     @property
     def _content(self) -> Path:
@@ -46,7 +48,7 @@ class Home:
 
     @property
     def certs(self) -> Path:
-        return self.root / "certs"
+        return (self.state or self.root) / "certs"
 
     @property
     def settings_file(self) -> Path:
@@ -54,7 +56,7 @@ class Home:
 
     def data(self) -> Path:
         """Returns the data folder, made if need be. Only its owner may enter it, as SQLite's files follow the umask."""
-        folder = self.root / "data"
+        folder = (self.state or self.root) / "data"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if folder.stat().st_mode & 0o077:
             folder.chmod(0o700)

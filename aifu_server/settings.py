@@ -30,6 +30,7 @@ class ServerSettings(Section):
     port: int = Field(default=8443, ge=0, le=65535)
     public_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#]+$")
     strict_prefix: bool = False
+    standard_only: bool = False
     proxies: list[str] = []
     cors: list[str] = []
     drain_seconds: float = Field(default=25, ge=0)

@@ -1,12 +1,20 @@
-"""Tests a module or a workflow through the real engine, with no server. Values and errors are those of the SDK."""
+"""Tests modules and workflows through the real engine, and clients against a throwaway server."""
 
+import json
 import os
-from collections.abc import Callable, Coroutine, Mapping
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from aifu_server.client.errors import Conflict, Invalid, from_problem
+from aifu_server.client import Client
+from aifu_server.client.errors import Conflict, Invalid, Unavailable, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
 from aifu_server.engine.loading.inspection import InvalidModule
@@ -18,13 +26,14 @@ from aifu_server.service.local import LocalInstance, LocalWorkflow, existing_cat
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 
-__all__ = ["Instance", "run"]
+__all__ = ["Instance", "Server", "run", "serve"]
 
 T = TypeVar("T")
 Folder = str | os.PathLike[str]
 Target = Folder | Callable[..., Any]
 
 _portal = Portal("aifu-testing")
+_STOP_SECONDS = 2
 
 
 def run(
@@ -79,6 +88,54 @@ class Instance:
             _wait(local.aclose())
 
 
+@dataclass(frozen=True)
+class Server:
+    """Tells where a throwaway server is, which CA file to trust, and how to sign in with every scope."""
+
+    url: str
+    ca: str
+    user: str
+    password: str = field(repr=False)
+    token: str | None = field(repr=False)
+    """Is None if the home's settings leave out Bearer."""
+
+    def client(self) -> Client:
+        """Returns a new client that is signed in."""
+        return Client(self.url, ca=self.ca, token=self.token, auth=None if self.token else (self.user, self.password))
+
+
+@contextmanager
+def serve(home: Folder | None = None) -> Iterator[Server]:
+    """Runs `aifu serve --temporary` while the block lasts. Its log goes to this process's standard error."""
+    command = [sys.executable, "-m", "aifu_server", "serve", "--temporary", "--home", str(_home(home).root)]
+    # With a folder and a process group of its own, nothing is left even of a server that must be killed.
+    with (
+        tempfile.TemporaryDirectory(prefix="aifu-") as folder,
+        subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"TMPDIR": folder},
+            process_group=0,
+        ) as process,
+    ):
+        try:
+            assert process.stdout is not None
+            if not (line := process.stdout.readline()):
+                raise Unavailable("The throwaway server did not start. It has printed the cause on standard error.")
+            yield Server(**json.loads(line))
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_STOP_SECONDS)
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def _home(folder: Folder | None) -> Home:
+    return Home(Path(folder or os.environ.get("AIFU_HOME") or ".").expanduser().resolve())
+
+
 def _wait(work: Coroutine[Any, Any, T]) -> T:
     try:
         return _portal.run(work)
@@ -90,7 +147,7 @@ def _workflow(target: Target, folder: Folder | None) -> LocalWorkflow:
     try:
         if callable(target):
             return LocalWorkflow.of_code(target)
-        home = Home(Path(folder or os.environ.get("AIFU_HOME") or ".").expanduser().resolve())
+        home = _home(folder)
         variables = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AIFU_"))
         return LocalWorkflow.of_workflow(os.fspath(target), *_load(home, snapshot(home), variables))
     except InvalidModule as error:

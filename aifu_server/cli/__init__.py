@@ -20,6 +20,7 @@ COMMANDS = {
     "job": "submit jobs to a server, and follow them",
     "check": "find the faults in a description",
     "graph": "draw a workflow",
+    "conform": "check any MPAI-AIF server against the standard",
     "user": "add, list, change and remove accounts",
     "token": "print a bearer token for an account",
     "key": "add, list and revoke API keys",

@@ -6,6 +6,7 @@ import getpass
 import json
 import os
 import signal
+import ssl
 import sys
 from collections.abc import Callable, Coroutine
 from pathlib import Path
@@ -23,6 +24,10 @@ _SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
 
 def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
     parser.add_argument("--url", help=url_help)
+    add_sign_in(parser)
+
+
+def add_sign_in(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ca", metavar="FILE", type=Path, help="the CA to trust (default: the home's and the system's)"
     )
@@ -31,12 +36,21 @@ def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
 
 
 def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:
-    """Makes a client. Secrets come from the environment or a prompt, since any local user can read a command line."""
-    trust = tls_context(arguments.ca)
+    token, account = credentials(arguments)
+    return AsyncClient(url, token=token, auth=account, ca=trust(arguments), timeout=None)
+
+
+def trust(arguments: argparse.Namespace) -> ssl.SSLContext:
+    context = tls_context(arguments.ca)
     if arguments.ca is None and (own := arguments.home.certs / "ca.pem").is_file():
-        trust.load_verify_locations(own)
+        context.load_verify_locations(own)
+    return context
+
+
+def credentials(arguments: argparse.Namespace) -> tuple[str | None, tuple[str, str] | None]:
+    """Returns a token or an account. They come from the environment or a prompt, as anyone can read a command line."""
     token = None if arguments.user else os.environ.get("AIFU_TOKEN") or None
-    return AsyncClient(url, token=token, auth=None if token else _account(arguments.user), ca=trust, timeout=None)
+    return token, None if token else _account(arguments.user)
 
 
 def _account(name: str | None) -> tuple[str, str] | None:

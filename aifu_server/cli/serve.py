@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import gc
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ import uvloop
 from aifu_server.cli import add_home
 from aifu_server.cli.reloading import Reloader, remind_to_restart
 from aifu_server.cli.stopping import Stopping, exit_within
+from aifu_server.cli.temporary import throwaway
 from aifu_server.cli.tuning import tune_process
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home, examples
@@ -18,6 +20,8 @@ from aifu_server.logs import configure_logging
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 from aifu_server.web.server import Listening, listen
+
+Announce = Callable[[Listening, Home], None]
 
 _EXIT_SECONDS = 3
 """How long the threads and exit handlers of modules may keep the process, once the server has stopped."""
@@ -29,7 +33,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
     parser.add_argument("--port", type=int, help="the port to listen on (default: 8443; 0 picks a free one)")
     parser.add_argument("--no-tls", action="store_true", help="plain HTTP: only on loopback, or behind listed proxies")
-    parser.add_argument("--reload", action="store_true", help="restart when store/, workflows/ or aifu.toml changes")
+    lifetime = parser.add_mutually_exclusive_group()
+    lifetime.add_argument("--temporary", action="store_true", help="a throwaway server for tests, which keeps nothing")
+    lifetime.add_argument("--reload", action="store_true", help="restart when store/, workflows/ or aifu.toml changes")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -40,6 +46,9 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.reload:
             reloader = Reloader(arguments.home, stopping)
             reloader.keep(lambda: _start(arguments, stopping, reloader))
+        elif arguments.temporary:
+            with throwaway(arguments) as server:
+                _run(server.home, server.settings, stopping, None, server.announce)
         else:
             remind_to_restart(arguments.home)
             _start(arguments, stopping, None)
@@ -50,13 +59,17 @@ def run(arguments: argparse.Namespace) -> int:
 def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader | None) -> None:
     flags = {"server.host": arguments.host, "server.port": arguments.port}
     settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
+    _run(arguments.home, settings, stopping, reloader, _announce)
+
+
+def _run(home: Home, settings: Settings, stopping: Stopping, reloader: Reloader | None, announce: Announce) -> None:
     configure_logging(settings.log.format, settings.log.level)
     tune_process()
-    catalogue = Catalogue.load(arguments.home, settings)
+    catalogue = Catalogue.load(home, settings)
     stopping.take_signals()  # again, since a library may have taken them as it was imported
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         stopping.loop = loop = runner.get_loop()
-        serving = loop.create_task(_serve(arguments.home, settings, catalogue, stopping, reloader))
+        serving = loop.create_task(_serve(home, settings, catalogue, stopping, reloader, announce))
         while not serving.done():
             with suppress(SystemExit):  # sys.exit() in a task that a module made stops the loop; that call alone fails
                 loop.run_until_complete(serving)
@@ -64,11 +77,16 @@ def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader
 
 
 async def _serve(
-    home: Home, settings: Settings, catalogue: Catalogue, stopping: Stopping, reloader: Reloader | None
+    home: Home,
+    settings: Settings,
+    catalogue: Catalogue,
+    stopping: Stopping,
+    reloader: Reloader | None,
+    announce: Announce,
 ) -> None:
     async with listen(home, settings, catalogue, mount_gateways, stopping.hurry) as listening:
         stopping.serving = not stopping.asked.is_set()
-        _announce(listening, home)
+        announce(listening, home)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
         if reloader and not settings.server.port:
             reloader.keep_port(int(listening.url.rpartition(":")[2]))

@@ -116,7 +116,7 @@ async def best_effort() -> AsyncIterator[None]:
             yield
 
 
-def _address(url: str) -> URL:
+def server_address(url: str) -> URL:
     try:
         parsed = URL(url)
     except (ValueError, TypeError):
@@ -140,8 +140,8 @@ class Transport:
         timeout: float | None,
         retry: float,
     ) -> None:
-        self._origin = _address(url).origin()
-        self.url = str(_address(url)).rstrip("/")
+        self._origin = server_address(url).origin()
+        self.url = str(server_address(url)).rstrip("/")
         self.timeout = timeout
         self._retry = retry
         self._tls = tls_context(ca)

@@ -89,6 +89,8 @@ class App:
         return response
 
     def _no_route(self, request: web.BaseRequest, allowed: list[str]) -> web.StreamResponse:
+        if not allowed and self._service.settings.server.standard_only:
+            return problem_response(NotFound("This path is none of the standard's, and [server] standard_only is on."))
         if not allowed:
             hint = self.router.hint(request.raw_path)
             return problem_response(NotFound(f"This path is no route. {hint} /openapi.json lists all routes."))

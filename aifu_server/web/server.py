@@ -22,12 +22,13 @@ from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings
+from aifu_server.web.api.faults import with_faults
 from aifu_server.web.app import App
 from aifu_server.web.http.auth import Authenticator, signed_out
 from aifu_server.web.http.routing import Route
 from aifu_server.web.operations.audit import AuditLog
 from aifu_server.web.operations.tracing import traced
-from aifu_server.web.routes import all_routes
+from aifu_server.web.routes import all_routes, standard_routes
 
 _KEEP_ALIVE_SECONDS = 75
 _CERTIFICATE_CHECK_SECONDS = 1
@@ -64,7 +65,8 @@ async def listen(
         auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out))
         audit = AuditLog(home.data())
         stack.callback(audit.close)
-        routes = await stack.enter_async_context(traced([*all_routes(), *await mount(service)], service))
+        routes = standard_routes() if settings.server.standard_only else [*all_routes(), *await mount(service)]
+        routes = await stack.enter_async_context(traced(with_faults(routes) if home.state else routes, service))
         http = web.Server(
             App(service, auth, audit, routes),
             request_factory=partial(_request, service.tasks.loop),

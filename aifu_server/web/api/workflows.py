@@ -58,9 +58,10 @@ async def remove(ctx: RequestContext) -> web.Response:
     return json_response({})
 
 
+DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description)
 ROUTES = [
     Route("GET", "/aifu/v1/workflows", SIGNED_IN, search),
-    Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description),
+    DESCRIPTION,
     Route("GET", "/aifu/v1/workflows/{workflow}/graph", SIGNED_IN, picture),
     Route("DELETE", "/aifu/v1/workflows/{workflow}", PUBLISH, remove, "remove"),
 ]
