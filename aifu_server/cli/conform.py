@@ -32,6 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--input", metavar="PORT=VALUE", action="append", default=[], help="an input, as for `aifu run`"
     )
+    parser.add_argument("--raw", action="store_true", help="send each input's bytes as they are, whatever its type")
     parser.add_argument("--output", metavar="PORT", help="the output to read (default: the first to give a message)")
     parser.add_argument("--upload", metavar="URL", help="upload this description under the workflow's name first")
     parser.add_argument(
@@ -71,7 +72,8 @@ async def _check(arguments: argparse.Namespace) -> list[Result]:
         as_bytes = [Port(word.partition("=")[0], parse_type("uint8[]")) for word in arguments.input]
         return read_inputs(ports or Ports(as_bytes, ()), arguments.input)
 
-    subject = Subject(arguments.workflow, inputs, arguments.output, arguments.upload, arguments.dialect == "module")
+    module_dialect = arguments.dialect == "module"
+    subject = Subject(arguments.workflow, inputs, arguments.output, arguments.upload, module_dialect, arguments.raw)
     async with aclosing(Probe(url, Credentials(*credentials(arguments)), tls, arguments.timeout)) as probe:
         return await Checker(probe, subject).run()
 

@@ -45,6 +45,8 @@ class Subject:
     output: str | None = None
     upload: str | None = None
     module_dialect: bool = False
+    raw: bool = False
+    """Says that the inputs are bytes to send as they are, since the layout of a type's bytes is aifu's decision."""
 
 
 class Result(NamedTuple):
@@ -61,6 +63,10 @@ class _Controller(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.prefix}/{segment(self.id)}"
+
+    @property
+    def deletion(self) -> tuple[str, str]:
+        return "DELETE", f"{self.prefix}/Controller/{segment(self.id)}"
 
 
 class _Instance(NamedTuple):
@@ -102,6 +108,7 @@ class Checker:
         self._subject = subject
         self._word = "MODULE" if subject.module_dialect else "AIW"
         self._reached = False
+        self._honours_prefix = True
         self._fed = False
         self._tls: str | None = None
         self._controllers: list[_Controller] = []
@@ -147,9 +154,9 @@ class Checker:
         answer = await self._probe.send("POST", f"{ROOT}/Controller", credentials=credentials)
         if answer.status >= 300 or "id" not in answer.fields:
             return answer, None
-        words = str(answer.fields.get("prefix") or ROOT).strip("/").split("/")
+        words = str((self._honours_prefix and answer.fields.get("prefix")) or ROOT).strip("/").split("/")
         made = _Controller("".join(f"/{segment(word)}" for word in words), str(answer.fields["id"]))
-        self._litter.append(("DELETE", f"{made.prefix}/Controller/{segment(made.id)}"))
+        self._litter.append(made.deletion)
         return answer, made
 
     def _discover(self, controller: _Controller, name: str | None = None, **more: str) -> Awaitable[Answer]:
@@ -180,16 +187,22 @@ class Checker:
         return segment(port.type.names[0]) + (f":{port.number}" if port.number > 1 else "")
 
     @cached_property
+    def _given(self) -> Mapping[str, Any]:
+        """Returns the inputs by port. They are read once, since one may come from standard input."""
+        return _needs(self._subject.inputs(None if self._subject.raw else self._ports), "--input")
+
+    @property
     def _messages(self) -> dict[str, bytes]:
-        """Returns the body for each input, by the port's address. One may come from standard input."""
-        given = _needs(self._subject.inputs(self._ports), "--input")
+        """Returns the body for each input, by the port's address."""
         if self._ports is None:
-            return {segment(name): data for name, data in given.items()}
+            return {segment(name): data for name, data in self._given.items()}
+        if self._subject.raw:
+            return {self._address(self._ports.input(name)): data for name, data in self._given.items()}
         return {
             self._address(port): orjson.dumps(value)
             if self._subject.module_dialect and isinstance(port.type.layout, Boolean | Number)
             else port.type.encode(value)
-            for port, value in self._ports.exchange(given, {}).items()
+            for port, value in self._ports.exchange(self._given, {}).items()
         }
 
     async def _feed(self, instance: _Instance) -> None:
@@ -273,12 +286,18 @@ class Checker:
     @_clause("prefix", f"A prefix replaces {ROOT} in later requests.")
     async def _prefix(self) -> None:
         _needs(self._controller.prefix != ROOT, "a server that issues a prefix, which is optional")
-        answer, default = await self._discover(self._controller), self._controller._replace(prefix=ROOT)
-        if answer.status != 200:
-            _needs((await self._discover(default)).status == 200, "Discover to work")
-            self._litter.append(("DELETE", f"{ROOT}/Controller/{segment(default.id)}"))
-            self._controllers.clear()
-            answer.require(False, f"The request works under {ROOT}, but not under the prefix.")
+        spare = _needs((await self._create())[1], "a second controller")
+        default = spare._replace(prefix=ROOT)
+        answer = await self._discover(spare)
+        ignored = answer.status != 200 and (await self._discover(default)).status == 200
+        if not ignored:  # the workflow may not be there yet, and Delete needs none
+            answer = await self._probe.send(*spare.deletion)
+            ignored = answer.status >= 300 and (await self._probe.send(*default.deletion)).status < 300
+        if ignored:
+            self._honours_prefix = False  # so that the other clauses can still be checked
+            self._controllers = [self._controller._replace(prefix=ROOT)]
+            self._litter += [default.deletion, self._controller.deletion]
+        answer.require(not ignored, f"The request works under {ROOT}, but not under the prefix.")
 
     @_clause("several-controllers", "A client may hold several controllers.")
     async def _several_controllers(self) -> None:
@@ -427,7 +446,8 @@ class Checker:
     @_clause("planes", "Application data never shows on the control plane.")
     async def _planes(self) -> None:
         before = self._answer("Status").body
-        values = [*self._messages.values(), self._answer("Receive output").body]
+        values = [self._answer("Receive output").body, *self._messages.values()]
+        values += [each for each in self._given.values() if isinstance(each, bytes)]
         forms = (
             form for value in values if len(value) >= _SHORTEST_SECRET for form in (value, base64.b64encode(value))
         )
@@ -464,9 +484,7 @@ class Checker:
         for request in [each for each in self._litter if each[0] == "GET"]:
             with suppress(Failed):
                 await self._remove(*request)
-        self._answers["Delete"] = await self._remove(
-            "DELETE", f"{controller.prefix}/Controller/{segment(controller.id)}"
-        )
+        self._answers["Delete"] = await self._remove(*controller.deletion)
 
     @_clause("delete-releases", "Delete releases the controller.")
     async def _delete_releases(self) -> None:
