@@ -53,7 +53,18 @@ class Context:
     `Context(settings={...})` makes one for calling a module directly in a test.
     """
 
-    def __init__(self, *, settings: Mapping[str, Any] | None = None, logger: logging.Logger | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        logger: logging.Logger | None = None,
+        account: str | None = None,
+        instance: str | None = None,
+        request_id: str | None = None,
+    ) -> None:
+        self.account = account
+        self.instance = instance
+        self.request_id = request_id
         self.settings: Mapping[str, Any] = settings or {}
         self.logger = logger or logging.getLogger("aifu.module")
         self._call = current_call.get()
@@ -79,6 +90,9 @@ class Declaration:
     replicas: int | None
     timeout: float | None
     batch: int | None
+    warm: Callable[..., object] | None
+    load_timeout: float | None
+    retries: int | None
 
 
 def declaration_of(code: object) -> Declaration | None:
@@ -103,6 +117,9 @@ def aim(
     replicas: int | None = None,
     timeout: float | None = None,
     batch: int | None = None,
+    warm: Callable[..., object] | None = None,
+    load_timeout: float | None = None,
+    retries: int | None = None,
 ) -> Callable[[Code], Code]: ...
 def aim(
     code: Any = None,
@@ -114,13 +131,16 @@ def aim(
     replicas: int | None = None,
     timeout: float | None = None,
     batch: int | None = None,
+    warm: Callable[..., object] | None = None,
+    load_timeout: float | None = None,
+    retries: int | None = None,
 ) -> Any:
     """Marks a class or any other callable as a module. Its signature is its ports; it stays callable as it was."""
 
     def mark(code: Any) -> Any:
         if not callable(code):
             raise TypeError(f'@aim goes on a function or a class, not on {code!r}. To name a module: @aim(name="…").')
-        declaration = Declaration(name, outputs, runs, replicas, timeout, batch)
+        declaration = Declaration(name, outputs, runs, replicas, timeout, batch, warm, load_timeout, retries)
         with suppress(AttributeError, TypeError, ValueError):
             code.__aifu__ = declaration
         if declaration_of(code) is not declaration:  # a bound method, for one, takes no attributes
@@ -146,6 +166,12 @@ def timeout_paused() -> Iterator[None]:
             call.resume_timeout()
 
 
+def _key(args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
+    """Returns what identifies a load. A `Context` is new for each call, so its settings stand for it."""
+    values = [*args, *(kwargs[name] for name in sorted(kwargs))] if kwargs else args
+    return tuple(sorted(kwargs)), *(repr(each.settings) if isinstance(each, Context) else each for each in values)
+
+
 def shared(load: Code) -> Code:
     """Runs `load` once per process for each set of arguments, and hands every caller that result.
 
@@ -156,7 +182,7 @@ def shared(load: Code) -> Code:
 
     @functools.wraps(load)
     def get(*args: Any, **kwargs: Any) -> Any:
-        key = (args, tuple(sorted(kwargs.items())))
+        key = _key(args, kwargs)
         if key not in loaded:
             with timeout_paused(), lock:
                 if key not in loaded:
@@ -174,7 +200,7 @@ def _shared_async(load: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[
 
     @functools.wraps(load)
     async def get(*args: Any, **kwargs: Any) -> T:
-        key = (args, tuple(sorted(kwargs.items())))
+        key = _key(args, kwargs)
         if key not in loaded:
             with timeout_paused():
                 # Callers may be on different event loops, which an asyncio lock cannot serve.

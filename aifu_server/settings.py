@@ -120,6 +120,8 @@ class ModuleSettings(Section):
     replicas: PositiveInt | None = None
     timeout: PositiveFloat | None = None
     batch: PositiveInt | None = None
+    load_timeout: PositiveFloat | None = None
+    retries: int | None = Field(default=None, ge=0)
     cpus: float | None = Field(default=None, ge=0)
     gpus: float | None = Field(default=None, ge=0)
     resources: dict[str, PositiveFloat] = {}

@@ -23,6 +23,8 @@ class AccountCache:
     def __init__(self, accounts: Accounts, on_withdrawn: Callable[[Caller], None]) -> None:
         self._on_withdrawn = on_withdrawn
         self.by_name: dict[str, Account] = {}
+        self.names: dict[str, str] = {}
+        """The accounts' names by their ids."""
         self.by_stamp: dict[str, Caller] = {}
         """Has a caller for each password and each key."""
         self.by_key_hash: dict[bytes, Caller] = {}
@@ -66,6 +68,7 @@ class AccountCache:
     def _apply(self, accounts: list[Account], keys: list[KeyRow]) -> None:
         owners = {account.id: account.caller for account in accounts}
         self.by_name = {account.name: account for account in accounts}
+        self.names = {account.id: account.name for account in self.by_name.values()}
         self.by_key_hash = {
             key.hash: replace(
                 owner, scopes=owner.scopes & key.scopes, expires=key.expires, stamp=key.stamp, key=key.name

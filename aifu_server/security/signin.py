@@ -100,6 +100,9 @@ class SignIn:
         account = self._accounts_cache.by_name.get(canonical(name))
         return account.caller if account else None
 
+    def name_of(self, account_id: str) -> str | None:
+        return self._accounts_cache.names.get(account_id)
+
     def still_valid(self, caller: Caller) -> bool:
         unexpired = caller.expires is None or time.time() < caller.expires
         return unexpired and caller.stamp in self._accounts_cache.by_stamp

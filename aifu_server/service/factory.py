@@ -57,7 +57,16 @@ class InstanceFactory:
         kept = [port if outputs is None or port.name in outputs else None for port in version.outputs]
         journal, quota = self.table.journal(instance_id), Quota(self.memory, self.stored[account], durable)
         setup = Setup(
-            instance_id, mode, version.inputs, kept, version.plan, journal, quota, self.limits, self.crash_retry
+            instance_id,
+            account,
+            mode,
+            version.inputs,
+            kept,
+            version.plan,
+            journal,
+            quota,
+            self.limits,
+            self.crash_retry,
         )
         engine = Instance(self.tasks, setup, status, on_end)
         stateful = version.plan is not None and version.plan.stateful

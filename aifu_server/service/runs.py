@@ -45,7 +45,7 @@ class Runs:
         """Returns the outputs by port: a list for a stream, nothing for a skipped one. Raises the first failure."""
         collector = Collector(run.workflow.graph.outputs, run.render, self._limits.queue_bytes)
         with self._admit(run):
-            await run_once(self._tasks, self._modules.plan(run.workflow), run.inputs, collector)
+            await run_once(self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, collector)
         return collector.outputs
 
     def stream(self, run: Run) -> AbstractAsyncContextManager[OutputStream]:
@@ -53,7 +53,7 @@ class Runs:
 
         async def produce(sink: Sink) -> None:
             with self._admit(run):
-                await run_once(self._tasks, self._modules.plan(run.workflow), run.inputs, sink)
+                await run_once(self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, sink)
 
         return streaming(OutputStream(run.workflow.graph.outputs, run.render, stateful=False), produce)
 

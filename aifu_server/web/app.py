@@ -61,7 +61,7 @@ class App:
             response = await route.handler(ctx)
             status = response.status
         except Exception as error:
-            response = self._error_response(request, error)
+            response = self._error_response(ctx, error)
             status = response.status
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
@@ -74,7 +74,8 @@ class App:
             response.headers.update(headers)
         return response
 
-    def _error_response(self, request: web.BaseRequest, error: Exception) -> web.StreamResponse:
+    def _error_response(self, ctx: RequestContext, error: Exception) -> web.StreamResponse:
+        request = ctx.request
         if isinstance(error, ConnectionError) and (request.transport is None or request.transport.is_closing()):
             return web.Response(status=400)  # nobody is there to read it
         if not isinstance(error, AifuError):
@@ -82,7 +83,7 @@ class App:
             error = AifuError("The server failed. Its log has the details, under this request's id.")
         if request.writer.output_size and request.transport is not None:
             request.transport.close()  # a response has begun, and must not look complete
-        response = problem_response(error)
+        response = problem_response(error, ctx.caller)
         if isinstance(error, Unauthenticated):
             for challenge in self._auth.challenges(request, error):
                 response.headers.add(hdrs.WWW_AUTHENTICATE, challenge)

@@ -89,6 +89,7 @@ async def listen(
         password = None if settings.auth.anonymous else await asyncio.to_thread(auth.accounts.ensure_admin)
         await auth.start()
         stack.push_async_callback(auth.close)
+        service.modules.name_accounts(auth.name_of)
         await service.start(auth.accounts.removed_ids)
         if tls:
             service.tasks.spawn(_keep_certificates(tls))

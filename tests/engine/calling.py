@@ -14,6 +14,12 @@ from aifu_server.settings import ModuleSettings
 
 
 class _LastOutput:
+    def __init__(self, items):
+        self.items = items
+
+    async def send(self, port, value):
+        self.items.append(value)
+
     def finish(self, port, result):
         self.result = result
 
@@ -24,6 +30,8 @@ class Caller:
     def __init__(self, runtime, *codes):
         specs = list(map(inspect_module, codes))
         self.modules = [Module(runtime, spec, None, options_for(spec, ModuleSettings())) for spec in specs]
+        self.items = []
+        """What a streaming output has given."""
         self.module = self.modules[0]
         signatures = [spec.signature for spec in specs]
         sources = ["In", *(f"{each.name}.Output" for each in signatures)]
@@ -37,7 +45,7 @@ class Caller:
         """Returns a task whose result is the output or the error."""
 
         async def run():
-            sink = _LastOutput()
+            sink = _LastOutput(self.items)
             await Exchange(self._plan, instance or self.instance, [value], sink).run()
             return sink.result
 

@@ -25,10 +25,14 @@ def test_a_job_gives_the_outputs_that_a_run_gives(desk, workflow, inputs):
     assert job["outputs"] == ok(desk.server.run(workflow, **inputs)).json()["outputs"]
 
 
-def test_a_failure_names_the_module_and_only_the_log_has_the_rest(desk):
+def test_a_failure_names_the_module_and_only_an_admin_gets_the_rest(desk):
     job = desk.ended(desk.submit("shout", {"text": "fail"}))
     assert (job["state"], job["error"]["module"], job["error"]["status"]) == ("failed", "shout", 500)
-    assert "outputs" not in job and "words for the log" not in str(job)
+    assert "outputs" not in job and "words for the log" in job["error"]["exception_message"]
+    assert (
+        "for the log"
+        not in ok(desk.server.http.get(f"/aifu/v1/jobs/{job['id']}", headers=desk.server.bearer(scopes={"data"}))).text
+    )
     assert not any(key.startswith("_") for key in [*job["error"], *desk.server.run("shout", text="fail").json()])
     assert job["error"]["request_id"] == job["id"] and job["id"] in desk.server.log
 

@@ -32,7 +32,7 @@ def test_a_traceback_carries_the_id_of_the_run_that_caused_it(watched, module, w
     assert answer.json()["request_id"] == answer.headers["X-Request-Id"]
     (traceback,) = tracebacks(watched, answer.headers["X-Request-Id"])
     assert words in traceback
-    assert words not in answer.text
+    assert words not in answer.json()["detail"]
 
 
 @pytest.mark.parametrize("headers", [{}, {"Idempotency-Key": "k"}])

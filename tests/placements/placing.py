@@ -21,7 +21,7 @@ def placed(runs):
         "count": f"timeout = {timeout}",
     }
     names = ("plain", "waits", "brief", "Basket", "Diary", "count", "running_total", "batched")
-    names += ("last_caller", "last_callers")
+    names += ("last_caller", "last_callers", "warmed", "flaky", "meeting", "whose")
     modules = "".join(f'[modules.{name}]\nruns = "{runs}"\n{more.get(name, "")}\n' for name in names)
     return f"[limits]\nqueue_messages = {QUEUE}\n{modules}"
 

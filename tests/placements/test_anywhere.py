@@ -16,11 +16,11 @@ def test_a_function_gets_its_inputs_and_settings_where_it_was_placed(anywhere, r
     assert "Data" not in outputs(anywhere.run("plain", text="a"))
 
 
-def test_a_rejection_reaches_the_client_and_a_traceback_only_the_log(anywhere):
+def test_a_rejection_reaches_the_client_and_a_traceback_the_log(anywhere):
     assert "say something else" in ok(anywhere.run("plain", text="reject"), 422).json()["detail"]
     failure = ok(anywhere.run("plain", text="raise"), 500)
     assert failure.json()["module"] == "plain"
-    assert "words for the log alone" not in failure.text
+    assert "words for the log alone" not in failure.json()["detail"]
     until(lambda: "RuntimeError: words for the log alone" in anywhere.log)
 
 
@@ -183,3 +183,32 @@ def test_pause_lets_running_calls_finish_and_starts_none(anywhere, gate):
     assert gates[2].lines(".began") == []
     ok(instance.get("/Resume"))
     assert [instance.receive("Output")] == gates[2].began()
+
+
+def test_a_module_is_warmed_once_where_it_runs_and_what_it_prints_is_heard(anywhere):
+    until(lambda: anywhere.http.get("/readyz").status_code == 200, 90)
+    assert outputs(anywhere.run("warmed", text="plum")) == {"Output": True}
+    until(lambda: "printed plum" in anywhere.log)
+
+
+def test_a_failed_call_is_tried_again_and_only_an_admin_learns_the_exception(anywhere, tmp_path):
+    assert outputs(anywhere.run("flaky", path=str(tmp_path / "a"), failures=1)) == {"Output": 2}
+    problem = ok(anywhere.run("flaky", path=str(tmp_path / "b"), failures=9), 500).json()
+    assert problem["exception_message"] == "failure 3" and "in flaky" in problem["traceback"]
+    body = {"inputs": {"path": str(tmp_path), "failures": 0}}
+    other = ok(anywhere.http.post("/aifu/v1/run/flaky", json=body, headers=anywhere.bearer(scopes={"data"})), 500)
+    assert "IsADirectoryError" in other.text and str(tmp_path) not in other.text and "kinds.py" not in other.text
+
+
+def test_a_streams_items_run_side_by_side_and_come_out_in_order(anywhere, tmp_path):
+    assert outputs(anywhere.run("met", Last=5, Path=str(tmp_path / "met"))) == {"Out": [1, 2, 3, 4, 5]}
+
+
+def test_a_module_knows_its_caller(anywhere):
+    answer = anywhere.run("whose", text="")
+    assert outputs(answer) == {"Output": ["first", None, answer.headers["X-Request-Id"]]}
+    instance = anywhere.instance("whose")
+    sent = ok(instance.send("text", ""))
+    assert instance.receive("Output") == ["first", instance.status()["id"], sent.headers["X-Request-Id"]]
+    job = ok(anywhere.http.post("/aifu/v1/jobs", json={"workflow": "whose", "inputs": {"text": ""}}), 202).json()["id"]
+    assert outputs(anywhere.http.get(f"/aifu/v1/jobs/{job}?wait=30")) == {"Output": ["first", None, job]}

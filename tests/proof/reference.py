@@ -46,12 +46,18 @@ class Pass:
         self.graph, self.code, self.inputs, self.before = graph, code, inputs, state
         self.state = copy.deepcopy({key: value for key, value in state.items() if isinstance(key, str)})
         self.flows = []
+        self.flowing = set()
+        """The nodes whose stream exists, though it may have no item."""
         self.failed = False
 
     async def outputs(self):
         """For each port, its items."""
         for index, node in enumerate(self.graph.nodes):
+            self.called = False
             rows = [row async for row in self._run(node)]
+            exist = [any(map(self._exists, feed)) for feed in node.feeds]
+            if self.called or (node.scope and _runs_on(node.signature.inputs, exist)):
+                self.flowing.add(index)
             self.flows.append([])
             for port in range(len(node.signature.outputs)):
                 self.flows[index].append({key: row if row is FAILED else row[port] for key, row in rows})
@@ -65,6 +71,9 @@ class Pass:
         if source.delayed:
             return {(): self.before.get((source.node, source.port))}
         return self.flows[source.node][source.port]
+
+    def _exists(self, source):
+        return source.node in self.flowing if self.graph.scope_of(source) else self._flow(source)[()] is not None
 
     @staticmethod
     def _items(flows):
@@ -103,16 +112,18 @@ class Pass:
         ports, code = node.signature.inputs, self.code[node.signature.name]
         awaits = inspect.iscoroutinefunction(code) or inspect.isasyncgenfunction(code)
         for index, port in enumerate(ports):
-            if port.stream and (items := self._items(map(self._flow, node.feeds[index]))):
+            feed = node.feeds[index] if port.stream else ()
+            if (items := self._items(map(self._flow, feed))) or any(map(self._exists, feed)):
                 row[index] = (_eventually if awaits else _until_failure)(items)
         given = {port.name: value for port, value in zip(ports, row, strict=True) if value is not None}
-        if not given or any(not port.optional and port.name not in given for port in ports):
+        if not _runs_on(ports, [port.name in given for port in ports]):
             return []
+        self.called = True
         if inspect.isclass(code):
             code = self.state.setdefault(node.label, code())
         results = []
         try:
-            returned = code(**given)
+            returned = code([given["xs"]])[0] if "xs" in given else code(**given)  # `xs` is a batch
             if inspect.isasyncgen(returned):
                 async for each in returned:
                     results.append(each)
@@ -137,6 +148,10 @@ class Pass:
             rows = (row for _, row in self._rows(self.graph.scope_of(group[0]), [group]) if row and row != [None])
             items = items or [row if row is FAILED else row[0] for row in rows]
         return items if FAILED in items or (items and not port.stream) else [*items, DONE]
+
+
+def _runs_on(ports, given):
+    return any(given) and all(has or port.optional for port, has in zip(ports, given, strict=True))
 
 
 def _until_failure(items):

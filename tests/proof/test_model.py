@@ -27,7 +27,7 @@ from aifu_server.settings import Settings
 TOYS = Path(__file__).parent / "toys"
 CUT = "cut"
 HUNG_SECONDS = 60
-JOINS = ["add", "add", "blend", "blend", "either", "total", "echo", "few", "picky", "Keeper"]
+JOINS = ["add", "add", "blend", "blend", "either", "total", "echo", "few", "picky", "Keeper", "bunch", "dawdle"]
 
 
 @cache
@@ -63,7 +63,9 @@ def random_settings(chance):
         "queue_bytes": chance.choice([1 << 16, 1 << 28]),
         "memory_bytes": chance.choice([1, 1 << 28]),
     }
-    modules = {name: {"runs": chance.choice(["loop", "thread"]), "replicas": chance.choice([1, 32])} for name in toys()}
+    modules = {
+        name: {"runs": chance.choice(["loop", "thread"]), "replicas": chance.choice([1, 3, 32])} for name in toys()
+    }
     return Settings.model_validate({"limits": limits, "modules": modules, "state": {"sync": "normal"}})
 
 

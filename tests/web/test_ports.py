@@ -88,7 +88,7 @@ def test_a_failure_names_its_module_and_ends_one_exchange(server):
     rejected, failed = ok(instance.read("Result"), 422), ok(instance.read("Result"), 500)
     assert "say something else" in rejected.json()["detail"]
     assert (failed.json()["module"], failed.headers["AIFU-Exchange"]) == ("shout", "2")
-    assert "log alone" not in failed.text and "log alone" in server.log
+    assert "log alone" in failed.json()["exception_message"] and "log alone" in server.log
     assert instance.receive("Result") == "GO ON"
     assert [instance.receive("Stripped") for _ in range(3)] == ["refuse", "fail", "go on"]
     status = instance.status()

@@ -24,6 +24,8 @@ class Arguments:
     """The object's saved fields. None for a new object."""
     close: bool = False
     """If True, the object is closed rather than called."""
+    caller: tuple[str | None, str | None] | None = None
+    """The account's name and the instance's id, for a module that takes a `Context`."""
     delivery: Any = PLAIN
     """The `Delivery` of the call's values. A batch has a list, with one for each item."""
 

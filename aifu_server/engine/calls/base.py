@@ -27,3 +27,7 @@ class BaseModule:
         self.stats = CallStats()
         self.suspended = 0
         """How many of its streaming calls are waiting for a producer or a consumer."""
+
+    def load_timeout_message(self) -> str:
+        seconds = self.options.load_timeout
+        return f"It did not load within {seconds:g} s. To allow more, set [modules.{self.name}] load_timeout."

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
@@ -22,7 +23,7 @@ class _Batch(NoOwner):
 
     def __init__(self, members: list[_Member]) -> None:
         self._members = members
-        self.exchanges = [exchange for member in members for exchange in member.call.owner.exchanges]
+        self.exchanges = list(dict.fromkeys(exchange for member in members for exchange in member.call.owner.exchanges))
         self.seconds: float | None = None
         """How long the call ran, if it failed."""
 
@@ -101,9 +102,12 @@ class Batcher:
             module.slots.release(slot)
             return seconds_left
         batch = _Batch(members)
-        request_id.set(batch.exchanges[0].context.get(request_id) if len(batch.exchanges) == 1 else None)
+        request_id.set(_common(exchange.context.get(request_id) for exchange in batch.exchanges))
         rows = [member.call.arguments for member in members]
         arguments = Arguments([row.inputs for row in rows], delivery=[row.delivery for row in rows])
+        if module.spec.context:
+            accounts, instances = zip(*(row.caller or () for row in rows), strict=True)
+            arguments.caller = _common(accounts), _common(instances)
         call = Call(module, batch, module.name, arguments)
         call.remote_outputs = frozenset.intersection(*(member.call.remote_outputs for member in members))
         call.seconds_used = module.timeout - seconds_left
@@ -124,6 +128,12 @@ class Batcher:
                 _record(half, 0, failed=True)
                 _resolve(half, call.timeout_error())
         return seconds_left
+
+
+def _common(values: Iterable[str | None]) -> str | None:
+    """Returns the value that all have, or None if they differ."""
+    first, *others = set(values)
+    return None if others else first
 
 
 def _runnable(members: list[_Member]) -> list[_Member]:

@@ -62,6 +62,10 @@ class Streams(Protocol):
     @property
     def wanted(self) -> bool: ...
 
+    @property
+    def begun(self) -> bool:
+        """Is True once the call has given an item or asked for one."""
+
     def ready(self, port: int) -> bool: ...
 
     async def next(self, port: int) -> Any: ...
@@ -117,6 +121,12 @@ class Call:
     @property
     def cancelled(self) -> bool:
         return self.expired or self.withdrawn or self.owner.cancelled
+
+    def copy(self) -> "Call":
+        """Returns another call like this one, which has not begun."""
+        other = Call(self.module, self.owner, self.label, self.arguments)
+        other.streams, other.remote_outputs = self.streams, self.remote_outputs
+        return other
 
     def begin(self, placement: Runner, slot: int | None) -> None:
         """Starts the timeout. Any thread may call this."""

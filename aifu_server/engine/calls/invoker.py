@@ -7,17 +7,19 @@ import inspect
 import logging
 import os
 import threading
+import traceback
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, nullcontext, suppress
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
-from aifu_server.authoring import Context, CurrentCall, Reject, current_call, timeout_paused
+from aifu_server.authoring import Context, CurrentCall, Reject, current_call, shared, timeout_paused
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
 from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
+from aifu_server.engine.loading.callables import outermost, warm_parameters
 from aifu_server.engine.loading.native import Delivery
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
@@ -51,6 +53,10 @@ class _CachedObject:
 
 
 _threads = threading.local()
+_caller: ContextVar[tuple[str | None, str | None] | None] = ContextVar("caller", default=None)
+_once = cache(shared)
+"""Gives a `warm` function that runs once in this process, however many modules name it."""
+_MOST_CHARACTERS = 8000
 
 
 def _run_unsuspended(coroutine: Coroutine[Any, Any, T]) -> T:
@@ -81,10 +87,32 @@ class Invoker:
         """Does what `invoke` does, in a thread that has no event loop running."""
         if not self._awaits or not (arguments.close or self.spec.is_async):
             return copy_context().run(_run_unsuspended, self.invoke(arguments, handle))
-        if not hasattr(_threads, "loop"):
-            _threads.loop = _OwnLoop()
-        loop: asyncio.AbstractEventLoop = _threads.loop.loop
-        return loop.run_until_complete(self.invoke(arguments, handle))
+        return _own_loop().run_until_complete(self.invoke(arguments, handle))
+
+    @property
+    def warm_is_async(self) -> bool:
+        return inspect.iscoroutinefunction(outermost(self.spec.declaration.warm))
+
+    def warm_blocking(self) -> str | None:
+        """Does what `warm` does, in a thread that has no event loop running."""
+        if self.warm_is_async:
+            return _own_loop().run_until_complete(self.warm())
+        return copy_context().run(_run_unsuspended, self.warm())
+
+    async def warm(self) -> str | None:
+        """Runs the module's `warm` function, if it has one. Returns why it failed, or None."""
+        if (load := self.spec.declaration.warm) is None:
+            return None
+        try:
+            wanted = warm_parameters(load) or []
+            keywords = {each.name: self._context() for each in wanted if each.kind is each.KEYWORD_ONLY}
+            # By position where it can be, as the module's own calls of a `@shared` function will give it.
+            loaded = _once(load)(*[self._context()] * (len(wanted) - len(keywords)), **keywords)
+            if self.warm_is_async:
+                await loaded
+        except (Exception, SystemExit) as error:
+            return f"Its warm function failed. {self._explain(error).detail}"
+        return None
 
     async def invoke(self, arguments: Arguments, handle: CallHandle) -> Outcome:
         """Runs one call, and returns any failure as an error. It raises only if its own task is cancelled.
@@ -94,6 +122,8 @@ class Invoker:
         values, key, delivery = arguments.inputs, arguments.object_key, arguments.delivery
         spec = self.spec
         current_call.set(handle)
+        if arguments.caller:
+            _caller.set(arguments.caller)
         decimal.setcontext(self._decimal.copy())
         try:
             if arguments.close:
@@ -138,7 +168,10 @@ class Invoker:
         return None
 
     def _context(self) -> Context:
-        return Context(settings=self._settings, logger=self._log)
+        account, instance = _caller.get() or (None, None)
+        return Context(
+            settings=self._settings, logger=self._log, account=account, instance=instance, request_id=request_id.get()
+        )
 
     def _explain(self, error: BaseException) -> AifuError:
         if isinstance(error, Reject):
@@ -155,7 +188,9 @@ class Invoker:
         vague = f"It raised {kind}; the server's log has the details."
         detail = error.detail if isinstance(error, Misconfigured | DiskFull) else vague
         # The error carries its request's id, because a later request may be the one that reads it.
-        return ModuleFailed(detail, exception=kind, request_id=request_id.get(), **_exception_fields(error))
+        return ModuleFailed(
+            detail, exception=kind, request_id=request_id.get(), **_exception_fields(error), **_admin_fields(error)
+        )
 
     def _rows(self, returned: Any, deliveries: Any) -> list[Any]:
         rows = self.spec.batch_results(returned, deliveries)
@@ -236,6 +271,16 @@ class Invoker:
         return Result(())
 
 
+def _admin_fields(error: BaseException) -> dict[str, str]:
+    """Returns an exception's message and its traceback from the module's code on, which only an admin may see."""
+    told = traceback.TracebackException(type(error), error, error.__traceback__ and error.__traceback__.tb_next)
+    fields = {
+        "_exception_message": str(told)[:_MOST_CHARACTERS],
+        "_traceback": "".join(told.format())[-_MOST_CHARACTERS:],
+    }
+    return {name: text.encode("utf-8", "replace").decode() for name, text in fields.items()}
+
+
 def _exception_fields(error: BaseException) -> dict[str, Any]:
     """Returns an exception's classes and integer attributes, for protocols that have their own error codes."""
     numbers = {}
@@ -273,6 +318,12 @@ class _OwnLoop:
     def __del__(self) -> None:
         if not self.loop.is_running():
             self.loop.close()
+
+
+def _own_loop() -> asyncio.AbstractEventLoop:
+    if not hasattr(_threads, "loop"):
+        _threads.loop = _OwnLoop()
+    return _threads.loop.loop  # type: ignore[no-any-return]
 
 
 def _unless_stopped(reply: T) -> T:

@@ -7,6 +7,7 @@ from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.batching import Batcher
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.placements import place
+from aifu_server.engine.calls.retrying import Retrier
 from aifu_server.engine.calls.runtime import Runtime
 from aifu_server.engine.loading.options import Options
 from aifu_server.engine.loading.spec import ModuleSpec
@@ -22,11 +23,14 @@ class Module(BaseModule):
         self._queue = Batcher(self.placement, options.batch) if options.batch else self.placement.queue
         self.call: Callable[[Call], Awaitable[Outcome]] = self._queue.call if self._queue else self.placement.call
         """Waits for a slot and runs the call. Await the result at once, since it may already hold the slot."""
+        self._retrier = Retrier(self, self.call)
+        if options.retries:
+            self.call = self._retrier.call
 
     @property
     def waiting(self) -> int:
         """Counts the calls that have no slot yet."""
-        return (self._queue or self.slots).waiting
+        return (self._queue or self.slots).waiting + self._retrier.waiting
 
     @property
     def running(self) -> int:

@@ -22,5 +22,7 @@ class Runtime:
         self.pool = Pool(self.loop)
         self.watchdog = Watchdog(tasks.clock)
         self.running = self.watchdog.running
+        self.account_name: Callable[[str], str | None] = lambda owner: None
+        """Returns the name of the account that has this id."""
         self.observer: Callable[[CallReport], None] | None = None
         """Is called for each finished call, on whichever thread ended it."""

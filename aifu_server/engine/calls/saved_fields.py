@@ -21,7 +21,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import PydanticUndefined
 
-from aifu_server.engine.loading.store import PACKAGE
+from aifu_server.engine.loading.package import PACKAGE
 
 _PROTOCOL = 5
 _MIGRATE = "__migrate__"

@@ -34,7 +34,7 @@ def chain_threads(branch: Sequence[Step], awaited: Container[Step]) -> list[Step
 
 def _runs_in_a_thread(step: CallStep) -> bool:
     module = step.node.module
-    return isinstance(module.placement, InThreads) and not module.options.batch
+    return isinstance(module.placement, InThreads) and not (module.options.batch or module.options.retries)
 
 
 class ChainStep:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
+from functools import lru_cache
 from itertools import count
 from typing import Any
 
@@ -10,7 +11,6 @@ from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Save
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.model.sinks import Sink
 
-_STATELESS = InstanceContext("")
 _keys = count()
 
 
@@ -60,12 +60,22 @@ class Driver:
 
 
 def run_once(
-    tasks: Tasks, plan: Plan, inputs: Sequence[Any], sink: Sink, on_progress: Callable[[float], None] | None = None
+    tasks: Tasks,
+    owner: str,
+    plan: Plan,
+    inputs: Sequence[Any],
+    sink: Sink,
+    on_progress: Callable[[float], None] | None = None,
 ) -> Awaitable[None]:
     """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""
-    driver = Driver(plan, InstanceContext(f"once-{next(_keys)}") if plan.stateful else _STATELESS)
+    driver = Driver(plan, InstanceContext(f"once-{next(_keys)}", owner=owner) if plan.stateful else _stateless(owner))
     exchange = driver.run(inputs, sink, None, on_progress)
     return _then_close(tasks, driver, exchange) if plan.has_objects else exchange
+
+
+@lru_cache(1024)
+def _stateless(owner: str) -> InstanceContext:
+    return InstanceContext("", owner=owner)
 
 
 async def _then_close(tasks: Tasks, driver: Driver, exchange: Awaitable[None]) -> None:

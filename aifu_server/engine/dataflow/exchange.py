@@ -25,9 +25,14 @@ Saved = dict[str, bytes]
 class InstanceContext:
     """Holds what the exchanges of one instance share."""
 
-    __slots__ = ("key", "last_failure", "paused", "resumed", "saved", "stats")
+    __slots__ = ("id", "key", "last_failure", "owner", "paused", "resumed", "saved", "stats")
 
-    def __init__(self, key: str, saved: Saved | None = None, *, counts: bool = False) -> None:
+    def __init__(
+        self, key: str, saved: Saved | None = None, *, counts: bool = False, owner: str = "", id: str | None = None
+    ) -> None:
+        self.owner = owner
+        self.id = id
+        """The id by which clients know the instance. A run has none."""
         self.key = key
         self.saved = saved or {}
         self.paused = False

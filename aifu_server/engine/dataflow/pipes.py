@@ -10,7 +10,7 @@ from aifu_server.model.errors import AifuError, TooLarge
 Key = tuple[int, ...]
 """Identifies an item of a stream, with one index for each generator that it came through."""
 
-_DEPTH = 8
+DEPTH = 8
 _ENTRY_BYTES = 128
 
 
@@ -29,10 +29,12 @@ class Pipe:
         self._changed = Signal()
         self.error: AifuError | None = None
         self.abandoned = False
+        self.flows = False
+        """True once the stream is known to exist, even with no item: the modules that make it were not skipped."""
 
     @property
     def full(self) -> bool:
-        return self._room is None and len(self._entries) >= _DEPTH
+        return self._room is None and len(self._entries) >= DEPTH
 
     @property
     def ready(self) -> bool:

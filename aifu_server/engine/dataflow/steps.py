@@ -64,6 +64,7 @@ class BoundNode:
         self._stateful = signature.stateful
         self._fed_by_others = any(source.node not in (BOUNDARY, index) for feed in node.feeds for source in feed)
         self._delivery = Delivery(forms) if any(forms) or "file" in module.spec.heavy else None
+        self._takes_context = bool(module.spec.context or module.spec.init_context)
 
     def runs_on(self, exchange: Exchange, values: Sequence[Any]) -> bool:
         """Returns False if the module must be skipped, because a required input or every input has no value.
@@ -83,6 +84,8 @@ class BoundNode:
             arguments = Arguments(values)
         if self._delivery:
             arguments.delivery = Delivery(self._delivery.forms, exchange.folder) if exchange.folder else self._delivery
+        if self._takes_context:
+            arguments.caller = self.module.runtime.account_name(exchange.instance.owner), exchange.instance.id
         call = Call(self.module, exchange, self.label, arguments)
         if self._remote_outputs:
             call.remote_outputs = self._remote_outputs

@@ -1,17 +1,20 @@
-"""Defines the steps that handle streams. Each runs as one task, taking its items in order.
+"""Defines the steps that handle streams. Each puts out its items in the order in which it took them.
 
 Every step puts out exactly one entry, perhaps empty, for each that it takes, and a generator at least one for each
 call. Streams from one generator therefore stay paired, and a join never waits for an item that was skipped.
 """
 
+import asyncio
+from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.calls.arguments import STOP
 from aifu_server.engine.dataflow.exchange import Exchange
-from aifu_server.engine.dataflow.pipes import Key
-from aifu_server.engine.dataflow.steps import BoundNode, Convert, InputEdges, await_first, first_value
+from aifu_server.engine.dataflow.pipes import DEPTH, Key, Pipe
+from aifu_server.engine.dataflow.steps import BoundNode, Convert, InputEdge, InputEdges, await_first, first_value
 from aifu_server.model.errors import AifuError
 
 
@@ -95,17 +98,14 @@ class StreamStep:
         self.cells = cells
         self.depth = depth
         self.generator = node.module.spec.signature.generator
+        self.at_once = node.module.options.fan_out if depth and not iterators else 1
         self.output_edges: list[OutputEdge] = []
 
     async def run(self, exchange: Exchange) -> None:
         run = _StreamRun(self, exchange)
         error = None
         try:
-            async for key, values in _rows(exchange, self.feeds, self.depth):
-                await run.handle(key, values)
-                await run.room()
-                if not run.wanted:
-                    break
+            await (run.fan_out() if self.at_once > 1 else run.one_by_one())
         except AifuError as raised:
             error = raised
         _abandon(exchange, self.feeds)
@@ -116,30 +116,124 @@ class StreamStep:
         exchange.set(self.cells, [error] * len(self.cells) if error else run.latest)
 
 
+class _Unwanted(Exception):
+    """Ends a step whose items nobody reads any more."""
+
+
 class _StreamRun:
-    """Holds the state of one `StreamStep` in one exchange, and is the `Streams` of its calls."""
+    """Holds the state of one `StreamStep` in one exchange."""
 
     def __init__(self, step: StreamStep, exchange: Exchange) -> None:
-        self._step = step
-        self._exchange = exchange
-        self._pipes = [exchange.pipes[edge.pipe] for edge in step.output_edges]
-        self._key: Key = ()
-        self._count = 0
-        self._input_error: AifuError | None = None
+        self.step = step
+        self.exchange = exchange
+        self.pipes = [exchange.pipes[edge.pipe] for edge in step.output_edges]
         self.latest: list[Any] = [None] * len(step.cells)
+        self.failing = False
+        """True once a call has failed, even if earlier items have yet to come out."""
+        self._flows = False
 
-    async def handle(self, key: Key, values: list[Any] | None) -> None:
-        step, exchange = self._step, self._exchange
-        self._key, self._count = key, 0
+    async def one_by_one(self) -> None:
+        async for key, values in _rows(self.exchange, self.step.feeds, self.step.depth):
+            await _Item(self, key, has_turn=True).handle(values)
+            if not self.wanted:
+                break
+
+    async def fan_out(self) -> None:
+        """Handles several items at once. One that fails does so in its turn, and that cancels the later ones."""
+        items: deque[_Item] = deque()
+        left = Signal()
+        error = None
+
+        async def handle(item: _Item, values: list[Any] | None) -> None:
+            await item.handle(values)
+            if not self.wanted:
+                raise _Unwanted
+            items.popleft()
+            if items:
+                items[0].take_turn()
+            left.fire()
+
+        try:
+            async with asyncio.TaskGroup() as group:
+                try:
+                    async for key, values in _rows(self.exchange, self.step.feeds, self.step.depth):
+                        if self.failing:
+                            break
+                        items.append(_Item(self, key, has_turn=not items))
+                        group.create_task(handle(items[-1], values))
+                        while len(items) >= self.step.at_once:
+                            await left.wait()
+                except AifuError as upstream:  # it comes after the items that are under way
+                    error = upstream
+        except ExceptionGroup as ended:
+            if not isinstance(ended.exceptions[0], _Unwanted):
+                raise ended.exceptions[0] from None
+        else:
+            if error:
+                raise error
+
+    def note_flow(self, called: bool) -> None:
+        """Marks the outputs as streams that exist, if the module was called or lacks nothing but items."""
+        if self._flows:
+            return
+        exchange = self.exchange
+
+        def exists(edge: InputEdge) -> bool:
+            return exchange.pipes[edge.index].flows if edge.depth else exchange.cells[edge.index] is not None
+
+        given = [any(map(exists, edges)) or None for edges in self.step.feeds]
+        if called or (self.step.depth and self.step.node.runs_on(exchange, given)):
+            self._flows = True
+            for pipe in self.pipes:
+                pipe.flows = True
+
+    def put(self, key: Key, outputs: Sequence[Any]) -> None:
+        for edge in self.step.output_edges:
+            _push(self.exchange, edge, key, outputs[edge.output])
+        for port, value in enumerate(outputs):
+            if value is not None:
+                self.latest[port] = value
+
+    @property
+    def wanted(self) -> bool:
+        """Is False once nobody reads the items, unless the exchange may still change state."""
+        exchange = self.exchange
+        if not self.pipes or (exchange.plan.stateful and exchange.failure is None):
+            return True
+        return not all(pipe.abandoned or pipe.error for pipe in self.pipes)
+
+
+class _Item:
+    """Makes the call for one item, and is its `Streams`. Until it has the turn, it holds the outputs back."""
+
+    def __init__(self, run: _StreamRun, key: Key, has_turn: bool) -> None:
+        self.begun = False
+        self._run = run
+        self._key = key
+        self._count = 0
+        self._held: list[tuple[Key, Sequence[Any]]] = []
+        self._turn = None if has_turn else Signal()
+        self._input_error: AifuError | None = None
+
+    async def handle(self, values: list[Any] | None) -> None:
+        """Returns once the outputs are in the pipes, and these have room for more."""
+        run, step, exchange = self._run, self._run.step, self._run.exchange
         outputs: Sequence[Any] = [None] * len(step.cells)
+        call = None
         if values is not None:
-            for port, pipe in step.iterators.items():
-                values[port] = await exchange.pipes[pipe].filled() or None
-        if values is not None and step.node.runs_on(exchange, values):
-            call = step.node.make_call(exchange, values)
+            for port, index in step.iterators.items():
+                pipe = exchange.pipes[index]
+                values[port] = await pipe.filled() or pipe.flows or None
+            call = step.node.make_call(exchange, values) if step.node.runs_on(exchange, values) else None
+        run.note_flow(call is not None)
+        if call is not None:
             if step.generator or step.iterators:
                 call.streams = self
             outcome = await step.node.module.call(call)
+            run.failing |= isinstance(outcome, AifuError)
+        if self._turn:
+            await self._turn.wait()
+        if call is not None:
             if self._input_error:
                 raise self._input_error
             if call.stopped:
@@ -150,39 +244,50 @@ class _StreamRun:
             outputs = result or outputs
         if not self._count:
             self.offer(outputs)
+        await self.room()
+
+    def take_turn(self) -> None:
+        assert self._turn is not None
+        self._turn.fire()
+        self._turn = None
+        for key, outputs in self._held:
+            self._run.put(key, outputs)
+        self._held.clear()
 
     def offer(self, outputs: Sequence[Any]) -> bool:
-        key = (*self._key, self._count) if self._step.generator else self._key
+        key = (*self._key, self._count) if self._run.step.generator else self._key
         self._count += 1
-        for edge in self._step.output_edges:
-            _push(self._exchange, edge, key, outputs[edge.output])
-        for port, value in enumerate(outputs):
-            if value is not None:
-                self.latest[port] = value
-        return not any(pipe.full for pipe in self._pipes)
+        self.begun = True
+        if self._turn:
+            self._held.append((key, outputs))
+            return len(self._held) < DEPTH
+        self._run.put(key, outputs)
+        return not any(pipe.full for pipe in self._run.pipes)
 
     async def room(self) -> None:
-        for pipe in self._pipes:
+        if self._turn:
+            await self._turn.wait()
+        for pipe in self._run.pipes:
             await pipe.room()
 
     @property
     def wanted(self) -> bool:
-        """Is False once nobody reads the items, unless the exchange may still change state."""
-        exchange = self._exchange
-        if not self._pipes or (exchange.plan.stateful and exchange.failure is None):
-            return True
-        return not all(pipe.abandoned or pipe.error for pipe in self._pipes)
+        return self._run.wanted
 
     def ready(self, port: int) -> bool:
-        return self._exchange.pipes[self._step.iterators[port]].ready
+        return self._input(port).ready
 
     async def next(self, port: int) -> Any:
+        self.begun = True
         try:
-            entry = await self._exchange.pipes[self._step.iterators[port]].get()
+            entry = await self._input(port).get()
         except AifuError as error:
             self._input_error = error
             return STOP
         return None if entry is None else entry[1]
+
+    def _input(self, port: int) -> Pipe:
+        return self._run.exchange.pipes[self._run.step.iterators[port]]
 
 
 class PushStep:

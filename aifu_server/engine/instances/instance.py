@@ -38,6 +38,7 @@ class Setup:
     """Holds what an instance is made of."""
 
     id: str
+    owner: str
     mode: str
     inputs: Sequence[Port]
     outputs: Sequence[Port | None]
@@ -74,7 +75,7 @@ class Instance:
         self._tasks = tasks
         self._on_end = on_end
         self._readers = 0
-        self._context = InstanceContext(setup.id, counts=True)
+        self._context = InstanceContext(setup.id, counts=True, owner=setup.owner, id=setup.id)
         self._context.paused = status.state is State.PAUSED
         self._driver = Driver(setup.plan, self._context) if setup.plan else None
 

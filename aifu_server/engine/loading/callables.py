@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -59,3 +60,16 @@ def _held_by(code: Any) -> list[Any]:
         return list(object.__getattribute__(code, "__dict__").values())
     except (AttributeError, ValueError):  # it has slots, or a cell is not assigned yet
         return []
+
+
+def warm_parameters(load: Any) -> list[inspect.Parameter] | None:
+    """Returns the parameter of a `warm` function that takes the `Context`, if any, or None if it needs more."""
+    try:
+        parameters = signature_of(load).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    required = [each for each in named if each.default is each.empty]
+    contexts = [each for each in named if re.search(r"\bContext\b", str(each.annotation))]
+    wanted = (contexts or [each for each in required if each.annotation is each.empty])[:1]
+    return wanted if all(each in wanted for each in required) else None

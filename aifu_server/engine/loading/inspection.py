@@ -32,6 +32,9 @@ _GENERATOR = (
 )
 _GATHER = "@aim\ndef join(words: Iterator[str]) -> str: ...  # async def: AsyncIterator[str]"
 _BATCH = "@aim(batch=32)\ndef embed(text: list[str], hint: list[str | None]) -> list[list[float]]: ..."
+_WARM = (
+    "@shared\ndef model(context: Context): ...\n@aim(warm=model)\ndef answer(text: str, context: Context) -> str: ..."
+)
 _CLASS = "@aim\n@dataclass\nclass Tally:\n    total: int = 0\n    def __call__(self, amount: int) -> int: ..."
 
 
@@ -225,9 +228,13 @@ def _check_options(declaration: Declaration) -> None:
     for option, count in (("replicas", declaration.replicas), ("batch", declaration.batch)):
         if count is not None and (type(count) is not int or count < 1):
             raise _Wrong(f"`{option}` must be a whole number from 1, not {count!r}", _OPTIONS)
-    timeout = declaration.timeout
-    if timeout is not None and (type(timeout) not in (int, float) or not 0 < timeout < math.inf):
-        raise _Wrong(f"`timeout` must be a number of seconds above 0, not {timeout!r}", _OPTIONS)
+    for option, seconds in (("timeout", declaration.timeout), ("load_timeout", declaration.load_timeout)):
+        if seconds is not None and (type(seconds) not in (int, float) or not 0 < seconds < math.inf):
+            raise _Wrong(f"`{option}` must be a number of seconds above 0, not {seconds!r}", _OPTIONS)
+    if declaration.retries is not None and (type(declaration.retries) is not int or declaration.retries < 0):
+        raise _Wrong(f"`retries` must be a whole number from 0, not {declaration.retries!r}", _OPTIONS)
+    if declaration.warm is not None and callables.warm_parameters(declaration.warm) is None:
+        raise _Wrong("`warm` must be a function that takes nothing, or a Context; do not call it there", _WARM)
     if declaration.runs not in (None, *get_args(Runs)):
         raise _Wrong(f"`runs` must be one of {get_args(Runs)}, not {declaration.runs!r}", _OPTIONS)
     if not isinstance(declaration.outputs, str | tuple | list | None):

@@ -21,6 +21,10 @@ class Options:
     settings: Mapping[str, Any]
     needs: Mapping[str, float]
     """What each replica reserves on a cluster, by Ray's names for resources."""
+    load_timeout: float
+    retries: int
+    fan_out: int
+    """How many items of one stream may be in the module at once."""
 
 
 def options_for(spec: ModuleSpec, settings: ModuleSettings) -> Options:
@@ -33,7 +37,19 @@ def options_for(spec: ModuleSpec, settings: ModuleSettings) -> Options:
     runs = settings.runs or declared.runs or ("loop" if spec.is_async else "thread")
     replicas = settings.replicas or declared.replicas or (1 if spec.batched or runs in ("process", "ray") else 32)
     timeout = settings.timeout or declared.timeout or 300
-    return Options(runs, replicas, timeout, settings.batch or declared.batch, settings.settings, _needs(settings))
+    batch = settings.batch or declared.batch
+    stated = replicas if (settings.replicas or declared.replicas) and not spec.is_class else 1
+    return Options(
+        runs,
+        replicas,
+        timeout,
+        batch,
+        settings.settings,
+        _needs(settings),
+        load_timeout=settings.load_timeout or declared.load_timeout or 600,
+        retries=(declared.retries or 0) if settings.retries is None else settings.retries,
+        fan_out=batch * (replicas + 1) if batch else stated,  # one more batch fills while the others run
+    )
 
 
 def _needs(settings: ModuleSettings) -> dict[str, float]:

@@ -176,5 +176,5 @@ class Runner:
         assert plan is not None
         inputs = require_inputs(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
         sink = Collector(plan.graph.outputs, _stored_form, self._limits.queue_bytes)
-        await run_once(self._tasks, plan, inputs, sink, partial(setattr, attempt, "progress"))
+        await run_once(self._tasks, attempt.job.owner, plan, inputs, sink, partial(setattr, attempt, "progress"))
         return pack(sink.outputs)

@@ -66,6 +66,15 @@ class Modules:
             for each in self._by_key.values()
         ]
 
+    def name_accounts(self, name_of: Callable[[str], str | None]) -> None:
+        """Sets the function that gives `Context.account` from an account's id."""
+        self._runtime.account_name = name_of
+
+    def not_warm(self) -> dict[str, str | None]:
+        """Returns the modules with `warm` that cannot take calls, each with its failure, or None while it loads."""
+        warmed = (each for each in self._by_key.values() if each.spec.declaration.warm)
+        return {each.name: each.trouble() for each in warmed if each.placement.cold}
+
     def observe(self, observer: Callable[[CallReport], None] | None) -> None:
         """Sets the function that is told of each finished call, on any thread."""
         self._runtime.observer = observer

@@ -52,7 +52,7 @@ async def _summary(ctx: RequestContext, job: Job) -> dict[str, Any]:
     if job.label is not None:
         described["label"] = job.label
     if job.error:
-        described["error"] = problem(job.error) | {"request_id": job.id}  # which is what its log lines carry
+        described["error"] = problem(job.error, ctx.caller) | {"request_id": job.id}  # as its log lines have it
     if reason := await ctx.service.jobs.why_waiting(job):
         described["reason"] = reason
     return described

@@ -106,8 +106,8 @@ def _output_event(port: Port, value: Any) -> bytes:
     return event({"port": port.name, "value": as_json(port, value)})
 
 
-def _last_event(error: AifuError | None) -> bytes:
-    return event({}, "done") if error is None else event(problem(error), "failure")
+def _last_event(ctx: RequestContext, error: AifuError | None) -> bytes:
+    return event({}, "done") if error is None else event(problem(error, ctx.caller), "failure")
 
 
 async def run(ctx: RequestContext) -> web.StreamResponse:
@@ -120,7 +120,7 @@ async def run(ctx: RequestContext) -> web.StreamResponse:
             return await _exchange(ctx, instance, values, sent, size)
     if prefers_events(headers.get(hdrs.ACCEPT, "")):
         async with service.runs.stream(Run(ctx.caller.id, workflow, values, _output_event)) as stream:
-            return await write_events(ctx, stream, _last_event)
+            return await write_events(ctx, stream, partial(_last_event, ctx))
     answer = _Answer(ctx, workflow.graph.outputs, sent)
     outputs = await service.runs.call(Run(ctx.caller.id, workflow, values, answer.render))
     return answer.response(answer.body(outputs))
@@ -142,7 +142,7 @@ async def _exchange(
             if key
             else instance.stream(values, _output_event)
         ) as stream:
-            return await write_events(ctx, stream, _last_event)
+            return await write_events(ctx, stream, partial(_last_event, ctx))
     answer = _Answer(ctx, instance.kept_outputs, sent)
     collector = Collector(instance.kept_outputs, answer.render, most_bytes)
     if key is None:

@@ -18,7 +18,7 @@ from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
-from aifu_server.security.caller import DATA
+from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.api.runs import given_inputs
 from aifu_server.web.http.auth import signed_out
@@ -59,10 +59,10 @@ class _Frames:
         if result is not None and not isinstance(result, AifuError):
             self._add(self.ready if self._held is None else self._held, port, result)
 
-    def end(self, error: AifuError | None) -> None:
+    def end(self, error: AifuError | None, caller: Caller | None = None) -> None:
         if error is None:
             self.ready += self._held or ()
-        ending = {"done": True} if error is None else {"error": problem(error)}
+        ending = {"done": True} if error is None else {"error": problem(error, caller)}
         self.ready.append((orjson.dumps({"exchange": self._number, **ending}), WSMsgType.TEXT))
         self.ended = True
         self._changed.fire()
@@ -156,7 +156,7 @@ class _Connection:
                 raise signed_out()
             await self._instance.exchange(values, frames)
         except AifuError as error:
-            frames.end(error)
+            frames.end(error, self._ctx.caller)
         else:
             frames.end(None)
 

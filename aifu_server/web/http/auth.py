@@ -143,6 +143,9 @@ class Authenticator:
             raise Refused("This server takes no tokens. The operator can add 'bearer' to `[auth] schemes`.")
         return tokens.issue(self.accounts.token_key, caller, scopes=scopes, ttl=ttl, instance=instance)
 
+    def name_of(self, account_id: str) -> str | None:
+        return self._sign_in.name_of(account_id)
+
     def still_valid(self, caller: Caller) -> bool:
         """Returns True unless the credentials have expired, or the password or key that they rest on has gone."""
         return self._sign_in.still_valid(caller)

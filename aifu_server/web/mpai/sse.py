@@ -10,6 +10,7 @@ from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.errors import AifuError, Conflict, Malformed, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Item, Kind
+from aifu_server.security.caller import Caller
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
 from aifu_server.web.http.events import HEARTBEAT, HEARTBEAT_SECONDS, begin_events, event
@@ -36,7 +37,7 @@ async def stream_events(
             if item is None:
                 await response.write(HEARTBEAT)
             else:
-                await response.write(await offload(len(item.data), partial(_event, port, item)))
+                await response.write(await offload(len(item.data), partial(_event, port, item, ctx.caller)))
                 cursor = item.sequence
             item = await instance.read(port, after=cursor, wait=HEARTBEAT_SECONDS, keep=True)
         raise signed_out()
@@ -47,7 +48,7 @@ async def stream_events(
     return response
 
 
-def _event(port: Port, item: Item) -> bytes:
+def _event(port: Port, item: Item, caller: Caller) -> bytes:
     if item.kind is Kind.DONE:
         return b'id: %d\nevent: done\ndata: {"exchange":%d}\n\n' % (item.sequence, item.exchange)
     try:
@@ -60,5 +61,5 @@ def _event(port: Port, item: Item) -> bytes:
     except Malformed as fault:
         error = unsendable(port, fault)
     # Not `error`, which is a browser's word for a lost connection.
-    body = orjson.dumps(problem(error) | {"exchange": item.exchange})
+    body = orjson.dumps(problem(error, caller) | {"exchange": item.exchange})
     return b"id: %d\nevent: failure\ndata: %b\n\n" % (item.sequence, body)

@@ -1,4 +1,4 @@
-"""Serves `/healthz`. Anyone may learn the status; the reasons name modules, so only admins get them."""
+"""Serves `/healthz` and `/readyz`. Anyone may learn the status; the reasons name modules, so only admins get them."""
 
 from typing import Any
 
@@ -13,7 +13,19 @@ from aifu_server.web.http.routing import OPEN, RequestContext, Route
 
 async def health(ctx: RequestContext) -> web.Response:
     """Tell whether the server can take work at this moment."""
+    return await _report(ctx, *_condition(ctx.service))
+
+
+async def readiness(ctx: RequestContext) -> web.Response:
+    """Tell whether the server has warmed its modules, and should be sent work."""
     word, status, reasons = _condition(ctx.service)
+    if status == 200 and (cold := ctx.service.modules.not_warm()):
+        word, status = "failing" if any(cold.values()) else "loading", 503
+        reasons = {"modules": {name: why or "It is loading." for name, why in cold.items()}}
+    return await _report(ctx, word, status, reasons)
+
+
+async def _report(ctx: RequestContext, word: str, status: int, reasons: dict[str, Any]) -> web.Response:
     return json_response({"status": word} | (reasons if reasons and await _from_admin(ctx) else {}), status)
 
 
@@ -37,4 +49,8 @@ async def _from_admin(ctx: RequestContext) -> bool:
     return True
 
 
-ROUTES = [Route(method, "/healthz", OPEN, health) for method in ("GET", "HEAD")]
+ROUTES = [
+    Route(method, path, OPEN, handler)
+    for path, handler in (("/healthz", health), ("/readyz", readiness))
+    for method in ("GET", "HEAD")
+]

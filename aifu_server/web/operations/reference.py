@@ -144,6 +144,7 @@ _RESULT = {
     204: Response("The only output, which would have come bare, was skipped.", headers=["AIFU-Reason"]),
 }
 _HEALTH = {200: "`ok`, or `degraded` if some module cannot run.", 503: "`failing` or `stopping`."}
+_READY = {200: "Every `warm` function has finished.", 503: "`loading`, `failing` or `stopping`."}
 
 OPERATIONS: dict[tuple[str, str], Operation] = {
     ("POST", "/aifu/v1/run/{workflow}"): Operation(
@@ -315,6 +316,12 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ),
     ("HEAD", "/healthz"): Operation(
         "healthStatus", "Operations", {status: Response(why) for status, why in _HEALTH.items()}
+    ),
+    ("GET", "/readyz"): Operation(
+        "readiness", "Operations", {status: Response(why, {JSON: named("Health")}) for status, why in _READY.items()}
+    ),
+    ("HEAD", "/readyz"): Operation(
+        "readinessStatus", "Operations", {status: Response(why) for status, why in _READY.items()}
     ),
     ("GET", "/metrics"): Operation("metrics", "Operations", {200: Response("As they are now.", {"text/plain": TEXT})}),
     ("GET", "/openapi.json"): Operation(

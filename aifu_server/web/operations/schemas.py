@@ -59,6 +59,8 @@ SCHEMAS: dict[str, Schema] = {
             "module": described(TEXT, "The module that failed or rejected the input."),
             "used_as": described(TEXT, "Its label in the workflow, if that is not its name."),
             "exception": described(TEXT, "The class of what it raised."),
+            "exception_message": described(TEXT, "For admins: its message."),
+            "traceback": described(TEXT, "For admins: its traceback."),
             "port": described(TEXT, "The port at fault, or the one to read."),
             "causes": described(array_of(TEXT), "Everything that is wrong with a description."),
             "state": _STATE,
@@ -142,7 +144,7 @@ SCHEMAS: dict[str, Schema] = {
     "Session": record({"workflow": TEXT, "key": TEXT, "created": TIME, "used": TIME, "expires": TIME}),
     "Token": record({"token": TEXT}),
     "Health": record(
-        {"status": one_of("ok", "degraded", "failing", "stopping")},
+        {"status": one_of("ok", "degraded", "loading", "failing", "stopping")},
         {
             "state": described(TEXT, "For admins: why the journal cannot be written."),
             "modules": described(by_name(TEXT), "For admins: the modules that cannot run, and why."),

@@ -31,6 +31,9 @@ class Placement(ABC):
     def __init__(self, module: BaseModule) -> None:
         self.module = module
         self.runtime = module.runtime
+        self.cold: set[int] = set()
+        """The slots for which the module's `warm` function has yet to succeed."""
+        self.start_error: str | None = None
         self._slot_of_object: dict[str, int] = {}
 
     @abstractmethod
@@ -43,7 +46,7 @@ class Placement(ABC):
 
     def trouble(self) -> str | None:
         """Returns why calls cannot run at present, or None if they can."""
-        return None
+        return self.start_error
 
     async def close(self) -> None:  # noqa: B027
         """Ends whatever the placement started."""

@@ -5,15 +5,24 @@ from contextvars import copy_context
 
 from aifu_server.concurrency.contexts import run_in
 from aifu_server.engine.calls.arguments import Outcome
+from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.placements.base import Placement
-from aifu_server.model.errors import AifuError
+from aifu_server.engine.calls.placements.warming import start_warming
+from aifu_server.model.errors import AifuError, Unavailable
 
 
 class OnLoop(Placement):
     """Runs the code in its caller's task, and cancels that task at the timeout."""
 
+    def __init__(self, module: BaseModule) -> None:
+        super().__init__(module)
+        start_warming(self)
+
     async def run(self, call: Call, slot: int) -> Outcome:
+        if self.start_error:
+            self.module.slots.release(slot)
+            return Unavailable(self.start_error)
         task = asyncio.current_task(self.runtime.loop)
         assert task is not None
         call.task = task

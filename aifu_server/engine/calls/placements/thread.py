@@ -11,6 +11,7 @@ from aifu_server.engine.calls.base import BaseModule
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.events import Emit, Pull
 from aifu_server.engine.calls.placements.base import OffLoop
+from aifu_server.engine.calls.placements.warming import start_warming
 from aifu_server.model.errors import AifuError, Unavailable
 
 _MOST_ABANDONED = 64
@@ -54,9 +55,10 @@ class InThreads(OffLoop):
         super().__init__(module)
         self.abandoned: set[Call] = set()
         """The calls that have timed out but whose threads have not returned."""
+        start_warming(self)
 
     def start(self, call: Call) -> None:
-        if self.abandoned and (trouble := self.trouble()):
+        if (self.abandoned or self.start_error) and (trouble := self.trouble()):
             self.refuse(call, Unavailable(trouble))
             return
         if call.streams is not None:
@@ -82,7 +84,7 @@ class InThreads(OffLoop):
 
     def trouble(self) -> str | None:
         if len(self.abandoned) < _MOST_ABANDONED:
-            return None
+            return self.start_error
         return f'{len(self.abandoned)} calls have hung past their timeout. With runs = "process" they would be killed.'
 
 

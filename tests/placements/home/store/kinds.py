@@ -7,6 +7,7 @@ import subprocess
 from collections.abc import AsyncIterator, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from aifu_server import Context, Reject, aim, shared
 
@@ -135,3 +136,38 @@ def last_caller(name: str) -> str:
 @aim
 def last_callers(name: str) -> Iterator[str]:
     yield _swap_caller(name)
+
+
+_warmed = []
+
+
+async def _warm(context: Context):
+    _warmed.append(os.getpid())
+
+
+@aim(warm=_warm)
+def warmed(text: str) -> bool:
+    print("printed", text)
+    return _warmed == [os.getpid()]
+
+
+@aim(retries=2)
+def flaky(path: str, failures: int) -> int:
+    note(path)
+    if (tries := len(Path(path).read_text().splitlines())) <= failures:
+        raise OSError(f"failure {tries}")
+    return tries
+
+
+@aim(replicas=2)
+async def meeting(number: int, path: str) -> int:
+    """The first item ends only after the second has."""
+    while number == 1 and not Path(path).exists():
+        await asyncio.sleep(0.01)
+    Path(path).touch()
+    return number
+
+
+@aim
+def whose(text: str, context: Context) -> list[str | None]:
+    return [context.account, context.instance, context.request_id]

@@ -44,8 +44,9 @@ async def slices(data: bytes) -> AsyncIterator[bytes]:
         await asyncio.sleep(0.003)
 
 
-@aim
+@aim(replicas=32)
 def backwards(data: bytes) -> bytes:
+    """The items of a stream go through it side by side, and overtake each other."""
     time.sleep(data[-1] / 20_000)
     return data[::-1]
 

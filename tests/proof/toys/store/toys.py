@@ -20,6 +20,13 @@ async def dawdle(x: int) -> int:
     return x + 1
 
 
+@aim(batch=3)
+def bunch(xs: list[int]) -> list[int]:
+    if any(x % 17 == 5 for x in xs):
+        raise Reject("not one of these")
+    return [x + 2 for x in xs]
+
+
 @aim
 def picky(x: int) -> int:
     if x % 7 == 3:
@@ -90,7 +97,7 @@ async def echo(one: AsyncIterator[int]) -> AsyncIterator[int]:
 
 @aim
 async def first(one: AsyncIterator[int]) -> int:
-    return await anext(one)
+    return await anext(one, -1)
 
 
 @aim

@@ -40,6 +40,9 @@ def _serve(parent: Parent, origin: Origin, settings: Mapping[str, Any]) -> None:
     except LoadFailed as error:
         parent.send(Opcode.LOAD_FAILED, 0, str(error))
         return
+    if why := invoker.warm_blocking():
+        parent.send(Opcode.LOAD_FAILED, 0, why)
+        return
     parent.send(Opcode.READY, 0, None)
     handles: dict[int, _ProcessHandle] = {}
     threads = stream_threads()

@@ -30,6 +30,8 @@ class _Process(Worker):
         module = placement.module
         self.child = Child(placement.runtime, f"{__package__}.main", self._receive, self._on_exit)
         self.child.send(module.origin, dict(module.options.settings))
+        if module.spec.declaration.warm:
+            placement.runtime.tasks.clock.call_later(module.options.load_timeout, self._end_if_loading)
 
     def send(self, opcode: int, number: int, content: Any) -> None:
         self.child.send(opcode, number, content)
@@ -44,10 +46,17 @@ class _Process(Worker):
         self._requeue_prefetched()
         self._placement.replace(self._slot)
 
+    def _end_if_loading(self) -> None:
+        if self.child.alive and not self._ready:
+            self._load_error = self._placement.module.load_timeout_message()
+            self.child.kill()
+            self._on_exit("did not load in time")
+
     def _receive(self, opcode: int, number: int, content: Any) -> None:
         if opcode == Opcode.READY:
             self._ready = True
             self._placement.start_error = None
+            self._placement.cold.discard(self._slot)
             for call in self.calls.values():
                 call.resume_timeout()
         elif opcode == Opcode.LOAD_FAILED:
@@ -71,19 +80,19 @@ class _Process(Worker):
         if self._ready:
             self.fail_calls(ModuleFailed(f"Its worker process {how}."))
         else:
+            placement.cold.add(self._slot)
             placement.start_error = self._load_error or f"Its worker process {how} while starting."
             self.fail_calls(Unavailable(placement.start_error))
         placement.replace(self._slot)
 
 
 class InProcesses(InWorkers):
-    """Runs the code in one process for each slot, started when first needed and again whenever it has died."""
+    """Runs the code in one process for each slot, started when needed and again whenever it has died."""
 
     def __init__(self, module: BaseModule) -> None:
         if module.origin is None:
             raise Misconfigured(f"Module {module.name!r} can run in a process only if it is in a store.")
         super().__init__(module)
-        self.start_error: str | None = None
         self._workers: dict[int, _Process] = {}
         self._replacing: set[int] = set()
         self._backoff = _FIRST_BACKOFF_SECONDS
@@ -92,6 +101,10 @@ class InProcesses(InWorkers):
         # With more workers, a call that waits behind a slow one could have run elsewhere.
         one_worker = module.options.replicas == 1 and not module.options.batch
         self.queue: Prefetcher | None = Prefetcher(self, self.send) if plain and one_worker else None
+        if module.spec.declaration.warm:
+            self.cold = set(range(module.options.replicas))
+            for slot in self.cold:
+                self._worker(slot)
 
     def start(self, call: Call) -> None:
         assert call.slot is not None
@@ -131,9 +144,6 @@ class InProcesses(InWorkers):
         self._replacing.remove(slot)
         if not self.runtime.tasks.closing:
             self._worker(slot)
-
-    def trouble(self) -> str | None:
-        return self.start_error
 
     async def close(self) -> None:
         await asyncio.gather(*(worker.child.end() for worker in self._workers.values()))

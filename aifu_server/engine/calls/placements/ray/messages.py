@@ -38,6 +38,9 @@ class ReplicaSpec:
     settings: Mapping[str, Any]
     needs: Mapping[str, float]
     replicas: int
+    load_timeout: float | None
+    late: str
+    """What to report after `load_timeout`."""
 
 
 @dataclass(frozen=True, slots=True)

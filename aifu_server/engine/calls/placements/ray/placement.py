@@ -91,7 +91,16 @@ class OnRay(InWorkers):
             raise Misconfigured(f"Module {module.name!r} can run on Ray only if it is in a store.")
         super().__init__(module)
         options = module.options
-        self.spec = ReplicaSpec(module.name, module.origin, dict(options.settings), options.needs, options.replicas)
+        self.spec = ReplicaSpec(
+            module.name,
+            module.origin,
+            dict(options.settings),
+            options.needs,
+            options.replicas,
+            options.load_timeout if module.spec.declaration.warm else None,
+            module.load_timeout_message(),
+        )
+        self.cold = set(range(options.replicas))
         self.cluster = cluster_of(self.runtime)
         self.cluster.placements[module.name] = self
         self.start_errors: dict[int, str] = {}
@@ -127,6 +136,7 @@ class OnRay(InWorkers):
 
     def on_up(self, slot: int, incarnation: int) -> RayWorker:
         self._up[slot] = worker = RayWorker(self, slot, incarnation)
+        self.cold.discard(slot)
         self.on_start_error(slot, None)
         return worker
 
@@ -142,6 +152,7 @@ class OnRay(InWorkers):
             if why not in self.start_errors.values():
                 log.error("A replica of module %s cannot start. %s", self.module.name, why)
             self.start_errors[slot] = why
+            self.cold.add(slot)
         self.update_slots()
 
     def update_slots(self) -> None:

@@ -127,6 +127,8 @@ class Replica:
         origin = replace(spec.origin, folder=Path(next(iter(shipped.submodule_search_locations))))
         try:
             self._invoker = Invoker(origin.load(), spec.settings)
+            if why := self._invoker.warm_blocking():
+                raise LoadFailed(why)
         except LoadFailed as error:
             return str(error), [self._outbox.get()[0] for _ in range(self._outbox.qsize())]
         self._incarnation = incarnation

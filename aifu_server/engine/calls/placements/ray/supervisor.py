@@ -177,7 +177,10 @@ class ActorSupervisor:
     def _load(self, actor: Any, incarnation: Incarnation, node: str) -> bool:
         """Has the actor load the module. Returns False if its node was lost meanwhile, or raises `LoadFailed`."""
         try:
-            load_error, lines = ray.get(actor.load.remote(incarnation.number, self._spec, *self._driver.logging))
+            loading = actor.load.remote(incarnation.number, self._spec, *self._driver.logging)
+            load_error, lines = ray.get(loading, timeout=self._spec.load_timeout)
+        except ray.exceptions.GetTimeoutError:
+            raise LoadFailed(self._spec.late) from None
         except ray.exceptions.RayActorError:
             if _node_works(node):
                 raise LoadFailed("Its worker died while starting.") from None

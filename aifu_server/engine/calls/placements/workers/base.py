@@ -37,7 +37,8 @@ class Worker(ABC):
         events.worker = self
         events.number = number = next(_numbers)
         self.calls[number] = call
-        fields: tuple[Any, ...] = (arguments.inputs, arguments.object_key, arguments.state, arguments.close)
+        fields: tuple[Any, ...]
+        fields = (arguments.inputs, arguments.object_key, arguments.state, arguments.close, arguments.caller)
         fields += () if arguments.delivery is PLAIN else (arguments.delivery,)
         self.send(Opcode.CALL, number, (fields, call.streams is not None, request_id.get(), *more))
 

@@ -1,0 +1,110 @@
+"""A server takes work once it is warm, and lets running work finish when it is told to stop."""
+
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from harness import Server, ok, until
+
+STORE = """
+import os, time
+from pathlib import Path
+from aifu_server import aim
+
+HOME = Path(__file__).parent.parent
+
+def wait_for(name):
+    (HOME / f"{name}.began").touch()
+    while not (HOME / name).exists():
+        time.sleep(0.01)
+    return name
+
+@aim(warm=lambda: wait_for("weights"))
+def slow(name: str) -> str:
+    return wait_for(name)
+
+@aim(batch=1)
+def batched(name: list[str]) -> list[str]:
+    return [wait_for(name[0])]
+"""
+
+
+@pytest.fixture
+def start(own_server):
+    def start(settings="", seconds="60"):
+        environment = {"AIFU_SERVER__DRAIN_SECONDS": seconds}
+        return own_server(settings, samples=None, files={"store/a.py": STORE}, environment=environment)
+
+    return start
+
+
+def ready(server):
+    return server.http.get("/readyz").json()["status"]
+
+
+def began(server, name):
+    until((server.home / f"{name}.began").exists)
+
+
+def test_a_deploy_from_warming_to_draining(start):
+    server = start()
+    assert ok(server.http.get("/readyz"), 503).json() == {"status": "loading", "modules": {"slow": "It is loading."}}
+    ok(server.http.get("/healthz"))
+    server.write("weights", "")
+    server.process.send_signal(signal.SIGHUP)
+    until(lambda: ready(server) == "ok")
+    instance = server.instance("slow")
+    batches = [server.instance("batched") for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        for each in (instance, *batches):
+            ok(each.send("name", "queued"))
+        reads = [pool.submit(each.receive, "Output") for each in (instance, *batches)]
+        run = pool.submit(server.run, "slow", name="run")
+        began(server, "run")
+        until(lambda: "aifu_waiting_readers 4" in server.http.get("/metrics").text)
+        server.process.terminate()
+        until(lambda: ready(server) == "stopping")
+        assert ok(server.run("slow", name="new"), 503).headers["Retry-After"]
+        server.write("run", "")
+        server.write("queued", "")
+        assert ok(run.result()).json()["outputs"] == {"Output": "run"}
+        assert [read.result() for read in reads] == ["queued"] * 4
+    assert server.process.wait(20) == 0
+
+
+@pytest.mark.parametrize("second", [pytest.param(False, marks=pytest.mark.slow), True], ids=["late", "second signal"])
+def test_calls_that_cannot_finish_get_503(start, second):
+    server = start(seconds="60" if second else "0.2")
+    with ThreadPoolExecutor() as pool:
+        run = pool.submit(server.run, "batched", name="never")
+        began(server, "never")
+        server.process.terminate()
+        if second:
+            until(lambda: ready(server) == "stopping")
+            server.process.send_signal(signal.SIGINT)
+        assert "shutting down" in ok(run.result(), 503).text
+    assert server.process.wait(20) == 0
+
+
+@pytest.mark.slow
+def test_a_signal_ends_a_store_that_is_still_importing_even_if_it_catches_everything(tmp_path):
+    stubborn = STORE + "\nwhile True:\n    try: wait_for('never')\n    except BaseException: pass"
+    server = Server(tmp_path, files={"store/a.py": stubborn}, samples=None)
+    with subprocess.Popen(server.command("serve", "--port", "0")) as process:
+        try:
+            began(server, "never")
+            process.terminate()
+            assert process.wait(20) == 0
+        finally:
+            process.kill()
+
+
+@pytest.mark.slow
+def test_a_worker_that_loads_for_too_long_is_replaced(start):
+    server = start('[modules.slow]\nruns = "process"\nreplicas = 2\nload_timeout = 3')
+    until(lambda: ready(server) == "failing")
+    assert "load_timeout" in server.http.get("/readyz").json()["modules"]["slow"]
+    server.write("weights", "")
+    until(lambda: ready(server) == "ok", 90)
+    ok(server.run("slow", name="weights"))
