@@ -25,7 +25,7 @@ class Write:
     statements: Sequence[Statement]
     done: Committed | None = None
     fail_fast: bool = True
-    """A client waits for the write, so a failure is reported. Any other write is retried until it commits."""
+    """A client waits for the write, so a failure is reported. Any other is retried, unless it can never commit."""
     size: int = 0
     """About how many bytes it adds. It fails when the disk is nearly full."""
     chunks: deque[Statement] = field(default_factory=deque)

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from aifu_server.db.backend import Backend
 from aifu_server.db.controllers import ControllerTable
 from aifu_server.db.entries import EntryTable
+from aifu_server.db.idempotency import IdempotencyTable
 from aifu_server.db.instances import InstanceTable
 from aifu_server.db.jobs import JobTable, WebhookTable
 from aifu_server.db.messages import MessageTable
@@ -25,6 +26,7 @@ class Database:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self.messages = MessageTable(backend)
+        self.idempotency = IdempotencyTable(backend)
         self.workflows = WorkflowTable(backend)
         self.controllers = ControllerTable(backend)
         self.instances = InstanceTable(backend, self.messages)
@@ -39,8 +41,8 @@ class Database:
         return self._backend.trouble
 
     async def delete_expired(self) -> None:
-        """Deletes the idempotency records and entries that have expired, and the versions that nothing uses."""
-        queries = "delete_expired_idempotency_records", "delete_expired_entries", "delete_unused_versions"
+        """Deletes the entries that have expired, and the versions that nothing uses."""
+        queries = "delete_expired_entries", "delete_unused_versions"
         await self._backend.commit("housekeeping", *((query, {"now": time.time()}) for query in queries))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import orjson
 
-from aifu_server.db.backend import Backend, Statement
+from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.model.entries import EntryChange, Increment
 
 
@@ -33,3 +33,7 @@ class EntryTable:
 
     async def change(self, change: EntryChange) -> None:
         await self._backend.commit(change.namespace, change_entry(change))
+
+    def queue(self, change: EntryChange) -> None:
+        """Queues a change whose outcome nobody waits for."""
+        self._backend.submit(Write(change.namespace, [change_entry(change)]))

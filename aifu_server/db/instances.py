@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from aifu_server.db.backend import Backend, Statement, Write
-from aifu_server.db.messages import MessageTable, save_idempotency_record
+from aifu_server.db.idempotency import save_idempotency_record
+from aifu_server.db.messages import MessageTable
 from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
 

@@ -1,22 +1,42 @@
 """Stores payloads and idempotency records, in one transaction with the row of the instance or job that owns them."""
 
-import time
 from collections import deque
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
+from aifu_server.concurrency.offload import offload
 from aifu_server.db.backend import Backend, Statement, Write
-from aifu_server.model.errors import AifuError
-from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
+from aifu_server.db.checksums import checksum, damaged
+from aifu_server.db.idempotency import save_idempotency_record
+from aifu_server.model.errors import AifuError, Damaged
+from aifu_server.model.messages import Change, Committed, Kind, Message
 
-_IDEMPOTENCY_SECONDS = 86_400
 _CHUNK_BYTES = 1 << 20
 _CHUNKED_FROM = 1 << 18
 _CHUNKS_PER_DELETE = 8
 _ROW_BYTES = 4096
+_KINDS = {kind.value: kind for kind in Kind}
+"""A number that is none of these is damage, which the message's checksum shows when it is read."""
+_NAMES = {Kind.INPUT: "The input", Kind.OUTPUT: "The output"}
 
 
-def save_idempotency_record(record: IdempotencyRecord) -> Statement:
-    return "save_idempotency_record", record._asdict() | {"expires": time.time() + _IDEMPOTENCY_SECONDS}
+class _Chunk(dict[str, Any]):
+    """Holds a chunk's columns. Its checksum is made when the writer asks for it, which is off the loop."""
+
+    def __missing__(self, column: str) -> int:
+        return checksum(self["data"], self["message"], self["number"])
+
+
+def _checksum(message: Message, data: bytes | None) -> int:
+    return checksum(data, message.id, int(message.kind), message.port, message.sequence, message.size)
+
+
+def _joined(message: Message, chunks: Sequence[Any]) -> bytes | None:
+    """Returns the chunks as one payload, or None if one does not match its checksum."""
+    sound = all(checksum(data, message.id, number) == stored for number, (data, stored) in enumerate(chunks))
+    return b"".join(data for data, _ in chunks) if sound else None
 
 
 class MessageTable:
@@ -43,10 +63,10 @@ class MessageTable:
             if data is not None and message.size >= _CHUNKED_FROM:
                 for number, start in enumerate(range(0, message.size, _CHUNK_BYTES)):
                     chunk = memoryview(data)[start : start + _CHUNK_BYTES]
-                    chunks.append(("add_chunk", {"message": message.id, "number": number, "data": chunk}))
+                    chunks.append(("add_chunk", _Chunk(message=message.id, number=number, data=chunk)))
                 data = None
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
-            statements.append(("add_messages", (message.id, owner, *row, data)))
+            statements.append(("add_messages", (message.id, owner, *row, data, _checksum(message, data))))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
         statements += [("delete_messages", (each.id,)) for each in change.removed]
         statements += also
@@ -68,17 +88,22 @@ class MessageTable:
         self._backend.submit(Write("chunks", (), fail_fast=False, chunks=deque(deletes)))
 
     async def load(self, message: Message) -> bytes | None:
-        """Returns the message's payload, or None if the message has been removed."""
-        query = "message_data" if message.size < _CHUNKED_FROM else "message_chunks"
-        rows = await self._backend.rows(query, id=message.id)
-        data = b"".join(row[0] for row in rows)
-        return data if rows and len(data) == message.size else None
+        """Returns the message's payload, or None if the message has been removed. Raises `Damaged`."""
+        chunks = await self._backend.rows("message_chunks", id=message.id) if message.size >= _CHUNKED_FROM else []
+        # Read second: chunks are deleted after their row, so if the row is there they were all read.
+        for data, stored in await self._backend.rows("message_data", id=message.id):
+            if _checksum(message, data) == stored:
+                data = await offload(message.size, partial(_joined, message, chunks)) if chunks else data
+                if isinstance(data, bytes) and len(data) == message.size:
+                    return data
+            raise damaged(_NAMES.get(message.kind, "This item"))
+        return None
 
     async def of_instances(self) -> dict[str, list[Message]]:
         """Returns each instance's messages, oldest first. Only saved state comes with its payload."""
         found: dict[str, list[Message]] = {}
         for owner, kind, port, *numbers in await self._backend.rows("instance_messages"):
-            found.setdefault(owner, []).append(Message(Kind(kind), port, None, *numbers))
+            found.setdefault(owner, []).append(Message(_KINDS.get(kind, Kind.ERROR), port, None, *numbers))
         for owner, messages in found.items():
             await self._load_state(owner, messages)
         return found
@@ -94,12 +119,12 @@ class MessageTable:
         return messages
 
     async def _load_state(self, owner: str, messages: Sequence[Message]) -> None:
-        """Gives those of an owner's messages that hold saved state their payloads."""
+        """Gives those of an owner's messages that hold saved state their payloads. A damaged one gets none."""
         if state := [message for message in messages if message.kind is Kind.STATE]:
-            small = dict(map(tuple, await self._backend.rows("state_data", owner=owner)))
+            small = {row[0]: row for row in await self._backend.rows("state_data", owner=owner)}
             for message in state:
-                message.data = small[message.id] if message.id in small else await self.load(message)
-
-    async def find_idempotency_record(self, key: bytes) -> IdempotencyRecord | None:
-        rows = await self._backend.rows("find_idempotency_record", key=key, now=time.time())
-        return IdempotencyRecord(*rows[0]) if rows else None
+                if (row := small.get(message.id)) and _checksum(message, row[1]) == row[2]:
+                    message.data = row[1]
+                else:
+                    with suppress(Damaged):
+                        message.data = await self.load(message)

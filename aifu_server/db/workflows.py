@@ -1,8 +1,10 @@
 """Stores uploads, and reads the versions of workflows that instances and jobs have stored."""
 
+import hashlib
 from typing import NamedTuple
 
 from aifu_server.db.backend import Backend
+from aifu_server.db.checksums import damaged
 
 
 class UploadRow(NamedTuple):
@@ -30,5 +32,8 @@ class WorkflowTable:
         await self._backend.commit(account, ("delete_upload", {"id": upload_id}))
 
     async def snapshot(self, version: str) -> bytes:
-        """Returns the stored form of a version that an instance or a job uses."""
-        return bytes((await self._backend.rows("version", id=version))[0][0])
+        """Returns the stored form of a version that an instance or a job uses. Raises `Damaged`."""
+        for (snapshot,) in await self._backend.rows("version", id=version):
+            if isinstance(snapshot, bytes) and hashlib.sha256(snapshot).hexdigest().startswith(version):
+                return snapshot
+        raise damaged("Its workflow's description")

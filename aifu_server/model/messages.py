@@ -10,6 +10,9 @@ import orjson
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 
+RECORD_BYTES = 100
+"""What an idempotency record counts against `stored_bytes` beside its answer."""
+
 
 class Kind(IntEnum):
     """Lists what a message can hold. The numbers are stored."""
@@ -64,6 +67,10 @@ class IdempotencyRecord(NamedTuple):
     key: bytes
     fingerprint: bytes
     answer: bytes
+    account: str | None = None
+    """Whose `stored_bytes` it counts against."""
+    owner: str | None = None
+    """The instance, session or controller with which it is deleted."""
 
 
 @dataclass(slots=True)

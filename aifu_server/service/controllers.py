@@ -5,7 +5,7 @@ import secrets
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 
 from aifu_server.concurrency.tasks import Tasks
@@ -45,7 +45,11 @@ class Controllers:
     """Holds every controller in memory, and commits each change before it is answered."""
 
     def __init__(
-        self, tasks: Tasks, table: ControllerTable, settings: Settings, on_deleted: Callable[[Controller], None]
+        self,
+        tasks: Tasks,
+        table: ControllerTable,
+        settings: Settings,
+        on_deleted: Callable[[Controller], Awaitable[None]],
     ) -> None:
         self._tasks = tasks
         self._table = table
@@ -121,7 +125,7 @@ class Controllers:
         async def delete() -> None:
             await self._table.delete(controller.account, controller.id)
             self._remove(controller)
-            self._on_deleted(controller)
+            await self._on_deleted(controller)
 
         await self._tasks.shield(delete())
 

@@ -2,18 +2,34 @@
 
 import asyncio
 import hashlib
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from contextvars import copy_context
-from functools import partial
+from typing import NamedTuple
 
 from aifu_server.concurrency.locks import Locks
 from aifu_server.concurrency.tasks import Tasks
-from aifu_server.db.messages import MessageTable
-from aifu_server.model.errors import Refused
-from aifu_server.model.messages import IdempotencyRecord
+from aifu_server.db.idempotency import IdempotencyTable
+from aifu_server.engine.instances.quota import check_stored
+from aifu_server.model.errors import AifuError, Refused
+from aifu_server.model.messages import RECORD_BYTES, IdempotencyRecord
+from aifu_server.service.usage import StoredBytes
 
 RecordFactory = Callable[[bytes], IdempotencyRecord]
 """Makes the record of an answer, to be committed together with the effect."""
+
+
+class Keyed(NamedTuple):
+    """Describes a request that has an idempotency key."""
+
+    account: str
+    owner: str | None
+    """The instance, session or controller that it is for, whose end deletes its record."""
+    key: Iterable[str]
+    """The client's key, together with all that it is scoped to."""
+    content: Iterable[str | bytes]
+    """What a repeat must have in common with it."""
 
 
 def _digest(parts: Iterable[str | bytes]) -> bytes:
@@ -26,48 +42,80 @@ def _digest(parts: Iterable[str | bytes]) -> bytes:
 
 
 class Idempotency:
-    """Runs each keyed request once, and gives its repeats the stored answer."""
+    """Runs each keyed request once, and gives its repeats the stored answer, which counts against `stored_bytes`."""
 
-    def __init__(self, tasks: Tasks, table: MessageTable) -> None:
+    def __init__(self, tasks: Tasks, table: IdempotencyTable, stored: StoredBytes) -> None:
         self._tasks = tasks
         self._table = table
+        self._stored = stored
         self._locks = Locks()
+        self._deleting = asyncio.Lock()
         self._under_way: dict[bytes, asyncio.Task[IdempotencyRecord]] = {}
 
+    async def start(self) -> None:
+        self._count(await self._table.sizes(), +1)
+
     async def once(
-        self,
-        key: Iterable[str],
-        content: Iterable[str | bytes],
-        act: Callable[[RecordFactory], Awaitable[bytes]],
-        cancellable: bool = False,
+        self, request: Keyed, act: Callable[[RecordFactory], Awaitable[bytes]], cancellable: bool = False
     ) -> bytes:
         """Returns the answer of `act`, or that of its first run. A failure is not remembered.
 
-        `key` is the client's key together with all that it is scoped to. Unless it is `cancellable`, `act` runs to
-        its end even if the caller leaves.
+        Unless it is `cancellable`, `act` runs to its end even if the caller leaves.
         """
-        name, fingerprint = _digest(key), _digest(content)
+        blank = IdempotencyRecord(_digest(request.key), _digest(request.content), b"", request.account, request.owner)
         if cancellable:
-            record = await self._run(name, fingerprint, act)
+            record = await self._run(blank, act)
         else:
-            if name not in self._under_way:
-                self._under_way[name] = self._tasks.spawn(self._run_to_end(name, fingerprint, act), copy_context())
-            record = await asyncio.shield(self._under_way[name])
-        if record.fingerprint != fingerprint:
+            if blank.key not in self._under_way:
+                self._under_way[blank.key] = self._tasks.spawn(self._run_to_end(blank, act), copy_context())
+            record = await asyncio.shield(self._under_way[blank.key])
+        if record.fingerprint != blank.fingerprint:
             raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
         return record.answer
 
+    async def forget(self, owners: Iterable[str]) -> None:
+        """Deletes the records of what has ended. If that fails, they stay until they expire."""
+
+        async def forget() -> None:
+            async with self._deleting:
+                for sizes in await asyncio.gather(*map(self._table.delete_owned, owners), return_exceptions=True):
+                    if isinstance(sizes, Counter):
+                        self._count(sizes, -1)
+
+        with suppress(AifuError):
+            await self._tasks.shield(forget())
+
+    async def delete_expired(self) -> None:
+        async with self._deleting:
+            self._count(await self._table.delete_expired(), -1)
+
+    def _count(self, sizes: Counter[str], step: int) -> None:
+        for account in sizes.keys() - {""}:
+            self._stored[account].used += step * sizes[account]
+
     async def _run_to_end(
-        self, name: bytes, fingerprint: bytes, act: Callable[[RecordFactory], Awaitable[bytes]]
+        self, blank: IdempotencyRecord, act: Callable[[RecordFactory], Awaitable[bytes]]
     ) -> IdempotencyRecord:
         try:
-            return await self._run(name, fingerprint, act)
+            return await self._run(blank, act)
         finally:
-            del self._under_way[name]
+            del self._under_way[blank.key]
 
     async def _run(
-        self, name: bytes, fingerprint: bytes, act: Callable[[RecordFactory], Awaitable[bytes]]
+        self, blank: IdempotencyRecord, act: Callable[[RecordFactory], Awaitable[bytes]]
     ) -> IdempotencyRecord:
-        make_record = partial(IdempotencyRecord, name, fingerprint)
-        async with self._locks[name]:
-            return await self._table.find_idempotency_record(name) or make_record(await act(make_record))
+        size, stored = 0, self._stored[blank.account or ""]
+
+        def make_record(answer: bytes) -> IdempotencyRecord:
+            nonlocal size
+            size = RECORD_BYTES + len(answer)
+            return blank._replace(answer=answer)
+
+        async with self._locks[blank.key]:
+            if earlier := await self._table.find(blank.key):
+                return earlier
+            if blank.owner:  # a job checks the quota itself, once it has made room
+                check_stored(stored, RECORD_BYTES)
+            answer = await act(make_record)
+            stored.used += size
+            return blank._replace(answer=answer)

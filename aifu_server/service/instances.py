@@ -11,6 +11,7 @@ import orjson
 from aifu_server.db.database import Database
 from aifu_server.db.instances import InstanceRow
 from aifu_server.engine.instances.instance import Instance
+from aifu_server.engine.instances.recovery import is_sound
 from aifu_server.model.errors import AifuError, NotFound
 from aifu_server.model.lifecycle import Action, State, Status
 from aifu_server.model.messages import Message
@@ -100,6 +101,8 @@ class Instances:
             return describe(controller.id, row.id, row.name, row.status)
         if action:
             await running.apply(action)
+        if action is Action.STOP:
+            await self._factory.idempotency.forget([instance_id])
         return running.describe()
 
     async def describe_all(self, controller: Controller) -> list[dict[str, Any]]:
@@ -108,18 +111,20 @@ class Instances:
         stopped = [describe(controller.id, row.id, row.name, row.status) for row in rows]
         return [each.describe() for each in controller.instances.values()] + stopped
 
-    def discard_all(self, controller: Controller) -> None:
-        """Stops the instances of a controller that has been deleted."""
+    async def discard_all(self, controller: Controller) -> None:
+        """Stops the instances of a controller that has been deleted, and frees what they have stored."""
+        owners = [controller.id, *controller.instances]
         for running in list(controller.instances.values()):
             self._discard(running)
+        await self._factory.idempotency.forget(owners)
 
-    async def recover(self) -> None:
-        """Brings back the stored instances, and resumes their work."""
+    async def recover(self, crashed: bool) -> None:
+        """Brings back the stored instances, and resumes their work. Only after a crash can any have been running."""
         messages = await self._database.messages.of_instances()
         rows = await self._database.instances.unstopped()
         versions = {name: await self._versions.get(name) for name in {row.version for row in rows}}
         for row in rows:
-            self._recover(row, versions[row.version], messages.get(row.id, []))
+            self._recover(row, versions[row.version], messages.get(row.id, []), crashed)
 
     def wake_readers(self) -> None:
         for instance in self._engines.values():
@@ -168,7 +173,14 @@ class Instances:
         counts[account] += row.status.live
         return running
 
-    def _recover(self, row: InstanceRow, version: Version, messages: list[Message]) -> None:
+    def _recover(self, row: InstanceRow, version: Version, messages: list[Message], crashed: bool) -> None:
+        damage = version.problem if version.damaged else None
+        if not (damage or is_sound(version.inputs, version.outputs, row.counters, messages)):
+            damage = "Its queues are damaged on the server's disk."
+        if damage:  # its messages are deleted at the first start after it is stopped
+            log.error("Instance %s of %s has failed. %s", row.id, quote(row.name), damage)
+            self._engines[self._add(self._controllers.get(row.controller), row, version)].fail(damage)
+            return
         version, saved, chunks, lost = restore_state(version, messages)
         if not orjson.loads(row.options)["durable"]:
             lost = 'The server restarted, and this instance was started with "durable": false.'
@@ -181,4 +193,4 @@ class Instances:
         instance = self._engines[self._add(self._controllers.get(row.controller), row, version)]
         if lost:
             instance.fail(lost)
-        instance.restore(row.counters, messages, saved, chunks)
+        instance.restore(row.counters, messages, saved, chunks, crashed)

@@ -15,7 +15,7 @@ from aifu_server.model.lifecycle import Action, State, Status, timestamp
 from aifu_server.model.messages import Item
 from aifu_server.model.names import quote
 from aifu_server.model.sinks import Render, Sink
-from aifu_server.service.idempotency import Idempotency, RecordFactory
+from aifu_server.service.idempotency import Idempotency, Keyed, RecordFactory
 from aifu_server.service.streams import Output, OutputStream, streaming
 
 
@@ -96,7 +96,7 @@ class RunningInstance:
             await self._instance.send(port, data, make_record(b"{}"))
             return b"{}"
 
-        await self._idempotency.once((self.id, "Input", port.name, key), [data], act)
+        await self._idempotency.once(Keyed(self.account, self.id, (self.id, "Input", port.name, key), [data]), act)
 
     async def queue_exchange(self, values: Sequence[Any], size: int, key: str | None = None) -> bytes:
         """Queues the inputs of one exchange, which took `size` bytes to send. Returns JSON with its number."""
@@ -215,4 +215,4 @@ class RunningInstance:
         cancellable: bool = False,
     ) -> Awaitable[bytes]:
         content = (part for pair in inputs.items() for part in pair)
-        return self._idempotency.once((self.id, route, key), content, act, cancellable)
+        return self._idempotency.once(Keyed(self.account, self.id, (self.id, route, key), content), act, cancellable)

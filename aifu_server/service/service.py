@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from time import monotonic
 
 from aifu_server import scratch
@@ -14,6 +14,7 @@ from aifu_server.db.database import Database, open_database
 from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.quota import Meter
 from aifu_server.home import Home
+from aifu_server.model.entries import Put
 from aifu_server.model.errors import AifuError
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.controllers import Controller, Controllers
@@ -33,6 +34,7 @@ from aifu_server.settings import Settings
 
 _DRAIN_POLL_SECONDS = 0.01
 _HOUSEKEEPING_SECONDS = 10
+_STOP_MARK = Put("server", "stopped in order", True)
 
 log = logging.getLogger("aifu.service")
 
@@ -52,17 +54,18 @@ class Service:
         self._not_begun = CancelScopes()
         self.outbound = Outbound(settings.outbound)
         self._database = database
+        self._started = False
         self._stores: dict[str, KeyValueStore] = {}
 
         limits = settings.limits
         scratch.keep_files_in(home.data(), limits.message_bytes)
         self.modules = Modules(tasks, settings, catalogue)
         self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits)
-        self.idempotency = Idempotency(tasks, database.messages)
+        stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
+        self.idempotency = Idempotency(tasks, database.idempotency, stored)
         self.runs = Runs(tasks, self.modules, self.waits, limits)
         self.controllers = Controllers(tasks, database.controllers, settings, self._controller_deleted)
         versions = Versions(database.workflows, catalogue, self.modules)
-        stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
         memory, counts = Meter(limits.memory_bytes), InstanceCounts(limits.instances)
         factory = InstanceFactory(
             tasks, limits, database.instances, self.idempotency, self.waits, memory, stored, counts, crash_retry
@@ -87,7 +90,9 @@ class Service:
         """Resumes the stored work. From now on, the work of the accounts that `removed_accounts` names is deleted."""
         await self.workflows.load()
         await self.controllers.load()
-        await self.instances.recover()
+        await self.idempotency.start()
+        await self.instances.recover(crashed=not await self._take_stop_mark())
+        self._started = True
         await self.sessions.start()
         await self.jobs.start()
         self.tasks.spawn(self._keep_house(removed_accounts))
@@ -125,11 +130,21 @@ class Service:
         self.instances.flush()
         self.sessions.close()
         self.controllers.record_use()
+        if self._started:
+            self._database.entries.queue(_STOP_MARK)
         await self.modules.close()
         await self.outbound.close()
 
-    def _controller_deleted(self, controller: Controller) -> None:
-        self.instances.discard_all(controller)
+    async def _take_stop_mark(self) -> bool:
+        """Returns whether the last server stopped in order, and deletes the entry that says so."""
+        if not await self._database.entries.get(_STOP_MARK.namespace, _STOP_MARK.key):
+            return False
+        with suppress(AifuError):  # a full disk must not keep the server down
+            await self._database.entries.change(_STOP_MARK._replace(value=None))
+        return True
+
+    async def _controller_deleted(self, controller: Controller) -> None:
+        await self.instances.discard_all(controller)
 
     async def _keep_house(self, removed_accounts: Callable[[], set[str]]) -> None:
         limits = self.settings.limits
@@ -151,6 +166,7 @@ class Service:
             await self.jobs.remove_all(account)
         await self.sessions.keep_house(removed)
         self.controllers.record_use()
+        await self.idempotency.delete_expired()
         await self._database.delete_expired()
 
 

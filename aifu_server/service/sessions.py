@@ -219,7 +219,7 @@ class Sessions:
                 hint = "" if restored.lost else " Its state is kept until that is mended."
                 raise _cannot_go_on(row.key, restored.problem + hint)
             self._factory.stored[row.account].used -= sum(each.size for each in messages)  # its quota counts them now
-            served.engine.restore(None, messages, restored.saved, restored.chunks)
+            served.engine.restore(None, messages, restored.saved, restored.chunks, crashed=False)
         return _Loaded(row, workflow.version, served, self._clock.time())
 
     def _may_unload(self, loaded: _Loaded) -> bool:
@@ -259,6 +259,7 @@ class Sessions:
         if loaded:
             del self._loaded[_address(row)]
             loaded.served.engine.discard()  # which deletes its state
+        await self._factory.idempotency.forget([row.id])
 
 
 def _address(row: SessionRow) -> _Address:

@@ -23,9 +23,9 @@ from aifu_server.db.instances import InstanceJournal
 InstanceJournal.write = lambda self, change, done, fail_fast: asyncio.get_running_loop().call_soon(done, None)
 """
 NO_IDEMPOTENCY = """
-from aifu_server.db.messages import MessageTable
+from aifu_server.db.idempotency import IdempotencyTable
 async def find_none(self, key): return None
-MessageTable.find_idempotency_record = find_none
+IdempotencyTable.find = find_none
 """
 
 

@@ -10,6 +10,7 @@ import httpx
 import pytest
 from harness import Instance, Server, Site, ok, until
 
+from aifu_server.db.database import open_database
 from aifu_server.db.sqlite import schema
 from aifu_server.model.errors import Misconfigured
 
@@ -161,3 +162,18 @@ def test_accounts_in_format_1_open_whole_and_their_passwords_and_tokens_work(tmp
             assert http.post("/MPAI/AIFU/Controller", headers=bearer).status_code == 403
     finally:
         server.kill()
+
+
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: path.write_bytes(b"")])
+async def test_a_home_that_has_lost_its_journal_is_not_a_new_home(tmp_path, lose):
+    async def open_and_close():
+        async with open_database(tmp_path, "full"):
+            pass
+
+    await open_and_close()
+    lose(tmp_path / "state.db")
+    for _ in range(2):
+        with pytest.raises(Misconfigured, match=r"state\.db is missing or empty"):
+            await open_and_close()
+    (tmp_path / "lock").unlink()
+    await open_and_close()

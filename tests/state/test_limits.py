@@ -209,3 +209,36 @@ def test_idle_controllers_expire_but_not_while_working_or_while_the_server_is_do
     until(lambda: controllers() == 0)
     assert time.monotonic() - began >= 3
     assert closed.read_text() == "x"
+
+
+def test_state_and_kept_answers_count_against_the_account_until_they_are_deleted(own_server):
+    store = """
+        from dataclasses import dataclass
+        from aifu_server import aim
+        @aim
+        def blob(size: int) -> str: return "x" * size
+        @aim
+        @dataclass
+        class Hoard:
+            kept: str = ""
+            def __call__(self, size: int) -> int:
+                self.kept = self.kept + "x" * size if size else ""
+                return len(self.kept)
+    """
+    server = own_server("[limits]\nstored_bytes = 250_000", files={"store/all.py": store}, samples=None)
+
+    def hoard(size):
+        return server.http.post("/aifu/v1/run/hoard", json={"inputs": {"size": size}}, headers={"AIFU-Session": "k"})
+
+    def answers(instance, keys):
+        body = {"inputs": {"size": 100_000}}
+        return [instance.post("/Exchange", json=body, headers={"Idempotency-Key": key}).status_code for key in keys]
+
+    assert [hoard(100_000).status_code for _ in range(3)] == [200, 200, 429]
+    assert [ok(hoard(size)).json()["outputs"]["Output"] for size in (1, 0)] == [200_001, 0]
+    first, second = server.instance("blob"), server.instance("blob")
+    assert answers(first, "abca") == [200, 200, 429, 200]
+    server.crash_and_restart()
+    assert "stored_bytes" in ok(hoard(100_000), 429).text
+    ok(first.get("/Stop"))
+    assert answers(second, "ab") == [200, 200]

@@ -7,7 +7,7 @@ import pytest
 from aifu_server.db.backend import Write
 from aifu_server.db.sqlite.backend import QUERIES, open_sqlite
 from aifu_server.db.sqlite.schema import open_for_writing
-from aifu_server.model.errors import Unavailable
+from aifu_server.model.errors import AifuError, Unavailable
 
 
 @pytest.fixture
@@ -51,8 +51,15 @@ async def test_small_writes_pass_a_large_one_but_not_with_its_own_key(database):
 async def test_a_write_that_fails_leaves_nothing_and_takes_no_other_with_it(database):
     writes = [[note(1)], [note(2), note(1)], [note(3)]]
     outcomes = await asyncio.gather(*(database.commit("a", *each) for each in writes), return_exceptions=True)
-    assert [type(each) for each in outcomes] == [type(None), Unavailable, type(None)]
+    assert [type(each) for each in outcomes] == [type(None), AifuError, type(None)]
     assert await notes(database) == [1, 3]
+
+
+async def test_a_write_that_can_never_commit_is_not_retried_and_holds_nothing_up(database):
+    outcome = asyncio.get_running_loop().create_future()
+    database.submit(Write("a", [note(1), note(1)], outcome.set_result, fail_fast=False))
+    await database.commit("a", note(2))
+    assert (type(await outcome), database.trouble, await notes(database)) == (AifuError, None, [2])
 
 
 async def test_what_cannot_be_refused_is_retried_in_order(database):

@@ -26,7 +26,7 @@ class SqliteAccounts:
             if _has_work_of_accounts(folder / FILE_NAME):
                 raise Misconfigured(
                     f"{file} is missing or empty, but state.db beside it has the work of accounts. "
-                    "Restore the file from a backup. To give that work up, move state.db away."
+                    "Restore the file from a backup. To give that work up, move state.db and lock away."
                 )
             file.touch(mode=0o600)
         with self._connect(create=True):
@@ -106,7 +106,7 @@ def _has_work_of_accounts(journal: Path) -> bool:
     if not journal.exists():
         return False
     with closing(sqlite3.connect(read_only(journal), uri=True)) as connection:
-        for table in ("controllers", "uploads", "jobs WHERE gateway = ''"):
+        for table in ("controllers", "uploads", "sessions", "jobs WHERE gateway = ''"):
             with suppress(sqlite3.Error):  # an older format lacks the table
                 if connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone():
                     return True

@@ -46,8 +46,17 @@ class SqliteBackend(Backend):
 @asynccontextmanager
 async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
     file = folder / FILE_NAME
-    with _locked(folder):
+    with _locked(folder) as lock:
+        # Only a server that has made the journal writes into the lock's file.
+        if os.fstat(lock).st_size and not (file.exists() and file.stat().st_size):
+            raise Misconfigured(
+                f"{file} is missing or empty, but a server has used this home. Restore it from a backup. "
+                f"To start without the work that it held, delete {folder / LOCK_NAME} too."
+            )
         connection = open_for_writing(file, sync)
+        with suppress(OSError):
+            os.ftruncate(lock, 0)
+            os.write(lock, str(os.getpid()).encode())
         with suppress(sqlite3.OperationalError):  # a full disk must not keep clients from reading what is there
             connection.executescript(QUERIES["delete_orphans"] + QUERIES["delete_unused_versions"])
         (last_message,) = connection.execute(QUERIES["last_message_id"]).fetchone()
@@ -61,7 +70,7 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[int]:
     with (folder / LOCK_NAME).open("a+") as lock, closed_in_forks(lambda: [lock.fileno()]):
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -71,7 +80,4 @@ def _locked(folder: Path) -> Iterator[None]:
                 f"Another aifu server (process {lock.read().strip() or '?'}) is using the home {folder.parent}. "
                 "Stop it, or give this one another --home."
             ) from None
-        with suppress(OSError):
-            os.ftruncate(lock.fileno(), 0)
-            os.write(lock.fileno(), str(os.getpid()).encode())
-        yield
+        yield lock.fileno()

@@ -4,7 +4,7 @@
 -- others, in the order of this file. A message's id is never used twice, so that order changes no result.
 
 -- name: add_messages
-INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size, data) VALUES {rows};
+INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size, data, checksum) VALUES {rows};
 
 -- name: update_messages
 UPDATE messages SET exchange = column2, attempts = column3 FROM (VALUES {rows}) WHERE id = column1;
@@ -16,16 +16,16 @@ DELETE FROM messages WHERE id IN ({rows});
 UPDATE instances SET counters = column2 FROM (VALUES {rows}) WHERE id = column1;
 
 -- name: add_chunk
-INSERT INTO chunks (message, number, data) VALUES (:message, :number, :data);
+INSERT INTO chunks (message, number, data, checksum) VALUES (:message, :number, :data, :checksum);
 
 -- name: delete_chunks
 DELETE FROM chunks WHERE message = :message AND number < :end;
 
 -- name: message_data
-SELECT data FROM messages WHERE id = :id;
+SELECT data, checksum FROM messages WHERE id = :id;
 
 -- name: message_chunks
-SELECT data FROM chunks WHERE message = :id ORDER BY number;
+SELECT data, checksum FROM chunks WHERE message = :id ORDER BY number;
 
 -- name: instance_messages
 SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages
@@ -40,13 +40,26 @@ DELETE FROM messages WHERE owner NOT IN (SELECT id FROM owners);
 DELETE FROM chunks WHERE message NOT IN (SELECT id FROM messages);
 
 -- name: find_idempotency_record
-SELECT key, fingerprint, answer FROM receipts WHERE key = :key AND expires > :now;
+SELECT key, fingerprint, answer, checksum FROM receipts WHERE key = :key AND expires > :now;
 
 -- name: save_idempotency_record
-INSERT OR REPLACE INTO receipts (key, fingerprint, expires, answer) VALUES (:key, :fingerprint, :expires, :answer);
+INSERT OR REPLACE INTO receipts (key, fingerprint, expires, answer, checksum, account, owner)
+VALUES (:key, :fingerprint, :expires, :answer, :checksum, :account, :owner);
+
+-- name: idempotency_sizes
+SELECT account, count(*), sum(length(answer)) FROM receipts WHERE account IS NOT NULL GROUP BY account;
+
+-- name: expired_idempotency_sizes
+SELECT account, count(*), sum(length(answer)) FROM receipts WHERE expires <= :now GROUP BY account;
 
 -- name: delete_expired_idempotency_records
 DELETE FROM receipts WHERE expires <= :now;
+
+-- name: owned_idempotency_sizes
+SELECT account, count(*), sum(length(answer)) FROM receipts WHERE owner = :owner GROUP BY account;
+
+-- name: delete_owned_idempotency_records
+DELETE FROM receipts WHERE owner = :owner;
 
 -- name: uploads
 SELECT id, account, name, source FROM uploads ORDER BY rowid;
@@ -223,7 +236,7 @@ FROM sessions GROUP BY account;
 SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages WHERE owner = :owner AND kind = 4;
 
 -- name: state_data
-SELECT id, data FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
+SELECT id, data, checksum FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
 
 -- name: newest_jobs_with_label
 SELECT * FROM jobs

@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+from aifu_server.db.checksums import checksum
 from aifu_server.model.errors import Misconfigured
 
 FILE_NAME = "state.db"
@@ -62,6 +63,7 @@ def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
         connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False, cached_statements=256)
         try:
             _prepare(connection, version, sync)
+            connection.create_function("checksum", -1, checksum, deterministic=True)
             migrate(connection, path, MIGRATIONS)
         except BaseException:
             connection.close()

@@ -112,7 +112,7 @@ class Writer:
             batch.append(write)
 
     def _fail_or_retry(self, write: Write, why: AifuError) -> None:
-        if write.fail_fast:
+        if write.fail_fast or not isinstance(why, Unavailable):
             self._answers.append((write, why))
         else:
             self._retrying.setdefault(write.key, deque()).append(write)
@@ -172,6 +172,12 @@ class Writer:
         except Exception as error:
             with suppress(sqlite3.Error):  # a full disk may have rolled it back already
                 execute("ROLLBACK")
+            if (
+                not isinstance(error, sqlite3.OperationalError | MemoryError)
+                and type(error) is not sqlite3.DatabaseError
+            ):
+                log.error("A write was refused for good", exc_info=error)  # the fault is in it, not in the disk
+                return AifuError("The server could not store this; its log has the details.")
             full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
             self._set_trouble(_disk_full() if full else Unavailable(f"The server cannot write its state ({error})."))
             return self.trouble

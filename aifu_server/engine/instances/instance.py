@@ -17,12 +17,12 @@ from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.input_queue import Depth, InputQueue, no_input
 from aifu_server.engine.instances.journal import Journal, WriteBuffer
 from aifu_server.engine.instances.modes import MODES
-from aifu_server.engine.instances.output_queue import OutputQueue
+from aifu_server.engine.instances.output_queue import OutputQueue, as_item
 from aifu_server.engine.instances.quota import Quota
 from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler
 from aifu_server.engine.instances.state import Chunks
-from aifu_server.model.errors import AifuError, Busy, Conflict
+from aifu_server.model.errors import AifuError, Busy, Conflict, Damaged
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
 from aifu_server.model.messages import Change, IdempotencyRecord, Item, Kind, Message
@@ -84,20 +84,22 @@ class Instance:
         queues = [queue for queue in outputs if queue]
         self._inputs = InputQueue(setup.inputs)
         self._outputs = {queue.port.name: queue for queue in queues}
-        self._writes = WriteBuffer(setup.journal, setup.quota, partial(dump_counters, self._inputs, queues))
+        self._writes = WriteBuffer(setup.journal, setup.quota, partial(dump_counters, self._inputs, queues), self.fail)
         self._mode = mode(self._inputs, queues, self._writes)
         self._scheduler = Scheduler(
             tasks, self._driver, self._inputs, outputs, self._writes, setup.crash_retry, self._publish, self.fail
         )
 
-    def restore(self, counters: bytes | None, messages: Sequence[Message], saved: Saved, chunks: Chunks) -> None:
+    def restore(
+        self, counters: bytes | None, messages: Sequence[Message], saved: Saved, chunks: Chunks, crashed: bool
+    ) -> None:
         """Takes on what the journal has stored, and resumes the work."""
         self._context.saved, self._scheduler.state = saved, chunks
         for message in messages:
             if message.kind is Kind.STATE:
                 message.data = None
         self._setup.quota.charge(messages)
-        window = self._driver.plan.window if self._driver else 0
+        window = self._driver.plan.window if self._driver and crashed else 0
         for message in restore_queues(self._inputs, list(self._outputs.values()), counters, messages, window):
             self._mode.add_input(message, reading=False)
         if self.status.live:
@@ -323,12 +325,15 @@ class Instance:
                     if after is None and not self._inputs.ports:
                         self._start_on_read(queue, after)  # another reader may have taken what this one started
                     continue
-                data = await self._writes.load(message)
+                try:
+                    kind, data = message.kind, await self._writes.load(message)
+                except Damaged as error:  # it is read as an error, so that the items behind it can be read too
+                    kind, data = Kind.ERROR, as_item(port, error).data
                 if data is not None and not message.removed:  # else another reader came first
                     if after is None and not self._mode.overwrites:
                         self._writes.remove_later(queue.take_through(message.sequence))
                         self._scheduler.advance()
-                    return Item(message.kind, data, message.sequence, message.exchange)
+                    return Item(kind, data, message.sequence, message.exchange)
         finally:
             self._readers -= 1
 

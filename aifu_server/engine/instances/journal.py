@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from aifu_server.concurrency.futures import resolve
-from aifu_server.engine.instances.quota import Quota
+from aifu_server.engine.instances.quota import Quota, check_stored
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 from aifu_server.model.messages import Change, Committed, Message
@@ -17,7 +17,7 @@ class Journal(Protocol):
     """Stores one instance. Changes commit in the order of writing, but a client's change of status may overtake."""
 
     def write(self, change: Change, done: Committed, *, fail_fast: bool) -> None:
-        """Queues the change. Without `fail_fast`, a failure is retried until it commits."""
+        """Queues the change. Without `fail_fast`, a failure that may pass is retried until it commits."""
 
     def discard_pending(self) -> None:
         """Drops the payloads that are still on their way to disk, once the instance's Stop is stored."""
@@ -33,8 +33,14 @@ class WriteBuffer:
     If the instance is not durable, no message is stored, and each change counts as committed when it is sent.
     """
 
-    def __init__(self, journal: Journal, quota: Quota, counters: Callable[[], bytes]) -> None:
-        """`counters` gives the instance's sequence numbers, which are stored with each of the server's changes."""
+    def __init__(
+        self, journal: Journal, quota: Quota, counters: Callable[[], bytes], fail: Callable[[str], None]
+    ) -> None:
+        """`counters` gives the instance's sequence numbers, which are stored with each of the server's changes.
+
+        `fail` gets the reason if one of those changes can never be stored.
+        """
+        self._fail = fail
         self.durable = quota.durable
         self._journal = journal
         self._quota = quota
@@ -44,6 +50,12 @@ class WriteBuffer:
         self._callbacks: list[Callable[[], None]] = []
         self._flush_soon = False
         self._flush_later = False
+
+    def check_growth(self, change: Change) -> None:
+        """Raises `Busy` if a client's change would take its account further past `stored_bytes`."""
+        growth = sum(each.size for each in change.added) - sum(each.size for each in change.removed)
+        if (growth := growth + (len(change.idempotency.answer) if change.idempotency else 0)) > 0:
+            check_stored(self._quota.stored, growth)
 
     def request(self, change: Change, then: Committed) -> "asyncio.Future[None]":
         """Commits a client's change, which a full disk refuses. `then` is called even if the client has left."""
@@ -116,8 +128,11 @@ class WriteBuffer:
         if change is None:
             return
 
-        def done(_: AifuError | None) -> None:
-            self._quota.evict(change.added)
+        def done(error: AifuError | None) -> None:
+            if error:
+                self._fail(error.detail)  # its outputs can still be read, from memory
+            else:
+                self._quota.evict(change.added)
             for callback in callbacks:
                 callback()
 

@@ -15,6 +15,15 @@ class Meter:
     used: int = 0
 
 
+def check_stored(stored: Meter, size: int) -> None:
+    """Raises `Busy` if an account may not store this many more bytes."""
+    if stored.used + size > stored.limit:
+        raise Busy(
+            "This account is at [limits] stored_bytes. Read outputs, stop instances, or delete sessions or jobs, "
+            "then send again."
+        )
+
+
 @dataclass(frozen=True, slots=True)
 class Quota:
     """Charges one instance's messages to the server's memory and to its account's storage."""
@@ -26,8 +35,7 @@ class Quota:
 
     def check(self, size: int) -> None:
         """Raises `Busy` if there is no room for this many more bytes."""
-        if self.stored.used + size > self.stored.limit:
-            raise Busy("This account is at [limits] stored_bytes. Read outputs or stop instances, then send again.")
+        check_stored(self.stored, size)
         if not self.durable and self.memory.used + size > self.memory.limit:
             raise Busy("The server is at [limits] memory_bytes. Send again later, or use a durable instance.")
 

@@ -9,13 +9,32 @@ import orjson
 from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
 from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.model.errors import Interrupted
+from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind, Message
+
+_NO_COUNTERS = b'{"exchanges": 0, "ports": {}}'
 
 
 def dump_counters(inputs: InputQueue, outputs: Sequence[OutputQueue]) -> bytes:
     """Returns the queues' sequence numbers, as they are stored."""
     ports = {queue.port.name: queue.counters() for queue in outputs}
     return orjson.dumps({"exchanges": inputs.last_number, "ports": ports})
+
+
+def is_sound(
+    inputs: Sequence[Port], outputs: Sequence[Port], counters: bytes | None, messages: Sequence[Message]
+) -> bool:
+    """Tells whether what is stored of an instance's queues can be put back into them."""
+    input_names, output_names = {"", *(port.name for port in inputs)}, {port.name for port in outputs}
+    try:
+        stored = orjson.loads(counters or _NO_COUNTERS)
+        numbers = [stored["exchanges"], *(each[index] for each in stored["ports"].values() for index in range(5))]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return False
+    queued = [message for message in messages if message.kind is not Kind.STATE]
+    numbers += [number for each in messages for number in (each.size, each.exchange, each.sequence, each.crashes)]
+    known = all(each.port in (input_names if each.kind is Kind.INPUT else output_names) for each in queued)
+    return known and all(isinstance(number, int) for number in numbers)
 
 
 def restore_queues(
@@ -25,7 +44,7 @@ def restore_queues(
 
     `messages` are in the order of writing. The first `window` exchanges may have been running.
     """
-    stored = orjson.loads(counters or b'{"exchanges": 0, "ports": {}}')
+    stored = orjson.loads(counters or _NO_COUNTERS)
     items = [message for message in messages if message.kind not in (Kind.INPUT, Kind.STATE)]
     for queue in outputs:
         queue.restore(stored["ports"].get(queue.port.name), [item for item in items if item.port == queue.port.name])
@@ -37,6 +56,7 @@ def restore_queues(
     grouped = sorted((message for message in waiting if message.exchange), key=attrgetter("exchange"))
     for number, together in groupby(grouped, key=attrgetter("exchange")):
         exchange = QueuedExchange(number, list(together), interrupted=len(inputs.exchanges) < window)
+        exchange.interrupted |= exchange.inputs[0].crashes > 0
         if number in cut_streams:
             exchange.interrupted = True
             exchange.fatal_error = Interrupted(

@@ -115,6 +115,7 @@ class Scheduler:
             if state or record:
                 change = Change(state.added, removed=state.removed) if state else Change()
                 change.idempotency = record
+                self._writes.check_growth(change)
                 committed = self._writes.request(change, partial(self._state_committed, state))
                 while not committed.done():  # the next exchange must see the outcome, even if the caller leaves now
                     with suppress(asyncio.CancelledError):
@@ -167,11 +168,10 @@ class Scheduler:
         stateful = driver.plan.stateful
         try:
             inputs = await self._decode(exchange)
-            try:
-                await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held)
-                return
-            except AifuError as error:
-                failure = error
+            await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held)
+            return
+        except AifuError as error:
+            failure = error
         except Exception:
             # Whatever it was, the client must learn of it, and the instance must go on.
             log.exception("An exchange failed inside the server")

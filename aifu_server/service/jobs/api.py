@@ -28,7 +28,7 @@ from aifu_server.service.jobs.runner import Runner
 from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue, log
 from aifu_server.service.jobs.webhooks import Webhooks
 from aifu_server.service.usage import StoredBytes
-from aifu_server.service.workflows.cache import Versions
+from aifu_server.service.workflows.cache import Version, Versions
 from aifu_server.service.workflows.version import Workflow
 from aifu_server.settings import Settings
 
@@ -54,8 +54,10 @@ def _inputs_gone(job: Job) -> Gone:
     return Gone(f"The inputs of job {quote(job.id)} are no longer kept. Submit them again.")
 
 
-def _held(problem: str) -> str:
-    return f"Its workflow no longer fits the store. {problem} It is kept until that is mended."
+def _held(version: Version) -> str | None:
+    if version.damaged or not version.problem:
+        return version.problem or None
+    return f"Its workflow no longer fits the store. {version.problem} It is kept until that is mended."
 
 
 class Jobs:
@@ -93,7 +95,7 @@ class Jobs:
         for owner, name in await self._database.jobs.queues():
             version = await self._versions.get(name)
             if version.plan is None:
-                log.warning("Jobs are held. %s", _held(version.problem))
+                log.warning("Jobs are held. %s", _held(version))
             elif gateway_of(owner) in self._hooks:
                 self._queued.notify(WorkQueue(_slots_of(version.plan), owner, (owner, name)))
         for gateway in {gateway_of(owner) for owner in self._repository.totals} & self._hooks.keys():
@@ -209,8 +211,7 @@ class Jobs:
 
     async def why_waiting(self, job: Job) -> str | None:
         """Returns why an unfinished job cannot run, or None if it can."""
-        problem = "" if job.ended else (await self._versions.get(job.version)).problem
-        return _held(problem) if problem else None
+        return None if job.ended else _held(await self._versions.get(job.version))
 
     async def page(self, owner: str, most: int, wanted: JobFilter = JobFilter()) -> list[Job]:  # noqa: B008
         """Returns an owner's jobs, the newest first."""

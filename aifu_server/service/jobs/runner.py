@@ -17,7 +17,7 @@ from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, t
 from aifu_server.engine.instances.quota import Meter
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
-from aifu_server.model.errors import AifuError, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
+from aifu_server.model.errors import AifuError, Damaged, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Download, Job, JobState, Phase
 from aifu_server.model.messages import Kind
@@ -32,7 +32,7 @@ from aifu_server.service.jobs.scheduler import log
 from aifu_server.service.workflows.cache import Version, Versions
 from aifu_server.settings import Settings
 
-_FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted)
+_FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted, Damaged)
 """Another attempt would fail in the same way."""
 
 
@@ -74,6 +74,8 @@ class Runner:
         if packed is None:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         version = await self._versions.get(job.version)
+        if version.damaged:
+            raise Damaged(version.problem)
         ports = version.inputs if kind is Kind.INPUT else version.outputs
         return await offload(len(packed), partial(unpack, ports, packed))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from aifu_server.db.workflows import WorkflowTable
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.model.errors import NotFound, Refused
+from aifu_server.model.errors import Damaged, NotFound, Refused
 from aifu_server.model.graph import Port
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
@@ -22,6 +22,8 @@ class Version(NamedTuple):
     outputs: Sequence[Port]
     plan: Plan | None
     problem: str = ""
+    damaged: bool = False
+    """Its stored form is damaged, so not even its ports are known."""
 
 
 class Versions:
@@ -41,7 +43,10 @@ class Versions:
         """Returns a stored version."""
         if name in self._cached:
             return self._cache(name, self._cached[name])
-        snapshot = VersionSnapshot(await self._table.snapshot(name))
+        try:
+            snapshot = VersionSnapshot(await self._table.snapshot(name))
+        except Damaged as error:
+            return Version((), (), None, error.detail, damaged=True)
         try:
             version = self._planned(await asyncio.to_thread(snapshot.link, self._catalogue.module))
         except (Refused, NotFound) as error:

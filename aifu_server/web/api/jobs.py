@@ -18,7 +18,7 @@ from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote, suggest
 from aifu_server.model.ports import inputs_from_json, require_inputs
 from aifu_server.security.caller import DATA
-from aifu_server.service.idempotency import RecordFactory
+from aifu_server.service.idempotency import Keyed, RecordFactory
 from aifu_server.web.api.workflows import describe_port
 from aifu_server.web.http.bodies import Body, idempotency_key, page_size, parse_model, query_number, read_body
 from aifu_server.web.http.problems import problem
@@ -101,7 +101,8 @@ async def submit(ctx: RequestContext) -> web.Response:
         )
         return answer
 
-    answer = await (service.idempotency.once((ctx.caller.id, "job", key), [body], act) if key else act(None))
+    keyed = key and Keyed(ctx.caller.id, None, (ctx.caller.id, "job", key), [body])
+    answer = await (service.idempotency.once(keyed, act) if keyed else act(None))
     response = json_response(answer, 202)
     response.headers[hdrs.LOCATION] = f"{JOBS}/{orjson.loads(answer)['id']}"
     return response

@@ -11,7 +11,7 @@ from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.lifecycle import Action, timestamp
 from aifu_server.security.caller import CONTROL, PUBLISH
 from aifu_server.service.controllers import DEFAULT_KEY
-from aifu_server.service.idempotency import RecordFactory
+from aifu_server.service.idempotency import Keyed, RecordFactory
 from aifu_server.service.instances import Mode
 from aifu_server.web.http.bodies import Body, idempotency_key, parse_model, read_body, read_model
 from aifu_server.web.http.responses import json_response
@@ -117,7 +117,8 @@ async def start(ctx: RequestContext) -> web.Response:
         )
 
     key = idempotency_key(ctx)
-    answer = await (service.idempotency.once((controller.id, key), [body.model_dump_json()], act) if key else act(None))
+    keyed = key and Keyed(controller.account, controller.id, (controller.id, key), [body.model_dump_json()])
+    answer = await (service.idempotency.once(keyed, act) if keyed else act(None))
     ctx.audit["instance"] = orjson.loads(answer)["id"]
     return json_response(answer)
 

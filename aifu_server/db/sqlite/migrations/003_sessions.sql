@@ -31,3 +31,16 @@ CREATE VIEW owners AS
 ALTER TABLE jobs ADD COLUMN label TEXT;
 CREATE INDEX jobs_by_label ON jobs (owner, label, created) WHERE label IS NOT NULL;
 CREATE INDEX ended_jobs_with_inputs ON jobs (owner, ended) WHERE ended IS NOT NULL AND inputs != 0;
+
+-- Checksums. `checksum()` is the function in db/checksums.py.
+ALTER TABLE messages ADD COLUMN checksum INTEGER;
+UPDATE messages SET checksum = checksum(data, id, kind, port, sequence, size);
+ALTER TABLE chunks ADD COLUMN checksum INTEGER;
+UPDATE chunks SET checksum = checksum(data, message, number);
+ALTER TABLE receipts ADD COLUMN checksum INTEGER;
+UPDATE receipts SET checksum = checksum(answer);
+
+-- Whose quota an idempotency record counts against, and what it is deleted with. Older records only expire.
+ALTER TABLE receipts ADD COLUMN account TEXT;
+ALTER TABLE receipts ADD COLUMN owner TEXT;
+CREATE INDEX receipts_by_owner ON receipts (owner) WHERE owner IS NOT NULL;
