@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jsonschema
 import pytest
-from harness import Site, ok
+from harness import Site, ok, until
 
 from aifu_server.web.operations import openapi
 from aifu_server.web.operations.reference import OPERATIONS
@@ -46,6 +46,7 @@ def operations(document):
         operation["operationId"]: (method, path, operation)
         for path, methods in document["paths"].items()
         for method, operation in methods.items()
+        if operation["tags"] != ["Run"]
     }
 
 
@@ -125,6 +126,23 @@ def test_every_operation_succeeds_as_documented(watched, document):
     del known["stream"]  # its success is no HTTP answer
     for name in sorted(known, key=lambda name: known[name][0] == "delete"):
         call(name)
+
+
+def test_each_workflow_that_the_caller_may_run_has_a_typed_path(watched, document):
+    def fits(part, value):
+        schema = part["content"]["application/json"]["schema"] | {"components": document["components"]}
+        return jsonschema.Draft202012Validator(schema).is_valid(value)
+
+    words = document["paths"]["/aifu/v1/run/words"]["post"]
+    assert fits(words["responses"]["200"], ok(watched.run("words", text="a b")).json())
+    assert not fits(words["responses"]["200"], {"outputs": {"Word": "a"}})
+    bodies = [{"text": "a"}, {"text": 1}, {}, {"text": "a", "other": "b"}]
+    assert [fits(words["requestBody"], {"inputs": each}) for each in bodies] == [True, False, False, False]
+    narrow = watched.add_account("narrow", workflows=["sh*t"])
+    until(lambda: watched.http.get("/openapi.json", headers=narrow).is_success)
+    for headers, expected in ((narrow, ["/aifu/v1/run/shout"]), (watched.bearer(scopes={"control"}), [])):
+        paths = ok(watched.http.get("/openapi.json", headers=headers)).json()["paths"]
+        assert [path for path in paths if re.fullmatch(r"/aifu/v1/run/[^{]+", path)] == expected
 
 
 def test_only_the_schemes_that_are_on_are_offered():

@@ -7,10 +7,12 @@ from importlib.metadata import version
 from typing import Any
 
 from aifu_server.model.codec import JSON
+from aifu_server.model.graph import Graph
 from aifu_server.web.http.bodies import Body
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, Route
 from aifu_server.web.operations.reference import ERRORS, HEADERS, OPERATIONS, PARAMETERS, Content, Operation, Response
-from aifu_server.web.operations.schemas import SCHEMAS, Schema, named
+from aifu_server.web.operations.schemas import SCHEMAS, Schema, for_generators, named
+from aifu_server.web.operations.workflow_paths import add_workflow_paths
 
 _SIGN_IN_ERRORS = (401, 403, 429, 500, 503)
 _BODY_ERRORS = (400, 408, 413, 415)
@@ -23,8 +25,8 @@ _ERROR_HEADERS = {
 }
 
 
-def document(routes: Iterable[Route], schemes: Sequence[str]) -> dict[str, Any]:
-    """Returns the OpenAPI document. `schemes` names the sign-in schemes that are enabled."""
+def document(routes: Iterable[Route], schemes: Sequence[str], graphs: Sequence[Graph] = ()) -> dict[str, Any]:
+    """Returns the OpenAPI document, for the sign-in schemes that are enabled and with a path for each workflow."""
     by_key = {(route.method, route.pattern): route for route in routes}
     paths: dict[str, dict[str, Any]] = {}
     models: dict[str, Schema] = {}
@@ -33,7 +35,7 @@ def document(routes: Iterable[Route], schemes: Sequence[str]) -> dict[str, Any]:
         path = operation.path or route.pattern
         paths.setdefault(path, {})[route.method.lower()] = _operation(route, path, operation, schemes, models)
     problem = {"application/problem+json": named("Problem")}
-    return {
+    made = {
         "openapi": "3.1.0",
         "info": {
             "title": "aifu",
@@ -53,6 +55,8 @@ def document(routes: Iterable[Route], schemes: Sequence[str]) -> dict[str, Any]:
             "securitySchemes": {scheme: {"type": "http", "scheme": scheme} for scheme in schemes},
         },
     }
+    add_workflow_paths(made, graphs)
+    return made
 
 
 def _operation(
@@ -83,9 +87,12 @@ def _operation(
 
 def _request_body(body: type[Body] | Content, models: dict[str, Schema]) -> dict[str, Any]:
     if not isinstance(body, type):
-        return {"required": True, "content": _content(body)}
+        # Among several types, openapi-python-client writes broken code for a required body and for an empty schema.
+        content = {media: {"schema": schema} if schema else {} for media, schema in body.items()}
+        return {"required": len(body) == 1, "content": content}
     schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
-    models.update(schema.pop("$defs", {}), **{body.__name__: schema})
+    found = schema.pop("$defs", {}) | {body.__name__: schema}
+    models.update({name: for_generators(each, {}) for name, each in found.items()})
     return {"required": "required" in schema, "content": _content({JSON: named(body.__name__)})}
 
 

@@ -67,7 +67,9 @@ def _parameter(place: str, schema: Schema, description: str) -> dict[str, Any]:
 _WORD = TEXT | {"minLength": 1}
 
 PARAMETERS = {
-    "prefix": _parameter("path", _WORD | {"default": "AIFU"}, "`AIFU`, or the last word of the controller's `prefix`."),
+    "prefix": _parameter(
+        "path", _WORD | {"examples": ["AIFU"]}, "`AIFU`, or the last word of the controller's `prefix`."
+    ),
     "cid": _parameter("path", _WORD, "A controller's id."),
     "wid": _parameter("path", _WORD, "An instance's id."),
     "pid": _parameter("path", _WORD, "A port's name. Case, `_` and `-` don't matter."),

@@ -1,11 +1,12 @@
 """Serves `/metrics` and `/openapi.json`. Their imports wait for the first request, so that start-up stays quick."""
 
+import asyncio
 from collections.abc import Sequence
 
 import orjson
 from aiohttp import hdrs, web
 
-from aifu_server.security.caller import ADMIN
+from aifu_server.security.caller import ADMIN, DATA
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 
@@ -21,16 +22,14 @@ async def metrics(ctx: RequestContext) -> web.Response:
 
 def with_operations(routes: Sequence[Route]) -> list[Route]:
     """Returns the routes, plus `/metrics` and an `/openapi.json` that describes them all."""
-    built: dict[tuple[str, ...], bytes] = {}
 
     async def openapi(ctx: RequestContext) -> web.Response:
-        """Get this document."""
+        """Get this document, with a typed path for each workflow that this account can run."""
         from aifu_server.web.operations.openapi import document
 
-        schemes = tuple(ctx.service.settings.auth.schemes)
-        if schemes not in built:
-            built[schemes] = orjson.dumps(document(table, schemes))
-        return json_response(built[schemes])
+        usable = await ctx.service.workflows.search(ctx.caller, "") if DATA in ctx.caller.scopes else []
+        schemes, graphs = ctx.service.settings.auth.schemes, [workflow.graph for workflow in usable]
+        return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs))))
 
     table = [*routes, Route("GET", "/metrics", ADMIN, metrics), Route("GET", "/openapi.json", SIGNED_IN, openapi)]
     return table

@@ -1,5 +1,7 @@
 """Defines the JSON Schemas of the server's responses, and of the request bodies that no pydantic model reads."""
 
+import json
+from collections.abc import Mapping
 from typing import Any, get_args
 
 from aifu_server.model.jobs import JobState
@@ -15,6 +17,8 @@ COUNT: Schema = {"type": "integer", "minimum": 0}
 SECONDS: Schema = {"type": "number", "minimum": 0}
 TIME: Schema = {"type": "string", "format": "date-time"}
 BYTES: Schema = {"type": "string", "format": "binary"}
+
+_SUBSCHEMAS = {"items", "prefixItems", "additionalProperties", "propertyNames", "anyOf", "oneOf", "allOf", "not"}
 
 
 def named(name: str) -> Schema:
@@ -39,6 +43,30 @@ def one_of(*words: str) -> Schema:
 
 def described(schema: Schema, description: str) -> Schema:
     return schema | {"description": description}
+
+
+def for_generators(schema: Schema, references: Mapping[str, str]) -> Schema:
+    """Returns a schema that client generators read as it is meant, with its `$ref`s replaced by `references`.
+
+    They make a property with a `default` required, and name classes after `title`s, which need not be unique.
+    """
+
+    def each(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(each, value))
+        return for_generators(value, references) if isinstance(value, dict) else value
+
+    made = {key: value for key, value in schema.items() if key not in ("title", "default", "discriminator")}
+    for key in made.keys() & _SUBSCHEMAS:
+        made[key] = each(made[key])
+    for key in made.keys() & {"properties", "patternProperties"}:
+        made[key] = {name: each(value) for name, value in made[key].items()}
+    if "$ref" in made:
+        made["$ref"] = references.get(made["$ref"], made["$ref"])
+    if schema.get("default") is not None:
+        default = f"The default is {json.dumps(schema['default'], ensure_ascii=False)}."
+        made["description"] = f"{made.get('description', '')} {default}".lstrip()
+    return made
 
 
 JOB_STATE = one_of(*(state.value for state in JobState))
