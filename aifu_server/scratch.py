@@ -4,22 +4,22 @@ A process holds a lock on its folder. The next one to start removes the folders 
 nothing behind for long.
 """
 
+import asyncio
 import atexit
 import fcntl
 import mimetypes
 import os
-import re
 import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from aifu_server.model.datatypes.files import File, MemoryFile
+from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
 from aifu_server.model.datatypes.walk import Fault
 from aifu_server.model.errors import DiskFull
 
@@ -27,7 +27,6 @@ SMALL_BYTES = 1 << 18
 """A file of up to this size stays in memory until a module needs its path."""
 
 _PREFIX = "aifu-files-"
-_SUFFIX = re.compile(r"(\.(tar|nii))?\.[A-Za-z0-9_+-]{1,16}\Z", re.IGNORECASE)
 _SUFFIXES = {
     "audio/wav": ".wav",
     "audio/flac": ".flac",
@@ -100,12 +99,6 @@ def no_room(error: OSError) -> DiskFull:
     return DiskFull(f"The server cannot write a file ({error.strerror}). Send it again once there is room.")
 
 
-def suffix_in(name: str) -> str:
-    """Returns the suffix of a file's name, or nothing unless it is a plain one."""
-    found = _SUFFIX.search(name[-64:])
-    return found[0] if found else ""
-
-
 def suffix_for(media: str) -> str:
     """Returns the usual suffix for a media type, or nothing. It always comes from a table, so it is safe in a path."""
     bare = media.partition(";")[0].strip().lower()
@@ -113,53 +106,111 @@ def suffix_for(media: str) -> str:
 
 
 class DiskFile(File):
-    """Refers to a file, or a stretch of one, in a folder that goes when its request or exchange ends."""
+    """Refers to a file that goes when its request or exchange ends."""
 
-    def __init__(self, path: Path, size: int, suffix: str, offset: int = 0) -> None:
-        self.path, self.size, self.suffix, self.offset = path, size, suffix, offset
+    def __init__(self, path: Path, size: int, suffix: str = "") -> None:
+        self.path, self.size, self.suffix = path, size, suffix
+        self._open: weakref.ref[File] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DiskFile, (self.path, self.size, self.suffix)
 
     def read(self, start: int, count: int) -> bytes:
         with self.path.open("rb") as file:
-            file.seek(self.offset + start)
+            file.seek(start)
             return file.read(min(count, self.size - start))
 
-    def whole(self) -> bytes:
-        if self.size > _place.most_in_memory:
+    def check_size(self, size: int) -> None:
+        if size > _place.most_in_memory:
             raise Fault(
-                f"the file has {self.size} bytes, and only {_place.most_in_memory} may be held in memory "
+                f"the file has {size} bytes, and only {_place.most_in_memory} may be held in memory "
                 "([limits] message_bytes); take it as a Path, or ask for it as a raw or multipart body"
             )
-        return super().whole()
 
     def kept(self) -> File:
-        return (
-            MemoryFile(self.whole(), self.suffix)
-            if self.size <= min(SMALL_BYTES, _place.most_in_memory)
-            else _OpenFile(self)
-        )
+        opened = self._open() if self._open else None  # one descriptor serves all the file's slices
+        if opened is None:
+            opened = _OpenFile(self)
+            self._open = weakref.ref(opened)
+        return opened
 
 
 class _OpenFile(DiskFile):
-    """Holds a file open, so that it can be read after its folder has gone."""
+    """Holds a file open, so that it can be read after it has been removed."""
 
     def __init__(self, file: DiskFile) -> None:
-        super().__init__(file.path, file.size, file.suffix, file.offset)
+        super().__init__(file.path, file.size, file.suffix)
         self._descriptor = os.open(file.path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return DiskFile, (self.path, self.size, self.suffix, self.offset)
+        weakref.finalize(self, os.close, self._descriptor).atexit = False
 
     def read(self, start: int, count: int) -> bytes:
-        return os.pread(self._descriptor, min(count, self.size - start), self.offset + start)
+        return os.pread(self._descriptor, min(count, self.size - start), start)
 
     def kept(self) -> File:
         return self
 
 
+class Spool:
+    """Collects bytes on the event loop, in memory while they are few and then on disk.
+
+    Its file goes when nothing refers to it any more, and at the latest when the task that wrote it ends.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._unwritten: list[bytes] = []
+        self._file: DiskFile | None = None
+        self.discard: Callable[[], object] = lambda: None
+
+    async def add(self, data: bytes) -> None:
+        self._unwritten.append(data)
+        self.size += len(data)
+        if self.size - (self._file.size if self._file else 0) >= PIECE_BYTES:
+            await self._flush()
+
+    async def file(self) -> File:
+        """Returns all that was added."""
+        if self.size <= SMALL_BYTES:
+            return MemoryFile(b"".join(self._unwritten))
+        return await self._flush()
+
+    async def _flush(self) -> File:
+        if self._file is None:
+            folder = new_folder()
+            self._file = DiskFile(folder / "spool", 0)
+            self.discard = discard = weakref.finalize(self._file, remove, folder)
+            discard.atexit = False
+            if task := asyncio.current_task():
+                task.add_done_callback(lambda _: _in_a_thread(discard))
+        pieces, self._unwritten = self._unwritten, []
+        try:
+            await asyncio.to_thread(_append, self._file.path, pieces)
+        except OSError as error:
+            raise no_room(error) from None
+        self._file.size = self.size
+        return self._file
+
+
+async def spooled(file: File) -> File:
+    """Returns a copy of the file, as `Spool` makes it."""
+    spool = Spool()
+    for start in range(0, file.size, PIECE_BYTES):
+        await spool.add(await asyncio.to_thread(file.read, start, PIECE_BYTES))
+    return await spool.file()
+
+
+def _in_a_thread(work: Callable[[], object]) -> None:
+    with suppress(RuntimeError):  # the process is ending, and removes its whole folder
+        asyncio.get_running_loop().run_in_executor(None, work)
+
+
+def _append(path: Path, pieces: Iterable[bytes]) -> None:
+    with path.open("ab") as file:
+        file.writelines(pieces)
+
+
 def write_file(folder: Path, name: str, pieces: Iterable[bytes]) -> Path:
     """Writes a file of that name, in a new folder inside `folder`."""
     path = Path(tempfile.mkdtemp(dir=folder)) / name
-    with path.open("wb") as file:
-        file.writelines(pieces)
+    _append(path, pieces)
     return path

@@ -87,6 +87,7 @@ class Limits(Section):
     """Bounds the sizes, counts and times that clients may use."""
 
     message_bytes: PositiveInt = 64 * MIB
+    file_bytes: PositiveInt = 4096 * MIB
     description_bytes: PositiveInt = 4 * MIB
     queue_messages: PositiveInt = 1024
     queue_bytes: PositiveInt = 256 * MIB

@@ -11,8 +11,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from aifu_server.model.codec import unsendable
+from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.errors import Malformed
+from aifu_server.model.forms import item_port
 from aifu_server.model.graph import Port
 from aifu_server.model.text import escape_controls
 from aifu_server.service.media import suffix_of
@@ -61,6 +62,12 @@ def _json(port: Port, value: Any) -> Any:
         raise unsendable(port, error) from None
 
 
+def _is_file(port: Port, asked: bool) -> bool:
+    """Returns True for bytes. If the user has named a place for files, tensors and lists of either go there too."""
+    inner = item_port(port) or port
+    return port.type.raw == "bytes" or (asked and (inner.type.raw == "bytes" or inner.type.is_tensor))
+
+
 class Printer:
     """Prints or saves output messages. If the workflow has several outputs, each line starts with the port's name."""
 
@@ -72,8 +79,10 @@ class Printer:
         self._path = Path(output or ".").expanduser()
         self._written = False
         self._numbers = {port.name: count(1) for port in ports}
-        binary = sum(port.type.raw == "bytes" for port in ports)
+        self._saved = {port.name for port in ports if _is_file(port, output is not None)}
+        binary = len(self._saved)
         self._one_file = output is not None and not (output.endswith("/") or self._path.is_dir()) and binary == 1
+        self._one_file &= not any(item_port(port) for port in ports if port.name in self._saved)
         if output is not None and not binary:
             raise Malformed("--output is for binary outputs, and this workflow has none. Save text with > FILE.")
         if self._piped and (binary > 1 or out.isatty()):
@@ -91,11 +100,17 @@ class Printer:
                     self.show(port, item)
 
     def show(self, port: Port, value: Any) -> None:
-        if port.type.raw == "bytes" and self._piped:
+        saved = port.name in self._saved
+        if saved and (item := item_port(port)):
+            for each in value:
+                self.show(item, each)
+            return
+        value = write_value(port, value, Encoding.RAW) if saved else value
+        if saved and self._piped:
             self._out.write(value)
             self._out.flush()
             return
-        if port.type.raw == "bytes":
+        if saved:
             text = f"saved {len(value):,} bytes to {self._save(port, value)}"
         elif port.type.raw == "text":
             text = value.removesuffix("\n")
@@ -110,7 +125,10 @@ class Printer:
             self._written = True
             return self._path
         # The port's name and media type come from a server, so they must not lead out of the folder.
-        stem, suffix = re.sub(r"[^\w-]", "_", port.name)[:60], suffix_of(port.media or "")
+        stem, suffix = (
+            re.sub(r"[^\w-]", "_", port.name)[:60],
+            ".npy" if port.type.is_tensor else suffix_of(port.media or ""),
+        )
         while True:
             number = next(self._numbers[port.name])
             path = self._path / f"{stem}{f'-{number}' if number > 1 else ''}{suffix}"

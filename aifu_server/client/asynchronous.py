@@ -7,7 +7,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
-from aifu_server.client.bodies import json_body, json_inputs
+from aifu_server.client.bodies import exchange_body, json_body, json_inputs, needs_parts
 from aifu_server.client.controllers import Controller
 from aifu_server.client.errors import Error, Invalid
 from aifu_server.client.instances import AsyncInstance, Started
@@ -120,12 +120,15 @@ class AsyncClient:
     ) -> AsyncJob:
         """Queues a job. It is on the server's disk when this returns."""
         ports = await self._ports(workflow)
-        fields = {"workflow": workflow, "inputs": json_inputs(ports.exchange(inputs, named)), "retries": retries}
-        body = json_body(
-            fields | {name: given for name, given in (("webhook", webhook), ("label", job_label)) if given}
-        )
-
-        job = (await self._transport.call("POST", JOBS, body, keyed=True)).json()
+        given = ports.exchange(inputs, named)
+        fields = {"workflow": workflow, "retries": retries}
+        fields |= {name: value for name, value in (("webhook", webhook), ("label", job_label)) if value}
+        if needs_parts(given):
+            path = f"{JOBS}?" + "&".join(f"{name}={segment(str(value))}" for name, value in fields.items())
+            body = await exchange_body(given)
+        else:
+            path, body = JOBS, json_body(fields | {"inputs": json_inputs(given)})
+        job = (await self._transport.call("POST", path, body, keyed=True)).json()
         return AsyncJob(self._transport, job["id"], self._ports)
 
     def job(self, job_id: str) -> AsyncJob:

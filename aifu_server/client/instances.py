@@ -73,17 +73,17 @@ class AsyncInstance:
 
     async def put(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> int:
         """Queues all the inputs of one exchange together, and returns its number. `receive` gets its outputs."""
-        return int((await self._post_inputs("Input", inputs, named))["exchange"])
+        return int((await self._post_inputs("Input", inputs, named)).json()["exchange"])
 
     async def exchange(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
         """Runs one exchange without using the queues, and returns its outputs as `run` does."""
-        return self._running.ports.results((await self._post_inputs("Exchange", inputs, named))["outputs"])
+        return (await self._post_inputs("Exchange", inputs, named)).outputs(self._running.ports)
 
-    async def _post_inputs(
-        self, route: str, inputs: Mapping[str, Any] | None, named: Mapping[str, Any]
-    ) -> dict[str, Any]:
+    async def _post_inputs(self, route: str, inputs: Mapping[str, Any] | None, named: Mapping[str, Any]) -> Reply:
         body = await exchange_body(self._running.ports.exchange(inputs, named))
-        return (await self._transport.call("POST", f"{self._running.path}/{route}", body, keyed=True)).json()
+        return await self._transport.call(
+            "POST", f"{self._running.path}/{route}", body, self._running.ports.accept, keyed=True
+        )
 
     async def receive(self, port: str, timeout: float | None = None) -> Any:
         """Returns an output's next message, or None if the exchange skipped the port or its stream has ended.

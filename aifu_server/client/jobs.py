@@ -21,8 +21,8 @@ class AsyncJob:
 
     async def status(self) -> dict[str, Any]:
         """Returns the job's `state`, `progress`, times and `error`."""
-        status = (await self._transport.call("GET", self._path)).json()
-        return {name: value for name, value in status.items() if name not in ("outputs", "ports")}
+        status = (await self._transport.call("GET", f"{self._path}?binary=false")).json()
+        return {name: value for name, value in status.items() if name not in ("outputs", "outputs_url", "ports")}
 
     async def progress(self) -> float:
         """Returns the job's progress, from 0 to 1."""
@@ -36,13 +36,16 @@ class AsyncJob:
         job: dict[str, Any] = {"state": "queued"}
         async with within(self._transport.timeout if timeout is None else timeout, f"Job {self.id} did not end"):
             while job["state"] in ("queued", "running"):
-                reply = await self._transport.request("GET", f"{self._path}?wait={POLL_SECONDS}", wait=POLL_SECONDS)
+                path = f"{self._path}?wait={POLL_SECONDS}&binary=false"
+                reply = await self._transport.request("GET", path, wait=POLL_SECONDS)
                 job = reply.checked().json()
         if job["state"] == "cancelled":
             raise Conflict(f"Job {self.id} was cancelled, so it has no outputs.")
         if job["state"] == "failed":
             raise from_problem(job["error"])
         ports = Ports.of_job(job) if "ports" in job else await self._ports(job["workflow"])  # an older server has none
+        if "outputs" not in job:
+            return ports, (await self._transport.call("GET", f"{self._path}/outputs")).outputs(ports)
         return ports, ports.results(job["outputs"])
 
     async def inputs(self) -> dict[str, Any]:

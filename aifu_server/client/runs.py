@@ -29,7 +29,7 @@ class Runner:
     async def run(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
         """Runs one exchange and returns the outputs by port. A stream is a list, and a skipped port is left out."""
         ports, reply = await self._post(inputs, named, {})
-        return ports.results(reply.json()["outputs"])
+        return reply.outputs(ports)
 
     async def stream(
         self, inputs: Mapping[str, Any] | None = None, /, **named: Any
@@ -61,6 +61,7 @@ class Runner:
     ) -> tuple[Ports, Reply]:
         ports = await self._ports(self._workflow)
         body = await exchange_body(ports.exchange(inputs, named))
+        headers = ports.accept | headers
         if self._session is not None:
             headers["AIFU-Session"] = self._session
         path = f"/aifu/v1/run/{segment(self._workflow)}"

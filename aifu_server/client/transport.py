@@ -1,7 +1,6 @@
 """Sends the SDK's HTTP requests: it authenticates, retries what is safe to retry, and raises the SDK's errors."""
 
 import asyncio
-import io
 import os
 import random
 import re
@@ -20,6 +19,7 @@ from yarl import URL
 
 from aifu_server.client.bodies import Body
 from aifu_server.client.errors import Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
+from aifu_server.client.ports import Ports
 
 TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
 
@@ -44,6 +44,13 @@ class Reply(NamedTuple):
     seconds: float
     events: aiohttp.ClientResponse | None = None
     """The open response, if it is a stream of events. `data` is empty then, and the caller must close it."""
+
+    def outputs(self, ports: Ports) -> dict[str, Any]:
+        """Returns the outputs of an exchange as Python values."""
+        content_type = self.headers.get("Content-Type", "")
+        if content_type.startswith("multipart/"):
+            return ports.results_in(self.data, content_type)
+        return ports.results(self.json()["outputs"])
 
     def json(self) -> dict[str, Any]:
         with suppress(orjson.JSONDecodeError):
@@ -249,10 +256,10 @@ class Transport:
         response = await self._session().request(
             method,
             url,
-            data=body and io.BytesIO(body.data),
+            data=body and body.payload(),
             headers={
                 **headers,
-                **({"Content-Type": body.media} if body else {}),
+                **(body.headers if body else {}),
                 **(self._authorization if ours and not digest else {}),
             },
             middlewares=(*([self._digest] if self._digest and ours and digest else []), _disable_aiohttp_retries),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.db.idempotency import save_idempotency_record
 from aifu_server.db.messages import MessageTable
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
 
@@ -54,8 +55,8 @@ class InstanceJournal:
     def discard_pending(self) -> None:
         self._backend.submit(Write(self._id, (), fail_fast=False, discards_pending=True))
 
-    async def load(self, message: Message) -> bytes | None:
-        return await self._messages.load(message)
+    async def load(self, message: Message, as_file: bool) -> bytes | File | None:
+        return await (self._messages.load_file if as_file else self._messages.load)(message)
 
 
 class InstanceTable:

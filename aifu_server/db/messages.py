@@ -10,8 +10,10 @@ from aifu_server.concurrency.offload import offload
 from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.db.checksums import checksum, damaged
 from aifu_server.db.idempotency import save_idempotency_record
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError, Damaged
 from aifu_server.model.messages import Change, Committed, Kind, Message
+from aifu_server.scratch import Spool
 
 _CHUNK_BYTES = 1 << 20
 _CHUNKED_FROM = 1 << 18
@@ -20,13 +22,6 @@ _ROW_BYTES = 4096
 _KINDS = {kind.value: kind for kind in Kind}
 """A number that is none of these is damage, which the message's checksum shows when it is read."""
 _NAMES = {Kind.INPUT: "The input", Kind.OUTPUT: "The output"}
-
-
-class _Chunk(dict[str, Any]):
-    """Holds a chunk's columns. Its checksum is made when the writer asks for it, which is off the loop."""
-
-    def __missing__(self, column: str) -> int:
-        return checksum(self["data"], self["message"], self["number"])
 
 
 def _checksum(message: Message, data: bytes | None) -> int:
@@ -39,13 +34,28 @@ def _joined(message: Message, chunks: Sequence[Any]) -> bytes | None:
     return b"".join(data for data, _ in chunks) if sound else None
 
 
+class _Chunk(dict[str, Any]):
+    """Holds a chunk's columns. Its data and checksum are made only when the writer asks, so a file stays on disk."""
+
+    def __init__(self, payload: bytes | File, start: int, **parameters: int) -> None:
+        super().__init__(parameters)
+        self._payload, self._start = payload, start
+
+    def __missing__(self, column: str) -> Any:
+        if column != "data":
+            return checksum(self["data"], self["message"], self["number"])
+        if isinstance(self._payload, File):
+            return self._payload.read(self._start, _CHUNK_BYTES)
+        return memoryview(self._payload)[self._start : self._start + _CHUNK_BYTES]
+
+
 class MessageTable:
     """Reads and writes messages. A large payload is stored in chunks."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
 
-    def new(self, kind: Kind, data: bytes) -> Message:
+    def new(self, kind: Kind, data: bytes | File) -> Message:
         """Returns a message that has its id already, so that its owner's row can name it."""
         return Message(kind, "", data, len(data), id=next(self._backend.message_ids))
 
@@ -62,9 +72,10 @@ class MessageTable:
             size += message.size + _ROW_BYTES
             if data is not None and message.size >= _CHUNKED_FROM:
                 for number, start in enumerate(range(0, message.size, _CHUNK_BYTES)):
-                    chunk = memoryview(data)[start : start + _CHUNK_BYTES]
-                    chunks.append(("add_chunk", _Chunk(message=message.id, number=number, data=chunk)))
+                    chunks.append(("add_chunk", _Chunk(data, start, message=message.id, number=number)))
                 data = None
+            elif isinstance(data, File):
+                data = data.read(0, data.size)
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
             statements.append(("add_messages", (message.id, owner, *row, data, _checksum(message, data))))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
@@ -97,6 +108,21 @@ class MessageTable:
                 if isinstance(data, bytes) and len(data) == message.size:
                     return data
             raise damaged(_NAMES.get(message.kind, "This item"))
+        return None
+
+    async def load_file(self, message: Message) -> bytes | File | None:
+        """Does what `load` does, but puts a large payload into a file, which lasts as long as the calling task."""
+        if message.size < _CHUNKED_FROM:
+            return await self.load(message)
+        spool = Spool()
+        for number in range(-(-message.size // _CHUNK_BYTES)):
+            for data, stored in await self._backend.rows("message_chunk", id=message.id, number=number):
+                if checksum(data, message.id, number) == stored:
+                    await spool.add(data)
+        for data, stored in await self._backend.rows("message_data", id=message.id):
+            if _checksum(message, data) != stored or spool.size != message.size:
+                raise damaged(_NAMES.get(message.kind, "This item"))
+            return await spool.file()
         return None
 
     async def of_instances(self) -> dict[str, list[Message]]:

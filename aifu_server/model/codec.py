@@ -4,6 +4,7 @@ import codecs
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
+from functools import lru_cache
 from typing import Any, Literal
 
 import orjson
@@ -32,6 +33,15 @@ class Encoding(Enum):
     STRICT = "strict"
     JSON = "json"
     RAW = "raw"
+
+
+@lru_cache(maxsize=256)
+def encoding_of(content_type: str) -> tuple[Encoding, str]:
+    """Returns the encoding and the charset that a Content-Type names."""
+    media, *parameters = (part.strip() for part in content_type.split(";"))
+    named = {name.strip().lower(): value.strip(' "') for name, _, value in (each.partition("=") for each in parameters)}
+    encodings = {PORT_DATA.lower(): Encoding.STRICT, JSON: Encoding.JSON}
+    return encodings.get(media.lower().partition("+")[0], Encoding.RAW), named.get("charset", "utf-8")
 
 
 def kind_of(port: Port) -> Literal["text", "bytes", "json"]:

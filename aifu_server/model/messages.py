@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import orjson
 
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 
@@ -30,8 +31,8 @@ class Message:
 
     kind: Kind
     port: str
-    data: bytes | None
-    """Port bytes, an error's record or saved state. None while they are on disk only."""
+    data: bytes | File | None
+    """Port bytes, a bundle of files, an error's record or saved state. None while they are in the journal only."""
     size: int
     exchange: int = 0
     """0 for an input that has not joined an exchange yet."""
@@ -43,18 +44,23 @@ class Message:
     removed: bool = False
     """It has left its queue, and no longer counts against any limit."""
 
+    @property
+    def in_memory(self) -> int:
+        """Returns how many bytes of memory its payload takes."""
+        return self.size if type(self.data) is bytes else 0
+
 
 class Item(NamedTuple):
     """Holds what one read of an output port gives: a message, the end of an exchange, or an error."""
 
     kind: Kind
-    data: bytes
+    data: bytes | File
     sequence: int
     exchange: int
 
     @property
     def error(self) -> AifuError:
-        return AifuError.from_record(orjson.loads(self.data))
+        return AifuError.from_record(orjson.loads(cast(bytes, self.data)))
 
 
 Committed = Callable[[AifuError | None], None]

@@ -48,9 +48,9 @@ def place_input(ports: Sequence[Port], values: list[Any], name: str) -> int:
     return index
 
 
-def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any]) -> list[Any]:
-    """Returns one plain value for each port, with None where none is given."""
-    values: list[Any] = [None] * len(ports)
+def inputs_from_json(ports: Sequence[Port], given: Mapping[str, Any], values: list[Any] | None = None) -> list[Any]:
+    """Returns one plain value for each port, with None where none is given. `values` has those that came otherwise."""
+    values = values or [None] * len(ports)
     for name, value in given.items():
         index = place_input(ports, values, name)
         if value is not None:
@@ -75,6 +75,7 @@ def main_input(ports: Sequence[Port]) -> int:
         names = ", ".join(quote(port.name) for port in ports) or "none"
         raise Malformed(
             "A bare value needs a workflow with one required input. "
-            f'Send {{"inputs": {{…}}}}, with Content-Type: application/json, for: {names}.'
+            f'Send {{"inputs": {{…}}}}, with Content-Type: application/json, for: {names}. '
+            "Or give all but one as ?input.NAME=VALUE."
         )
     return candidates[0]

@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from contextvars import copy_context
+from functools import partial
 from typing import NamedTuple
 
 from aifu_server.concurrency.locks import Locks
+from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.idempotency import IdempotencyTable
 from aifu_server.engine.instances.quota import check_stored
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError, Refused
 from aifu_server.model.messages import RECORD_BYTES, IdempotencyRecord
 from aifu_server.service.usage import StoredBytes
@@ -28,16 +31,17 @@ class Keyed(NamedTuple):
     """The instance, session or controller that it is for, whose end deletes its record."""
     key: Iterable[str]
     """The client's key, together with all that it is scoped to."""
-    content: Iterable[str | bytes]
+    content: Iterable[str | bytes | File]
     """What a repeat must have in common with it."""
 
 
-def _digest(parts: Iterable[str | bytes]) -> bytes:
+def _digest(parts: Iterable[str | bytes | File]) -> bytes:
     digest = hashlib.sha256()
     for part in parts:
         data = part.encode("utf-8", "surrogateescape") if isinstance(part, str) else part
         digest.update(len(data).to_bytes(8))
-        digest.update(data)
+        for piece in data.pieces() if isinstance(data, File) else (data,):
+            digest.update(piece)
     return digest.digest()[:20]
 
 
@@ -62,7 +66,10 @@ class Idempotency:
 
         Unless it is `cancellable`, `act` runs to its end even if the caller leaves.
         """
-        blank = IdempotencyRecord(_digest(request.key), _digest(request.content), b"", request.account, request.owner)
+        content = list(request.content)
+        on_disk = sum(len(part) for part in content if isinstance(part, File))
+        fingerprint = await offload(on_disk, partial(_digest, content))
+        blank = IdempotencyRecord(_digest(request.key), fingerprint, b"", request.account, request.owner)
         if cancellable:
             record = await self._run(blank, act)
         else:

@@ -19,6 +19,7 @@ from aifu_server.engine.loading.options import Options, options_for
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.engine.loading.store import Origin
 from aifu_server.home import Home
+from aifu_server.model.bundles import for_port
 from aifu_server.model.descriptions import read_description
 from aifu_server.model.errors import Misconfigured, Refused
 from aifu_server.model.graph import Graph, Port
@@ -88,7 +89,7 @@ class LocalInstance:
 
     async def exchange(self, inputs: Mapping[Port, Any], sink: Sink) -> None:
         """Runs one exchange on plain values. Raises the first failure, which leaves the state as it was."""
-        await self._driver.run([inputs.get(port) for port in self._driver.plan.graph.inputs], sink)
+        await self._driver.run([for_port(port, inputs.get(port)) for port in self._driver.plan.graph.inputs], sink)
 
     async def aclose(self) -> None:
         try:

@@ -9,6 +9,8 @@ from typing import Any
 from aifu_server.concurrency.cancellation import CancelScopes
 from aifu_server.concurrency.offload import offload
 from aifu_server.engine.instances.instance import Activity, Instance
+from aifu_server.model.bundles import queued_input
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import NotFound, TooLarge
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status, timestamp
@@ -86,8 +88,8 @@ class RunningInstance:
         """Pauses, resumes or stops it. Returns once that is on disk."""
         await self._instance.apply(action)
 
-    async def send(self, port: Port, data: bytes, key: str | None = None) -> None:
-        """Queues one message, in the strict bytes of its port's type. Returns once it is on disk."""
+    async def send(self, port: Port, data: bytes | File, key: str | None = None) -> None:
+        """Queues one message, as `queued_input` makes it. Returns once it is on disk."""
         if key is None:
             await self._instance.send(port, data)
             return
@@ -202,15 +204,15 @@ class RunningInstance:
         finally:
             self._exchanges -= 1
 
-    def _encode(self, values: Sequence[Any]) -> dict[str, bytes]:
+    def _encode(self, values: Sequence[Any]) -> dict[str, bytes | File]:
         pairs = zip(self.inputs, values, strict=True)
-        return {port.name: port.type.encode(value) for port, value in pairs if value is not None}
+        return {port.name: queued_input(port, value) for port, value in pairs if value is not None}
 
     def _once(
         self,
         route: str,
         key: str,
-        inputs: Mapping[str, bytes],
+        inputs: Mapping[str, bytes | File],
         act: Callable[[RecordFactory], Awaitable[bytes]],
         cancellable: bool = False,
     ) -> Awaitable[bytes]:

@@ -10,7 +10,16 @@ from aiohttp import hdrs, web
 
 from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.logs import request_id
-from aifu_server.model.errors import AifuError, Forbidden, NotFound, Unauthenticated, WrongMethod
+from aifu_server.model.errors import (
+    AifuError,
+    Forbidden,
+    Malformed,
+    NotFound,
+    Refused,
+    Unauthenticated,
+    UnsupportedMedia,
+    WrongMethod,
+)
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
 from aifu_server.web.http.auth import Authenticator
@@ -61,6 +70,8 @@ class App:
             response = await route.handler(ctx)
             status = response.status
         except Exception as error:
+            if ctx.advice and isinstance(error, Malformed | UnsupportedMedia | Refused):
+                error = type(error)(f"{error.detail} {ctx.advice()}".rstrip(), **error.extra)
             response = self._error_response(ctx, error)
             status = response.status
             level = logging.WARNING if status in (500, 504) else logging.DEBUG

@@ -119,6 +119,9 @@ def test_every_operation_succeeds_as_documented(watched, document):
         call(name)
     values["job"] = call("submitJob", json={"workflow": "shout", "inputs": {"text": "a"}})["id"]
     assert call("getJob", params={"wait": 30})["outputs"] == {"Loud": "A"}
+    values["port"] = "Loud"
+    assert call("getJobOutput") == "A"
+    assert 'name="Loud"' in call("getJobOutputs")
     refused = {"workflow": "shout", "inputs": {"text": "refuse"}}
     values["job"] = watched.http.post("/aifu/v1/jobs", json=refused).json()["id"]
     watched.http.get(f"/aifu/v1/jobs/{values['job']}?wait=30")

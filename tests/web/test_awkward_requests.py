@@ -15,7 +15,7 @@ from aifu_server.model import names
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.datatypes.walk import MAX_PARTS
 from aifu_server.model.errors import Malformed
-from aifu_server.web.http.multipart import Part, parts_of
+from aifu_server.model.multipart import Head, split
 
 TEXT = random.Random(0).randbytes(40_000).hex().encode()
 FORM = {"Content-Type": "multipart/form-data; boundary=b"}
@@ -114,10 +114,10 @@ def test_parts_are_split_as_clients_write_them():
         b'--b\r\nContent-Disposition: form-data; name="\xc3\xa9"; filename=""\r\nContent-Type: a/b\r\n\r\n'
         b"\r\n\r\n--a\r\n\r\n--b--\r\nan epilogue"
     )
-    assert list(parts_of(body, 'multipart/form-data; Boundary="b"')) == [
-        Part("one", False, "", b""),
-        Part("twö", False, "", b""),
-        Part("é", True, "a/b", b"\r\n\r\n--a\r\n"),
+    assert split(body, 'multipart/form-data; Boundary="b"') == [
+        (Head("one", None, ""), b""),
+        (Head("twö", None, ""), b""),
+        (Head("é", "", "a/b"), b"\r\n\r\n--a\r\n"),
     ]
 
 

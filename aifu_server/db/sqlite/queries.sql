@@ -24,6 +24,9 @@ DELETE FROM chunks WHERE message = :message AND number < :end;
 -- name: message_data
 SELECT data, checksum FROM messages WHERE id = :id;
 
+-- name: message_chunk
+SELECT data, checksum FROM chunks WHERE message = :id AND number = :number;
+
 -- name: message_chunks
 SELECT data, checksum FROM chunks WHERE message = :id ORDER BY number;
 

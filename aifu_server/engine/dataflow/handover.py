@@ -72,7 +72,7 @@ class Handover:
     def _may_read_again(self, source: Source, node: int, target: Port) -> bool:
         options = self._options[node]
         for_each_item = not target.stream and self._graph.nodes[node].scope != self._graph.scope_of(source)
-        return bool(source.delayed or for_each_item or options.batch or getattr(options, "retries", 0))
+        return bool(source.delayed or for_each_item or options.batch or options.retries)
 
     def _converted(self, feed: Feed, node: int | None, target: Port) -> Feed:
         def converted(source: Source) -> Source:

@@ -22,6 +22,7 @@ from aifu_server.engine.instances.quota import Quota
 from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler
 from aifu_server.engine.instances.state import Chunks
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError, Busy, Conflict, Damaged
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
@@ -210,7 +211,7 @@ class Instance:
 
     # Input
 
-    async def send(self, port: Port, data: bytes, idempotency: IdempotencyRecord | None = None) -> None:
+    async def send(self, port: Port, data: bytes | File, idempotency: IdempotencyRecord | None = None) -> None:
         """Queues one message, which has been checked against the port's type. Returns once it is on disk."""
         if len(self._inputs.ports) == 1 and not self._mode.overwrites:
             await self.send_whole({port.name: data}, idempotency and (lambda _: idempotency))
@@ -225,7 +226,7 @@ class Instance:
         await self._writes.request(Change(added=messages, idempotency=idempotency), committed)
 
     async def send_whole(
-        self, inputs: Mapping[str, bytes], idempotency: Callable[[int], IdempotencyRecord] | None = None
+        self, inputs: Mapping[str, bytes | File], idempotency: Callable[[int], IdempotencyRecord] | None = None
     ) -> int:
         """Queues all the inputs of one exchange, and returns its number once they are on disk."""
         messages = self._admit(inputs)
@@ -244,7 +245,7 @@ class Instance:
         await self._writes.request(Change(added=messages, idempotency=record), committed)
         return exchange.number
 
-    def _admit(self, inputs: Mapping[str, bytes]) -> list[Message]:
+    def _admit(self, inputs: Mapping[str, bytes | File]) -> list[Message]:
         """Returns the inputs as messages that count against their queues. Raises `Busy` at a limit."""
         self.status.after(Action.INPUT)
         limits = self._setup.limits
@@ -326,7 +327,7 @@ class Instance:
                         self._start_on_read(queue, after)  # another reader may have taken what this one started
                     continue
                 try:
-                    kind, data = message.kind, await self._writes.load(message)
+                    kind, data = message.kind, await self._writes.load(message, port.files)
                 except Damaged as error:  # it is read as an error, so that the items behind it can be read too
                     kind, data = Kind.ERROR, as_item(port, error).data
                 if data is not None and not message.removed:  # else another reader came first

@@ -6,9 +6,11 @@ from typing import Protocol
 
 from aifu_server.concurrency.futures import resolve
 from aifu_server.engine.instances.quota import Quota, check_stored
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError
 from aifu_server.model.lifecycle import Status
 from aifu_server.model.messages import Change, Committed, Message
+from aifu_server.scratch import spooled
 
 _LAZY_SECONDS = 0.25
 
@@ -22,7 +24,7 @@ class Journal(Protocol):
     def discard_pending(self) -> None:
         """Drops the payloads that are still on their way to disk, once the instance's Stop is stored."""
 
-    async def load(self, message: Message) -> bytes | None:
+    async def load(self, message: Message, as_file: bool) -> bytes | File | None:
         """Returns the message's payload, or None if the message has been removed."""
 
 
@@ -142,9 +144,15 @@ class WriteBuffer:
         else:
             done(None)
 
-    async def load(self, message: Message) -> bytes | None:
-        """Returns the payload from memory or from disk, or None if the message has been removed from both."""
-        return message.data if message.data is not None else await self._journal.load(message)
+    async def load(self, message: Message, as_file: bool) -> bytes | File | None:
+        """Returns the payload from memory or from disk, or None if the message has been removed from both.
+
+        With `as_file`, a large one comes as a file, which lasts as long as the calling task.
+        """
+        data = message.data
+        if isinstance(data, File):  # which has no path any more, and a worker process needs one
+            return await spooled(data)
+        return data if data is not None else await self._journal.load(message, as_file)
 
     def _flush_late(self) -> None:
         self._flush_later = False

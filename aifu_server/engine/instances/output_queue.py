@@ -6,6 +6,7 @@ import orjson
 
 from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.instances.input_queue import QueuedExchange
+from aifu_server.model.bundles import strict_bytes
 from aifu_server.model.codec import unsendable
 from aifu_server.model.errors import AifuError, Gone, Malformed
 from aifu_server.model.graph import Port
@@ -23,7 +24,7 @@ def as_item(port: Port, result: object) -> Message:
         record = orjson.dumps(result.record())
         return Message(Kind.ERROR, port.name, record, len(record))
     try:
-        data = port.type.encode(result)
+        data = strict_bytes(port, result)
     except Malformed as error:
         raise unsendable(port, error) from None
     return Message(Kind.OUTPUT, port.name, data, len(data))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import Busy
 from aifu_server.model.messages import Kind, Message
 
@@ -42,8 +43,7 @@ class Quota:
     def charge(self, messages: Iterable[Message]) -> None:
         for message in messages:
             self.stored.used += message.size
-            if message.data is not None:
-                self.memory.used += message.size
+            self.memory.used += message.in_memory
 
     def refund(self, messages: Iterable[Message]) -> list[Message]:
         """Marks the messages as removed and stops counting them. Returns those that were not removed before."""
@@ -51,15 +51,14 @@ class Quota:
         for message in refunded:
             message.removed = True
             self.stored.used -= message.size
-            if message.data is not None:
-                self.memory.used -= message.size
+            self.memory.used -= message.in_memory
         return refunded
 
     def evict(self, messages: Iterable[Message]) -> None:
         """Drops committed payloads from memory while it is over its limit. State always goes: the driver has a copy."""
         memory = self.memory
         for message in messages:
-            over = self.durable and memory.used > memory.limit
+            over = self.durable and (memory.used > memory.limit or isinstance(message.data, File))
             if (over or message.kind is Kind.STATE) and message.data and not message.removed:
-                memory.used -= message.size
+                memory.used -= message.in_memory
                 message.data = None

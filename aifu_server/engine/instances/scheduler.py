@@ -16,6 +16,7 @@ from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
 from aifu_server.engine.instances.journal import WriteBuffer
 from aifu_server.engine.instances.output_queue import OutputQueue, as_item
 from aifu_server.engine.instances.state import Chunks, StateChange, change_state
+from aifu_server.model.bundles import from_queue
 from aifu_server.model.errors import AifuError, ModuleFailed
 from aifu_server.model.messages import Change, IdempotencyRecord, Message
 from aifu_server.model.sinks import Sink
@@ -205,10 +206,15 @@ class Scheduler:
             self.advance()
 
     async def _decode(self, exchange: QueuedExchange) -> list[Any]:
-        data = {message.port: await self._writes.load(message) for message in exchange.inputs}
-        given = [(port.type, data.get(port.name)) for port in self._inputs.ports]
-        structured = sum(len(raw) for datatype, raw in given if raw and not datatype.raw)
-        return await offload(structured, lambda: [None if raw is None else each.decode(raw) for each, raw in given])
+        messages = {message.port: message for message in exchange.inputs}
+        given = [
+            (port, await self._writes.load(messages[port.name], port.files) if port.name in messages else None)
+            for port in self._inputs.ports
+        ]
+        structured = sum(len(raw) for port, raw in given if raw and not port.type.raw)
+        return await offload(
+            structured, lambda: [None if raw is None else from_queue(port, raw) for port, raw in given]
+        )
 
     def _open_queue(self, exchange: QueuedExchange, port: int) -> OutputQueue | None:
         """Returns the port's queue, or None if it wants nothing more from this exchange."""

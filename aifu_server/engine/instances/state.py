@@ -7,7 +7,7 @@ its `exchange` names the chunk before it, or is 0 for the first.
 import pickle
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from aifu_server.engine.dataflow.exchange import Saved
 from aifu_server.model.errors import Damaged
@@ -49,7 +49,7 @@ def read_state(messages: Sequence[Message]) -> tuple[Saved, Chunks]:
             ordered.append(chunk)
         if after or any(chunk.data is None for chunk in ordered):
             raise Damaged("Its saved state is damaged on the server's disk.")
-    saved = {label: b"".join(chunk.data or b"" for chunk in each) for label, each in chunks.items()}
+    saved = {label: b"".join(cast(bytes, chunk.data or b"") for chunk in each) for label, each in chunks.items()}
     return dict(pickle.loads(saved[_WHOLE])) if _WHOLE in saved else saved, chunks
 
 

@@ -8,12 +8,11 @@ from aiohttp import hdrs
 
 from aifu_server.concurrency.offload import offload
 from aifu_server.gateways.vesta.settings import KEY
-from aifu_server.model.codec import JSON, Encoding, read_fields, read_value
+from aifu_server.model.codec import JSON, Encoding, encoding_of, read_fields, read_value
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.graph import Port
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.multipart import Part, parts_of
-from aifu_server.web.http.negotiation import encoding_of
 from aifu_server.web.http.routing import RequestContext
 
 _LIMIT = f"[{KEY}] max_body_bytes"

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from aifu_server.model.datatypes import binary, jsonform, values
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.datatypes.layouts import BYTES, AnyRank, Json, Layout, Object, Opaque, String
 from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.datatypes.walk import Fault, Step
@@ -70,7 +71,7 @@ class DataType:
         except Fault as fault:
             raise fault.malformed(self.text) from None
 
-    def decode(self, data: bytes) -> Any:
+    def decode(self, data: bytes | File) -> Any:
         try:
             return self._decode(data if type(data) is bytes else values.octets(None)(data))
         except Fault as fault:

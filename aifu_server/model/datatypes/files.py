@@ -1,11 +1,16 @@
 """Defines the plain value that stands for bytes which are, or will be, a file."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 PIECE_BYTES = 1 << 20
+
+_SUFFIX = re.compile(r"(\.(tar|nii))?\.[A-Za-z0-9_+-]{1,16}\Z", re.IGNORECASE)
 
 
 class File(ABC):
@@ -20,8 +25,12 @@ class File(ABC):
         """Returns up to `count` bytes from `start` on. Any thread may call this."""
 
     def whole(self) -> bytes:
-        """Returns all the bytes. It may raise `Fault` if they are too many for memory."""
+        """Returns all the bytes, or raises `Fault` if they are too many for memory."""
+        self.check_size(self.size)
         return self.read(0, self.size)
+
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Raises `Fault` if so many of its bytes may not be read at once."""
 
     def pieces(self) -> Iterator[bytes]:
         for start in range(0, self.size, PIECE_BYTES):
@@ -33,6 +42,9 @@ class File(ABC):
 
     def __len__(self) -> int:
         return self.size
+
+    def __bool__(self) -> bool:
+        return True
 
     def __sizeof__(self) -> int:
         return self.size
@@ -55,6 +67,12 @@ class MemoryFile(File):
         return self.data[start : start + count]
 
 
+def suffix_in(name: str) -> str:
+    """Returns the suffix of a file's name, or nothing unless it is a plain one."""
+    found = _SUFFIX.search(name[-64:])
+    return found[0] if found else ""
+
+
 def files_in(value: Any) -> list[File]:
     """Returns the files of a plain value. A file is always a whole value, or an item of one that is a list."""
     if isinstance(value, list):
@@ -67,3 +85,52 @@ def each_file(step: Callable[[File], Any], value: Any) -> Any:
     if not files_in(value):
         return value
     return list(map(step, value)) if isinstance(value, list) else step(value)
+
+
+def stretch(source: File, offset: int, size: int, suffix: str = "") -> File:
+    """Returns a stretch of a file, under a suffix of its own."""
+    if isinstance(source, MemoryFile):
+        return MemoryFile(source.read(offset, size), suffix)
+    return _Slice(source, offset, size, suffix)
+
+
+class _Slice(File):
+    def __init__(self, source: File, offset: int, size: int, suffix: str = "") -> None:
+        self._source, self._offset, self.size, self.suffix = source, offset, size, suffix
+
+    def read(self, start: int, count: int) -> bytes:
+        return self._source.read(self._offset + start, min(count, self.size - start))
+
+    def check_size(self, size: int) -> None:
+        self._source.check_size(size)
+
+    def kept(self) -> File:
+        return _Slice(self._source.kept(), self._offset, self.size, self.suffix)
+
+
+class Joined(File):
+    """Is several files one after another. It keeps them readable."""
+
+    suffix = ""
+
+    def __init__(self, parts: Iterable[bytes | File]) -> None:
+        self._parts = [part.kept() if isinstance(part, File) else MemoryFile(part) for part in parts]
+        *self._starts, self.size = accumulate(map(len, self._parts), initial=0)
+
+    def read(self, start: int, count: int) -> bytes:
+        found, index = [], bisect_right(self._starts, start) - 1
+        while count > 0 and index < len(self._parts):
+            found.append(self._parts[index].read(start - self._starts[index], count))
+            start, count, index = start + len(found[-1]), count - len(found[-1]), index + 1
+        return b"".join(found)
+
+    def check_size(self, size: int) -> None:
+        for part in self._parts:
+            part.check_size(size)
+
+
+def joined(parts: Sequence[bytes | File]) -> bytes | File:
+    """Returns the parts one after another, as bytes unless one of them is a file outside memory."""
+    if all(isinstance(part, bytes | MemoryFile) for part in parts):
+        return b"".join(part.data if isinstance(part, MemoryFile) else part for part in parts)  # type: ignore[misc]
+    return Joined(parts)

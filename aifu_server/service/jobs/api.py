@@ -22,7 +22,7 @@ from aifu_server.model.names import quote
 from aifu_server.model.ports import on_port
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Hooks
-from aifu_server.service.jobs.payloads import pack
+from aifu_server.service.jobs.payloads import pack, stored
 from aifu_server.service.jobs.repository import JobRepository, without_inputs
 from aifu_server.service.jobs.runner import Runner
 from aifu_server.service.jobs.scheduler import FairScheduler, SlotGroup, WorkQueue, log
@@ -70,7 +70,7 @@ class Jobs:
         database: Database,
         outbound: Outbound,
         versions: Versions,
-        stored: StoredBytes,
+        stored_bytes: StoredBytes,
         crash_retry: CrashRetry,
     ) -> None:
         self._tasks = tasks
@@ -79,7 +79,9 @@ class Jobs:
         self._versions = versions
         self._hooks = {"": Hooks()}
         self.webhooks = Webhooks(tasks, database, outbound, self._hooks)
-        self._repository = JobRepository(settings, database, stored, self.webhooks, self._hooks, self._schedule_expiry)
+        self._repository = JobRepository(
+            settings, database, stored_bytes, self.webhooks, self._hooks, self._schedule_expiry
+        )
         self._runner = Runner(tasks, settings, database, outbound, self._repository, versions, self._hooks, crash_retry)
         self._queued = FairScheduler(tasks, database.jobs.next_to_run, self._runner.attempt)
         self._expiring = FairScheduler(tasks, lambda of, _, most: database.jobs.next_to_expire(of, most), self._expire)
@@ -143,7 +145,7 @@ class Jobs:
             if not link.trusted:
                 self._outbound.check(link.url)
         encoded = {
-            port.name: on_port(port, port.type.encode, value)
+            port.name: on_port(port, partial(stored, port), value)
             for port in workflow.graph.inputs
             if (value := inputs.get(port.name)) is not None and port.name not in links
         }

@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 from aifu_server.concurrency.locks import Locks
 from aifu_server.db.database import Database
 from aifu_server.db.jobs import JobChange
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError, Busy
 from aifu_server.model.jobs import ROW_BYTES, Job, JobState
 from aifu_server.model.messages import IdempotencyRecord, Kind
@@ -94,7 +95,7 @@ class JobRepository:
         used = self._stored[owner].used if owner in self._stored else 0
         return used + size + ROW_BYTES <= self._settings.limits.stored_bytes
 
-    async def add(self, job: Job, inputs: bytes, snapshot: bytes, idempotency: IdempotencyRecord | None) -> Job:
+    async def add(self, job: Job, inputs: bytes | File, snapshot: bytes, idempotency: IdempotencyRecord | None) -> Job:
         """Commits a new job with its inputs and its workflow's version. Raises `Busy` at its owner's limits."""
         self.check_count(job.owner)
         if not self.has_room(job.owner, len(inputs)):
@@ -111,7 +112,7 @@ class JobRepository:
         self._on_saved(job)
         return job
 
-    async def save(self, old: Job, new: Job, *, outputs: bytes | None = None, fail_fast: bool = False) -> Job:
+    async def save(self, old: Job, new: Job, *, outputs: bytes | File | None = None, fail_fast: bool = False) -> Job:
         """Commits a change. A job's outputs, its end, its webhook and its gateway's entries commit together."""
         payload = None if outputs is None else self._messages.new(Kind.OUTPUT, outputs)
         if payload:

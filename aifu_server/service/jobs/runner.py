@@ -17,7 +17,9 @@ from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, t
 from aifu_server.engine.instances.quota import Meter
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import AifuError, Damaged, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
+from aifu_server.model.forms import is_binary
 from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Download, Job, JobState, Phase
 from aifu_server.model.messages import Kind
@@ -26,7 +28,7 @@ from aifu_server.model.ports import require_inputs
 from aifu_server.model.sinks import Collector
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.jobs.hooks import Hooks
-from aifu_server.service.jobs.payloads import pack, unpack
+from aifu_server.service.jobs.payloads import pack, stored, unpack
 from aifu_server.service.jobs.repository import Attempt, JobRepository
 from aifu_server.service.jobs.scheduler import log
 from aifu_server.service.workflows.cache import Version, Versions
@@ -36,10 +38,10 @@ _FINAL = (Refused, Malformed, UnsupportedMedia, Interrupted, Damaged)
 """Another attempt would fail in the same way."""
 
 
-def _stored_form(port: Port, value: Any) -> bytes:
-    if not port.type.raw:
+def _stored_form(port: Port, value: Any) -> Any:
+    if not (port.type.raw or is_binary(port.type.layout)):
         port.type.to_json(value)  # fails now, as NaN does, rather than whenever the result is read
-    return port.type.encode(value)
+    return stored(port, value)
 
 
 class Runner:
@@ -69,14 +71,15 @@ class Runner:
 
     async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
         """Returns a job's inputs or its outputs, as plain values by port."""
-        message = job.payloads().get(kind)
-        packed = await self._database.messages.load(message) if message else None
-        if packed is None:
-            raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
+        message, table = job.payloads().get(kind), self._database.messages
         version = await self._versions.get(job.version)
         if version.damaged:
             raise Damaged(version.problem)
         ports = version.inputs if kind is Kind.INPUT else version.outputs
+        load = table.load_file if any(port.files for port in ports) else table.load
+        packed = await load(message) if message else None
+        if packed is None:
+            raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         return await offload(len(packed), partial(unpack, ports, packed))
 
     async def attempt(self, job_id: str) -> None:
@@ -103,7 +106,7 @@ class Runner:
 
     async def _run_to_end(self, attempt: Attempt) -> None:
         try:
-            async with self._reserve_memory(attempt.job.size):
+            async with self._reserve_memory(min(attempt.job.size, self._limits.queue_bytes)):
                 outputs = None if attempt.job.outputs else await self._run(attempt)
                 hooks = self._hooks[attempt.job.gateway]
                 if hooks.stores(attempt.job):
@@ -119,7 +122,9 @@ class Runner:
         else:
             await self._change(attempt, partial(self._repository.as_ended, state=JobState.SUCCEEDED), outputs)
 
-    async def _change(self, attempt: Attempt, change: Callable[[Job], Job], outputs: bytes | None = None) -> None:
+    async def _change(
+        self, attempt: Attempt, change: Callable[[Job], Job], outputs: bytes | File | None = None
+    ) -> None:
         async with self._repository.locked(attempt.job.id) as job:
             assert job is not None
             await self._repository.save(job, change(job), outputs=outputs)
@@ -144,7 +149,7 @@ class Runner:
             memory.used -= size
             self._freed.fire()
 
-    async def _run(self, attempt: Attempt) -> bytes:
+    async def _run(self, attempt: Attempt) -> bytes | File:
         job = attempt.job
         interrupted = job.state is JobState.RUNNING  # the server died while it ran
         if job.crashes >= MOST_CRASHES:
@@ -173,7 +178,7 @@ class Runner:
         except AifuError as error:
             raise type(error)(f"{quote(link.field)}: {error.detail}", **error.extra | {"field": link.field}) from None
 
-    async def _exchange(self, attempt: Attempt, version: Version, values: Mapping[str, Any]) -> bytes:
+    async def _exchange(self, attempt: Attempt, version: Version, values: Mapping[str, Any]) -> bytes | File:
         plan = version.plan
         assert plan is not None
         inputs = require_inputs(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])

@@ -2,8 +2,10 @@
 
 import math
 import uuid
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import orjson
@@ -11,16 +13,24 @@ from aiohttp import hdrs, web
 from pydantic import ConfigDict, Field
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import as_json, to_json
-from aifu_server.model.errors import Malformed, NotFound, Refused
+from aifu_server.model.bundles import queued_input
+from aifu_server.model.codec import Encoding, as_json, has_raw_form, to_json
+from aifu_server.model.datatypes.files import File
+from aifu_server.model.errors import Conflict, Malformed, NotFound, Refused
+from aifu_server.model.forms import is_binary, to_parts
 from aifu_server.model.jobs import Job, JobFilter, JobOptions, JobState
 from aifu_server.model.lifecycle import timestamp
+from aifu_server.model.multipart import join
 from aifu_server.model.names import quote, suggest
-from aifu_server.model.ports import inputs_from_json, require_inputs
+from aifu_server.model.ports import inputs_from_json, on_port, port_named, require_inputs
+from aifu_server.model.sinks import rendered
 from aifu_server.security.caller import DATA
 from aifu_server.service.idempotency import Keyed, RecordFactory
+from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.api.workflows import describe_port
 from aifu_server.web.http.bodies import Body, idempotency_key, page_size, parse_model, query_number, read_body
+from aifu_server.web.http.inputs import read_inputs
+from aifu_server.web.http.negotiation import accepted_encoding, bare_body, parts_response, value_response
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
@@ -62,11 +72,19 @@ async def _answer(ctx: RequestContext, job: Job) -> web.Response:
     described = await _summary(ctx, job)
     if job.state is not JobState.SUCCEEDED:
         return json_response(described)
-    outputs, ports = await ctx.service.jobs.outputs(job), await ctx.service.jobs.ports(job)
+    ports = await ctx.service.jobs.ports(job)
+    described |= {"ports": list(map(describe_port, ports)), "outputs_url": f"{JOBS}/{job.id}/outputs"}
+    too_large = any(port.files for port in ports) and job.outputs_size > ctx.service.settings.limits.message_bytes
+    if too_large or (ctx.request.query.get("binary") == "false" and any(is_binary(port.type.layout) for port in ports)):
+        return json_response(described)
+    outputs = await ctx.service.jobs.outputs(job)
 
     def written() -> bytes:
-        shown = {port.name: to_json(port, outputs[port.name]) for port in ports if port.name in outputs}
-        return orjson.dumps(described | {"outputs": shown, "ports": list(map(describe_port, ports))})
+        with suppress(Malformed):  # JSON cannot hold a tensor's NaN
+            described["outputs"] = {
+                port.name: to_json(port, outputs[port.name]) for port in ports if port.name in outputs
+            }
+        return orjson.dumps(described)
 
     return json_response(await offload(job.outputs_size, written))
 
@@ -75,15 +93,51 @@ async def _job_of(ctx: RequestContext) -> Job:
     return await ctx.service.jobs.get(ctx.path["job"], ctx.caller.id)
 
 
+_Read = Callable[[], Awaitable[tuple[Submission, Workflow, list[Any]]]]
+
+
+async def _in_body(ctx: RequestContext) -> tuple[Iterable[str | bytes | File], _Read]:
+    """Returns what identifies a submission that is all JSON, and a function that reads it."""
+    body = await read_body(ctx)
+
+    async def read() -> tuple[Submission, Workflow, list[Any]]:
+        if ctx.request.content_type.startswith("multipart/"):
+            raise Malformed("A job with a multipart body names its workflow in the query: ?workflow=NAME.")
+        asked = await offload(len(body), partial(parse_model, body, Submission))
+        workflow = await ctx.service.workflows.get(ctx.caller, asked.workflow)
+        ports = workflow.graph.inputs
+        return (
+            asked,
+            workflow,
+            require_inputs(ports, await offload(len(body), partial(inputs_from_json, ports, asked.inputs))),
+        )
+
+    return [body], read
+
+
+async def _in_query(ctx: RequestContext) -> tuple[Iterable[str | bytes | File], _Read]:
+    """Does the same for a submission whose options are in the query, and whose body is like that of a run."""
+    options = {name: text for name, text in ctx.request.query.items() if not name.startswith("input.")}
+    asked = parse_model(orjson.dumps(options), Submission, strict=False)
+    workflow = await ctx.service.workflows.get(ctx.caller, asked.workflow)
+    values, _, _ = await read_inputs(ctx, workflow.graph.inputs)
+    given = [(port, value) for port, value in zip(workflow.graph.inputs, values, strict=True) if value is not None]
+
+    async def read() -> tuple[Submission, Workflow, list[Any]]:
+        return asked, workflow, values
+
+    inputs = (part for port, value in given for part in (port.name, on_port(port, partial(queued_input, port), value)))
+    return chain([asked.model_dump_json()], inputs), read
+
+
 async def submit(ctx: RequestContext) -> web.Response:
     """Submit a job. The answer means that it is on disk."""
-    service, key, body = ctx.service, idempotency_key(ctx), await read_body(ctx)
+    service, key = ctx.service, idempotency_key(ctx)
+    content, read = await (_in_query if "workflow" in ctx.request.query else _in_body)(ctx)
 
     async def act(make_record: RecordFactory | None) -> bytes:
-        asked = await offload(len(body), partial(parse_model, body, Submission))
-        workflow = await service.workflows.get(ctx.caller, asked.workflow)
+        asked, workflow, values = await read()
         ports = workflow.graph.inputs
-        values = require_inputs(ports, await offload(len(body), partial(inputs_from_json, ports, asked.inputs)))
         if asked.webhook is not None:
             service.outbound.check(asked.webhook)
         job_id = str(uuid.uuid4())
@@ -101,7 +155,7 @@ async def submit(ctx: RequestContext) -> web.Response:
         )
         return answer
 
-    keyed = key and Keyed(ctx.caller.id, None, (ctx.caller.id, "job", key), [body])
+    keyed = key and Keyed(ctx.caller.id, None, (ctx.caller.id, "job", key), content)
     answer = await (service.idempotency.once(keyed, act) if keyed else act(None))
     response = json_response(answer, 202)
     response.headers[hdrs.LOCATION] = f"{JOBS}/{orjson.loads(answer)['id']}"
@@ -127,6 +181,32 @@ async def show_inputs(ctx: RequestContext) -> web.Response:
         return orjson.dumps({"inputs": shown, "ports": list(map(describe_port, ports))})
 
     return json_response(await offload(job.inputs_size, written))
+
+
+async def show_outputs(ctx: RequestContext) -> web.StreamResponse:
+    """Get a job's outputs as a multipart body, in which files and tensors are as they are."""
+    job = await _job_of(ctx)
+    outputs, ports = await ctx.service.jobs.outputs(job), await ctx.service.jobs.ports(job)
+
+    def written() -> bytes | File:
+        given = [(port, outputs[port.name]) for port in ports if port.name in outputs]
+        messages = ((port, message) for port, value in given for message in (value if port.stream else [value]))
+        return join(part for port, message in messages for part in rendered(to_parts, port, message))
+
+    return parts_response(await offload(job.outputs_size, written))
+
+
+async def show_output(ctx: RequestContext) -> web.StreamResponse:
+    """Get one output of a job as a bare value."""
+    job = await _job_of(ctx)
+    port = port_named(await ctx.service.jobs.ports(job), ctx.path["port"], "output")
+    if port.stream:
+        raise Conflict(f"Output {quote(port.name)} is a stream. Get all its items from {JOBS}/{job.id}/outputs.")
+    encoding = accepted_encoding(ctx.request, port, Encoding.RAW if has_raw_form(port) else Encoding.JSON)
+    if (value := (await ctx.service.jobs.outputs(job)).get(port.name)) is None:
+        return web.Response(status=204, headers={"AIFU-Reason": "done"})
+    write = partial(rendered, partial(bare_body, encoding=encoding), port, value)
+    return value_response(port, await offload(job.outputs_size, write), encoding)
 
 
 async def retry(ctx: RequestContext) -> web.Response:
@@ -171,6 +251,8 @@ ROUTES = [
     Route("GET", JOBS, DATA, page),
     Route("GET", JOBS + "/{job}", DATA, show),
     Route("GET", JOBS + "/{job}/inputs", DATA, show_inputs),
+    Route("GET", JOBS + "/{job}/outputs", DATA, show_outputs),
+    Route("GET", JOBS + "/{job}/outputs/{port}", DATA, show_output),
     Route("POST", JOBS + "/{job}/retry", DATA, retry),
     Route("POST", JOBS + "/{job}/cancel", DATA, cancel),
     Route("DELETE", JOBS + "/{job}", DATA, delete),

@@ -7,21 +7,28 @@ from typing import Any
 import orjson
 from aiohttp import hdrs, web
 
-from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import Encoding, as_json, has_raw_form, read_value, write_value
-from aifu_server.model.datatypes import read_json
-from aifu_server.model.errors import AifuError, Malformed
+from aifu_server.model.codec import Encoding, as_json, has_raw_form
+from aifu_server.model.datatypes.files import File
+from aifu_server.model.datatypes.walk import Fault
+from aifu_server.model.errors import AifuError, TooLarge
+from aifu_server.model.forms import to_parts
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
-from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
 from aifu_server.model.sinks import Collector, Render
 from aifu_server.security.caller import DATA
 from aifu_server.service.running import RunningInstance
 from aifu_server.service.runs import Run
-from aifu_server.web.http.bodies import idempotency_key, read_body
+from aifu_server.web.http.bodies import idempotency_key
 from aifu_server.web.http.events import event, prefers_events, write_events
-from aifu_server.web.http.multipart import parts_of
-from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
+from aifu_server.web.http.inputs import read_inputs
+from aifu_server.web.http.negotiation import (
+    accepted_encoding,
+    bare_body,
+    parts_body,
+    parts_response,
+    value_response,
+    wants_parts,
+)
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
@@ -30,75 +37,41 @@ from aifu_server.web.mpai.lookup import INSTANCE, running_of
 SESSION_HEADER = "AIFU-Session"
 
 
-def given_inputs(envelope: Any) -> dict[str, Any]:
-    inputs = envelope.get("inputs") if isinstance(envelope, dict) else None
-    if not isinstance(inputs, dict):
-        raise Malformed('JSON must have the form {"inputs": {PORT: VALUE}}. Send a bare value as text/plain or bytes.')
-    return inputs
-
-
-async def _read_inputs(ctx: RequestContext, ports: Sequence[Port]) -> tuple[list[Any], Encoding | None, int]:
-    """Returns one plain value for each port, the body's encoding if it was a bare value, and the body's size."""
-    content_type = ctx.request.headers.get(hdrs.CONTENT_TYPE, "")
-    body = await read_body(ctx)
-    size = len(body)
-    if content_type[:10].lower() == "multipart/":
-        return await offload(size, partial(_from_parts, ports, body, content_type)), None, size
-    encoding, charset = encoding_of(content_type)
-    if encoding is Encoding.JSON:
-        return await offload(size, partial(_from_envelope, ports, body)), None, size
-    values: list[Any] = [None] * len(ports)
-    if ports or body:
-        index = main_input(ports)
-        values[index] = await off_loop_if_heavy(read_value, ports[index], body, encoding, charset)
-    return values, encoding, size
-
-
-def _from_envelope(ports: Sequence[Port], body: bytes) -> list[Any]:
-    return require_inputs(ports, inputs_from_json(ports, given_inputs(read_json(body))))
-
-
-def _from_parts(ports: Sequence[Port], body: bytes, content_type: str) -> list[Any]:
-    """Reads each part as raw if its port has a raw form, and else as JSON, unless its content type says otherwise."""
-    values: list[Any] = [None] * len(ports)
-    for part in parts_of(body, content_type):
-        index = place_input(ports, values, part.name)
-        port = ports[index]
-        encoding, charset = encoding_of(part.content_type)
-        if encoding is not Encoding.STRICT and (part.is_file or encoding is Encoding.RAW):
-            encoding = Encoding.RAW if port.type.raw else Encoding.JSON
-        values[index] = read_value(port, part.data, encoding, charset)
-    return require_inputs(ports, values)
-
-
 class _Answer:
-    """Writes the outputs in an envelope, or the only output on its own if the input came that way."""
+    """Writes the outputs in an envelope, in parts, or the only one on its own if the input came that way."""
 
     def __init__(self, ctx: RequestContext, ports: Sequence[Port | None], sent: Encoding | None) -> None:
         self.render: Render = as_json
         self._only: Port | None = None
         self._encoding = Encoding.JSON
-        if sent is not None and len(kept := [port for port in ports if port is not None]) == 1:
+        self._parts = ports if wants_parts(ctx.request) else None
+        if self._parts is not None:
+            self.render = to_parts
+        elif sent is not None and len(kept := [port for port in ports if port is not None]) == 1:
             self._only = only = kept[0]
             if not only.stream:
                 default = sent if has_raw_form(only) or sent is Encoding.STRICT else Encoding.JSON
                 self._encoding = accepted_encoding(ctx.request, only, default)
-                self.render = partial(write_value, encoding=self._encoding)
+                self.render = partial(bare_body, encoding=self._encoding)
 
     @property
     def form(self) -> str:
-        return f"{self._only is None} {self._encoding.value}"
+        return "parts" if self._parts is not None else f"{self._only is None} {self._encoding.value}"
 
-    def body(self, outputs: dict[str, Any]) -> bytes | None:
+    def body(self, outputs: dict[str, Any]) -> bytes | File | None:
+        if self._parts is not None:
+            return parts_body(self._parts, outputs)
         if self._only is None:
             return orjson.dumps({"outputs": outputs})
         if self._only.stream:
             return orjson.dumps(outputs.get(self._only.name, []))
         return outputs.get(self._only.name)
 
-    def response(self, body: bytes | None) -> web.Response:
+    def response(self, body: bytes | File | None) -> web.StreamResponse:
         if body is None:
             return web.Response(status=204, headers={"AIFU-Reason": "done"})
+        if self._parts is not None:
+            return parts_response(body)
         return json_response(body) if self._only is None else value_response(self._only, body, self._encoding)
 
 
@@ -114,7 +87,7 @@ async def run(ctx: RequestContext) -> web.StreamResponse:
     """Run one exchange of a workflow, with no controller or instance."""
     service, headers = ctx.service, ctx.request.headers
     workflow = await service.workflows.get(ctx.caller, ctx.path["workflow"])
-    values, sent, size = await _read_inputs(ctx, workflow.graph.inputs)
+    values, sent, size = await read_inputs(ctx, workflow.graph.inputs)
     if (session := headers.get(SESSION_HEADER)) is not None:
         async with service.sessions.use(ctx.caller.id, workflow, session) as instance:
             return await _exchange(ctx, instance, values, sent, size)
@@ -129,7 +102,7 @@ async def run(ctx: RequestContext) -> web.StreamResponse:
 async def exchange(ctx: RequestContext) -> web.StreamResponse:
     """Run one exchange on an instance, past its queues."""
     instance = await running_of(ctx, Action.INPUT)
-    return await _exchange(ctx, instance, *await _read_inputs(ctx, instance.inputs))
+    return await _exchange(ctx, instance, *await read_inputs(ctx, instance.inputs))
 
 
 async def _exchange(
@@ -151,7 +124,10 @@ async def _exchange(
 
     def stored_answer() -> bytes:
         body = answer.body(collector.outputs)
-        return b"" if body is None else b"+" + body
+        try:
+            return b"" if body is None else b"+" + (body.whole() if isinstance(body, File) else body)
+        except Fault:
+            raise TooLarge("An answer that is kept for an Idempotency-Key must fit [limits] message_bytes.") from None
 
     stored = await instance.exchange_once(values, size, collector, key, answer.form, stored_answer)
     return answer.response(stored[1:] if stored else None)
@@ -160,7 +136,7 @@ async def _exchange(
 async def queue_exchange(ctx: RequestContext) -> web.Response:
     """Queue all the inputs of one exchange together."""
     instance = await running_of(ctx, Action.INPUT)
-    values, _, size = await _read_inputs(ctx, instance.inputs)
+    values, _, size = await read_inputs(ctx, instance.inputs)
     return json_response(await instance.queue_exchange(values, size, idempotency_key(ctx)))
 
 

@@ -12,16 +12,17 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.model.codec import Encoding, read_value, unsendable
+from aifu_server.model.codec import Encoding, read_value, unsendable, write_value
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
+from aifu_server.model.sinks import rendered
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.running import RunningInstance
-from aifu_server.web.api.runs import given_inputs
 from aifu_server.web.http.auth import signed_out
+from aifu_server.web.http.inputs import given_inputs
 from aifu_server.web.http.negotiation import off_loop_if_heavy
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.routing import RequestContext, Route
@@ -72,6 +73,7 @@ class _Frames:
             return
         head = {"exchange": self._number, "port": port.name}
         if self._binary and port.type.raw == "bytes":
+            value = rendered(partial(write_value, encoding=Encoding.RAW), port, value)
             frames += (orjson.dumps(head | {"binary": True}), WSMsgType.TEXT), (value, WSMsgType.BINARY)
         else:
             try:

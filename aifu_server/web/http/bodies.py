@@ -3,6 +3,7 @@
 import asyncio
 import math
 import zlib
+from collections.abc import AsyncIterator
 from typing import TypeVar
 
 from aiohttp import hdrs, web
@@ -47,6 +48,11 @@ class _BodyReader:
             chunks.append(chunk)
         body = b"".join(chunks)
         return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+
+    async def pieces(self) -> AsyncIterator[bytes]:
+        await self._check_headers()
+        while chunk := await self._chunk():
+            yield chunk
 
     async def _check_headers(self) -> None:
         request = self._request
@@ -110,12 +116,21 @@ async def read_body(ctx: RequestContext, limit: int | None = None, setting: str 
     return await _BodyReader(ctx, limit, setting).read()
 
 
-def parse_model(data: bytes, model: type[B]) -> B:
+async def body_pieces(ctx: RequestContext, limit: int, setting: str) -> AsyncIterator[bytes]:
+    """Yields a body as it arrives. One that is compressed is read whole, within `message_bytes`."""
+    if ctx.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower() != "identity":
+        yield await read_body(ctx, min(limit, ctx.service.settings.limits.message_bytes))
+        return
+    async for piece in _BodyReader(ctx, limit, setting).pieces():
+        yield piece
+
+
+def parse_model(data: bytes, model: type[B], strict: bool = True) -> B:
     fields = read_json(data) if data.strip() else {}
     if not isinstance(fields, dict):
         raise Malformed("The body must be a JSON object.")
     try:
-        return model.model_validate(fields)
+        return model.model_validate(fields, strict=None if strict else False)
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}." for each in error.errors()[:5])
         raise Malformed(f"The body does not fit this route. {' '.join(faults)}") from None

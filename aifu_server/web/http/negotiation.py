@@ -1,6 +1,6 @@
 """Chooses the encoding of a port's value from the Content-Type and Accept headers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -8,11 +8,24 @@ from aiohttp import hdrs, web
 from aiohttp.helpers import parse_mimetype
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.model.codec import JSON, NPY, PORT_DATA, TEXT, Encoding, has_raw_form, media_of
+from aifu_server.model.bundles import strict_bytes
+from aifu_server.model.codec import (
+    JSON,
+    NPY,
+    PORT_DATA,
+    TEXT,
+    Encoding,
+    encoding_of,
+    has_raw_form,
+    media_of,
+    write_value,
+)
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import NotAcceptable
 from aifu_server.model.graph import Port
+from aifu_server.model.multipart import FORM_DATA, content_type_of, join
 from aifu_server.model.names import quote
-from aifu_server.web.http.responses import Reply
+from aifu_server.web.http.responses import body_response
 
 T = TypeVar("T")
 
@@ -20,15 +33,7 @@ T = TypeVar("T")
 _SANDBOX_HEADERS = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
 
 
-@lru_cache(maxsize=256)
-def encoding_of(content_type: str) -> tuple[Encoding, str]:
-    """Returns the encoding and the charset that a Content-Type names."""
-    media = parse_mimetype(content_type)
-    encodings = {PORT_DATA.lower(): Encoding.STRICT, JSON: Encoding.JSON}
-    return encodings.get(f"{media.type}/{media.subtype}", Encoding.RAW), media.parameters.get("charset", "utf-8")
-
-
-async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes, *more: Any) -> T:
+async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes | File, *more: Any) -> T:
     """Calls `convert`, in a thread if the value is large and structured, so that other requests need not wait."""
     if port.type.raw:
         return convert(port, data, *more)
@@ -61,11 +66,40 @@ def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -
     )
 
 
-def value_response(port: Port, body: bytes, encoding: Encoding) -> web.Response:
+def value_response(port: Port, body: bytes | File, encoding: Encoding) -> web.StreamResponse:
     if encoding is not Encoding.RAW:
-        return Reply(body, JSON if encoding is Encoding.JSON else PORT_DATA)
+        return body_response(body, JSON if encoding is Encoding.JSON else PORT_DATA)
     if port.type.raw == "text":
-        return Reply(body, TEXT)
-    reply = Reply(body, NPY if port.type.is_tensor else media_of(port))
+        return body_response(body, TEXT)
+    reply = body_response(body, NPY if port.type.is_tensor else media_of(port))
     reply.headers.update(_SANDBOX_HEADERS)
     return reply
+
+
+def wants_parts(request: web.BaseRequest) -> bool:
+    """Returns True if the first thing that the client accepts is a multipart body."""
+    return request.headers.get(hdrs.ACCEPT, "").partition(",")[0].strip().lower() == FORM_DATA
+
+
+def parts_body(ports: Iterable[Port | None], rendered: Mapping[str, Any]) -> bytes | File:
+    """Returns the multipart body for outputs that `to_parts` has rendered."""
+    messages = (
+        message
+        for port in ports
+        if port is not None and port.name in rendered
+        for message in (rendered[port.name] if port.stream else [rendered[port.name]])
+    )
+    return join(part for message in messages for part in message)
+
+
+def parts_response(body: bytes | File) -> web.StreamResponse:
+    response = body_response(body, content_type_of(body))
+    response.headers.update(_SANDBOX_HEADERS)
+    return response
+
+
+def bare_body(port: Port, value: Any, encoding: Encoding) -> bytes | File:
+    """Does what `write_value` does, but leaves a file on disk."""
+    if type(value) is str or not isinstance(value, File) or encoding is Encoding.JSON:
+        return write_value(port, value, encoding)
+    return value if encoding is Encoding.RAW else strict_bytes(port, value)

@@ -9,6 +9,7 @@ from aiohttp.abc import AbstractStreamWriter
 from aiohttp.helpers import rfc822_formatted_time
 
 from aifu_server.model.codec import JSON
+from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
 
 
 class Reply(web.Response):
@@ -43,3 +44,24 @@ class Reply(web.Response):
 def json_response(value: Any, status: int = 200) -> Reply:
     """Returns a JSON response for a value, or for bytes that are JSON already."""
     return Reply(value if isinstance(value, bytes) else orjson.dumps(value), JSON, status)
+
+
+class _FileReply(web.StreamResponse):
+    """Sends a file piece by piece, as fast as the client reads."""
+
+    def __init__(self, file: File, media_type: str) -> None:
+        super().__init__(headers={hdrs.CONTENT_TYPE: media_type})
+        self.content_length = file.size
+        self._file = file.kept()
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        file, self._file = self._file, MemoryFile(b"")
+        for start in range(0, file.size, PIECE_BYTES):
+            await self.write(await asyncio.to_thread(file.read, start, PIECE_BYTES))
+        await super().write_eof(data)
+
+
+def body_response(body: bytes | File, media_type: str) -> web.StreamResponse:
+    if isinstance(body, bytes | MemoryFile):
+        return Reply(body if isinstance(body, bytes) else body.data, media_type)
+    return _FileReply(body, media_type)

@@ -35,6 +35,8 @@ class RequestContext:
     """Every response to this request carries these. A handler that streams must send them itself."""
     audit: dict[str, Any] | None = None
     """The handler may set this, to add fields to the audit log's entry."""
+    advice: Callable[[], str] | None = None
+    """The handler may set this, to add a sentence to any refusal of the request's content."""
 
 
 Handler = Callable[[RequestContext], Awaitable[web.StreamResponse]]

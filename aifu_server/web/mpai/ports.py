@@ -2,7 +2,10 @@
 
 from aiohttp import hdrs, web
 
-from aifu_server.model.codec import Encoding, read_value, unsendable, write_value
+from aifu_server.model.bundles import queued_input
+from aifu_server.model.codec import Encoding, encoding_of, read_value, unsendable, write_value
+from aifu_server.model.datatypes.files import File, stretch
+from aifu_server.model.datatypes.layouts import COUNT_SIZE
 from aifu_server.model.errors import Malformed, NotFound
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
@@ -11,7 +14,8 @@ from aifu_server.model.names import quote
 from aifu_server.security.caller import DATA
 from aifu_server.web.http.bodies import idempotency_key, query_number, read_body
 from aifu_server.web.http.events import EVENT_STREAM
-from aifu_server.web.http.negotiation import accepted_encoding, encoding_of, off_loop_if_heavy, value_response
+from aifu_server.web.http.inputs import read_file
+from aifu_server.web.http.negotiation import accepted_encoding, off_loop_if_heavy, value_response
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai import compat
@@ -25,7 +29,11 @@ async def send_input(ctx: RequestContext) -> web.Response:
     """Send one message to an input port."""
     instance = await running_of(ctx, Action.INPUT)
     port = instance.inputs[compat.addressed_port(ctx, instance.inputs, "input")]
-    data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ctx), ctx)
+    raw = encoding_of(ctx.request.headers.get(hdrs.CONTENT_TYPE, ""))[0] is Encoding.RAW
+    if port.files and port.type.raw and raw and not compat.is_module_route(ctx):
+        data = queued_input(port, await read_file(ctx))
+    else:
+        data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ctx), ctx)
     await instance.send(port, data, idempotency_key(ctx))
     return json_response(b"{}")
 
@@ -69,10 +77,12 @@ def _strict_bytes(port: Port, body: bytes, ctx: RequestContext) -> bytes:
     return body if encoding is Encoding.STRICT else port.type.encode(value)
 
 
-def _body(port: Port, data: bytes, encoding: Encoding | None) -> bytes:
+def _body(port: Port, data: bytes | File, encoding: Encoding | None) -> bytes | File:
     try:
+        if isinstance(data, File) and encoding is Encoding.RAW:
+            return stretch(data, COUNT_SIZE, data.size - COUNT_SIZE)
         if encoding is None:
-            return compat.to_text(port, data)
+            return compat.to_text(port, port.type.encode(port.type.decode(data)) if isinstance(data, File) else data)
         return data if encoding is Encoding.STRICT else write_value(port, port.type.decode(data), encoding)
     except Malformed as error:
         raise unsendable(port, error) from None

@@ -74,6 +74,7 @@ PARAMETERS = {
     "wid": _parameter("path", _WORD, "An instance's id."),
     "pid": _parameter("path", _WORD, "A port's name. Case, `_` and `-` don't matter."),
     "workflow": _parameter("path", _WORD, "The name of a workflow or module, or an upload's id."),
+    "port": _parameter("path", _WORD, "An output's name."),
     "job": _parameter("path", _WORD, "A job's id."),
     "state": _parameter("query", JOB_STATE, "Only the jobs in this state."),
     "key": _parameter("path", _WORD, "A session's key."),
@@ -272,6 +273,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         Submission,
         _IDEMPOTENT,
         [404, 422, 507],
+        notes="With `?workflow=NAME`, the other fields go into the query too, and the body is that of a run.",
     ),
     ("GET", JOBS): Operation(
         "listJobs",
@@ -290,6 +292,21 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "Jobs",
         _gives("As they were sent.", record({"inputs": by_name(ANY), "ports": array_of(named("Port"))})),
         errors=[410],
+    ),
+    ("GET", JOBS + "/{job}/outputs"): Operation(
+        "getJobOutputs",
+        "Jobs",
+        {200: Response("One part for each message.", {"multipart/form-data": BYTES})},
+        errors=[410],
+    ),
+    ("GET", JOBS + "/{job}/outputs/{port}"): Operation(
+        "getJobOutput",
+        "Jobs",
+        {
+            200: Response("The value, in the encoding that `Accept` asks for.", {JSON: ANY, **_BARE_ANSWER}),
+            204: Response("The output was skipped.", headers=["AIFU-Reason"]),
+        },
+        errors=[406, 409, 410],
     ),
     ("POST", JOBS + "/{job}/retry"): Operation(
         "retryJob", "Jobs", _gives("It is queued again.", named("Job"), 202), errors=[409, 410, 507]

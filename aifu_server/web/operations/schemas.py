@@ -165,6 +165,7 @@ SCHEMAS: dict[str, Schema] = {
             "error": described(named("Problem"), "Why it failed, or why it waits for a retry."),
             "reason": described(TEXT, "Why it cannot run at present."),
             "label": TEXT,
+            "outputs_url": described(TEXT, "The path of its outputs. `outputs` is left out if JSON cannot hold them."),
             "outputs": _OUTPUTS,
             "ports": described(array_of(named("Port")), "The output ports of the version that it ran."),
         },

@@ -9,7 +9,7 @@ from typing import Any
 from aifu_server import scratch
 from aifu_server.engine.loading.bindings.parts import Part
 from aifu_server.engine.loading.native import Delivery
-from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
+from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile, suffix_in
 from aifu_server.model.datatypes.layouts import BYTES
 from aifu_server.model.datatypes.walk import Fault, Step, expected
 
@@ -46,7 +46,7 @@ def path_part(port: str, media: str | None, whole: bool) -> Part:
         if not isinstance(value, os.PathLike):
             raise expected("a Path", value)
         path = Path(value)
-        suffix = scratch.suffix_in(path.name)
+        suffix = suffix_in(path.name)
         if not path.is_file():
             raise Fault("its path names no file; a TemporaryDirectory is gone once its block has ended")
         try:
