@@ -14,15 +14,19 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from aifu_server.client import Client
+from aifu_server.client.bodies import json_body
 from aifu_server.client.errors import Conflict, Invalid, Unavailable, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
 from aifu_server.engine.loading.inspection import InvalidModule
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError
+from aifu_server.model.names import fold, quote, suggest
 from aifu_server.model.sinks import Collector
+from aifu_server.model.traces import Trace
 from aifu_server.service.file_changes import Snapshot, snapshot
 from aifu_server.service.local import LocalInstance, LocalWorkflow, existing_catalogue
+from aifu_server.service.stand_ins import StandIns, with_stand_ins
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
 
@@ -30,7 +34,7 @@ __all__ = ["Instance", "Server", "run", "serve"]
 
 T = TypeVar("T")
 Folder = str | os.PathLike[str]
-Target = Folder | Callable[..., Any]
+Target = Folder | Mapping[str, Any] | Callable[..., Any]
 
 _portal = Portal("aifu-testing")
 _STOP_SECONDS = 2
@@ -53,17 +57,25 @@ def run(
 class Instance:
     """Keeps its modules' state from one exchange to the next.
 
-    `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or the path of
-    a description. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every `context.settings`.
+    `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or a description
+    as a path or a dict. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every
+    `context.settings`. `replace` gives a function to stand in for each module that it names.
     """
 
     def __init__(
-        self, target: Target, *, home: Folder | None = None, settings: Mapping[str, Any] | None = None
+        self,
+        target: Target,
+        *,
+        home: Folder | None = None,
+        settings: Mapping[str, Any] | None = None,
+        replace: StandIns | None = None,
     ) -> None:
         async def start() -> LocalInstance:
             return LocalInstance(self._workflow, settings)
 
-        self._workflow = _workflow(target, home)
+        self.trace: list[dict[str, Any]] = []
+        """Says what each module did in the last exchange, also if that failed."""
+        self._workflow = _workflow(target, home, replace or {})
         self._local: LocalInstance | None = _wait(start())
 
     def __enter__(self) -> Self:
@@ -78,7 +90,11 @@ class Instance:
             raise Conflict("This instance is closed. Make a new one.")
         graph = self._workflow.graph
         collector = Collector(graph.outputs, to_python, self._workflow.settings.limits.queue_bytes)
-        _wait(self._local.exchange(Ports(graph.inputs, graph.outputs).exchange(inputs, named), collector))
+        collector.trace = trace = Trace()
+        try:
+            _wait(self._local.exchange(Ports(graph.inputs, graph.outputs).exchange(inputs, named), collector))
+        finally:
+            self.trace = trace.shown()
         return collector.outputs
 
     def close(self) -> None:
@@ -143,13 +159,22 @@ def _wait(work: Coroutine[Any, Any, T]) -> T:
         raise from_problem(error.record()) from None
 
 
-def _workflow(target: Target, folder: Folder | None) -> LocalWorkflow:
+def _workflow(target: Target, folder: Folder | None, stand_ins: StandIns) -> LocalWorkflow:
     try:
         if callable(target):
+            if stand_ins:
+                raise Invalid("`replace` is for the modules of a workflow, and this target is one function.")
             return LocalWorkflow.of_code(target)
         home = _home(folder)
         variables = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AIFU_"))
-        return LocalWorkflow.of_workflow(os.fspath(target), *_load(home, snapshot(home), variables))
+        catalogue, settings = _load(home, snapshot(home), variables)
+        catalogue = with_stand_ins(catalogue, settings, stand_ins) if stand_ins else catalogue
+        word = json_body(dict(target)).data if isinstance(target, Mapping) else os.fspath(target)
+        workflow = LocalWorkflow.of_workflow(word, catalogue, settings)
+        for name in (each for each in stand_ins if fold(each) not in workflow.modules):
+            used = (node.signature.name for node in workflow.graph.nodes)
+            raise Invalid(f"The workflow uses no module {quote(name)} to replace. {suggest(name, used)}")
+        return workflow
     except InvalidModule as error:
         raise Invalid(str(error)) from None
     except AifuError as error:

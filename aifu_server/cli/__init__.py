@@ -18,6 +18,7 @@ COMMANDS = {
     "init": "make a working home",
     "run": "run a workflow once",
     "job": "submit jobs to a server, and follow them",
+    "upload": "add a workflow to a server, or a new revision of it",
     "check": "find the faults in a description",
     "graph": "draw a workflow",
     "conform": "check any MPAI-AIF server against the standard",

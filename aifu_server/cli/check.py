@@ -12,6 +12,7 @@ from aifu_server.home import Home
 from aifu_server.logs import configure_logging
 from aifu_server.model.descriptions import Description, Fault, read_description
 from aifu_server.model.errors import Misconfigured, Refused
+from aifu_server.model.linking import warnings_of
 from aifu_server.model.text import escape_controls
 
 if TYPE_CHECKING:
@@ -37,20 +38,26 @@ def run(arguments: argparse.Namespace) -> int:
         return report_state(arguments.home, load_catalogue(arguments.home), arguments.json)
     description = read_file(arguments.file)
     report = description.report()
-    faults = list(description.faults)
-    if description.short:
+    faults, warnings = list(description.faults), list(description.warnings)
+    if description.short or (not faults and (arguments.home.root / "store").is_dir()):
         known = set(map(str, faults))
         try:
-            load_catalogue(arguments.home).link(description)
+            warnings = warnings_of(description, load_catalogue(arguments.home).link(description))
         except Refused as refusal:
-            causes = refusal.extra.get("causes", [refusal.detail])
-            faults += [Fault("not-linkable", cause) for cause in causes if cause not in known]
-        report |= {"valid": not faults, "defects": sorted({fault.code for fault in faults})}
+            causes = [cause for cause in refusal.extra.get("causes", [refusal.detail]) if cause not in known]
+            if description.short:
+                faults += [Fault("not-linkable", cause) for cause in causes]
+            else:  # it is valid by itself, and may be meant for another store
+                warnings += [
+                    Fault("unfed-input", cause) for cause in causes if cause in refusal.extra.get("_unfed", ())
+                ]
+    defects = sorted({fault.code for fault in faults})
+    report |= {"valid": not faults, "defects": defects, "warnings": list(map(str, warnings))}
     _list(arguments.file, "error", faults, sys.stderr if arguments.json else sys.stdout)
     if arguments.json:
         print(json.dumps(report))
         return int(bool(faults))
-    _list(arguments.file, "warning", description.warnings, sys.stdout)
+    _list(arguments.file, "warning", warnings, sys.stdout)
     if faults:
         verdict = f"not valid: {_count(len(faults), 'error')}"
     else:
@@ -67,7 +74,7 @@ def read_file(path: Path) -> Description:
 
 
 def load_catalogue(home: Home) -> "Catalogue":
-    # Imported late, so that checking a standard description, which needs no store, starts quickly.
+    # Imported late, so that checking a standard description outside a home starts quickly.
     from contextlib import redirect_stdout
 
     from aifu_server.service.workflows.catalogue import Catalogue

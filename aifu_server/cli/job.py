@@ -2,17 +2,14 @@
 
 import argparse
 import json
-import os
 from typing import Any, BinaryIO
 
 from aifu_server.cli.inputs import add_inputs, read_inputs
 from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
 from aifu_server.cli.progress import progress_bar
-from aifu_server.cli.remote import add_server, connect, perform
+from aifu_server.cli.remote import add_server, connect, perform, server_url
 from aifu_server.client import AsyncClient
 from aifu_server.client.ports import Ports
-from aifu_server.home import Home
-from aifu_server.settings import load_settings
 
 _STATES = ("queued", "running", "succeeded", "failed", "cancelled")
 
@@ -56,18 +53,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 async def _run(arguments: argparse.Namespace, out: BinaryIO) -> None:
-    url = arguments.url or os.environ.get("AIFU_URL") or _own_url(arguments.home)
-    async with connect(arguments, url) as client:
+    async with connect(arguments, server_url(arguments)) as client:
         await arguments.action(client, arguments, out)
-
-
-def _own_url(home: Home) -> str:
-    settings = load_settings(home.settings_file)
-    host = settings.server.host
-    host = "localhost" if host in ("0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
-    return (
-        settings.server.public_url or f"{'https' if settings.tls.enabled else 'http'}://{host}:{settings.server.port}"
-    )
 
 
 async def _submit(client: AsyncClient, arguments: argparse.Namespace, out: BinaryIO) -> None:

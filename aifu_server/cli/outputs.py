@@ -47,6 +47,11 @@ def say(out: BinaryIO, text: str) -> None:
     out.flush()
 
 
+def warn(line: str) -> None:
+    """Prints exactly one line on standard error, whatever characters it has."""
+    print(escape_controls(line).replace("\n", "\\n"), file=sys.stderr)
+
+
 def as_json(ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]:
     return {
         port.name: [_json(port, item) for item in value] if port.stream else _json(port, value)
@@ -78,6 +83,7 @@ class Printer:
         self._piped = output == "-"
         self._path = Path(output or ".").expanduser()
         self._written = False
+        self.shown = False
         self._numbers = {port.name: count(1) for port in ports}
         self._saved = {port.name for port in ports if _is_file(port, output is not None)}
         binary = len(self._saved)
@@ -100,6 +106,7 @@ class Printer:
                     self.show(port, item)
 
     def show(self, port: Port, value: Any) -> None:
+        self.shown = True
         saved = port.name in self._saved
         if saved and (item := item_port(port)):
             for each in value:

@@ -18,6 +18,7 @@ from aifu_server.client import AsyncClient, Denied, Error
 from aifu_server.client.transport import tls_context
 from aifu_server.model.errors import AifuError, Refused
 from aifu_server.model.text import escape_controls
+from aifu_server.settings import load_settings
 
 _SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
 
@@ -33,6 +34,18 @@ def add_sign_in(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--user", metavar="NAME", help="the account to sign in as (default: $AIFU_USER)")
     add_home(parser)
+
+
+def server_url(arguments: argparse.Namespace) -> str:
+    """Returns the address that was given, or else the one that the home's settings describe."""
+    if given := arguments.url or os.environ.get("AIFU_URL"):
+        return str(given)
+    settings = load_settings(arguments.home.settings_file)
+    host = settings.server.host
+    host = "localhost" if host in ("0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
+    return (
+        settings.server.public_url or f"{'https' if settings.tls.enabled else 'http'}://{host}:{settings.server.port}"
+    )
 
 
 def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:

@@ -9,14 +9,16 @@ from contextlib import AsyncExitStack, aclosing
 from typing import Any, BinaryIO
 
 from aifu_server.cli.inputs import add_inputs, read_inputs
-from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
+from aifu_server.cli.outputs import Printer, add_outputs, as_json, say, warn
 from aifu_server.cli.remote import add_server, connect, perform
-from aifu_server.client import AsyncClient
+from aifu_server.cli.traces import Uses, trace_table, why_no_output
+from aifu_server.client import AsyncClient, Error
 from aifu_server.client.ports import Ports, to_python
 from aifu_server.logs import configure_logging
-from aifu_server.model.errors import Misconfigured
+from aifu_server.model.errors import AifuError, Misconfigured
 from aifu_server.model.graph import Port
 from aifu_server.model.sinks import Collector
+from aifu_server.model.traces import Trace
 from aifu_server.service.local import LocalInstance, LocalWorkflow, description_file, existing_catalogue
 from aifu_server.settings import load_settings
 
@@ -25,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("workflow", metavar="WORKFLOW", help="a workflow or module, or a description file")
     add_inputs(parser)
     add_outputs(parser)
+    parser.add_argument("--trace", action="store_true", help="show what each module took and gave, on standard error")
     add_server(parser, "run it on the server at this address (default: here, with no server)")
 
 
@@ -37,11 +40,24 @@ async def _run(arguments: argparse.Namespace, out: BinaryIO) -> None:
         place = _Here(arguments) if arguments.url is None else await _There.reach(arguments, stack)
         ports = place.ports
         inputs = read_inputs(ports, arguments.inputs)
-        if arguments.json:
-            say(out, json.dumps({"outputs": as_json(ports.outputs, await place.run(inputs, None))}))
+        printer = None if arguments.json else Printer(ports.outputs, out, arguments.output)
+        try:
+            outputs = await place.run(inputs, printer)
+        except (Error, AifuError) as error:
+            fields = error.problem if isinstance(error, Error) else error.extra
+            place.uses = fields.pop("trace", place.uses)
+            fields |= {"trace": place.uses} if arguments.trace else {}
+            raise
+        finally:
+            for line in trace_table(place.uses) if arguments.trace and printer else ():
+                warn(line)
+        if printer:
+            printer.show_all(outputs)
         else:
-            printer = Printer(ports.outputs, out, arguments.output)
-            printer.show_all(await place.run(inputs, printer))
+            more = {"trace": place.uses} if arguments.trace else {}
+            say(out, json.dumps({"outputs": as_json(ports.outputs, outputs), **more}))
+        if not outputs and not (printer and printer.shown):
+            warn(f"aifu: {why_no_output(ports.outputs, place.uses)}")
 
 
 class _Streaming(Collector):
@@ -57,6 +73,10 @@ class _Streaming(Collector):
 
 
 class _Here:
+    """Runs the workflow in this process."""
+
+    uses: Uses = ()
+
     def __init__(self, arguments: argparse.Namespace) -> None:
         if arguments.ca or arguments.user:
             raise Misconfigured("--ca and --user belong to a server. Add --url.")
@@ -70,13 +90,22 @@ class _Here:
         """The outputs, without the streams that the printer has had."""
         ports, room = self.ports.outputs, self._workflow.settings.limits.queue_bytes
         sink = _Streaming(ports, printer) if printer else Collector(ports, to_python, room)
+        sink.trace = trace = Trace()
         async with aclosing(LocalInstance(self._workflow)) as instance:
-            await instance.exchange(self.ports.exchange(inputs, {}), sink)
+            try:
+                await instance.exchange(self.ports.exchange(inputs, {}), sink)
+            finally:
+                self.uses = trace.shown()
         return sink.outputs
 
 
 class _There:
-    def __init__(self, client: AsyncClient, workflow: str, ports: Ports) -> None:
+    """Runs the workflow on a server."""
+
+    uses: Uses = ()
+
+    def __init__(self, client: AsyncClient, workflow: str, ports: Ports, traced: bool) -> None:
+        self._traced = traced
         self._client = client
         self._workflow = workflow
         self.ports = ports
@@ -90,11 +119,13 @@ class _There:
             workflow = f"run-{secrets.token_hex(6)}"
             await client.upload(workflow, path)
             stack.push_async_callback(client.remove, workflow)
-        return cls(client, workflow, Ports.of(await client.describe(workflow)))
+        return cls(client, workflow, Ports.of(await client.describe(workflow)), arguments.trace)
 
     async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
-        if printer is None or not any(port.stream for port in self.ports.outputs):
-            return await self._client.run(self._workflow, inputs)
+        if printer is None or self._traced or not any(port.stream for port in self.ports.outputs):
+            answer = await self._client.trace(self._workflow, inputs)  # always, to explain a run without output
+            self.uses = answer["trace"]
+            return dict(answer["outputs"])
         outputs: dict[str, Any] = {}
 
         async def read(port: Port) -> None:

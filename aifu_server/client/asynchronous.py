@@ -62,6 +62,10 @@ class AsyncClient:
         """Runs one exchange and returns the outputs by port. A stream is a list, and a skipped port is left out."""
         return await Runner(self._transport, self._ports, workflow).run(inputs, **named)
 
+    async def trace(self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
+        """Does what `run` does, and returns the `outputs` and the `trace`. An error has the trace in its `problem`."""
+        return await Runner(self._transport, self._ports, workflow).trace(inputs, **named)
+
     def stream(
         self, workflow: str, inputs: Mapping[str, Any] | None = None, /, **named: Any
     ) -> AsyncGenerator[tuple[str, Any], None]:
@@ -90,20 +94,28 @@ class AsyncClient:
         finally:
             await running.cancel()
 
-    def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> AsyncInstance:
+    def start(
+        self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True, revision: int | None = None
+    ) -> AsyncInstance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
 
         async def start() -> Started:
-            _, found = await self._controller.post("Workflow", json_body({"name": workflow}))
-            ports = Ports.of((await self._transport.call("GET", _on_own_server(found["url"]))).json())
             options: dict[str, Any] = {} if durable else {"durable": False}
+            if revision is None:
+                _, found = await self._controller.post("Workflow", json_body({"name": workflow}))
+                description = await self._transport.call("GET", _on_own_server(found["url"]))
+            else:
+                options["revision"] = revision
             if outputs is not None:
                 options["outputs"] = [outputs] if isinstance(outputs, str) else list(outputs)
             path, state = await self._controller.post(
                 "AIW/Start", json_body({"workflow": workflow, **options}), keyed=True
             )
             instance = str(state["id"])
-            return Started(instance, f"{path}/AIW/{segment(instance)}", ports, state.get("mode") == "stream")
+            path = f"{path}/AIW/{segment(instance)}"
+            if revision is not None:
+                description = await self._transport.call("GET", f"{path}/Description")
+            return Started(instance, path, Ports.of(description.json()), state.get("mode") == "stream")
 
         return AsyncInstance(self._transport, start)
 
@@ -163,8 +175,11 @@ class AsyncClient:
         """Returns a workflow's description, as standard MPAI metadata."""
         return (await self._transport.call("GET", f"{_WORKFLOWS}/{segment(workflow)}")).json()
 
-    async def upload(self, name: str, description: Mapping[str, Any] | str | os.PathLike[str]) -> None:
-        """Adds or replaces a workflow of this account: a dict, a `Path`, a file's text, or a URL for the server."""
+    async def upload(self, name: str, description: Mapping[str, Any] | str | os.PathLike[str]) -> dict[str, Any]:
+        """Adds or replaces a workflow of this account: a dict, a `Path`, a file's text, or a URL for the server.
+
+        Returns the answer, which has the `revision` and the `warnings`.
+        """
         if isinstance(description, os.PathLike):
             try:
                 description = decode_file(Path(description).read_bytes())
@@ -173,15 +188,29 @@ class AsyncClient:
         is_url = isinstance(description, str) and description.startswith(("https://", "http://"))
         if isinstance(description, str) and not is_url and not {"{", "="} & set(description):
             raise Invalid("This text is no description. To upload a file, give its name as a `pathlib.Path`.")
-        await self._controller.post(
+        _, answer = await self._controller.post(
             "Upload", json_body({"name": name, "url" if is_url else "description": description})
         )
         self._port_cache.clear()
+        return answer
 
-    async def remove(self, name: str) -> None:
-        """Removes an upload. Its running instances go on."""
-        await self._transport.call("DELETE", f"{_WORKFLOWS}/{segment(name)}")
+    async def revisions(self, name: str) -> list[dict[str, Any]]:
+        """Returns the `revision` and the time `created` of each of an upload's revisions, newest first."""
+        return list((await self._transport.call("GET", f"{_WORKFLOWS}/{segment(name)}/revisions")).json()["revisions"])
+
+    async def restore(self, name: str, revision: int) -> dict[str, Any]:
+        """Uploads an earlier revision again, and returns what `upload` does."""
+        reply = await self._transport.call(
+            "POST", f"{_WORKFLOWS}/{segment(name)}/revisions/{segment(str(revision))}/restore"
+        )
         self._port_cache.clear()
+        return reply.json()
+
+    async def remove(self, name: str) -> list[str]:
+        """Removes an upload, and returns a warning for each other upload that this breaks. Its instances go on."""
+        reply = await self._transport.call("DELETE", f"{_WORKFLOWS}/{segment(name)}")
+        self._port_cache.clear()
+        return list(reply.json().get("warnings", ()))
 
     async def _ports(self, workflow: str) -> Ports:
         if known := self._port_cache.get(workflow):

@@ -112,6 +112,7 @@ class Session(_Wrapper[AsyncSession]):
         yield from _each(self._wrapped.stream(inputs, **named))
 
     run = _blocking(AsyncSession.run)
+    trace = _blocking(AsyncSession.trace)
     delete = _blocking(AsyncSession.delete)
 
 
@@ -162,9 +163,11 @@ class Client(_Wrapper[AsyncClient]):
         finally:
             _portal.clean_up(running.cancel)
 
-    def start(self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True) -> Instance:
+    def start(
+        self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True, revision: int | None = None
+    ) -> Instance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
-        return Instance(self, self._wrapped.start(workflow, outputs=outputs, durable=durable))
+        return Instance(self, self._wrapped.start(workflow, outputs=outputs, durable=durable, revision=revision))
 
     def submit(
         self,
@@ -192,3 +195,6 @@ class Client(_Wrapper[AsyncClient]):
     describe = _blocking(AsyncClient.describe)
     upload = _blocking(AsyncClient.upload)
     remove = _blocking(AsyncClient.remove)
+    trace = _blocking(AsyncClient.trace)
+    revisions = _blocking(AsyncClient.revisions)
+    restore = _blocking(AsyncClient.restore)

@@ -31,6 +31,12 @@ class Runner:
         ports, reply = await self._post(inputs, named, {})
         return reply.outputs(ports)
 
+    async def trace(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
+        """Does what `run` does, and returns the `outputs` and the `trace`. An error has the trace in its `problem`."""
+        ports, reply = await self._post(inputs, named, {}, "?trace=true")
+        answer = reply.json()
+        return {"outputs": ports.results(answer["outputs"]), "trace": answer.get("trace", [])}
+
     async def stream(
         self, inputs: Mapping[str, Any] | None = None, /, **named: Any
     ) -> AsyncGenerator[tuple[str, Any], None]:
@@ -57,14 +63,14 @@ class Runner:
             reply.events.close()
 
     async def _post(
-        self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any], headers: dict[str, str]
+        self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any], headers: dict[str, str], query: str = ""
     ) -> tuple[Ports, Reply]:
         ports = await self._ports(self._workflow)
         body = await exchange_body(ports.exchange(inputs, named))
         headers = ports.accept | headers
         if self._session is not None:
             headers["AIFU-Session"] = self._session
-        path = f"/aifu/v1/run/{segment(self._workflow)}"
+        path = f"/aifu/v1/run/{segment(self._workflow)}{query}"
         return ports, await self._transport.call("POST", path, body, headers, keyed=self._session is not None)
 
 

@@ -1,4 +1,4 @@
-"""Stores uploads, and reads the versions of workflows that instances and jobs have stored."""
+"""Stores uploads with their revisions, and reads the versions of workflows that instances and jobs have stored."""
 
 import hashlib
 from typing import NamedTuple
@@ -14,6 +14,14 @@ class UploadRow(NamedTuple):
     account: str
     name: str
     source: bytes
+    revision: int
+
+
+class Revision(NamedTuple):
+    """Says when one revision of an upload was made, in Unix time."""
+
+    number: int
+    created: float
 
 
 class WorkflowTable:
@@ -25,11 +33,23 @@ class WorkflowTable:
     async def uploads(self) -> list[UploadRow]:
         return [UploadRow(*row) for row in await self._backend.rows("uploads")]
 
-    async def save_upload(self, row: UploadRow) -> None:
-        await self._backend.commit(row.account, ("save_upload", row._asdict()), size=len(row.source) + 1)
+    async def save_upload(self, row: UploadRow, created: float, kept: int) -> None:
+        """Makes the row the upload's present revision, and deletes all but the newest `kept` revisions."""
+        fields = row._asdict() | {"created": created, "last": row.revision - kept}
+        statements = ((query, fields) for query in ("save_upload", "add_revision", "delete_revisions"))
+        await self._backend.commit(row.account, *statements, size=2 * len(row.source) + 1)
 
-    async def delete_upload(self, account: str, upload_id: str) -> None:
-        await self._backend.commit(account, ("delete_upload", {"id": upload_id}))
+    async def delete_upload(self, row: UploadRow) -> None:
+        fields = {"id": row.id, "last": row.revision}
+        await self._backend.commit(row.account, ("delete_upload", fields), ("delete_revisions", fields))
+
+    async def revisions(self, upload_id: str) -> list[Revision]:
+        """Returns the revisions that are kept, newest first."""
+        return [Revision(*row) for row in await self._backend.rows("revisions", id=upload_id)]
+
+    async def source(self, upload_id: str, revision: int) -> bytes | None:
+        rows = await self._backend.rows("revision", id=upload_id, revision=revision)
+        return bytes(rows[0][0]) if rows else None
 
     async def snapshot(self, version: str) -> bytes:
         """Returns the stored form of a version that an instance or a job uses. Raises `Damaged`."""

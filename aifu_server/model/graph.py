@@ -55,6 +55,8 @@ class Signature:
     generator: bool = False
     stateful: bool = False
     summary: str = ""
+    branches: frozenset[int] = field(default=frozenset(), compare=False)
+    """Lists those of several outputs that may be None, between which the module is taken to choose."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +91,10 @@ class Node:
 
     It is always empty for a module with an iterator input.
     """
+    values: Mapping[int, Any] = field(default_factory=dict, hash=False)
+    """Holds the fixed values in their JSON form, by input. One counts when no channel to its port has a value."""
+    uploaded: bool = field(default=False, compare=False)
+    """Says that an upload names the module, rather than a shared workflow that the upload nests."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +111,8 @@ class Graph:
     summary: str = ""
     continuous: bool = False
     """Is true if the description says `Execution: Continuous`."""
+    unfed: tuple[str, ...] = field(default=(), compare=False)
+    """Names the required inputs of nested modules that nothing feeds. Those modules are left out."""
 
     def scope_of(self, source: Source) -> Scope:
         if source.node == BOUNDARY or source.delayed:

@@ -60,6 +60,8 @@ class JobOptions:
     """The Unix time at which it is cancelled, if it has not ended."""
     links: Mapping[str, Download] = field(default_factory=dict)
     """By input port."""
+    revision: int | None = None
+    """The revision that it runs, if its workflow is an upload."""
     reruns: int = 0
     """How often its client has queued it again after its end."""
 

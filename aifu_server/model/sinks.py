@@ -7,6 +7,7 @@ from aifu_server.model.codec import unsendable
 from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.errors import AifuError, Malformed, TooLarge
 from aifu_server.model.graph import Port
+from aifu_server.model.traces import Trace
 
 Render = Callable[[Port, Any], Any]
 """Turns a plain value into the form that the caller wants. It may raise `Malformed`."""
@@ -32,6 +33,9 @@ def rendered(render: Render, port: Port, value: Any) -> Any:
 
 class Collector:
     """Keeps the outputs by port name: a list for a streaming port, and nothing for a skipped one."""
+
+    trace: Trace | None = None
+    """Any sink may have this, to get the trace of its exchange."""
 
     def __init__(self, ports: Sequence[Port | None], render: Render, most_bytes: int) -> None:
         """A port that is None is left out. `most_bytes` limits the streams together."""

@@ -72,6 +72,6 @@ class InstanceFactory:
         stateful = version.plan is not None and version.plan.stateful
         running = RunningInstance(
             *(instance_id, name, controller, account, mode, durable, stateful, version.inputs, version.outputs),
-            *(kept, engine, self.idempotency, self.waits),
+            *(kept, engine, self.idempotency, self.waits, version.plan.graph if version.plan else None),
         )
         return Served(running, engine)

@@ -65,7 +65,7 @@ class Instances:
         """Starts an instance, and returns its state object as JSON once it is on disk."""
         ports = workflow.graph.outputs
         kept = None if outputs is None else [port_named(ports, name, "output").name for name in outputs]
-        options = orjson.dumps({"mode": mode, "durable": durable, "outputs": kept})
+        options = orjson.dumps({"mode": mode, "durable": durable, "outputs": kept, "revision": workflow.revision})
         status = Status(State.ACTIVE, time.time())
         row = InstanceRow(str(uuid.uuid4()), controller.id, workflow.name, workflow.version, options, status)
 
@@ -98,7 +98,7 @@ class Instances:
             row = await self._stopped(controller, instance_id)
             if action:
                 row.status.after(action)
-            return describe(controller.id, row.id, row.name, row.status)
+            return _describe_stopped(row)
         if action:
             await running.apply(action)
         if action is Action.STOP:
@@ -108,7 +108,7 @@ class Instances:
     async def describe_all(self, controller: Controller) -> list[dict[str, Any]]:
         """Returns the state objects of the running instances, and then of the newest stopped ones."""
         rows = await self._database.instances.stopped(controller.id, _STOPPED_LISTED)
-        stopped = [describe(controller.id, row.id, row.name, row.status) for row in rows]
+        stopped = list(map(_describe_stopped, rows))
         return [each.describe() for each in controller.instances.values()] + stopped
 
     async def discard_all(self, controller: Controller) -> None:
@@ -169,6 +169,7 @@ class Instances:
             outputs=options["outputs"],
             on_end=ended,
         )
+        running.revision = options.get("revision")
         controller.instances[row.id], self._engines[running] = running, engine
         counts[account] += row.status.live
         return running
@@ -194,3 +195,7 @@ class Instances:
         if lost:
             instance.fail(lost)
         instance.restore(row.counters, messages, saved, chunks, crashed)
+
+
+def _describe_stopped(row: InstanceRow) -> dict[str, Any]:
+    return describe(row.controller, row.id, row.name, row.status, orjson.loads(row.options).get("revision"))

@@ -52,9 +52,12 @@ class LocalWorkflow:
     settings: Settings
 
     @classmethod
-    def of_workflow(cls, word: str, catalogue: Catalogue, settings: Settings) -> "LocalWorkflow":
-        """Finds a workflow by its name, or links it from a description file."""
-        if path := description_file(word):
+    def of_workflow(cls, word: str | bytes, catalogue: Catalogue, settings: Settings) -> "LocalWorkflow":
+        """Finds a workflow by its name, or links it from a description's file or bytes."""
+        if isinstance(word, bytes):
+            description = read_description(word)
+            graph = catalogue.link(description.renamed(description.name or "unnamed"))
+        elif path := description_file(word):
             description = read_description(path.read_bytes(), file_name=path.name)
             graph = catalogue.link(description.renamed(description.name or path.stem))
         else:

@@ -1,5 +1,6 @@
 """Gives the protocols what a client can do with one instance."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from aifu_server.concurrency.offload import offload
 from aifu_server.engine.instances.instance import Activity, Instance
 from aifu_server.model.bundles import queued_input
 from aifu_server.model.datatypes.files import File
-from aifu_server.model.errors import NotFound, TooLarge
-from aifu_server.model.graph import Port
+from aifu_server.model.descriptions import export
+from aifu_server.model.errors import Conflict, NotFound, TooLarge
+from aifu_server.model.graph import Graph, Port
 from aifu_server.model.lifecycle import Action, State, Status, timestamp
 from aifu_server.model.messages import Item
 from aifu_server.model.names import quote
@@ -21,10 +23,11 @@ from aifu_server.service.idempotency import Idempotency, Keyed, RecordFactory
 from aifu_server.service.streams import Output, OutputStream, streaming
 
 
-def describe(controller: str, instance: str, name: str, status: Status) -> dict[str, Any]:
-    """Returns the standard's state object."""
+def describe(controller: str, instance: str, name: str, status: Status, revision: int | None) -> dict[str, Any]:
+    """Returns the standard's state object, with the revision if the workflow is an upload."""
     described = {"controller": controller, "id": instance, "name": name, "state": status.state.value}
-    return described | {"change": timestamp(status.changed)} | ({"reason": status.reason} if status.reason else {})
+    more = {"change": timestamp(status.changed), "reason": status.reason, "revision": revision}
+    return described | {key: value for key, value in more.items() if value}
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +51,9 @@ class RunningInstance:
     _instance: Instance
     _idempotency: Idempotency
     _waits: CancelScopes
+    graph: Graph | None = None
+    """Is None if its workflow no longer links."""
+    revision: int | None = None
     sockets: int = 0
     """The number of open WebSockets."""
     _exchanges: int = 0
@@ -67,7 +73,7 @@ class RunningInstance:
     def describe(self) -> dict[str, Any]:
         """Returns the standard's state object, with aifu's own fields."""
         activity = self.activity()
-        described = describe(self.controller, self.id, self.name, self.status)
+        described = describe(self.controller, self.id, self.name, self.status, self.revision)
         described |= {"mode": self.mode, "durable": self.durable}
         described["queues"] = {
             "inputs": {port: depth.messages for port, depth in activity.inputs.items() if port},
@@ -83,6 +89,12 @@ class RunningInstance:
         if activity.last_failed:
             described["last_failed"] = activity.last_failed
         return described
+
+    async def description(self) -> dict[str, Any]:
+        """Returns the description that it runs, whatever has been uploaded since it started."""
+        if self.graph is None:
+            raise Conflict(f"This instance's workflow cannot be described. {self.status.reason}")
+        return await asyncio.to_thread(export, self.graph)
 
     async def apply(self, action: Action) -> None:
         """Pauses, resumes or stops it. Returns once that is on disk."""

@@ -10,6 +10,7 @@ from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.dataflow.driver import run_once
 from aifu_server.model.errors import Busy, ModuleTimedOut
 from aifu_server.model.sinks import Collector, Render, Sink
+from aifu_server.model.traces import Trace
 from aifu_server.service.streams import OutputStream, streaming
 from aifu_server.service.workflows.modules import Modules
 from aifu_server.service.workflows.version import Workflow
@@ -30,6 +31,7 @@ class Run:
     """After this long the run is cancelled, with `ModuleTimedOut`."""
     most_at_once: int | None = None
     """The run is refused, with `Busy`, if its owner is waiting for this many already."""
+    trace: Trace | None = None
 
 
 class Runs:
@@ -44,6 +46,8 @@ class Runs:
     async def call(self, run: Run) -> dict[str, Any]:
         """Returns the outputs by port: a list for a stream, nothing for a skipped one. Raises the first failure."""
         collector = Collector(run.workflow.graph.outputs, run.render, self._limits.queue_bytes)
+        if run.trace:
+            collector.trace = run.trace
         with self._admit(run):
             await run_once(self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, collector)
         return collector.outputs

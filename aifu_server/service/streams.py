@@ -10,6 +10,7 @@ from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Port
 from aifu_server.model.sinks import Render, Sink, rendered
+from aifu_server.model.traces import Trace
 
 _BYTES_AHEAD = 1 << 14
 """A stream waits while this much of it has not been taken."""
@@ -24,6 +25,8 @@ class Output(NamedTuple):
 
 class OutputStream:
     """Takes an exchange's outputs as a sink, and gives them to one reader. A slow reader holds the streams back."""
+
+    trace: Trace | None = None
 
     def __init__(self, ports: Sequence[Port | None], render: Render, stateful: bool) -> None:
         """A port that is None is left out. With `stateful`, what is not streamed waits until the state is stored."""

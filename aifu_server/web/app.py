@@ -124,5 +124,5 @@ class App:
 
 
 def _check_instance_token(ctx: RequestContext, route: Route) -> None:
-    if route.scope != DATA or ctx.path.get("wid") != ctx.caller.instance:
-        raise Forbidden("This token is good for the ports of one instance, and for nothing else.")
+    if route.scope not in (DATA, SIGNED_IN) or ctx.path.get("wid") != ctx.caller.instance:
+        raise Forbidden("This token is good for the ports and the description of one instance, and for nothing else.")

@@ -65,10 +65,23 @@ SELECT account, count(*), sum(length(answer)) FROM receipts WHERE owner = :owner
 DELETE FROM receipts WHERE owner = :owner;
 
 -- name: uploads
-SELECT id, account, name, source FROM uploads ORDER BY rowid;
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) FROM uploads;
 
 -- name: save_upload
-INSERT OR REPLACE INTO uploads (id, account, name, source) VALUES (:id, :account, :name, :source);
+INSERT INTO uploads (id, account, name, source) VALUES (:id, :account, :name, :source)
+ON CONFLICT (id) DO UPDATE SET name = excluded.name, source = excluded.source;
+
+-- name: add_revision
+INSERT INTO revisions (upload, revision, created, source) VALUES (:id, :revision, :created, :source);
+
+-- name: delete_revisions
+DELETE FROM revisions WHERE upload = :id AND revision <= :last;
+
+-- name: revisions
+SELECT revision, created FROM revisions WHERE upload = :id ORDER BY revision DESC;
+
+-- name: revision
+SELECT source FROM revisions WHERE upload = :id AND revision = :revision;
 
 -- name: delete_upload
 DELETE FROM uploads WHERE id = :id;

@@ -9,6 +9,7 @@ from typing import Any
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Saved
 from aifu_server.engine.dataflow.plan import Plan
+from aifu_server.engine.dataflow.tracing import TracedExchange
 from aifu_server.model.sinks import Sink
 
 _keys = count()
@@ -41,7 +42,10 @@ class Driver:
         if self._lock:
             await self._lock.acquire()
         try:
-            exchange = Exchange(self.plan, self.context, inputs, sink)
+            if (trace := getattr(sink, "trace", None)) is None:
+                exchange = Exchange(self.plan, self.context, inputs, sink)
+            else:
+                exchange = TracedExchange(self.plan, self.context, inputs, sink, trace)
             exchange.on_progress, exchange.on_held = on_progress, on_held
             self.attempted = exchange.saved
             await exchange.run()

@@ -69,6 +69,8 @@ class Exchange:
 
     folder: Path | None = None
     """Takes the files of its calls, if they have any."""
+    on_item: Callable[[range, Sequence[Any]], None] | None = None
+    """Is told of each item that a stream's step gives, with that step's cells. Only a traced exchange has it."""
 
     def __init__(self, plan: ExchangePlan, instance: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
         self.plan = plan

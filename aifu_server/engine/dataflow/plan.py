@@ -9,6 +9,8 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+import orjson
+
 from aifu_server.engine.calls.arguments import UNSAVED
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.carries import Carry
@@ -18,7 +20,7 @@ from aifu_server.engine.dataflow.handover import Handover
 from aifu_server.engine.dataflow.steps import BoundNode, CallStep, Convert, InputEdge, InputEdges, OutputStep
 from aifu_server.engine.dataflow.streams import OutputEdge, PushStep, StreamOutputStep, StreamStep
 from aifu_server.model.errors import AifuError, Malformed, ModuleFailed, Refused
-from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Source
+from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Port, Source
 
 
 class Plan:
@@ -43,7 +45,8 @@ class Plan:
         self.branches = planner.branches
         self.pipes = planner.pipes
         self.carries = list(planner.carries.values())
-        self.pending_cells = [PENDING] * (planner.cell_count - len(graph.inputs))
+        self.pending_cells = [planner.fixed.get(cell, PENDING) for cell in range(len(graph.inputs), planner.cell_count)]
+        self.cell_of = planner.cell_of
 
     def coupled(self, first: int, second: int) -> bool:
         """Returns True if leaving the stream of one output unread may stall the other output."""
@@ -93,6 +96,8 @@ class _Planner:
         self.pipes: list[tuple[int, int | None]] = []
         self.carries: dict[tuple[int, int], Carry] = {}
         self.cell_count = len(graph.inputs)
+        self.fixed: dict[int, Any] = {}
+        """What the cells of fixed values hold from the start."""
         self._cells: list[range] = [self._new_cells(len(node.signature.outputs)) for node in graph.nodes]
         self._steps: list[CallStep | StreamStep] = []
         self._branch_of: list[list[Step]] = []
@@ -133,6 +138,8 @@ class _Planner:
         if (iterated and not node.signature.generator) or producers & self._need_stream_end:
             self._need_stream_end.add(index)
         feeds = [() if port in iterated else self._input_edges(feed, buffered) for port, feed in enumerate(node.feeds)]
+        for port, value in node.values.items():
+            feeds[port] += (self._fixed_edge(ports[port], value),)
         step: CallStep | StreamStep
         if iterated or node.scope or node.signature.generator:
             iterators = {port: self._merge(node.feeds[port], buffered) for port in iterated}
@@ -149,6 +156,14 @@ class _Planner:
         self._branch_of.append(branch)
         if not (node.scope or node.signature.generator):
             self._branch_ends.add(index)
+
+    def _fixed_edge(self, port: Port, json: Any) -> InputEdge:
+        cell, plain = self._new_cells(1)[0], port.from_json(json)
+        if isinstance(plain, str | int | float | bytes):
+            self.fixed[cell] = plain
+            return InputEdge(cell)
+        self.fixed[cell] = orjson.dumps(json)  # each call reads it anew, since a module may change what it gets
+        return InputEdge(cell, lambda data: port.from_json(orjson.loads(data)))
 
     def _waits_for_an_end(self, source: Source) -> bool:
         return not source.delayed and source.node in self._need_stream_end
@@ -189,7 +204,7 @@ class _Planner:
                 self._connect(source, pipe, omit_empty=False)
                 edges.append(InputEdge(pipe, None, depth))
             else:
-                edges.append(InputEdge(self._cell(source), self._converter(source)))
+                edges.append(InputEdge(self.cell_of(source), self._converter(source)))
         return tuple(edges)
 
     def _merge(self, feed: Feed, buffered: bool) -> int:
@@ -211,7 +226,7 @@ class _Planner:
         assert isinstance(producer, StreamStep)
         producer.output_edges.append(OutputEdge(source.port, pipe, self._converter(source), omit_empty))
 
-    def _cell(self, source: Source) -> int:
+    def cell_of(self, source: Source) -> int:
         """Returns the cell that holds a channel's value. A channel that closes a cycle gets a cell of its own."""
         if source.node == BOUNDARY:
             return source.port

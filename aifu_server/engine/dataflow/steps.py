@@ -84,6 +84,9 @@ class BoundNode:
             arguments = Arguments(values)
         if self._delivery:
             arguments.delivery = Delivery(self._delivery.forms, exchange.folder) if exchange.folder else self._delivery
+            if exchange.on_item:  # a trace shows outputs that no channel takes, too
+                forms = (form and form._replace(used=form.used or not form.pickled) for form in self._delivery.forms)
+                arguments.delivery = Delivery(tuple(forms), exchange.folder)
         if self._takes_context:
             arguments.caller = self.module.runtime.account_name(exchange.instance.owner), exchange.instance.id
         call = Call(self.module, exchange, self.label, arguments)

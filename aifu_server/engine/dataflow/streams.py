@@ -188,6 +188,8 @@ class _StreamRun:
                 pipe.flows = True
 
     def put(self, key: Key, outputs: Sequence[Any]) -> None:
+        if self.exchange.on_item:
+            self.exchange.on_item(self.step.cells, outputs)
         for edge in self.step.output_edges:
             _push(self.exchange, edge, key, outputs[edge.output])
         for port, value in enumerate(outputs):

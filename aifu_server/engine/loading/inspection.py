@@ -67,6 +67,7 @@ class _Reader:
         self.code, self.declaration = code, declaration
         self.is_class = inspect.isclass(code)
         self.batched = declaration.batch is not None
+        self.branches: frozenset[int] = frozenset()
         self.function, self.call = _call_of(code)
         self.names = {**(vars(code) if self.is_class else {}), **hints.local_names(self.function)}
         # A decorator's wrapper is a plain function, whatever it wraps.
@@ -105,7 +106,9 @@ class _Reader:
             outputs.append(_port(binding, outputs, optional=False, stream=self.generator))
         saved = dataclasses.is_dataclass(self.code)
         return ModuleSpec(
-            Signature(name, tuple(inputs), tuple(outputs), self.generator, self.is_class, _summary(self.code)),
+            Signature(
+                name, tuple(inputs), tuple(outputs), self.generator, self.is_class, _summary(self.code), self.branches
+            ),
             self.code,
             self.declaration,
             is_class=self.is_class,
@@ -179,6 +182,7 @@ class _Reader:
         if len(names) != (len(members) or 1):
             returned = f"a tuple of {len(members)}" if members else "one value"
             raise _Wrong(f"it returns {returned}, but `outputs` names {len(names)}", _SEVERAL)
+        self.branches = frozenset(index for index, each in enumerate(members) if hints.split_optional(each)[1])
         pairs = zip(names, members or (hint,), strict=True)
         return tuple(self._bind(name, hints.split_optional(each)[0], output=True) for name, each in pairs), bool(
             members

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from aifu_server.model.datatypes.walk import Fault, Step, footprint, same
 
 _IMMUTABLE = frozenset({str, int, float, bool, bytes, type(None), complex})
+_PEEK_BYTES = 1 << 20
 _ABSENT: Any = object()
 _set = object.__setattr__
 
@@ -64,6 +65,15 @@ class Native:
         if self._pickled:
             return sum(memoryview(part).nbytes for part in self._pickled)
         return _size(self._value) + footprint(self.plain)
+
+    def peek(self) -> Any:
+        """Returns the value for a look before any reader has it. A large pickle is not loaded for that."""
+        if self._value is not _ABSENT:
+            return self._value
+        if self.plain is not None or self.__sizeof__() > _PEEK_BYTES:
+            return self if self.plain is None else self.plain
+        data, *buffers = self._pickled or ()
+        return pickle.loads(data, buffers=buffers)
 
     def take(self) -> Any:
         """Returns a value that the caller may keep and change."""

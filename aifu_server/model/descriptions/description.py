@@ -55,6 +55,14 @@ class Channel:
     via: tuple[DataType, ...] = ()
 
 
+@dataclass(frozen=True, slots=True)
+class Value:
+    """Holds the fixed value of one part's input, in the port's JSON form."""
+
+    target: End
+    json: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Description:
     """Holds what one file says about a workflow, with the faults and warnings found in reading it."""
@@ -69,6 +77,8 @@ class Description:
     outputs: tuple[Port, ...] = ()
     parts: tuple[Part, ...] = ()
     channels: tuple[Channel, ...] = ()
+    values: tuple[Value, ...] = ()
+    uploaded: bool = False
     labels: Mapping[str, DataType] = field(default_factory=dict)
     """Maps each label that a channel may use in place of a port's name to its type."""
     continuous: bool = False

@@ -1,7 +1,7 @@
 """Writes a graph as standard V3 metadata, with channels that refer to ports by name.
 
 What the standard cannot say goes into extra keys, each only where it applies: `IsOptional`, `IsStream`, `MediaType`
-and `Schema` on a port, `Name` on a sub-AIM, and `IsDelayed` and `Via` on a channel.
+and `Schema` on a port, `Name` and `Values` on a sub-AIM, and `IsDelayed` and `Via` on a channel.
 """
 
 from collections import Counter
@@ -36,6 +36,7 @@ def export(graph: Graph) -> dict[str, Any]:
             {
                 **_given(Name=node.label != node.signature.name and node.label),
                 "Identifier": _identifier(node.signature.name),
+                **_given(Values={node.signature.inputs[port].name: value for port, value in node.values.items()}),
             }
             for node in graph.nodes
         ],

@@ -1,10 +1,11 @@
 """Reads the short form, which lists channels as `source -> target` and takes all else from the modules."""
 
+import json
 import re
 from typing import Any
 
 from aifu_server.model.datatypes import parse_type
-from aifu_server.model.descriptions.description import UNRESOLVED, Channel, Description, End, Part
+from aifu_server.model.descriptions.description import UNRESOLVED, Channel, Description, End, Part, Value
 from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.fields import Fields
 from aifu_server.model.descriptions.limits import MAX_CHANNELS, MAX_MODULES, MAX_PORTS, at_most, bounded_name
@@ -14,9 +15,11 @@ from aifu_server.model.names import fold, quote
 UNTYPED = parse_type("untyped")
 """Stands for the type of a short form's port until linking infers it from a connected module."""
 
-_KEYS = {"name": str, "description": str, "channels": list, "modules": dict}
+_KEYS = {"name": str, "description": str, "channels": list, "modules": dict, "values": dict}
 _KINDS = {str: "text in quotation marks", list: "a list", dict: 'a table of entries like again = "shout"'}
+_VALUE_EXAMPLE = '"title.limit" = 10'
 _ARROW = re.compile("->|\u2192")
+_CONSTANT = re.compile(r"""[+-]?\d[\d_,]*(?:[eE][+-]?\d+)?|true|false|".*"|'.*'""")
 _EXAMPLE = '"Text -> trim.text"'
 
 
@@ -26,7 +29,8 @@ def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> De
         if (kind := _KEYS.get(key.lower())) is None:
             faults.add("unknown-key", f"The key {quote(key)} is unknown. {faults.nearest(key, _KEYS)}", key[:80])
         elif value is not None and not isinstance(value, kind):
-            faults.add("bad-value", f"This must be {_KINDS[kind]}.", key)
+            wanted = f"a table of entries like {_VALUE_EXAMPLE}" if key.lower() == "values" else _KINDS[kind]
+            faults.add("bad-value", f"This must be {wanted}.", key)
     ends = _Ends(_aliases(root.get("modules"), faults), faults)
     channels = []
     for index, text in enumerate(root.items("channels", MAX_CHANNELS, "channels")):
@@ -46,6 +50,11 @@ def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> De
     for key, part in ends.aliases.items():
         if key not in ends.indexes:
             warnings.add("unconnected", f"No channel uses {quote(part.name)}.", part.place)
+    for name in filter(_CONSTANT.fullmatch, (port.name for port in ends.inputs.values())):
+        message = f"{quote(name)} names an input of the workflow. A constant goes under [values]: {_VALUE_EXAMPLE}."
+        warnings.add("constant", message, ends.places[name])
+    for name in filter(_CONSTANT.fullmatch, (port.name for port in ends.outputs.values())):
+        warnings.add("constant", f"{quote(name)} names an output of the workflow. Give it a word.", ends.places[name])
     summary = root.get("description")
     return Description(
         name=root.name("name").strip(),
@@ -55,6 +64,7 @@ def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> De
         outputs=tuple(ends.outputs.values()),
         parts=tuple(ends.parts),
         channels=tuple(channels),
+        values=_values(root.get("values"), ends, faults),
     )
 
 
@@ -81,6 +91,31 @@ def _aliases(table: object, faults: Faults) -> dict[str, Part]:
     return aliases
 
 
+def _values(table: object, ends: "_Ends", faults: Faults) -> tuple[Value, ...]:
+    entries: list[tuple[str, Any]] = []
+    for key, value in table.items() if isinstance(table, dict) else ():
+        # Without quotation marks, TOML reads title.limit as a table in a table.
+        nested = isinstance(value, dict) and fold(key) in ends.indexes
+        entries += [(f"{key}.{port}", each) for port, each in value.items()] if nested else [(key, value)]
+    at_most(MAX_CHANNELS, len(entries), "values", "values")
+    values = []
+    for key, value in entries:
+        module, dot, port = (bounded_name(word.strip(), "values") for word in key.rpartition("."))
+        place = f"values.{key}" if _is_name(key) else "values"
+        if not dot:
+            faults.add("bad-value", f"The key {quote(key)} is not module.port, as in {_VALUE_EXAMPLE}.", place)
+        elif fold(module) not in ends.indexes:
+            hint = faults.nearest(module, (part.name for part in ends.parts))
+            faults.add("unknown-module", f"{quote(key)} is for {quote(module)}, which no channel uses. {hint}", place)
+        else:
+            try:
+                plain = json.loads(json.dumps(value, allow_nan=False, default=lambda date: date.isoformat()))
+                values.append(Value(End(ends.indexes[fold(module)], place, port), plain))
+            except ValueError:
+                faults.add("bad-value", f"The value for {quote(key)} has no JSON form: it is not finite.", place)
+    return tuple(values)
+
+
 class _Ends:
     """Gathers the ports and the parts in the order of their first mention."""
 
@@ -90,6 +125,8 @@ class _Ends:
         self.outputs: dict[str, Port] = {}
         self.parts: list[Part] = []
         self.indexes: dict[str, int] = {}
+        self.places: dict[str, str] = {}
+        """Says where each of the workflow's ports is first named."""
         self._faults = faults
 
     def read(self, text: str, side: dict[str, Port], place: str) -> End:
@@ -100,6 +137,7 @@ class _Ends:
             self._faults.add("bad-channel", message, place)
             return End(UNRESOLVED, place)
         if not dot:
+            self.places.setdefault(port, place)
             return End(BOUNDARY, place, side.setdefault(fold(port), Port(port, UNTYPED)).name)
         key = fold(module)
         if key not in self.indexes:

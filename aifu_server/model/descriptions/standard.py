@@ -4,10 +4,25 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from aifu_server.model.descriptions.description import OWN_IMPLEMENTER, UNRESOLVED, Channel, Description, End, Part
+from aifu_server.model.descriptions.description import (
+    OWN_IMPLEMENTER,
+    UNRESOLVED,
+    Channel,
+    Description,
+    End,
+    Part,
+    Value,
+)
 from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.fields import Fields, is_placeholder, type_words, usable
-from aifu_server.model.descriptions.limits import MAX_CHANNELS, MAX_CONVERSIONS, MAX_MODULES, MAX_TYPES
+from aifu_server.model.descriptions.limits import (
+    MAX_CHANNELS,
+    MAX_CONVERSIONS,
+    MAX_MODULES,
+    MAX_TYPES,
+    at_most,
+    bounded_name,
+)
 from aifu_server.model.descriptions.ports import Side, Types, read_sides
 from aifu_server.model.graph import BOUNDARY
 from aifu_server.model.names import quote
@@ -55,6 +70,8 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
         faults.add("no-name", "The description has no name. Give it one as Identifier.AIMName.", "Identifier")
     if parts.listed and not channels:
         faults.add("no-channels", "There are modules but no channels. List them under Topology.", "SubAIMs")
+    for port in (each for each in (*inputs.ports, *outputs.ports) if each.name.isdigit()):
+        warnings.add("constant", f"The name of the port {quote(port.name)} is a number.", "ExternalPorts")
     labels = {port.name: port.type for port in (*outputs.ports, *inputs.ports)}
     for entry in root.children("InternalTypes", MAX_TYPES, "types"):
         if entry.name("Name") and (words := entry.types("DataType")):
@@ -67,6 +84,7 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
         outputs=tuple(outputs.ports),
         parts=tuple(parts.listed),
         channels=channels,
+        values=tuple(parts.values),
         labels=labels,
         continuous=root.word("Execution") == "continuous",
         link_faults=parts.link_faults.all(),
@@ -110,6 +128,7 @@ class _Parts:
 
     def __init__(self, root: Fields, faults: Faults, warnings: Faults) -> None:
         self.listed: list[Part] = []
+        self.values: list[Value] = []
         self.link_faults = Faults(faults.line_of)
         self._faults = faults
         self._by_name: dict[str, dict[int, int]] = {}
@@ -127,6 +146,10 @@ class _Parts:
             # In an export the Name is only a label, and must not be taken for some other module.
             exported = entry.child("Identifier").get("ImplementerID") == OWN_IMPLEMENTER and bool(_identity(entry))
             identities = _identities(entry) if exported else _identities(entry, name)
+            for port, value in fixed.items() if isinstance(fixed := entry.get("Values"), dict) else ():
+                place = entry.place_of("Values")
+                self.values.append(Value(End(len(self.listed), place, bounded_name(port, place)), value))
+                at_most(MAX_CHANNELS, len(self.values), "values", place)
             self.listed.append(Part(name, identities, entry.place, number, prefers_module=exported))
         for name, numbered in by_identity.items():
             self._by_name[name] = numbered | self._by_name.get(name, {})

@@ -6,5 +6,16 @@ from aifu_server.model.linking.linker import link
 from aifu_server.model.linking.preview import preview
 from aifu_server.model.linking.resolve import Library
 from aifu_server.model.linking.subgraphs import alone
+from aifu_server.model.linking.warnings import warnings_of
 
-__all__ = ["Library", "alone", "find_port", "find_typed_port", "link", "objects_at_ports", "passes_as_it_is", "preview"]
+__all__ = [
+    "Library",
+    "alone",
+    "find_port",
+    "find_typed_port",
+    "link",
+    "objects_at_ports",
+    "passes_as_it_is",
+    "preview",
+    "warnings_of",
+]

@@ -1,7 +1,7 @@
 """Infers the details of a workflow's ports from the modules connected to them, and adds the channels' converters."""
 
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -22,7 +22,9 @@ _Key = tuple[bool, int]
 """Identifies a port of the workflow as (whether it is an input, its index)."""
 
 
-def complete_ports(description: Description, wires: Sequence[Wire], flat: Flat) -> tuple[Ports, Ports]:
+def complete_ports(
+    description: Description, wires: Sequence[Wire], fixed: Container[PortRef], flat: Flat
+) -> tuple[Ports, Ports]:
     """Returns the inputs and the outputs, with the types, media and schemas that the description leaves open."""
     ports = {(True, index): port for index, port in enumerate(description.inputs)}
     ports |= {(False, index): port for index, port in enumerate(description.outputs)}
@@ -32,7 +34,7 @@ def complete_ports(description: Description, wires: Sequence[Wire], flat: Flat) 
     inputs = [ports[True, index] for index in range(len(description.inputs))]
     outputs = [ports[False, index] for index in range(len(description.outputs))]
     if description.short or description.declares_module:
-        needed = _needed(wires)
+        needed = _needed([wire for wire in wires if wire.target not in fixed])
         inputs = [replace(port, optional=port.optional or index not in needed) for index, port in enumerate(inputs)]
     return (numbered(inputs), numbered(outputs)) if description.short else (tuple(inputs), tuple(outputs))
 

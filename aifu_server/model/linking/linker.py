@@ -46,7 +46,8 @@ def link(description: Description, library: Library) -> Graph:
         resolutions[description].faults.add(error.code, error.message)
     if causes := _causes(description, resolutions):
         subject = f"The workflow {quote(description.name)}" if description.name else "The workflow"
-        raise Refused(f"{subject} cannot be used. {' '.join(causes)}", causes=causes)
+        unfed = [str(fault) for fault in resolutions[description].faults.all() if fault.code == "unfed-input"]
+        raise Refused(f"{subject} cannot be used. {' '.join(causes)}", causes=causes, _unfed=unfed)
     return graph
 
 
@@ -55,9 +56,10 @@ def _link_one(resolved: Resolved, subgraphs: list[Subgraph | None], budget: Budg
     budget.spend(
         len(description.inputs) + len(description.outputs) + sum(subgraph.size for subgraph in subgraphs if subgraph)
     )
-    wires = Wiring(resolved, subgraphs, budget).wires()
-    flat = Flattening(resolved, subgraphs, wires, budget).flat()
-    inputs, outputs = complete_ports(description, wires, flat)
+    wiring = Wiring(resolved, subgraphs, budget)
+    wires, unfed = wiring.wires(), []
+    flat = Flattening(resolved, subgraphs, wires, wiring.values, budget).flat()
+    inputs, outputs = complete_ports(description, wires, wiring.values, flat)
     if outermost and description.short:
         # A port that is still untyped carries text. In a nested workflow, the enclosing one may yet give it a type.
         inputs, outputs = (
@@ -68,6 +70,12 @@ def _link_one(resolved: Resolved, subgraphs: list[Subgraph | None], budget: Budg
         # An export repeats these for each port, however briefly the description referred to them.
         budget.spend_on_text(len(port.type.text) + len(str(port.schema)))
     if all(subgraphs) and not resolved.faults and not description.faults:
+        unfed = [
+            f"{node.label}.{port.name}"
+            for node in flat.nodes
+            for index, port in enumerate(node.signature.inputs)
+            if not (port.optional or node.feeds[index] or index in node.values)
+        ]
         flat = without_unfed(flat)
         if outermost and not any(flat.results) and not any(any(node.feeds) for node in flat.nodes):
             resolved.faults.add(
@@ -82,7 +90,7 @@ def _link_one(resolved: Resolved, subgraphs: list[Subgraph | None], budget: Budg
         resolved.faults.add("type-mismatch", cause)
     streams = [any(map(graph.scope_of, feed)) for feed in graph.results]
     outputs = tuple(replace(port, stream=stream) for port, stream in zip(outputs, streams, strict=True))
-    return with_converters(replace(graph, outputs=outputs), resolved, flat.places, budget)
+    return with_converters(replace(graph, outputs=outputs, unfed=tuple(unfed)), resolved, flat.places, budget)
 
 
 def _causes(top: Description, resolutions: dict[Description, Resolved]) -> list[str]:

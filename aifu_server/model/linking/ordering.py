@@ -22,7 +22,7 @@ def without_unfed(flat: Flat) -> Flat:
     unfed = set()
     for index, node in enumerate(flat.nodes):
         for port, feed in enumerate(node.feeds):
-            if node.signature.inputs[port].optional:
+            if node.signature.inputs[port].optional or port in node.values:
                 continue
             if not feed:
                 unfed.add(index)
@@ -128,7 +128,7 @@ def _rearranged(flat: Flat, order: list[int], *, close_cycles: bool = False) -> 
     nodes = []
     for index, node in enumerate(flat.nodes[old] for old in order):
         inputs = zip(node.signature.inputs, node.feeds, strict=True)
-        nodes.append(Node(node.label, node.signature, tuple(moved(feed, index, p.optional) for p, feed in inputs)))
+        nodes.append(replace(node, feeds=tuple(moved(feed, index, port.optional) for port, feed in inputs)))
     return Flat(nodes, [moved(feed, len(order), False) for feed in flat.results], flat.places)
 
 

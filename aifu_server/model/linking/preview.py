@@ -46,4 +46,4 @@ def preview(description: Description) -> Graph:
         for index, part in enumerate(description.parts)
     }
     parts = tuple(replace(part, identities=(str(index),)) for index, part in enumerate(description.parts))
-    return link(replace(description, parts=parts, channels=channels), _StubLibrary(signatures))
+    return link(replace(description, parts=parts, channels=channels, values=()), _StubLibrary(signatures))

@@ -48,8 +48,10 @@ class Subgraph:
         lacking = {
             source.port
             for node in self.graph.nodes
-            for port, feed in zip(node.signature.inputs, node.feeds, strict=True)
-            if not port.optional and all(source.node == BOUNDARY and source.port not in fed for source in feed)
+            for index, (port, feed) in enumerate(zip(node.signature.inputs, node.feeds, strict=True))
+            if not port.optional
+            and index not in node.values
+            and all(source.node == BOUNDARY and source.port not in fed for source in feed)
             for source in feed
         }
         # A description that calls an input optional accepts that the modules behind it may never run.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from aifu_server.model.datatypes import DataType, Mismatch
-from aifu_server.model.descriptions.description import UNRESOLVED, Channel, End
+from aifu_server.model.descriptions.description import UNRESOLVED, Channel, End, Value
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.graph import BOUNDARY, Port
 from aifu_server.model.linking.annotations import passes_as_it_is
@@ -13,6 +13,7 @@ from aifu_server.model.linking.budget import Budget
 from aifu_server.model.linking.finding import PortNames, of_kind
 from aifu_server.model.linking.resolve import Resolved
 from aifu_server.model.linking.subgraphs import Subgraph
+from aifu_server.model.linking.values import Fixed
 from aifu_server.model.names import quote
 
 
@@ -61,11 +62,15 @@ class Wiring:
         self._fed: dict[int, set[int]] = {}
         self._uncertain: set[int] = set()
         """Lists the parts with a channel into an unknown port. Their unfed inputs are not reported as well."""
+        self.values: dict[PortRef, Fixed] = {}
+        """Holds the fixed values, once `wires` has run."""
         self._claimed: dict[tuple[str, int], str] = {}
 
     def wires(self) -> list[Wire]:
         self._budget.spend(len(self._resolved.channels))
         wires = [wire for channel in self._resolved.channels if (wire := self._wire(channel))]
+        for value in self._description.values:
+            self._fix(value)
         for index, (part, subgraph) in enumerate(zip(self._resolved.parts, self._subgraphs, strict=True)):
             if subgraph and index not in self._uncertain:
                 for port in subgraph.unfed_inputs(self._fed.get(index, set())):
@@ -73,6 +78,22 @@ class Wiring:
                     message = f"Nothing feeds the required input {name}. Add a channel into it."
                     self._resolved.faults.add("unfed-input", message, part.place)
         return wires
+
+    def _fix(self, value: Value) -> None:
+        end, faults = value.target, self._resolved.faults
+        if (side := self._side(end, "input")) is None:
+            return
+        label, found = self._resolved.parts[end.part].label, side.names.find(end.port)
+        name = f"{label}.{end.port}"
+        if found is None:
+            hint = faults.nearest(end.port, (port.name for port in side.ports))
+            faults.add("missing-port", f"{quote(name)} has a value, but is no input. {hint}", end.place)
+            self._uncertain.add(end.part)
+        elif PortRef(end.part, found) in self.values:
+            faults.add("bad-value", f"{quote(name)} has two values. Remove one.", end.place)
+        else:
+            self.values[PortRef(end.part, found)] = Fixed(name, end.place, side.ports[found], value.json)
+            self._fed.setdefault(end.part, set()).add(found)
 
     def _wire(self, channel: Channel) -> Wire | None:
         origin, goal = self._side(channel.source, "output"), self._side(channel.target, "input")

@@ -157,7 +157,7 @@ class Jobs:
             created=self._newest,
             due=now,
             expires=options.deadline,
-            options=replace(options, links=links),
+            options=replace(options, links=links, revision=workflow.revision),
             meta=dict(meta or {}),
             label=label,
         )

@@ -1,10 +1,12 @@
 """Loads what a home offers to every account: the store's modules and the shared workflows."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
+from aifu_server.authoring import Reject
 from aifu_server.engine.loading.options import options_for
 from aifu_server.engine.loading.store import Store, load_store
 from aifu_server.home import Home
@@ -13,8 +15,10 @@ from aifu_server.model.errors import Misconfigured, NotFound, Refused
 from aifu_server.model.graph import Graph, Signature
 from aifu_server.model.linking import alone, objects_at_ports
 from aifu_server.model.names import fold, quote, suggest
-from aifu_server.service.workflows.version import DescriptionSource, Workflow, link_text
+from aifu_server.service.workflows.version import DescriptionSource, Finder, Workflow, link_text
 from aifu_server.settings import ModuleSettings, Settings
+
+_MOST_CAUSES = 20
 
 log = logging.getLogger("aifu.catalogue")
 
@@ -43,7 +47,7 @@ class Catalogue:
                 self._left_out[key] = causes[0]
         for key, text in self.texts.items():
             try:
-                self.workflows[key] = link_text(text, self.find, self.names)
+                self.workflows[key] = self.link_text(text, self.find, self.names)
             except Refused as error:
                 self.workflows.pop(key, None)
                 # Where a module did not load, that is the cause to mend first, and the store has logged it.
@@ -83,7 +87,26 @@ class Catalogue:
         """Links a description as if it were one of the shared ones."""
         text = DescriptionSource(description.name, b"")
         text.description = description
-        return link_text(text, self.find, self.names).graph
+        return self.link_text(text, self.find, self.names).graph
+
+    def link_text(
+        self, text: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]
+    ) -> Workflow:
+        """Links a description, and checks its fixed values against the annotations, which say more than types do."""
+        workflow, causes = link_text(text, find, names), []
+        for node in workflow.graph.nodes:
+            for index, value in node.values.items():
+                port = node.signature.inputs[index]
+                binding = self.store.found[fold(node.signature.name)][0].input_bindings[index]
+                try:
+                    if not port.files:
+                        binding.to_python(port.from_json(deepcopy(value)))
+                except Exception as error:  # a validator is the author's code, and may raise anything
+                    why = error if isinstance(error, Reject) else f"Checking it raised {type(error).__name__}."
+                    causes.append(f"The value for {quote(f'{node.label}.{port.name}')} does not fit. {why}")
+        if causes := causes[:_MOST_CAUSES]:
+            raise Refused(f"The workflow {quote(text.name)} cannot be used. {' '.join(causes)}", causes=causes)
+        return workflow
 
     def module(self, name: str) -> Signature | None:
         if found := self.store.found.get(fold(name)):

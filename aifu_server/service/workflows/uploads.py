@@ -1,37 +1,45 @@
 """Finds the workflows that an account can use: its own uploads, over the shared ones that its agreement allows."""
 
 import asyncio
+import time
 import uuid
 from collections import defaultdict
-from contextlib import suppress
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from aifu_server.concurrency.tasks import Tasks
-from aifu_server.db.workflows import UploadRow, WorkflowTable
+from aifu_server.db.workflows import Revision, UploadRow, WorkflowTable
 from aifu_server.model.errors import Busy, Malformed, NotFound, Refused, TooLarge
-from aifu_server.model.graph import Graph, Signature
+from aifu_server.model.graph import Graph
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.workflows.account import AccountUploads, Broken, Upload
 from aifu_server.service.workflows.catalogue import Catalogue, unknown_workflow
-from aifu_server.service.workflows.version import DescriptionSource, Workflow, link_text
+from aifu_server.service.workflows.version import DescriptionSource, Workflow
 from aifu_server.settings import Limits
 
 _LONGEST_NAME = 128
 _MOST_WORDS = 32
 _MOST_UPLOADS = 1000
+_KEPT_REVISIONS = 20
 _FULL_SIZE_UPLOADS = 16
 """Uploads are kept in memory, so an account's may add up to this many times `description_bytes`."""
 
 
-@dataclass
-class _AccountUploads:
-    """Holds one account's uploads, by folded name."""
+class Uploaded(NamedTuple):
+    """Describes a revision that has just been stored."""
 
-    texts: dict[str, DescriptionSource] = field(default_factory=dict)
-    ids: dict[str, str] = field(default_factory=dict)
-    linked: dict[tuple[str, tuple[str, ...] | None], Workflow] = field(default_factory=dict)
-    changing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    id: str
+    name: str
+    revision: int
+    warnings: list[str]
+
+
+class Listing(NamedTuple):
+    """Holds the workflows that a search has found, and the uploads that no longer link."""
+
+    workflows: list[Workflow]
+    broken: list[Broken]
 
 
 class Workflows:
@@ -45,39 +53,54 @@ class Workflows:
         self._table = table
         self._outbound = outbound
         self._limits = limits
-        self._by_account: defaultdict[str, _AccountUploads] = defaultdict(_AccountUploads)
+        self._no_uploads = AccountUploads(catalogue, {})
+        self._by_account: dict[str, AccountUploads] = {}
+        self._changing: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def load(self) -> None:
+        uploads: defaultdict[str, dict[str, Upload]] = defaultdict(dict)
         for row in await self._table.uploads():
-            uploads = self._by_account[row.account]
-            uploads.texts[fold(row.name)] = DescriptionSource(row.name, row.source, uploaded=True)
-            uploads.ids[fold(row.name)] = row.id
+            uploads[row.account][fold(row.name)] = Upload.of(row)
+        self._by_account = {account: AccountUploads(self._catalogue, each) for account, each in uploads.items()}
 
-    async def get(self, caller: Caller, name: str) -> Workflow:
-        """Finds a workflow by name or upload id. Raises `NotFound`, or `Refused` for an upload that no longer links."""
-        key = fold(name)
-        uploads = self._by_account.get(caller.id)
-        if uploads is not None and key in uploads.texts:
-            return await self._linked(caller, uploads, key)
+    async def get(self, caller: Caller, name: str, revision: int | None = None) -> Workflow:
+        """Finds a workflow by name or upload id. Raises `NotFound`, or `Refused` for an upload that no longer links.
+
+        An older revision is linked with the present revisions of the uploads that it nests.
+        """
+        key, uploads = fold(name), self._by_account.get(caller.id, self._no_uploads)
+        if revision is not None and revision != (row := self._own(caller, name)).revision:
+            text = DescriptionSource(row.name, await self._source(row, revision), revision)
+            return await asyncio.to_thread(uploads.link, caller, text)
+        if key in uploads.by_key:
+            found = uploads.linked.get((key, caller.workflows)) or await asyncio.to_thread(uploads.get, caller, key)
+            if isinstance(found, Broken):
+                raise Refused(found.detail, causes=found.faults)
+            return found
         workflow = self._catalogue.workflows.get(key)
         if workflow is not None and caller.may_use(workflow.name):
             return workflow
-        for key, upload in uploads.ids.items() if uploads else ():
-            if upload == name:
-                return await self.get(caller, key)
+        if upload := uploads.find(name):
+            return await self.get(caller, upload.row.name)
         missing = self._catalogue.missing if caller.may_use(name) else unknown_workflow
-        raise missing(name, self._names(caller))
+        raise missing(name, [*(each.row.name for each in uploads.by_key.values()), *self._shared(caller, uploads)])
 
-    async def search(self, caller: Caller, query: str) -> list[Workflow]:
+    async def search(self, caller: Caller, query: str) -> Listing:
         """Returns those that have each word of the query in their name, their summary, or a port's name or type."""
-        words = set(fold(query).split())
+        words, uploads = set(fold(query).split()), self._by_account.get(caller.id, self._no_uploads)
         if len(words) > _MOST_WORDS:
             raise Malformed(f"A search takes at most {_MOST_WORDS} words. Use fewer.")
-        usable = []
-        for name in sorted(self._names(caller), key=fold):
-            with suppress(Refused, NotFound):
-                usable.append(await self.get(caller, name))
-        return await asyncio.to_thread(lambda: [each for each in usable if _mentions(each.graph, words)])
+
+        def listing() -> Listing:
+            found = [uploads.get(caller, key) for key in uploads.by_key]
+            found += map(self._catalogue.shared, self._shared(caller, uploads))
+            found.sort(key=lambda each: fold(each.name))
+            return Listing(
+                [each for each in found if isinstance(each, Workflow) and _mentions(each.graph, words)],
+                [each for each in found if isinstance(each, Broken) and all(word in fold(each.name) for word in words)],
+            )
+
+        return await asyncio.to_thread(listing)
 
     async def fetch(self, url: str) -> bytes:
         try:
@@ -85,83 +108,95 @@ class Workflows:
         except TooLarge:
             raise self._too_large() from None
 
-    async def upload(self, caller: Caller, name: str, source: bytes) -> str:
-        """Stores an upload and returns its id, which a new version keeps. A refused upload changes nothing."""
+    async def upload(self, caller: Caller, name: str, source: bytes) -> Uploaded:
+        """Stores the next revision of an upload, which keeps its id. A refused upload changes nothing."""
         if not fold(name).strip(" .") or len(name) > _LONGEST_NAME or "/" in name or not name.isprintable():
             raise Refused(f"A workflow's name is 1 to {_LONGEST_NAME} printable characters, without '/'.")
         if len(source) > self._limits.description_bytes:
             raise self._too_large()
         return await self._tasks.shield(self._upload(caller, name, source))
 
-    async def _upload(self, caller: Caller, name: str, source: bytes) -> str:
-        key, text, uploads = fold(name), DescriptionSource(name, source, uploaded=True), self._by_account[caller.id]
-        async with uploads.changing:
-            others = [len(each.source) for other, each in uploads.texts.items() if other != key]
+    async def _upload(self, caller: Caller, name: str, source: bytes) -> Uploaded:
+        async with self._changing[caller.id]:
+            key, before = fold(name), self._by_account.get(caller.id, self._no_uploads)
+            others = [len(each.row.source) for other, each in before.by_key.items() if other != key]
             most_bytes = min(_FULL_SIZE_UPLOADS * self._limits.description_bytes, self._limits.stored_bytes)
             if len(others) >= _MOST_UPLOADS or sum(others) + len(source) > most_bytes:
                 raise Busy(
                     f"An account's uploads are limited to {_MOST_UPLOADS}, to {_FULL_SIZE_UPLOADS} times [limits] "
                     "description_bytes and to stored_bytes. Remove one first."
                 )
-            workflow = await asyncio.to_thread(self._link, caller, {**uploads.texts, key: text}, text)
-            upload = uploads.ids.get(key) or str(uuid.uuid4())
-            await self._table.save_upload(UploadRow(upload, caller.id, name, source))
-            uploads.texts[key], uploads.ids[key] = text, upload
-            uploads.linked = {(key, caller.workflows): workflow}
-        return upload
+            last = (
+                before.by_key[key].row if key in before.by_key else UploadRow(str(uuid.uuid4()), caller.id, "", b"", 0)
+            )
+            row = last._replace(name=name, source=source, revision=last.revision + 1)
 
-    async def remove(self, account: str, name: str) -> None:
-        """Removes an upload, by its name or its id. Instances that run it go on."""
-        await self._tasks.shield(self._remove(account, name))
+            def link() -> tuple[AccountUploads, list[str]]:
+                after, broken = before.changed(caller, key, Upload.of(row))
+                workflow = after.get(caller, key)
+                assert isinstance(workflow, Workflow)
+                return after, [*map(str, workflow.warnings()), *map(_breakage, broken)]
 
-    async def _remove(self, account: str, name: str) -> None:
-        uploads = self._by_account[account]
-        async with uploads.changing:
-            key = next((key for key in uploads.texts if key == fold(name) or uploads.ids[key] == name), None)
-            if key is None:
-                raise NotFound(f"This account has no upload {quote(name)}. Only the operator removes shared workflows.")
-            await self._table.delete_upload(account, uploads.ids[key])
-            del uploads.texts[key], uploads.ids[key]
-            uploads.linked = {}
+            after, warnings = await asyncio.to_thread(link)
+            await self._table.save_upload(row, time.time(), _KEPT_REVISIONS)
+            self._by_account[caller.id] = after
+        return Uploaded(row.id, name, row.revision, warnings)
+
+    async def revisions(self, caller: Caller, name: str) -> list[Revision]:
+        return await self._table.revisions(self._own(caller, name).id)
+
+    async def restore(self, caller: Caller, name: str, revision: int) -> Uploaded:
+        """Uploads an earlier revision again, as the next one."""
+        row = self._own(caller, name)
+        return await self.upload(caller, row.name, await self._source(row, revision))
+
+    async def remove(self, caller: Caller, name: str) -> list[str]:
+        """Removes an upload with all its revisions, and returns a warning for each upload that this breaks."""
+        return await self._tasks.shield(self._remove(caller, name))
+
+    async def _remove(self, caller: Caller, name: str) -> list[str]:
+        async with self._changing[caller.id]:
+            row = self._own(caller, name, "Only the operator removes shared workflows.")
+            after, broken = await asyncio.to_thread(self._by_account[caller.id].changed, caller, fold(row.name), None)
+            await self._table.delete_upload(row)
+            self._by_account[caller.id] = after
+        return list(map(_breakage, broken))
 
     def accounts(self) -> set[str]:
         return set(self._by_account)
 
     async def remove_all(self, account: str) -> None:
-        for key in list(self._by_account[account].texts):
-            await self.remove(account, key)
-        del self._by_account[account]
+        async with self._changing[account]:
+            await asyncio.gather(
+                *(self._table.delete_upload(each.row) for each in self._by_account[account].by_key.values())
+            )
+            del self._by_account[account]
+
+    def _own(self, caller: Caller, name: str, otherwise: str = "Only uploads have revisions.") -> UploadRow:
+        upload = self._by_account.get(caller.id, self._no_uploads).find(name)
+        if upload is None:
+            raise NotFound(f"This account has no upload {quote(name)}. {otherwise}")
+        return upload.row
+
+    async def _source(self, row: UploadRow, revision: int) -> bytes:
+        source = await self._table.source(row.id, revision) if 0 < revision <= row.revision else None
+        if source is None:
+            first = max(row.revision - _KEPT_REVISIONS + 1, 1)
+            raise NotFound(f"{quote(row.name)} has no revision {revision}. It has {first} to {row.revision}.")
+        return source
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"The description is over [limits] description_bytes ({self._limits.description_bytes}).")
 
-    def _names(self, caller: Caller) -> list[str]:
-        own = self._by_account[caller.id].texts if caller.id in self._by_account else {}
-        shared = (name for name in self._catalogue.names(None) if caller.may_use(name) and fold(name) not in own)
-        return [*(text.name for text in own.values()), *shared]
+    def _shared(self, caller: Caller, uploads: AccountUploads) -> list[str]:
+        """Returns the names of the shared workflows that the caller may use, and that no upload hides."""
+        return [
+            name for name in self._catalogue.names(None) if caller.may_use(name) and fold(name) not in uploads.by_key
+        ]
 
-    async def _linked(self, caller: Caller, uploads: _AccountUploads, key: str) -> Workflow:
-        linked = uploads.linked  # an upload meanwhile replaces it, and so discards this result
-        if (key, caller.workflows) not in linked:
-            texts = dict(uploads.texts)
-            linked[key, caller.workflows] = await asyncio.to_thread(self._link, caller, texts, texts[key])
-        return linked[key, caller.workflows]
 
-    def _link(self, caller: Caller, own: dict[str, DescriptionSource], text: DescriptionSource) -> Workflow:
-        catalogue = self._catalogue
-
-        def find(name: str, within: DescriptionSource) -> Signature | DescriptionSource | None:
-            if not within.uploaded:
-                return catalogue.find(name, within)
-            if own.get(fold(name), within) is not within:
-                return own[fold(name)]
-            return catalogue.find(name, within) if caller.may_use(name) else None
-
-        def names(within: DescriptionSource) -> list[str]:
-            others = (each.name for each in own.values() if each is not within)
-            return [*others, *filter(caller.may_use, catalogue.names(within))]
-
-        return link_text(text, find, names)
+def _breakage(broken: Broken) -> str:
+    return f"This breaks the upload {broken.name!r}. {broken.faults[0]}"
 
 
 def _mentions(graph: Graph, words: set[str]) -> bool:

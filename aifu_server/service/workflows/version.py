@@ -5,16 +5,17 @@ import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import orjson
 
 from aifu_server.engine.dataflow.plan import Plan
-from aifu_server.model.descriptions import Description, export, read_description, read_ports
+from aifu_server.model.descriptions import Description, Fault, export, read_description, read_ports
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Signature
-from aifu_server.model.linking import alone, link
-from aifu_server.model.names import quote
+from aifu_server.model.linking import alone, link, warnings_of
+from aifu_server.model.names import fold, quote
 
 
 @dataclass(eq=False)
@@ -23,11 +24,22 @@ class DescriptionSource:
 
     name: str
     source: bytes
-    uploaded: bool = False
+    revision: int | None = None
+    """Only an upload has one."""
+
+    @property
+    def uploaded(self) -> bool:
+        return self.revision is not None
 
     @cached_property
     def description(self) -> Description:
-        return read_description(self.source).renamed(self.name)
+        return replace(read_description(self.source), name=self.name, uploaded=self.uploaded)
+
+    @cached_property
+    def mentions(self) -> frozenset[str]:
+        """Returns the folded names that linking may look up for it."""
+        own = self.description.identities if self.description.declares_module else ()
+        return frozenset(map(fold, (*own, *(name for part in self.description.parts for name in part.identities))))
 
 
 Finder = Callable[[str, DescriptionSource], Signature | DescriptionSource | None]
@@ -51,8 +63,15 @@ class Workflow:
         return self.graph.name
 
     @property
+    def revision(self) -> int | None:
+        return self.texts[0].revision if self.texts else None
+
+    @property
     def uploaded(self) -> bool:
-        return bool(self.texts) and self.texts[0].uploaded
+        return self.revision is not None
+
+    def warnings(self) -> list[Fault]:
+        return warnings_of(self.texts[0].description, self.graph) if self.texts else []
 
     @cached_property
     def document(self) -> dict[str, Any]:
@@ -68,6 +87,7 @@ class Workflow:
                 "nested": [[within, name, text] for (within, name), text in self.nested.items()],
                 "ports": {"ExternalPorts": self.document["ExternalPorts"]},
             }
+            | ({"revisions": [text.revision for text in self.texts]} if self.uploaded else {})
         )
 
     @cached_property
@@ -118,7 +138,8 @@ class VersionSnapshot:
     def link(self, module: Callable[[str], Signature | None]) -> Workflow:
         """Links it to today's modules, with the ports that it had. Raises `Refused` or `NotFound` if that fails."""
         name = self._fields["name"]
-        texts = [DescriptionSource(called, base64.b64decode(source)) for called, source in self._fields["texts"]]
+        stored = zip_longest(self._fields["texts"], self._fields.get("revisions", ()))
+        texts = [DescriptionSource(called, base64.b64decode(source), number) for (called, source), number in stored]
         nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
         if texts:
             workflow = link_text(

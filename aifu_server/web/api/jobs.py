@@ -59,6 +59,8 @@ async def _summary(ctx: RequestContext, job: Job) -> dict[str, Any]:
     described |= {"progress": job.progress or 0.0, "attempts": attempts}
     times = {"created": job.created, "started": job.started, "ended": job.ended, "expires": job.expires}
     described |= {name: timestamp(seconds) for name, seconds in times.items() if seconds is not None}
+    if job.options.revision:
+        described["revision"] = job.options.revision
     if job.label is not None:
         described["label"] = job.label
     if job.error:

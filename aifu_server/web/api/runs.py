@@ -1,6 +1,6 @@
 """Serves whole exchanges in one request: queued, on an instance, or with no instance at all."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,8 @@ from aifu_server.model.sinks import Collector, Render
 from aifu_server.security.caller import DATA
 from aifu_server.service.running import RunningInstance
 from aifu_server.service.runs import Run
+from aifu_server.service.streams import OutputStream
+from aifu_server.web.api.traces import asked_trace, traced
 from aifu_server.web.http.bodies import idempotency_key
 from aifu_server.web.http.events import event, prefers_events, write_events
 from aifu_server.web.http.inputs import read_inputs
@@ -42,12 +44,13 @@ class _Answer:
 
     def __init__(self, ctx: RequestContext, ports: Sequence[Port | None], sent: Encoding | None) -> None:
         self.render: Render = as_json
+        self.trace = asked_trace(ctx)
         self._only: Port | None = None
         self._encoding = Encoding.JSON
-        self._parts = ports if wants_parts(ctx.request) else None
+        self._parts = ports if wants_parts(ctx.request) and not self.trace else None
         if self._parts is not None:
             self.render = to_parts
-        elif sent is not None and len(kept := [port for port in ports if port is not None]) == 1:
+        elif sent is not None and not self.trace and len(kept := [port for port in ports if port is not None]) == 1:
             self._only = only = kept[0]
             if not only.stream:
                 default = sent if has_raw_form(only) or sent is Encoding.STRICT else Encoding.JSON
@@ -56,9 +59,13 @@ class _Answer:
 
     @property
     def form(self) -> str:
+        if self.trace:
+            return "trace"
         return "parts" if self._parts is not None else f"{self._only is None} {self._encoding.value}"
 
     def body(self, outputs: dict[str, Any]) -> bytes | File | None:
+        if self.trace:
+            return orjson.dumps({"outputs": outputs, "trace": self.trace.shown()})
         if self._parts is not None:
             return parts_body(self._parts, outputs)
         if self._only is None:
@@ -79,8 +86,15 @@ def _output_event(port: Port, value: Any) -> bytes:
     return event({"port": port.name, "value": as_json(port, value)})
 
 
-def _last_event(ctx: RequestContext, error: AifuError | None) -> bytes:
-    return event({}, "done") if error is None else event(problem(error, ctx.caller), "failure")
+def _write_events(ctx: RequestContext, stream: OutputStream) -> Awaitable[web.StreamResponse]:
+    """Takes a stream whose exchange has not begun, as is so until the first `await` in its block."""
+    stream.trace = trace = asked_trace(ctx)
+
+    def last_event(error: AifuError | None) -> bytes:
+        more = {"trace": trace.shown()} if trace else {}
+        return event(more, "done") if error is None else event(problem(error, ctx.caller) | more, "failure")
+
+    return traced(trace, write_events(ctx, stream, last_event))
 
 
 async def run(ctx: RequestContext) -> web.StreamResponse:
@@ -93,9 +107,11 @@ async def run(ctx: RequestContext) -> web.StreamResponse:
             return await _exchange(ctx, instance, values, sent, size)
     if prefers_events(headers.get(hdrs.ACCEPT, "")):
         async with service.runs.stream(Run(ctx.caller.id, workflow, values, _output_event)) as stream:
-            return await write_events(ctx, stream, partial(_last_event, ctx))
+            return await _write_events(ctx, stream)
     answer = _Answer(ctx, workflow.graph.outputs, sent)
-    outputs = await service.runs.call(Run(ctx.caller.id, workflow, values, answer.render))
+    outputs = await traced(
+        answer.trace, service.runs.call(Run(ctx.caller.id, workflow, values, answer.render, trace=answer.trace))
+    )
     return answer.response(answer.body(outputs))
 
 
@@ -115,11 +131,12 @@ async def _exchange(
             if key
             else instance.stream(values, _output_event)
         ) as stream:
-            return await write_events(ctx, stream, partial(_last_event, ctx))
+            return await _write_events(ctx, stream)
     answer = _Answer(ctx, instance.kept_outputs, sent)
     collector = Collector(instance.kept_outputs, answer.render, most_bytes)
+    collector.trace = answer.trace
     if key is None:
-        await instance.exchange(values, collector)
+        await traced(answer.trace, instance.exchange(values, collector))
         return answer.response(answer.body(collector.outputs))
 
     def stored_answer() -> bytes:
@@ -129,7 +146,9 @@ async def _exchange(
         except Fault:
             raise TooLarge("An answer that is kept for an Idempotency-Key must fit [limits] message_bytes.") from None
 
-    stored = await instance.exchange_once(values, size, collector, key, answer.form, stored_answer)
+    stored = await traced(
+        answer.trace, instance.exchange_once(values, size, collector, key, answer.form, stored_answer)
+    )
     return answer.response(stored[1:] if stored else None)
 
 

@@ -1,16 +1,22 @@
-"""Serves the workflows that an account can use: search, descriptions, pictures, and removal of an upload."""
+"""Serves the workflows that an account can use: search, descriptions, pictures, and an upload's revisions."""
 
 import asyncio
+import re
 from typing import Any
 
+import orjson
 from aiohttp import web
 
 from aifu_server.model.drawing import svg
+from aifu_server.model.errors import NotFound
 from aifu_server.model.graph import Port
+from aifu_server.model.lifecycle import Action, timestamp
+from aifu_server.model.names import quote
 from aifu_server.security.caller import PUBLISH
 from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
+from aifu_server.web.mpai.lookup import INSTANCE, running_of
 
 
 def describe_port(port: Port) -> dict[str, Any]:
@@ -29,13 +35,18 @@ def _summary(workflow: Workflow) -> dict[str, Any]:
         "modules": [node.label for node in graph.nodes],
         "stateful": graph.stateful,
         "origin": "upload" if workflow.uploaded else "shared" if workflow.texts else "module",
-    }
+    } | ({"revision": workflow.revision} if workflow.uploaded else {})
 
 
 async def search(ctx: RequestContext) -> web.Response:
     """List or search the workflows that this account can use."""
     found = await ctx.service.workflows.search(ctx.caller, ctx.request.query.get("q", ""))
-    return json_response({"workflows": await asyncio.to_thread(lambda: [_summary(each) for each in found])})
+    broken = [{"name": each.name, "faults": each.faults} for each in found.broken]
+    return json_response(
+        await asyncio.to_thread(
+            lambda: orjson.dumps({"workflows": list(map(_summary, found.workflows)), "broken": broken})
+        )
+    )
 
 
 async def description(ctx: RequestContext) -> web.Response:
@@ -54,8 +65,31 @@ async def picture(ctx: RequestContext) -> web.Response:
 async def remove(ctx: RequestContext) -> web.Response:
     """Remove an upload. Its running instances go on."""
     ctx.audit = {"workflow": ctx.path["workflow"]}
-    await ctx.service.workflows.remove(ctx.caller.id, ctx.path["workflow"])
-    return json_response({})
+    return json_response({"warnings": await ctx.service.workflows.remove(ctx.caller, ctx.path["workflow"])})
+
+
+async def revisions(ctx: RequestContext) -> web.Response:
+    """List the revisions of an upload that are kept."""
+    found = await ctx.service.workflows.revisions(ctx.caller, ctx.path["workflow"])
+    return json_response(
+        {"revisions": [{"revision": each.number, "created": timestamp(each.created)} for each in found]}
+    )
+
+
+async def restore(ctx: RequestContext) -> web.Response:
+    """Upload an earlier revision again, as the next one."""
+    name, word = ctx.path["workflow"], ctx.path["revision"]
+    ctx.audit = {"workflow": name, "restored": word}
+    if not re.fullmatch("[0-9]{1,18}", word):
+        raise NotFound(f"There is no revision {quote(word)}. Revisions are numbered from 1.")
+    uploaded = await ctx.service.workflows.restore(ctx.caller, name, int(word))
+    ctx.audit |= {"restored": int(word), "revision": uploaded.revision}
+    return json_response(uploaded._asdict())
+
+
+async def instance_description(ctx: RequestContext) -> web.Response:
+    """Get the description that an instance runs."""
+    return json_response(await (await running_of(ctx, Action.OUTPUT)).description())
 
 
 DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description)
@@ -64,4 +98,7 @@ ROUTES = [
     DESCRIPTION,
     Route("GET", "/aifu/v1/workflows/{workflow}/graph", SIGNED_IN, picture),
     Route("DELETE", "/aifu/v1/workflows/{workflow}", PUBLISH, remove, "remove"),
+    Route("GET", "/aifu/v1/workflows/{workflow}/revisions", SIGNED_IN, revisions),
+    Route("POST", "/aifu/v1/workflows/{workflow}/revisions/{revision}/restore", PUBLISH, restore, "restore"),
+    Route("GET", INSTANCE + "/Description", SIGNED_IN, instance_description),
 ]

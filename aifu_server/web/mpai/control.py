@@ -44,6 +44,7 @@ class StartBody(Body):
     outputs: list[str] | None = None
     durable: bool = True
     mode: Mode | None = None
+    revision: int | None = None
 
 
 async def create_controller(ctx: RequestContext) -> web.Response:
@@ -97,8 +98,9 @@ async def upload(ctx: RequestContext) -> web.Response:
         source = await workflows.fetch(body.url)
     else:
         source = body.description.encode() if isinstance(body.description, str) else orjson.dumps(body.description)
-    upload_id = await workflows.upload(ctx.caller, body.name, source)
-    return json_response({"controller": controller.id, "id": upload_id, "name": body.name})
+    uploaded = await workflows.upload(ctx.caller, body.name, source)
+    ctx.audit["revision"] = uploaded.revision
+    return json_response({"controller": controller.id, **uploaded._asdict()})
 
 
 async def start(ctx: RequestContext) -> web.Response:
@@ -109,7 +111,7 @@ async def start(ctx: RequestContext) -> web.Response:
     ctx.audit = {"workflow": name}
 
     async def act(make_record: RecordFactory | None) -> bytes:
-        workflow = await service.workflows.get(ctx.caller, name)
+        workflow = await service.workflows.get(ctx.caller, name, body.revision)
         controller_of(ctx)  # it may have been deleted meanwhile
         mode = body.mode or compat.default_mode(body.module, workflow.graph)
         return await service.instances.start(
@@ -117,9 +119,12 @@ async def start(ctx: RequestContext) -> web.Response:
         )
 
     key = idempotency_key(ctx)
-    keyed = key and Keyed(controller.account, controller.id, (controller.id, key), [body.model_dump_json()])
+    # Stored records were made without `revision`, and must still match.
+    asked = body.model_dump_json(exclude={"revision"} if body.revision is None else None)
+    keyed = key and Keyed(controller.account, controller.id, (controller.id, key), [asked])
     answer = await (service.idempotency.once(keyed, act) if keyed else act(None))
-    ctx.audit["instance"] = orjson.loads(answer)["id"]
+    state = orjson.loads(answer)
+    ctx.audit |= {"instance": state["id"], "revision": state.get("revision")}
     return json_response(answer)
 
 

@@ -20,6 +20,7 @@ from aifu_server.web.operations.schemas import (
     JOB_STATE,
     SECONDS,
     TEXT,
+    TIME,
     Schema,
     array_of,
     by_name,
@@ -75,6 +76,8 @@ PARAMETERS = {
     "pid": _parameter("path", _WORD, "A port's name. Case, `_` and `-` don't matter."),
     "workflow": _parameter("path", _WORD, "The name of a workflow or module, or an upload's id."),
     "port": _parameter("path", _WORD, "An output's name."),
+    "revision": _parameter("path", COUNT | {"minimum": 1}, "A revision's number."),
+    "trace": _parameter("query", {"type": "boolean"}, "Answer in the envelope, with what each module did."),
     "job": _parameter("path", _WORD, "A job's id."),
     "state": _parameter("query", JOB_STATE, "Only the jobs in this state."),
     "key": _parameter("path", _WORD, "A session's key."),
@@ -155,12 +158,18 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "Exchanges",
         _RESULT,
         _EXCHANGE,
-        ["AIFU-Session", *_IDEMPOTENT],
+        ["AIFU-Session", "trace", *_IDEMPOTENT],
         [406, 409, 422, 504, 507],
         notes=_EXCHANGE_NOTES,
     ),
     ("POST", INSTANCE + "/Exchange"): Operation(
-        "exchange", "Exchanges", _RESULT, _EXCHANGE, _IDEMPOTENT, [406, 409, 422, 504, 507], notes=_EXCHANGE_NOTES
+        "exchange",
+        "Exchanges",
+        _RESULT,
+        _EXCHANGE,
+        ["trace", *_IDEMPOTENT],
+        [406, 409, 422, 504, 507],
+        notes=_EXCHANGE_NOTES,
     ),
     ("POST", INSTANCE + "/Input"): Operation(
         "queueExchange",
@@ -246,7 +255,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("POST", CONTROLLER + "/Upload"): Operation(
         "upload",
         "Workflows",
-        _gives("It can be started by `name` or `id`.", record({"controller": TEXT, "id": TEXT, "name": TEXT})),
+        _gives("It can be started by `name` or `id`.", named("Uploaded")),
         UploadBody,
         errors=[422, 502, 507],
         notes="Give either `url` or `description`, which is an object, or the text of a JSON or TOML file.",
@@ -254,7 +263,15 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("GET", "/aifu/v1/workflows"): Operation(
         "listWorkflows",
         "Workflows",
-        _gives("Sorted by name.", record({"workflows": array_of(named("Workflow"))})),
+        _gives(
+            "Sorted by name.",
+            record(
+                {
+                    "workflows": array_of(named("Workflow")),
+                    "broken": array_of(record({"name": TEXT, "faults": array_of(TEXT)})),
+                }
+            ),
+        ),
         parameters=["q"],
     ),
     ("GET", "/aifu/v1/workflows/{workflow}"): Operation(
@@ -264,7 +281,18 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "drawWorkflow", "Workflows", {200: Response("The picture.", {"image/svg+xml": TEXT})}, errors=[422]
     ),
     ("DELETE", "/aifu/v1/workflows/{workflow}"): Operation(
-        "removeUpload", "Workflows", _gives("It is gone.", record({})), errors=[507]
+        "removeUpload", "Workflows", _gives("It is gone.", record({"warnings": array_of(TEXT)})), errors=[507]
+    ),
+    ("GET", "/aifu/v1/workflows/{workflow}/revisions"): Operation(
+        "listRevisions",
+        "Workflows",
+        _gives("Newest first.", record({"revisions": array_of(record({"revision": COUNT, "created": TIME}))})),
+    ),
+    ("POST", "/aifu/v1/workflows/{workflow}/revisions/{revision}/restore"): Operation(
+        "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), errors=[422, 507]
+    ),
+    ("GET", INSTANCE + "/Description"): Operation(
+        "describeInstance", "Instances", _gives("The description.", named("Description")), errors=[409]
     ),
     ("POST", JOBS): Operation(
         "submitJob",

@@ -72,6 +72,9 @@ def for_generators(schema: Schema, references: Mapping[str, str]) -> Schema:
 JOB_STATE = one_of(*(state.value for state in JobState))
 _OUTPUTS = described(by_name(ANY), "By port name. A streaming port gives a list, and a skipped one is absent.")
 _STATE = one_of(*(state.value for state in State))
+_REVISION = described(COUNT, "The upload's revision, from 1.")
+_TRACE = described(array_of(named("Use")), "With `?trace=true`: each use of a module, in order.")
+_UPLOADED = {"id": TEXT, "name": TEXT, "revision": _REVISION, "warnings": array_of(TEXT)}
 
 SCHEMAS: dict[str, Schema] = {
     "Problem": record(
@@ -94,6 +97,7 @@ SCHEMAS: dict[str, Schema] = {
             "state": _STATE,
             "after": described(COUNT, "Where reading can go on."),
             "retry_after": SECONDS,
+            "trace": _TRACE,
         },
     ),
     "Instance": record(
@@ -108,6 +112,7 @@ SCHEMAS: dict[str, Schema] = {
             "reason": described(TEXT, "Why it failed, or why the server paused it."),
             "mode": one_of(*get_args(Mode)),
             "durable": FLAG,
+            "revision": _REVISION,
             "queues": record({"inputs": by_name(COUNT), "outputs": by_name(COUNT), "running": COUNT}),
             "modules": by_name(record({"calls": COUNT, "failures": COUNT, "seconds": SECONDS})),
             "blocked_by": described(array_of(TEXT), "The full outputs that hold it back until they are read."),
@@ -138,7 +143,8 @@ SCHEMAS: dict[str, Schema] = {
             "modules": array_of(TEXT),
             "stateful": FLAG,
             "origin": one_of("upload", "shared", "module"),
-        }
+        },
+        {"revision": _REVISION},
     ),
     "Description": {
         "type": "object",
@@ -148,7 +154,12 @@ SCHEMAS: dict[str, Schema] = {
     "Inputs": record(
         {"inputs": described(by_name(ANY), "By port name, as each port's `schema` says. Bytes are base64.")}
     ),
-    "Outputs": record({"outputs": _OUTPUTS}),
+    "Outputs": record({"outputs": _OUTPUTS}, {"trace": _TRACE}),
+    "Use": record(
+        {"module": TEXT, "state": one_of("ran", "skipped", "failed"), "seconds": SECONDS, "calls": COUNT},
+        {"missing": array_of(TEXT), "inputs": by_name(ANY), "outputs": by_name(ANY)},
+    ),
+    "Uploaded": record(_UPLOADED, {"controller": TEXT}),
     "Job": record(
         {
             "id": TEXT,
@@ -159,6 +170,7 @@ SCHEMAS: dict[str, Schema] = {
             "created": TIME,
         },
         {
+            "revision": _REVISION,
             "started": TIME,
             "ended": TIME,
             "expires": described(TIME, "When the job and its results are deleted."),
