@@ -57,8 +57,8 @@ def run(
 class Instance:
     """Keeps its modules' state from one exchange to the next.
 
-    `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or a description
-    as a path or a dict. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every
+    `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or a
+    description as a path or a dict. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every
     `context.settings`. `replace` gives a function to stand in for each module that it names.
     """
 

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 from aifu_server.authoring import aim, declaration_of
-from aifu_server.engine.loading.inspection import inspect_module
+from aifu_server.engine.loading.inspection import InvalidModule, inspect_module
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.model.errors import Refused
-from aifu_server.model.names import fold, quote
+from aifu_server.model.names import fold, quote, suggest
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import ModuleSettings, Settings
 
@@ -25,7 +25,13 @@ def with_stand_ins(catalogue: Catalogue, settings: Settings, stand_ins: StandIns
         key = fold(name)
         if not callable(code):
             raise Refused(f"The stand-in for {quote(name)} is a {type(code).__name__}, not a function.")
-        spec = _spec(name, code, found[key][0] if key in found else None)
+        try:
+            spec = _spec(name, code, found[key][0] if key in found else None)
+        except InvalidModule as error:
+            if key in found:
+                raise
+            hint = suggest(name, (spec.signature.name for spec, _ in found.values()))
+            raise Refused(f"The store has no module {quote(name)} to take ports from. {hint} {error}") from None
         found[key] = spec, None
         own = tuned.get(key, ModuleSettings()).settings
         tuned[key] = ModuleSettings(runs="loop" if spec.is_async else "thread", settings=own)

@@ -72,7 +72,8 @@ class TracedExchange(Exchange):
                 inputs[port.name] = found if port.stream and len(found) > 1 else found[0]
         own = [Source(index, number) for number in range(len(node.signature.outputs))]
         for port, source in zip(node.signature.outputs, own, strict=True):
-            outputs |= {port.name: each for each in self._carried(source)}
+            if found := self._carried(source):
+                outputs[port.name] = found[0]
         # A module passes on its inputs' errors, and may fail without a call, as when it has no worker.
         upstream = self._failed([source for feed in node.feeds for source in feed if not source.delayed])
         failed = self._last_failed.get(label) or (self._failed(own) and not upstream)
