@@ -13,8 +13,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import orjson
+
 from aifu_server.client import Client
-from aifu_server.client.bodies import json_body
 from aifu_server.client.errors import Conflict, Invalid, Unavailable, from_problem
 from aifu_server.client.portal import Portal
 from aifu_server.client.ports import Ports, to_python
@@ -159,6 +160,13 @@ def _wait(work: Coroutine[Any, Any, T]) -> T:
         raise from_problem(error.record()) from None
 
 
+def _as_json(description: Mapping[str, Any]) -> bytes:
+    try:
+        return orjson.dumps(dict(description))
+    except TypeError as error:
+        raise Invalid(f"The description must hold only JSON values. {error}") from None
+
+
 def _workflow(target: Target, folder: Folder | None, stand_ins: StandIns) -> LocalWorkflow:
     try:
         if callable(target):
@@ -169,7 +177,7 @@ def _workflow(target: Target, folder: Folder | None, stand_ins: StandIns) -> Loc
         variables = frozenset(pair for pair in os.environ.items() if pair[0].startswith("AIFU_"))
         catalogue, settings = _load(home, snapshot(home), variables)
         catalogue = with_stand_ins(catalogue, settings, stand_ins) if stand_ins else catalogue
-        word = json_body(dict(target)).data if isinstance(target, Mapping) else os.fspath(target)
+        word = _as_json(target) if isinstance(target, Mapping) else os.fspath(target)
         workflow = LocalWorkflow.of_workflow(word, catalogue, settings)
         for name in (each for each in stand_ins if fold(each) not in workflow.modules):
             used = (node.signature.name for node in workflow.graph.nodes)

@@ -27,7 +27,7 @@ def with_operations(routes: Sequence[Route]) -> list[Route]:
         """Get this document, with a typed path for each workflow that this account can run."""
         from aifu_server.web.operations.openapi import document
 
-        usable = await ctx.service.workflows.search(ctx.caller, "") if DATA in ctx.caller.scopes else []
+        usable = (await ctx.service.workflows.search(ctx.caller, "")).workflows if DATA in ctx.caller.scopes else []
         schemes, graphs = ctx.service.settings.auth.schemes, [workflow.graph for workflow in usable]
         return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs))))
 
