@@ -1,9 +1,11 @@
 """Implements `aifu check`, which lists the faults in a description, each with its place."""
 
 import argparse
+import io
 import json
 import sys
 from collections.abc import Iterable
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
@@ -11,7 +13,7 @@ from aifu_server.cli import add_home
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
 from aifu_server.model.descriptions import Description, Fault, read_description
-from aifu_server.model.errors import Misconfigured, Refused
+from aifu_server.model.errors import AifuError, Misconfigured, Refused
 from aifu_server.model.linking import warnings_of
 from aifu_server.model.text import escape_controls
 
@@ -39,18 +41,15 @@ def run(arguments: argparse.Namespace) -> int:
     description = read_file(arguments.file)
     report = description.report()
     faults, warnings = list(description.faults), list(description.warnings)
-    if description.short or (not faults and (arguments.home.root / "store").is_dir()):
+    if description.short:
         known = set(map(str, faults))
         try:
             warnings = warnings_of(description, load_catalogue(arguments.home).link(description))
         except Refused as refusal:
-            causes = [cause for cause in refusal.extra.get("causes", [refusal.detail]) if cause not in known]
-            if description.short:
-                faults += [Fault("not-linkable", cause) for cause in causes]
-            else:  # it is valid by itself, and may be meant for another store
-                warnings += [
-                    Fault("unfed-input", cause) for cause in causes if cause in refusal.extra.get("_unfed", ())
-                ]
+            causes = refusal.extra.get("causes", [refusal.detail])
+            faults += [Fault("not-linkable", cause) for cause in causes if cause not in known]
+    elif not faults and (arguments.home.root / "store").is_dir():
+        warnings = _warnings_in_home(description, arguments.home)
     defects = sorted({fault.code for fault in faults})
     report |= {"valid": not faults, "defects": defects, "warnings": list(map(str, warnings))}
     _list(arguments.file, "error", faults, sys.stderr if arguments.json else sys.stdout)
@@ -67,6 +66,15 @@ def run(arguments: argparse.Namespace) -> int:
     return int(bool(faults))
 
 
+def _warnings_in_home(description: Description, home: Home) -> list[Fault]:
+    """Links standard metadata for its warnings alone. It may be meant for another store, so nothing else counts."""
+    try:
+        with redirect_stderr(io.StringIO()):
+            return warnings_of(description, load_catalogue(home).link(description))
+    except AifuError as error:
+        return [*description.warnings, *(Fault("unfed-input", cause) for cause in error.extra.get("_unfed", ()))]
+
+
 def read_file(path: Path) -> Description:
     """Reads a description. A short form without a name is named after its file, as it is in a home."""
     description = read_description(path.read_bytes(), file_name=path.name)
@@ -75,8 +83,6 @@ def read_file(path: Path) -> Description:
 
 def load_catalogue(home: Home) -> "Catalogue":
     # Imported late, so that checking a standard description outside a home starts quickly.
-    from contextlib import redirect_stdout
-
     from aifu_server.service.workflows.catalogue import Catalogue
     from aifu_server.settings import load_settings
 

@@ -47,7 +47,9 @@ def link(description: Description, library: Library) -> Graph:
     if causes := _causes(description, resolutions):
         subject = f"The workflow {quote(description.name)}" if description.name else "The workflow"
         unfed = [str(fault) for fault in resolutions[description].faults.all() if fault.code == "unfed-input"]
-        raise Refused(f"{subject} cannot be used. {' '.join(causes)}", causes=causes, _unfed=unfed)
+        raise Refused(
+            f"{subject} cannot be used. {' '.join(causes)}", causes=causes, **({"_unfed": unfed} if unfed else {})
+        )
     return graph
 
 
