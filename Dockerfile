@@ -1,5 +1,6 @@
 FROM python:3.13-slim
 
+RUN apt-get update && apt-get install -y --no-install-recommends tini && rm -r /var/lib/apt/lists/*
 COPY pyproject.toml README.md /opt/aifu/source/
 COPY aifu_server /opt/aifu/source/aifu_server
 COPY store /opt/aifu/source/store
@@ -15,4 +16,6 @@ EXPOSE 8443
 
 # The certificate may be for any name, and the request stays inside the container, so it is not verified.
 HEALTHCHECK CMD ["python3", "-c", "import os, ssl, http.client as h; c = h.HTTPSConnection('127.0.0.1', int(os.environ['AIFU_SERVER__PORT']), timeout=5, context=ssl._create_unverified_context()); c.request('GET', '/healthz'); raise SystemExit(c.getresponse().status != 200)"]
+# Process 1 must collect the processes that a module's own children leave behind.
+ENTRYPOINT ["tini", "--"]
 CMD ["aifu", "serve"]

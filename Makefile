@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
+LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest
 
-.PHONY: demo demo-speech run test test-slow test-models test-ray test-ocean test-installs test-long lint bench
+.PHONY: demo demo-speech run test test-slow test-models test-ray test-ocean test-installs test-lowest test-long lint bench
 
 demo: .venv/.core
 	@$(BIN)/aifu demo
@@ -31,6 +32,17 @@ test-ocean: .venv/.dev .venv/.ocean
 
 test-installs: .venv/.dev
 	$(PYTEST) -n 2 -m install
+
+# The lowest versions that pyproject.toml allows, with the newest test tools that fit them. Only the files that the
+# tests import are compiled, when they are first used.
+test-lowest: export PYTHONDONTWRITEBYTECODE =
+test-lowest: .venv/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(LOWEST) --resolution lowest-direct --editable ".[embed,ocean,otel,speech]"
+	$(LOWEST) --editable ".[dev]"
+	.venv/lowest/bin/python -c "import ctranslate2, huggingface_hub, onnxruntime, soundfile, soxr, tokenizers, \
+	  aifu_server.gateways.ocean, aifu_server.web.operations.spans"
+	.venv/lowest/bin/python -m pytest -n 3 --dist loadfile
 
 test-long: .venv/.dev
 	$(PYTEST) -m long -s

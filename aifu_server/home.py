@@ -1,5 +1,6 @@
 """Locates the files and folders of a home."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,5 +60,8 @@ class Home:
         folder = (self.state or self.root) / "data"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if folder.stat().st_mode & 0o077:
-            folder.chmod(0o700)
+            try:
+                folder.chmod(0o700)
+            except OSError:  # a volume of another owner, as Kubernetes mounts it: shut others out of each new file
+                os.umask(os.umask(0o077) | 0o007)
         return folder

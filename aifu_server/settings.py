@@ -44,6 +44,7 @@ class TlsSettings(Section):
     cert: str | None = None
     key: str | None = None
     client_ca: str | None = None
+    min_version: Literal["1.2", "1.3"] = "1.3"
 
 
 class OidcSettings(Section):

@@ -7,6 +7,7 @@ import re
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -48,11 +49,17 @@ def unusable(model: str | Path, why: str) -> Misconfigured:
 
 
 def obtain(
-    model: str, *, files: Sequence[str], ready: str, convert: Callable[[Path, Path], None] | None = None
+    model: str,
+    *,
+    files: Sequence[str],
+    ready: str,
+    optional: Sequence[str] = (),
+    convert: Callable[[Path, Path], None] | None = None,
 ) -> Path:
     """Returns a folder of the model that holds the file `ready`. Once that exists, the network is not used again.
 
-    `files` are the patterns to download. `convert(source, target)` is called for a model that lacks `ready`.
+    Each of `files` is a pattern that the model must have, or several with `|` between them. `optional` ones are taken
+    too. `convert(source, target)` is called for a model that lacks `ready`.
     """
     from filelock import FileLock
     from platformdirs import user_cache_path
@@ -60,19 +67,36 @@ def obtain(
     folder = _local_folder(model)
     if folder and (folder / ready).is_file():
         return folder
-    target: Path = user_cache_path("aifu") / "models" / _cache_name(model, folder, files)
-    if target.is_dir():
+    patterns = "|".join([*files, *optional]).split("|")
+    target: Path = user_cache_path("aifu") / "models" / _cache_name(model, folder, patterns)
+    # A converted model has other files than its source, and is whole if it exists.
+    kept = [ready] if convert else [ready, *files]
+    if not _missing(target, kept):
         return target
     target.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{target}.lock"):
-        if not target.is_dir():
-            source = folder or _download(model, files)
-            make = _copy if (source / ready).is_file() else convert
+        if _missing(target, kept):
+            source = folder or _download(model, patterns)
+            if not folder and (missing := _missing(source, files)):
+                raise unusable(
+                    model,
+                    f"Its model has no {missing.replace('|', ' or ')}. If Hugging Face cannot be reached, its cache "
+                    "has only a part of the model: connect once, or set model to a folder that holds all of it.",
+                )
+            make = partial(_copy, patterns) if (source / ready).is_file() else convert
             if make is None:
                 raise unusable(model, f"Its model has no {ready}. Name one that has in the model setting.")
             logger.info("Preparing %s in %s", model, target)
-            _create_atomically(target, lambda partial: make(source, partial))
+            _create_atomically(target, partial(make, source))
     return target
+
+
+def _missing(folder: Path, files: Sequence[str]) -> str | None:
+    """Returns the first of `files` that the folder lacks."""
+    for file in files:
+        if not any(found.is_file() for pattern in file.split("|") for found in folder.glob(pattern)):
+            return file
+    return None
 
 
 def _local_folder(model: str) -> Path | None:
@@ -98,7 +122,7 @@ def _download(model: str, files: Sequence[str]) -> Path:
 
     logger.info("Downloading %s", model)
     try:
-        # Offline, this returns what the library has cached, unless that is known to be incomplete.
+        # Offline, this returns what the library has cached, whole or not, and in every format.
         return Path(snapshot_download(model, allow_patterns=list(files)))
     except Exception as error:
         with suppress(Exception):  # the library does not try its cache when a proxy refuses
@@ -110,20 +134,24 @@ def _download(model: str, files: Sequence[str]) -> Path:
         ) from error
 
 
-def _copy(source: Path, target: Path) -> None:
-    shutil.copytree(source, target, dirs_exist_ok=True)
+def _copy(patterns: Sequence[str], source: Path, target: Path) -> None:
+    for file in {file for pattern in patterns for file in source.glob(pattern)}:
+        copy = target / file.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
 
 
 def _create_atomically(target: Path, fill: Callable[[Path], None]) -> None:
     """Fills a temporary folder and renames it, so that `target` is either complete or absent."""
-    partial = Path(f"{target}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir()
+    draft = Path(f"{target}.partial")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir()
     try:
-        fill(partial)
-        for file in filter(Path.is_file, partial.rglob("*")):
+        fill(draft)
+        for file in filter(Path.is_file, draft.rglob("*")):
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
-        partial.rename(target)
+        shutil.rmtree(target, ignore_errors=True)
+        draft.rename(target)
     finally:
-        shutil.rmtree(partial, ignore_errors=True)
+        shutil.rmtree(draft, ignore_errors=True)

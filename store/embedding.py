@@ -38,7 +38,9 @@ def encoder(model: str, threads: int) -> Callable[[list[str]], list[Vector]]:
     import onnxruntime
     from tokenizers import Tokenizer
 
-    folder = obtain(model, files=("tokenizer.json", "onnx/model.onnx_data", "onnx/model.onnx"), ready="onnx/model.onnx")
+    folder = obtain(
+        model, files=("tokenizer.json", "onnx/model.onnx"), optional=["onnx/model.onnx_data"], ready="onnx/model.onnx"
+    )
     tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
     tokenizer.encode_special_tokens = True
     tokenizer.enable_truncation(MAX_TOKENS)

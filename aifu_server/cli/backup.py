@@ -1,6 +1,8 @@
 """Implements `aifu backup`, which copies a home's stored state into one file."""
 
 import argparse
+import signal
+import sys
 from pathlib import Path
 
 from aifu_server.cli import add_home
@@ -14,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     target = arguments.file.expanduser()
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the draft is deleted
     back_up(arguments.home.root, target)
     print(f"Wrote {target} ({target.stat().st_size:,} bytes). It holds secrets. To restore, unpack it in a home.")
     return 0

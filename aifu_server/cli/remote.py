@@ -32,6 +32,9 @@ def add_sign_in(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ca", metavar="FILE", type=Path, help="the CA to trust (default: the home's and the system's)"
     )
+    parser.add_argument(
+        "--proxy", metavar="URL", nargs="?", const=True, help="go through this proxy; with no URL, through $HTTPS_PROXY"
+    )
     parser.add_argument("--user", metavar="NAME", help="the account to sign in as (default: $AIFU_USER)")
     add_home(parser)
 
@@ -50,7 +53,7 @@ def server_url(arguments: argparse.Namespace) -> str:
 
 def connect(arguments: argparse.Namespace, url: str) -> AsyncClient:
     token, account = credentials(arguments)
-    return AsyncClient(url, token=token, auth=account, ca=trust(arguments), timeout=None)
+    return AsyncClient(url, token=token, auth=account, ca=trust(arguments), timeout=None, proxy=arguments.proxy)
 
 
 def trust(arguments: argparse.Namespace) -> ssl.SSLContext:

@@ -28,7 +28,8 @@ class AsyncClient:
     """Calls the server at `url`, signed in with `auth=(name, password)` or a bearer `token`.
 
     `ca` is the certificate file to trust instead of the system's, or an `ssl.SSLContext`. `timeout` bounds each call;
-    None waits for ever. `retry` is for how many seconds a server that is down or busy is tried again.
+    None waits for ever. `retry` is for how many seconds a server that is down or busy is tried again. `proxy` is
+    the URL of an HTTP proxy, or True for the one that the environment names.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class AsyncClient:
         ca: TrustedCa = None,
         timeout: float | None = 330,
         retry: float = 60,
+        proxy: str | bool | None = None,
     ) -> None:
-        self._transport = Transport(url, auth, token, ca, timeout, retry)
+        self._transport = Transport(url, auth, token, ca, timeout, retry, proxy)
         self._controller = Controller(self._transport)
         self._port_cache: dict[str, tuple[float, Ports]] = {}
 

@@ -128,8 +128,10 @@ class Client(_Wrapper[AsyncClient]):
         ca: TrustedCa = None,
         timeout: float | None = 330,
         retry: float = 60,
+        proxy: str | bool | None = None,
     ) -> None:
-        self._wrapped = AsyncClient(url, auth=auth, token=token, ca=ca, timeout=timeout, retry=retry)
+        self._wrapped = AsyncClient(url, auth=auth, token=token, ca=ca, timeout=timeout, retry=retry, proxy=proxy)
+        _portal.start()  # now, because Python 3.12 starts no thread once it is exiting
         # A client that is never closed only drops its connections. Its instances expire on the server.
         weakref.finalize(self, _portal.clean_up, self._wrapped._transport.close)
 

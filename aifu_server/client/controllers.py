@@ -1,6 +1,7 @@
 """Manages the MPAI controller through which a client starts instances and uploads workflows."""
 
 import asyncio
+import os
 from typing import Any
 
 from aifu_server.client.bodies import Body
@@ -15,6 +16,11 @@ class Controller:
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
+        self._forget()
+
+    def _forget(self) -> None:
+        self._process = os.getpid()
+        """A forked child makes a controller of its own, so that closing it leaves the parent's instances."""
         self._current: tuple[str, str] | None = None
         """Holds the controller's path prefix and its id."""
         self._lock = asyncio.Lock()
@@ -26,6 +32,8 @@ class Controller:
             path = "/".join(controller)
             return path, (await self._transport.call("POST", f"{path}/{route}", body, keyed=keyed)).json()
 
+        if self._process != os.getpid():
+            self._forget()
         if (known := self._current) is not None:
             try:
                 return await ask(known)
@@ -44,7 +52,8 @@ class Controller:
         return await self.post(route, body, keyed=keyed)
 
     async def close(self) -> None:
-        current, self._current = self._current, None
+        current = self._current if self._process == os.getpid() else None
+        self._forget()
         if current is not None:
             await self._delete(current)
 

@@ -1,6 +1,7 @@
 """Controls a running instance of a workflow from the client's side."""
 
 import asyncio
+import os
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapping
 from dataclasses import dataclass, field
@@ -39,6 +40,7 @@ class AsyncInstance:
     def __init__(self, transport: Transport, start: Callable[[], Awaitable[Started]]) -> None:
         self._transport = transport
         self._start = start
+        self._process = os.getpid()
         self._started: Started | None = None
         self._cursors: defaultdict[str, _Cursor] = defaultdict(_Cursor)
 
@@ -50,8 +52,9 @@ class AsyncInstance:
         return self
 
     async def __aexit__(self, *failure: object) -> None:
-        async with best_effort():
-            await self.stop()
+        if self._process == os.getpid():  # a forked child leaves the block too
+            async with best_effort():
+                await self.stop()
 
     @property
     def _running(self) -> Started:

@@ -1,13 +1,17 @@
 """Follows a job, which is one durable exchange that the server runs in the background."""
 
+import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from aifu_server.client.errors import Conflict, from_problem
+from aifu_server.client.errors import Conflict, Timeout, from_problem
 from aifu_server.client.ports import Ports
-from aifu_server.client.transport import POLL_SECONDS, Transport, segment, within
+from aifu_server.client.transport import POLL_SECONDS, Transport, best_effort, segment, within
+from aifu_server.model.text import escape_controls
 
 JOBS = "/aifu/v1/jobs"
+
+log = logging.getLogger("aifu.client")
 
 
 class AsyncJob:
@@ -33,12 +37,17 @@ class AsyncJob:
         return (await self._result(timeout))[1]
 
     async def _result(self, timeout: float | None) -> tuple[Ports, dict[str, Any]]:
-        job: dict[str, Any] = {"state": "queued"}
-        async with within(self._transport.timeout if timeout is None else timeout, f"Job {self.id} did not end"):
-            while job["state"] in ("queued", "running"):
-                path = f"{self._path}?wait={POLL_SECONDS}&binary=false"
-                reply = await self._transport.request("GET", path, wait=POLL_SECONDS)
-                job = reply.checked().json()
+        seconds = self._transport.timeout if timeout is None else timeout
+        try:
+            async with within(seconds, f"Job {self.id} did not end"):
+                job = await self._ended()
+        except Timeout:
+            reason = None
+            async with best_effort():
+                reason = (await self.status()).get("reason")
+            if reason is None:
+                raise
+            raise Timeout(f"Job {self.id} did not end within {seconds:g} s. {reason}", {"reason": reason}) from None
         if job["state"] == "cancelled":
             raise Conflict(f"Job {self.id} was cancelled, so it has no outputs.")
         if job["state"] == "failed":
@@ -56,6 +65,18 @@ class AsyncJob:
     async def retry(self) -> None:
         """Queues a failed or cancelled job again."""
         await self._transport.call("POST", f"{self._path}/retry", repeatable=False)
+
+    async def _ended(self) -> dict[str, Any]:
+        """Returns the job once it has ended. The first poll is short, so that a job that cannot run is soon logged."""
+        seconds, reason = 1, None
+        while True:
+            path = f"{self._path}?wait={seconds}&binary=false"
+            job = (await self._transport.request("GET", path, wait=seconds)).checked().json()
+            if job["state"] not in ("queued", "running"):
+                return job
+            if job.get("reason") not in (None, reason):
+                log.warning("Job %s is waiting. %s", self.id, escape_controls(str(job["reason"])))
+            seconds, reason = POLL_SECONDS, job.get("reason")
 
     async def cancel(self) -> None:
         """Cancels the job, unless it has already ended."""

@@ -4,12 +4,27 @@ import asyncio
 import os
 import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _CLEANUP_SECONDS = 0.5
+
+
+class _Executor(ThreadPoolExecutor):
+    """Runs a function in place once Python has stopped its pools, which it does when the main thread ends."""
+
+    def submit(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        try:
+            return super().submit(function, *args, **kwargs)
+        except RuntimeError:
+            future: Future[T] = Future()
+        try:
+            future.set_result(function(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
 
 class Portal:
@@ -24,14 +39,18 @@ class Portal:
         self._lock = threading.Lock()
         self._loop: asyncio.AbstractEventLoop | None = None
 
-    def run(self, work: Coroutine[Any, Any, T]) -> T:
-        """Runs the coroutine and returns its result. Ctrl-C cancels it."""
+    def start(self) -> asyncio.AbstractEventLoop:
         with self._lock:
             if self._loop is None:
                 loop = asyncio.new_event_loop()
+                loop.set_default_executor(_Executor(thread_name_prefix=self._name))
                 threading.Thread(target=loop.run_forever, name=self._name, daemon=True).start()
                 self._loop = loop
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+            return self._loop
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        """Runs the coroutine and returns its result. Ctrl-C cancels it."""
+        future = asyncio.run_coroutine_threadsafe(work, self.start())
         try:
             return future.result()
         finally:

@@ -6,7 +6,8 @@ import random
 import re
 import secrets
 import ssl
-from collections.abc import AsyncIterator, Mapping
+import urllib.request
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from time import monotonic
@@ -18,7 +19,7 @@ import orjson
 from yarl import URL
 
 from aifu_server.client.bodies import Body
-from aifu_server.client.errors import Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
+from aifu_server.client.errors import Denied, Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
 from aifu_server.client.ports import Ports
 
 TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
@@ -32,6 +33,7 @@ _FIRST_CONTACT_SECONDS = 5
 _LATE_SECONDS = 15
 """Says how overdue a long poll may be before its connection counts as lost."""
 _CLEANUP_SECONDS = 3
+_NOT_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 _SCHEMES = re.compile(r"(?:^|,) *(basic|digest) ")
 
 
@@ -101,6 +103,7 @@ def tls_context(ca: TrustedCa) -> ssl.SSLContext:
         why = "It holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise Invalid(f"Cannot read the CA file {ca}. {why}. A server's own is certs/ca.pem in its home.") from None
     context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # an intermediate authority is enough
     return context
 
 
@@ -135,6 +138,28 @@ def server_address(url: str) -> URL:
     return parsed.with_query(None).with_fragment(None)
 
 
+def _proxy_for(server: URL, proxy: str | bool | None) -> URL | None:
+    """Returns the proxy's URL. True takes it from `HTTPS_PROXY` or `HTTP_PROXY`, unless `NO_PROXY` has the server."""
+    if proxy is True:
+        exempt = urllib.request.proxy_bypass(f"{server.host}:{server.port}")
+        proxy = None if exempt else urllib.request.getproxies().get(server.scheme)
+        proxy = proxy and (proxy if "://" in proxy else f"http://{proxy}")
+    if not proxy:
+        return None
+    with suppress(ValueError, TypeError):
+        if (url := URL(str(proxy))).scheme in ("http", "https") and url.host:
+            return url
+    raise Invalid("The proxy must look like http://proxy.example.org:3128. SOCKS is not supported.")
+
+
+async def _session_of_loop(tls: ssl.SSLContext) -> AsyncGenerator[aiohttp.ClientSession, None]:
+    """Yields one session. `asyncio.run` ends a generator while its loop can still close the sockets."""
+    # With a limit on connections, long polls could block the very request that they wait for.
+    connector = aiohttp.TCPConnector(ssl=tls, limit=0)
+    async with aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar()) as session:
+        yield session
+
+
 class Transport:
     """Holds the connections to one server, with its credentials and the limits for waiting and retrying."""
 
@@ -146,17 +171,19 @@ class Transport:
         ca: TrustedCa,
         timeout: float | None,
         retry: float,
+        proxy: str | bool | None = None,
     ) -> None:
         self._origin = server_address(url).origin()
         self.url = str(server_address(url)).rstrip("/")
         self.timeout = timeout
         self._retry = retry
         self._tls = tls_context(ca)
+        self._proxy = _proxy_for(self._origin, proxy)
         self._authorization: dict[str, str] = {}
         self._digest: aiohttp.DigestAuthMiddleware | None = None
         self._digest_only = False
         self._reached = False
-        self._sessions: dict[asyncio.AbstractEventLoop, aiohttp.ClientSession] = {}
+        self._sessions: dict[asyncio.AbstractEventLoop, tuple[aiohttp.ClientSession, AsyncGenerator[Any, None]]] = {}
         """Holds one session for each loop, so that a forked process leaves its parent's connections alone."""
         if auth is not None:
             if token is not None or not isinstance(auth, tuple | list) or len(auth) != 2 or ":" in auth[0]:
@@ -170,8 +197,8 @@ class Transport:
             self._authorization = {"Authorization": f"Bearer {token}"}
 
     async def close(self) -> None:
-        if session := self._sessions.pop(asyncio.get_running_loop(), None):
-            await session.close()
+        if held := self._sessions.pop(asyncio.get_running_loop(), None):
+            await held[1].aclose()
 
     async def call(
         self,
@@ -210,7 +237,7 @@ class Transport:
                 reply = await self._send(method, url, body, headers or {}, wait)
             except (aiohttp.ClientError, OSError) as cause:
                 error, delay = self._explain(cause), pause
-                unsure = not isinstance(cause, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError)
+                unsure = not isinstance(cause, _NOT_SENT)
             else:
                 if maybe_done and method == "DELETE" and reply.status == 404:
                     return reply._replace(status=200)
@@ -219,7 +246,7 @@ class Transport:
                     return reply
                 asked = reply.headers.get("Retry-After", "")
                 error, delay = reply.error(), float(asked) if asked.isdecimal() else pause
-            if isinstance(error, Untrusted):
+            if isinstance(error, Untrusted | Denied):
                 raise error
             if unsure and not repeatable:
                 raise Unavailable(f"{error} The request may have taken effect, so it was not repeated.", error.problem)
@@ -232,6 +259,9 @@ class Transport:
             pause = min(2 * pause, 1)
 
     def _explain(self, cause: Exception) -> Error:
+        if self._proxy and isinstance(cause, aiohttp.ClientHttpProxyError):
+            kind = Denied if cause.status in (401, 403, 407) else Unavailable
+            return kind(f"The proxy {self._proxy.origin()} answered {cause.status} when asked for {self.url}.")
         if isinstance(cause, aiohttp.ClientConnectorCertificateError):
             why = getattr(cause.certificate_error, "verify_message", cause.certificate_error)
             return Untrusted(
@@ -243,7 +273,12 @@ class Transport:
             return Untrusted(f"TLS 1.3 with {self.url} failed: {why}. If it serves plain HTTP, use http://.")
         if isinstance(cause, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
             why = os.strerror(cause.errno) if cause.errno and cause.errno > 0 else cause.strerror or "No answer"
-            return Unavailable(f"Cannot connect to {self.url}: {why}. Is the server running there?")
+            if self._proxy:
+                return Unavailable(f"Cannot connect to {self.url} through the proxy {self._proxy.origin()}: {why}.")
+            return Unavailable(
+                f"Cannot connect to {self.url}: {why}. Is the server running there? "
+                "If the way to it is a proxy, give `proxy` (--proxy)."
+            )
         hint = "It may want a client certificate." if self._origin.scheme == "https" else "It may want https://."
         return Unavailable(f"The connection to {self.url} was lost.{'' if self._reached else f' {hint}'}")
 
@@ -253,7 +288,8 @@ class Transport:
         """Sends one request. A password goes as Basic, which needs no challenge, unless only Digest is offered."""
         ours, digest = url.origin() == self._origin, self._digest_only
         began = monotonic()
-        response = await self._session().request(
+        session = await self._session()
+        response = await session.request(
             method,
             url,
             data=body and body.payload(),
@@ -267,6 +303,7 @@ class Transport:
                 sock_connect=_CONNECT_SECONDS, sock_read=None if wait is None else wait + _LATE_SECONDS
             ),
             allow_redirects=False,
+            proxy=self._proxy,
         )
         if response.status == 200 and response.content_type == EVENT_STREAM == headers.get("Accept"):
             reply = Reply(response.status, response.headers, b"", monotonic() - began, response)
@@ -282,10 +319,12 @@ class Transport:
                 return await self._send(method, url, body, headers, wait)
         return reply
 
-    def _session(self) -> aiohttp.ClientSession:
+    async def _session(self) -> aiohttp.ClientSession:
         loop = asyncio.get_running_loop()
         if loop not in self._sessions:
-            # With a limit on connections, long polls could block the very request that they wait for.
-            connector = aiohttp.TCPConnector(ssl=self._tls, limit=0)
-            self._sessions[loop] = aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
-        return self._sessions[loop]
+            for old in list(self._sessions):
+                if old.is_closed():
+                    self._sessions.pop(old, None)
+            holder = _session_of_loop(self._tls)
+            self._sessions[loop] = await anext(holder), holder
+        return self._sessions[loop][0]

@@ -12,7 +12,7 @@ from aifu_server.security.accounts import Account, Accounts
 from aifu_server.security.caller import Caller
 from aifu_server.security.rates import Rate
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("aifu.auth")
 
 _POLL_SECONDS = 0.5
 

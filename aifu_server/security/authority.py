@@ -19,7 +19,7 @@ from aifu_server.model.errors import Misconfigured
 from aifu_server.security.addresses import literal, plain_host
 from aifu_server.security.files import replace
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("aifu.tls")
 
 _AUTHORITY_LIFE = timedelta(days=3650)
 _SERVER_LIFE = timedelta(days=365)

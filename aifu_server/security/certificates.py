@@ -9,7 +9,9 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, Misconfigured
@@ -19,9 +21,15 @@ from aifu_server.security.addresses import literal, plain_host
 from aifu_server.security.files import temporary_file
 from aifu_server.settings import TlsSettings
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from aifu_server.security.expiry import Expiry
 
-_RENEW_SECONDS = 30 * 86_400
+log = logging.getLogger("aifu.tls")
+
+_DAY = 86_400
+_RENEW_SECONDS = 30 * _DAY
+_RETRY_SECONDS = 3600
+_VERSIONS = {"1.2": ssl.TLSVersion.TLSv1_2, "1.3": ssl.TLSVersion.TLSv1_3}
 _DNS_NAME = re.compile(r"(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 
 
@@ -37,7 +45,10 @@ class ServerTls:
             self._files = home.certs / "server.pem", home.certs / "server.key"
             self.ca_file = home.certs / "ca.pem"
         self._names = _names(settings, host)
+        self._min_version = _VERSIONS[settings.min_version]
         self._renew_at = -math.inf
+        self._client_ca = b""
+        self._warned: dict[tuple[Expiry, bool], float] = {}
         self._logged_error: str | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         with contextlib.suppress(RuntimeError):
@@ -48,14 +59,32 @@ class ServerTls:
         if settings.client_ca:
             self._demand_client_certificates(self._path(settings.client_ca))
 
+    def expiries(self) -> dict[str, "Expiry"]:
+        """Returns the first certificate to expire, for `cert` and for `client_ca`."""
+        found = {"cert": _expiry(self._pair), "client_ca": _expiry(self._client_ca)}
+        return {setting: expiry for setting, expiry in found.items() if expiry}
+
     def refresh(self) -> None:
-        """Renews the home's own certificate when it is due, and reloads changed files if they are valid. It blocks."""
+        """Renews the home's own certificate, reloads changed files, and warns of expiry. It blocks."""
+        self._reload()
+        now = self._clock()
+        for setting, expiry in self.expiries().items():
+            expired = expiry.ends <= now
+            if now >= expiry.warn_from and now >= self._warned.get((expiry, expired), -math.inf) + _DAY:
+                self._warned[expiry, expired] = now
+                level = logging.ERROR if expired else logging.WARNING
+                log.log(level, "In `[tls] %s`, the certificate %s. Replace it.", setting, expiry.describe(now))
+
+    def _reload(self) -> None:
         try:
             self._renew()
             pair = self._read_pair()
             if pair != self._pair:
+                new, old, now = _expiry(pair), _expiry(self._pair), self._clock()
+                if new and old and new.ends <= now < old.ends:
+                    raise Misconfigured(f"In {self._files[0]}, the certificate {new.describe(now)}.")
                 # A failed load would leave the live context with half a pair, so try it on another first.
-                certificate = _served_certificate(self._load(_server_context(), pair))
+                certificate = _served_certificate(self._load(self._empty_context(), pair))
                 self._pair = pair
                 if self._loop:  # OpenSSL's context must not change while another thread begins a handshake
                     self._loop.call_soon_threadsafe(self._install, pair, certificate)
@@ -81,9 +110,18 @@ class ServerTls:
             return
         from aifu_server.security.authority import make_server_certificate, server_expiry  # x509 is slow to load
 
-        self._renew_at = server_expiry(self._home.certs, self._names) - _RENEW_SECONDS
-        if self._clock() >= self._renew_at:
-            make_server_certificate(self._home.certs, self._names, self._clock())
+        ends, now = server_expiry(self._home.certs, self._names), self._clock()
+        self._renew_at = ends - _RENEW_SECONDS
+        if now < self._renew_at:
+            return
+        try:
+            make_server_certificate(self._home.certs, self._names, now)
+        except OSError as error:
+            self._renew_at = now + _RETRY_SECONDS
+            fault = f"No new certificate can be written to {self._home.certs}: {error.strerror}."
+            if ends <= now:
+                raise Misconfigured(f"{fault} Make that folder writable, or set `[tls] cert` and `key`.") from None
+            log.warning("%s The present one is valid for %d more days.", fault, (ends - now) // _DAY)
 
     def _read_pair(self) -> bytes:
         return "\n".join(map(_read_pem, self._files)).encode()
@@ -91,10 +129,10 @@ class ServerTls:
     def _new_context(self) -> ssl.SSLContext:
         """Loads the files directly if it can. That needs no temporary copy, so a server can start on a full disk."""
         with contextlib.suppress(OSError):
-            context = _server_context()
+            context = self._empty_context()
             context.load_cert_chain(*self._files, password="")
             return context
-        return self._load(_server_context(), self._read_pair())
+        return self._load(self._empty_context(), self._read_pair())
 
     def _load(self, context: ssl.SSLContext, pair: bytes) -> ssl.SSLContext:
         """Loads the pair from a temporary copy, since `ssl` reads only files and the originals may be changing."""
@@ -108,21 +146,30 @@ class ServerTls:
         return context
 
     def _demand_client_certificates(self, file: Path) -> None:
+        self._client_ca = _read_pem(file).encode()
         try:
-            self.context.load_verify_locations(cadata=_read_pem(file))
+            self.context.load_verify_locations(cadata=self._client_ca.decode())
         except (ssl.SSLError, ValueError):
             raise Misconfigured(f"`[tls] client_ca`: {file} has no PEM certificate.") from None
         self.context.verify_mode = ssl.CERT_REQUIRED
+        self.context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # an intermediate authority is enough
+
+    def _empty_context(self) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.minimum_version = self._min_version
+        context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20")  # for TLS 1.2 alone
+        context.set_alpn_protocols(["http/1.1"])
+        return context
 
     def _path(self, setting: str) -> Path:
         return self._home.root / Path(setting).expanduser()
 
 
-def _server_context() -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.set_alpn_protocols(["http/1.1"])
-    return context
+@lru_cache(8)
+def _expiry(pem: bytes) -> "Expiry | None":
+    from aifu_server.security.expiry import first_expiry
+
+    return first_expiry(pem)
 
 
 def _read_pem(file: Path) -> str:

@@ -17,7 +17,7 @@ from aifu_server.security.outbound import Outbound
 from aifu_server.security.tokens import EXPIRED
 from aifu_server.settings import OidcSettings, OutboundSettings
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("aifu.auth")
 
 LEEWAY_SECONDS = 30  # for the issuer's clock
 _REFRESH_SECONDS = 300

@@ -15,9 +15,12 @@ from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.idempotency import IdempotencyTable
 from aifu_server.engine.instances.quota import check_stored
 from aifu_server.model.datatypes.files import File
-from aifu_server.model.errors import AifuError, Refused
+from aifu_server.model.errors import AifuError, Refused, TooLarge
 from aifu_server.model.messages import RECORD_BYTES, IdempotencyRecord
 from aifu_server.service.usage import StoredBytes
+
+_LONGEST_ANSWER = 999_000_000
+"""A row holds at most 10^9 bytes in SQLite."""
 
 RecordFactory = Callable[[bytes], IdempotencyRecord]
 """Makes the record of an answer, to be committed together with the effect."""
@@ -43,6 +46,8 @@ def _digest(parts: Iterable[str | bytes | File]) -> bytes:
         for piece in data.pieces() if isinstance(data, File) else (data,):
             digest.update(piece)
     return digest.digest()[:20]
+
+
 
 
 class Idempotency:
@@ -115,6 +120,11 @@ class Idempotency:
 
         def make_record(answer: bytes) -> IdempotencyRecord:
             nonlocal size
+            if len(answer) > _LONGEST_ANSWER:
+                raise TooLarge(
+                    f"The answer is over {_LONGEST_ANSWER} bytes, too large to keep under an Idempotency-Key. "
+                    "Send it without one, or read the outputs from their ports."
+                )
             size = RECORD_BYTES + len(answer)
             return blank._replace(answer=answer)
 

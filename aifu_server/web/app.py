@@ -1,5 +1,6 @@
 """Handles every HTTP request."""
 
+import errno
 import logging
 import secrets
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from aifu_server.model.errors import (
     NotFound,
     Refused,
     Unauthenticated,
+    Unavailable,
     UnsupportedMedia,
     WrongMethod,
 )
@@ -38,7 +40,7 @@ class App:
 
     def __init__(self, service: Service, auth: Authenticator, audit: AuditLog, routes: Iterable[Route]) -> None:
         self.router = Router(routes)
-        self._find = lru_cache(_CACHED_PATHS)(self.router.find)
+        self._find = lru_cache(_CACHED_PATHS)(self._route)
         self._service = service
         self._auth = auth
         self._audit = audit
@@ -56,7 +58,7 @@ class App:
         if isinstance(found, list):
             response = self._no_route(request, found)
             response.headers.update(headers)
-            return response
+            return _close_if_body_withheld(request, response)
         route, path = found
         ctx = RequestContext(request, path, _NO_CALLER, self._service, self._auth, headers)
         status = 499  # the client left first
@@ -83,12 +85,23 @@ class App:
             if self._service.tasks.closing:
                 response.force_close()
             response.headers.update(headers)
-        return response
+        return response if status < 300 else _close_if_body_withheld(request, response)
+
+    def _route(self, method: str, raw_path: str) -> tuple[Route, dict[str, str]] | list[str]:
+        """Finds the route whether or not a proxy has taken the path of `public_url` off."""
+        base = self._auth.base_path
+        found = self.router.find(method, raw_path)
+        if not found and base and raw_path.startswith(f"{base}/"):
+            return self.router.find(method, raw_path.removeprefix(base))
+        return found
 
     def _error_response(self, ctx: RequestContext, error: Exception) -> web.StreamResponse:
         request = ctx.request
         if isinstance(error, ConnectionError) and (request.transport is None or request.transport.is_closing()):
             return web.Response(status=400)  # nobody is there to read it
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            log.error("The server is out of file descriptors. Raise its limit (`ulimit -n`).")
+            error = Unavailable("The server has too many open files. Try again shortly.")
         if not isinstance(error, AifuError):
             log.error("A request failed inside the server", exc_info=error)
             error = AifuError("The server failed. Its log has the details, under this request's id.")
@@ -104,7 +117,7 @@ class App:
         if not allowed and self._service.settings.server.standard_only:
             return problem_response(NotFound("This path is none of the standard's, and [server] standard_only is on."))
         if not allowed:
-            hint = self.router.hint(request.raw_path)
+            hint = self.router.hint(request.raw_path.removeprefix(self._auth.base_path))
             return problem_response(NotFound(f"This path is no route. {hint} /openapi.json lists all routes."))
         if request.method == hdrs.METH_OPTIONS:
             try:
@@ -121,6 +134,13 @@ class App:
         self._audit.write(
             account=ctx.caller.name, key=ctx.caller.key, action=route.action, status=status, **subject, address=address
         )
+
+
+def _close_if_body_withheld(request: web.BaseRequest, response: web.StreamResponse) -> web.StreamResponse:
+    """Closes after a refusal that came in place of 100 Continue, or the next request would be read as the body."""
+    if hdrs.EXPECT in request.headers and not request.content.is_eof():
+        response.force_close()
+    return response
 
 
 def _check_instance_token(ctx: RequestContext, route: Route) -> None:

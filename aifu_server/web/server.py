@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -31,6 +32,7 @@ from aifu_server.web.operations.tracing import traced
 from aifu_server.web.routes import all_routes, standard_routes
 
 _KEEP_ALIVE_SECONDS = 75
+_HEADER_BYTES = 1 << 15  # a token with 200 groups, as Entra ID makes them, takes a third of this
 _CERTIFICATE_CHECK_SECONDS = 1
 
 
@@ -62,7 +64,7 @@ async def listen(
     async with AsyncExitStack() as stack:
         service = await stack.enter_async_context(open_service(home, settings, catalogue=catalogue))
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
-        auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out))
+        auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out), tls)
         audit = AuditLog(home.data())
         stack.callback(audit.close)
         routes = standard_routes() if settings.server.standard_only else [*all_routes(), *await mount(service)]
@@ -72,13 +74,14 @@ async def listen(
             request_factory=partial(_request, service.tasks.loop),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
+            max_field_size=_HEADER_BYTES,
             auto_decompress=False,  # `read_body` does it
             access_log=None,
             logger=_http_log(),
         )
         try:
             listener = await service.tasks.loop.create_server(
-                http, host, port, ssl=tls.context if tls else None, backlog=1024, start_serving=False
+                http, **_address(host, port), ssl=tls.context if tls else None, backlog=1024, start_serving=False
             )
         except OSError as error:
             why = os.strerror(error.errno) if error.errno and error.errno > 0 else "No such address"
@@ -117,6 +120,13 @@ def _writing(http: web.Server) -> bool:
 def _descriptors(listener: asyncio.Server, http: web.Server) -> list[int]:
     connected = (each.transport.get_extra_info("socket") for each in http.connections if each.transport)
     return [each.fileno() for each in (*listener.sockets, *connected) if each]
+
+
+def _address(host: str, port: int) -> dict[str, Any]:
+    """Returns the arguments that tell asyncio where to listen. On its own, it would keep IPv4 clients off `::`."""
+    if host != "::" or not socket.has_dualstack_ipv6():
+        return {"host": host, "port": port}
+    return {"sock": socket.create_server((host, port), family=socket.AF_INET6, dualstack_ipv6=True)}
 
 
 def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more: Any) -> web.BaseRequest:

@@ -13,15 +13,8 @@ from tokenizers import Tokenizer
 
 from .._models import obtain, unusable
 
-_FILES = (
-    "config.json",
-    "generation_config.json",
-    "tokenizer.json",
-    "*vocabulary.*",
-    "model.safetensors",
-    "model-*.safetensors",
-    "model.bin",
-)
+_FILES = ("config.json", "tokenizer.json", "model.safetensors|model-*.safetensors|model.bin")
+_OPTIONAL = ("generation_config.json", "*vocabulary.*")
 
 
 class Checkpoint:
@@ -86,7 +79,7 @@ def converted(model: str, family: str) -> Path:
         spec.save(str(target))
         shutil.copyfile(source / "tokenizer.json", target / "tokenizer.json")
 
-    folder = obtain(model, files=_FILES, ready="model.bin", convert=convert)
+    folder = obtain(model, files=_FILES, optional=_OPTIONAL, ready="model.bin", convert=convert)
     if not (folder / "tokenizer.json").is_file():
         raise unusable(folder, "Its model has no tokenizer.json. Copy it there from the original model.")
     # Of CTranslate2's models, only Whisper's list the tokens to suppress.

@@ -20,8 +20,10 @@ _SHORT_SECONDS = 8
 _MAX_TOKENS = 220
 _WINDOW = 400
 _HOP = 160
-# Whisper invents words for silence and noise, but then reports a probability of no speech above this.
-_NO_SPEECH = 0.6
+# Whisper invents words for silence and noise. It then reports a probability of no speech above the first figure, and a
+# mean log-probability below the second. The first alone would also drop quiet speech that it is sure of. OpenAI's
+# own code has -1 for the second, at which whisper-tiny hears "you" in pure silence.
+_NO_SPEECH, _UNSURE = 0.6, -0.6
 
 
 class Whisper:
@@ -77,8 +79,10 @@ class Whisper:
         task = [f"<|{language}|>", "<|transcribe|>"] if self._model.is_multilingual else []
         # Timestamps stay on: without them Whisper may stop after one sentence, and not say so.
         prompt = ["<|startoftranscript|>", *task]
-        [result] = self._model.generate(encoded, [prompt], beam_size=1, return_no_speech_prob=True)
-        return [] if result.no_speech_prob > _NO_SPEECH else list(result.sequences_ids[0])
+        [result] = self._model.generate(encoded, [prompt], beam_size=1, return_scores=True, return_no_speech_prob=True)
+        ids = list(result.sequences_ids[0])
+        mean = result.scores[0] * len(ids) / (len(ids) + 1)  # the score's mean leaves out the end token
+        return [] if result.no_speech_prob > _NO_SPEECH and mean <= _UNSURE else ids
 
     def _remainder(self, piece: Samples, ids: list[int]) -> Samples:
         """Returns the samples that Whisper left for the next call, which it signals by ending on two timestamps."""

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 from harness import PASSWORD, Instance, ok, until
+from nginx import behind_nginx
 
 pytestmark = pytest.mark.slow
 
@@ -137,6 +138,16 @@ def test_it_works_under_a_path_of_a_reverse_proxy(own_server, open_console):
         console.start("loud-words")
         console.send(Text="through proxy")
         console.sees("PROXY", console.result())
+
+
+def test_it_works_under_a_path_of_nginx(tmp_path_factory, open_console):
+    with behind_nginx(tmp_path_factory, "/lab/ai") as server:
+        console = open_console(server.url, server.token())
+        console.start("loud-words")
+        console.send(Text="through nginx")
+        console.sees("NGINX", console.result())
+        console.visit("upload")  # so that nothing is polled while nginx stops
+        console.is_at("Upload a workflow")
 
 
 # Workflows and forms

@@ -109,6 +109,8 @@ def test_the_steps_of_the_dockerfile_give_a_healthy_server_that_is_not_root():
                     shutil.copytree(source, target, dirs_exist_ok=True) if source.is_dir() else shutil.copy(
                         source, target
                     )
+            elif word == "RUN" and rest.startswith("apt-get"):  # this machine's packages stand in
+                needs(shutil.which("tini") and " tini " in rest, "tini")
             elif word == "RUN":
                 run("sh", "-c", rest, env=environment, user=user)
             elif word == "ENV":
@@ -116,12 +118,12 @@ def test_the_steps_of_the_dockerfile_give_a_healthy_server_that_is_not_root():
             elif word == "USER":
                 user = int(rest)
             else:
-                assert word in ("FROM", "VOLUME", "EXPOSE", "HEALTHCHECK", "CMD")
+                assert word in ("FROM", "VOLUME", "EXPOSE", "HEALTHCHECK", "ENTRYPOINT", "CMD")
                 last[word] = rest
         options = {"env": environment, "user": user, "group": user, "cwd": root}
         check = json.loads(last["HEALTHCHECK"].removeprefix("CMD "))
         assert subprocess.run(check, capture_output=True, **options).returncode == 1
-        with serving(json.loads(last["CMD"]), root, **options):
+        with serving(json.loads(last["ENTRYPOINT"]) + json.loads(last["CMD"]), root, **options):
             run(*check, **options)
         assert Path(last["VOLUME"], "data/state.db").stat().st_uid == user != 0
 
@@ -129,6 +131,7 @@ def test_the_steps_of_the_dockerfile_give_a_healthy_server_that_is_not_root():
 def test_systemd_finds_no_fault_in_the_unit(tmp_path):
     needs(shutil.which("systemd-analyze"), "systemd-analyze")
     unit = (ROOT / "deploy/aifu.service").read_text().replace("/opt/aifu/venv", sys.prefix)
+    assert {"OOMPolicy=continue", "Restart=always"} <= set(unit.splitlines())
     (tmp_path / "aifu.service").write_text(unit)
     done = subprocess.run(["systemd-analyze", "verify", tmp_path / "aifu.service"], capture_output=True, text=True)
     assert done.returncode == 0 and "aifu.service" not in done.stderr, done.stderr

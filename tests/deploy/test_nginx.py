@@ -1,66 +1,24 @@
 """deploy/nginx.conf in a real nginx, with the settings that docs/production.md gives for it."""
 
 import os
-import shutil
-import socket
 import ssl
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import aiohttp
 import httpx
 import pytest
-from harness import PASSWORD, Server, ok, until
-from manual import ROOT, blocks, needs
+from harness import PASSWORD, ok, until
+from nginx import behind_nginx
 
-from aifu_server.home import Home
-from aifu_server.security.certificates import ServerTls
-from aifu_server.settings import TlsSettings
+from aifu_server.client import Client
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def proxied(tmp_path_factory):
-    """The server, with its client pointed at nginx."""
-    needs(shutil.which("nginx"), "nginx")
-    folder = tmp_path_factory.mktemp("nginx")
-    certs = ServerTls(Home(folder), TlsSettings(), "127.0.0.1").ca_file.parent
-    [settings] = [block for block in blocks("docs/production.md", "toml") if "proxies" in block]
-    server = Server(tmp_path_factory.mktemp("home"), settings).start()
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    site = (ROOT / "deploy/nginx.conf").read_text()
-    for documented, here in {
-        "127.0.0.1:8080": f"127.0.0.1:{server.port}",
-        "/var/log/nginx": str(folder),
-        "listen 443": f"listen 127.0.0.1:{port}",
-        "/etc/ssl/aifu/fullchain.pem": f"{certs}/server.pem",
-        "/etc/ssl/aifu/privkey.pem": f"{certs}/server.key",
-    }.items():
-        assert documented in site
-        site = site.replace(documented, here)
-    scratch = "".join(f"{kind}_temp_path {folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-    whole = (
-        f"daemon off; master_process off; pid {folder}/pid; events {{}} http {{ access_log off; {scratch}\n{site} }}"
-    )
-    (folder / "nginx.conf").write_text(whole)
-    nginx = subprocess.Popen(["nginx", "-e", "stderr", "-c", folder / "nginx.conf"])
-    server.ca, server.url = certs / "ca.pem", f"https://localhost:{port}"
-    server.http = httpx.Client(base_url=server.url, verify=server.tls(), headers=server.bearer(), timeout=200)
-
-    def answers():
-        with suppress(httpx.TransportError):
-            return server.http.get("/healthz").is_success
-
-    try:
-        until(answers)
+    with behind_nginx(tmp_path_factory) as server:
         yield server
-    finally:
-        nginx.terminate()
-        nginx.wait()
-        server.kill()
 
 
 def test_digest_and_discovery_see_the_outer_address(proxied):
@@ -111,3 +69,32 @@ async def test_a_websocket_passes(proxied):
     async with aiohttp.ClientSession() as session, session.ws_connect(url, ssl=proxied.tls(), headers=headers) as line:
         await line.send_json({"inputs": {"text": "a"}})
         assert (await line.receive_json(timeout=30))["value"] == "A"
+
+
+def test_a_token_with_many_groups_fits(proxied):
+    assert (
+        "bearer token"
+        in ok(proxied.http.get("/metrics", headers={"Authorization": "Bearer " + "a" * 12_000}), 401).text
+    )
+
+
+def test_a_flood_is_cut_off_and_the_sdk_waits_its_turn(tmp_path_factory):
+    with behind_nginx(tmp_path_factory, changes={"200r/s": "5r/s", "burst=400": "burst=5"}) as server:
+        until(lambda: server.http.get("/healthz").status_code == 429)
+        with Client(server.url, token=server.token(), ca=server.ca) as client:
+            assert client.run("shout", text="a") == {"Loud": "A"}
+
+
+@pytest.mark.parametrize("upstream", ["http://aifu;", "http://aifu/;"], ids=["kept", "taken off"])
+def test_a_server_under_a_path_gives_addresses_that_work(tmp_path_factory, upstream):
+    with behind_nginx(tmp_path_factory, "/aifu", {"http://aifu;": upstream}) as server:
+        made = ok(server.http.post("/aifu/v1/jobs", json={"workflow": "shout", "inputs": {"text": "a"}}), 202)
+        assert ok(server.http.get(made.url.join(made.headers["Location"] + "?wait=30"))).json()["outputs"] == {
+            "Loud": "A"
+        }
+        assert ok(server.http.get("/openapi.json")).json()["servers"] == [{"url": server.url}]
+        with Client(server.url, auth=("first", PASSWORD), ca=server.ca) as client, client.start("tidy") as tidy:
+            assert list(client.submit("shout", text="b").wait().values()) == ["B"]
+            assert list(tidy.exchange(Text=" c ").values()) == ["c", "C"]
+        if upstream == "http://aifu;":
+            ok(server.http.get("/aifu/v1/workflows", auth=httpx.DigestAuth("first", PASSWORD)))

@@ -50,3 +50,24 @@ def test_a_mistyped_folder_is_not_looked_for_on_the_network(raw):
     with pytest.raises(Misconfigured, match="folder does not exist") as raised:
         read(raw / "missing", shout)
     assert str(raw) not in raised.value.detail and str(raw) in raised.value.__notes__[0]
+
+
+def test_a_model_that_is_cached_in_part_is_named_and_not_kept(raw, tmp_path, monkeypatch):
+    cache = tmp_path / "hub/models--acme--small"
+    snapshot = cache / "snapshots" / ("a" * 40)
+    for folder in snapshot, cache / "refs":
+        folder.mkdir(parents=True)
+    (cache / "refs/main").write_text(snapshot.name)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(cache.parent))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+
+    def fetch():
+        return obtain("acme/small", files=["model.onnx", "tokenizer.json"], optional=["*.txt"], ready="model.onnx")
+
+    for cached, missing in ("other.format", "model.onnx"), ("model.onnx", "tokenizer.json"):
+        (snapshot / cached).touch()
+        with pytest.raises(Misconfigured, match=f"has no {missing}.*only a part"):
+            fetch()
+    (snapshot / "tokenizer.json").touch()
+    (fetch() / "tokenizer.json").unlink()
+    assert sorted(file.name for file in fetch().iterdir()) == ["model.onnx", "tokenizer.json"]

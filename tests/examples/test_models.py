@@ -133,3 +133,11 @@ def test_embeddings_follow_meaning_and_do_not_depend_on_their_batch():
     assert vectors[0] @ vectors[1] > 0.8
     assert vectors[0] @ vectors[2] < 0.2
     assert np.allclose(embed(texts[:1], Context())[0], vectors[0], atol=1e-5)
+
+
+def test_very_quiet_speech_is_heard_and_silence_is_not():
+    from store._speech.audio import read_wav, to_pcm
+
+    sound = to_pcm(read_wav(espeak.synthesise("Thank you very much for your help.", "en")) / 1000)
+    assert "very much" in hear(write_wav(bytes(10 * 32000) + sound, 16000))
+    assert hear(write_wav(bytes(3 * 32000), 16000)) == ""

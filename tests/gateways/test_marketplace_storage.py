@@ -57,7 +57,8 @@ def test_files_go_through_real_s3_and_are_deleted_when_the_task_expires(own_serv
         hybrid = user.run("hybrid", text="größe")["response"]
         assert (hybrid["dataType"], hybrid["loud"], download(hybrid["file"])) == ("HYBRID", "GRÖSSE", "GRÖSSE".encode())
         assert download(user.run("shout_file", text="hello")["response"]["data"]) == b"HELLO"
-        kept = ["a b.png", "file.txt", "left.bin", "loud.txt", "right.bin"]
+        assert httpx.get(body["response"]["left"], trust_env=False).headers["Content-Type"] == "image/png"
+        kept = ["a b.png", "file.txt", "left.png", "loud.txt", "right.png"]
         assert stored() == kept
 
         server.write("aifu.toml", market.settings(before="[jobs]\nkeep_seconds = 0.5\n"))
@@ -77,14 +78,14 @@ def test_files_go_through_real_s3_and_are_deleted_when_the_task_expires(own_serv
 def test_an_upload_gets_three_tries_and_a_partial_one_is_deleted(own_server):
     with Marketplace() as market, Site(lambda _: (200, b"ab")) as site:
         user = User(own_server(market.settings(before=ALLOW)))
-        market.troubles = {"/right.bin": [(503, b"")] * 3, "/loud.txt": [(500, b"")] * 2}
+        market.troubles = {"/right.png": [(503, b"")] * 3, "/loud.txt": [(500, b"")] * 2}
         failing, lucky = user.submit("mirror", image=site.url), user.submit("shout_file", text="a")
         for body in (json.loads(market.callbacks(failing)[0].body), user.result(failing)):
             assert (code(body), body["response"]) == (504, {"dataType": "S3_OBJECT", "data": None})
             assert "'right'" in body["errorCode"]["reason"] and "127.0.0.1" not in body["errorCode"]["reason"]
         assert (code(user.ended(lucky)), user.counts()) == (0, (1, 1))
-        assert [len(each) for each in (market.seen("/right.bin"), market.seen("/left.bin"), site.requests)] == [3, 1, 1]
-        assert {key.rpartition("/")[2] for key in market.deleted()} == {"left.bin", "right.bin"}
+        assert [len(each) for each in (market.seen("/right.png"), market.seen("/left.png"), site.requests)] == [3, 1, 1]
+        assert {key.rpartition("/")[2] for key in market.deleted()} == {"left.png", "right.png"}
         market.troubles["/presigned-upload"] = [(503, b"")] * 3
         assert code(user.run("shout_file", text="a")) == 504
 
@@ -95,7 +96,7 @@ def test_callbacks_and_uploads_go_on_after_a_kill(own_server):
         usual = market.answer
 
         def answer(request):
-            if "/right.bin" in request.path:
+            if "/right.png" in request.path:
                 reached.set()
                 release.wait(60)
             return usual(request)
@@ -114,7 +115,7 @@ def test_callbacks_and_uploads_go_on_after_a_kill(own_server):
         old, new = (json.loads(each.body) for each in (first, market.callbacks(called, refused + 1)[-1]))
         assert code(new) == 0 and old["response"]["data"] != new["response"]["data"]
         assert (code(user.ended(storing)), user.counts()) == (0, (2, 0))
-        assert len(site.requests) == len(market.seen("/left.bin")) == 1
+        assert len(site.requests) == len(market.seen("/left.png")) == 1
 
 
 def test_a_lone_method_needs_no_name_and_a_shutdown_is_502(own_server, tmp_path):

@@ -135,6 +135,7 @@ def test_a_post_is_answered_and_stores_nothing(server):
         ("chant", saying(" "), {"result": "", "status": 3}),
         ("guess", saying("hel lo"), {"result": "lo", "status": 3}),
         ("guess", saying(" "), {"status": 3}),
+        ("shout", more("a", 3), {"result": "A", "status": 3}),  # without `common`
         ("count", saying("3"), {"result": [1, 2, 3], "status": 3}),
         ("mirror", saying("]1["), {"result": [1], "status": 3}),
         ("mirror", saying(b"\x00\xff"), {"result": b64(b"\xff\x00"), "status": 3}),
@@ -168,7 +169,6 @@ def test_values_travel_as_the_service_maps_them(server, name, body, expected):
         ("repeat", first({"words": "", "format": "\ud800"}), 400, 10163, "param validate error: Input 'glue'"),
         ("shout", saying("a", 4) | {"common": {"app_id": "other"}}, 400, 10313, "invalid appid"),
         ("shout", saying("a") | {"common": {"app_id": ""}}, 400, 10313, "invalid appid"),
-        ("shout", more("a", 3), 400, 10313, "invalid appid"),
         *[
             ("chant", first({"text": text}), 400, 10161, "parse base64 string error")
             for text in ("!!!", "AAAA=", "AAAAAA", "AAAA\n", "AA==AAAA", "AA-_", "é", 5)

@@ -56,7 +56,7 @@ def test_the_iat_client_is_heard_once_only_where_its_repeat_is_dropped(url):
 def test_the_clients_raise_what_the_gateway_refuses(url):
     from xfyunsdkcore.errors import IatError, TtsError
 
-    with pytest.raises(IatError, match="10313"):
+    with pytest.raises(IatError, match="10163"):
         listen(f"{url}/iat", b"")
     with pytest.raises(TtsError, match=r"10009.*say something else"):
         speak(f"{url}/shout", "refuse")

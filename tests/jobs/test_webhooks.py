@@ -1,5 +1,8 @@
 import json
+import re
 import threading
+import time
+from email.utils import formatdate
 
 import pytest
 from harness import Site, ok, until
@@ -55,3 +58,34 @@ def test_a_receiver_that_hangs_gets_few_connections_and_delays_no_other(desk):
         finally:
             release.set()
         until(lambda: {json.loads(each.body)["data"]["id"] for each in site.requests} >= set(stuck))
+
+
+def test_410_ends_a_webhook_and_retry_after_delays_one(desk):
+    answers = {
+        "/gone": (410, b""),
+        "/seconds": (429, b"", {"Retry-After": 600}),
+        "/odd": (503, b"", {"Retry-After": "?"}),
+    }
+    answers["/date"] = 503, b"", {"Retry-After": formatdate(time.time() + 900, usegmt=True)}
+    answers["/never"] = 503, b"", {"Retry-After": "9" * 400}
+    with Site(lambda request: answers[request.path]) as site:
+        jobs = [desk.submit("shout", {"text": "a"}, webhook=site.url + path) for path in answers]
+        logged = [
+            until(lambda job=job: re.search(rf"{job} (?:is given up|will be sent again in (\d+))", desk.server.log))
+            for job in jobs
+        ]
+    assert [each[1] and int(each[1]) for each in logged] == [None, 600, 1, pytest.approx(880, abs=21), 28_800]
+
+
+def test_after_a_rotation_both_secrets_verify_and_an_older_one_does_not(desk):
+    def rotate():
+        return ok(desk.server.http.post("/aifu/v1/webhook-secret/rotate", headers=desk.headers)).json()["secret"]
+
+    oldest, old, new = secret(desk), rotate(), rotate()
+    with Site() as site:
+        job = desk.submit("shout", {"text": "a"}, webhook=site.url)
+        request = until(lambda: site.requests)[0]
+    assert secret(desk) == new
+    assert [Webhook(each).verify(request.body, dict(request.headers))["data"]["id"] for each in (old, new)] == [job] * 2
+    with pytest.raises(WebhookVerificationError):
+        Webhook(oldest).verify(request.body, dict(request.headers))

@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, closing
 from http.client import HTTPSConnection
 
@@ -139,3 +140,7 @@ def test_starting_up_imports_no_library_for_operations():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "aifu_server.web.operations.routes" in loaded
     assert not {"prometheus_client", "opentelemetry", "aifu_server.web.operations.reference"} & set(loaded)
+
+
+def test_the_certificates_expiry_is_a_metric(watched):
+    assert 364 < (scrape(watched)["tls_expiry_timestamp_seconds cert"] - time.time()) / 86_400 < 365

@@ -5,6 +5,8 @@ import subprocess
 import pytest
 from harness import Server, Site, ok, until
 
+from aifu_server.web.operations import tracing
+
 pytestmark = pytest.mark.slow
 
 CALLERS_SPAN = "b7ad6b7169203331"
@@ -168,3 +170,30 @@ def test_without_the_extra_start_up_says_what_to_install(tmp_path, collector):
     assert ended.returncode != 0
     assert b'pip install ".[otel]"' in ended.stderr
     assert b"Traceback" not in ended.stderr
+
+
+def test_a_span_has_the_required_attributes_and_the_callers_state_but_no_secret(traced, trace):
+    instance = traced.instance("shout")
+    ok(instance.get(headers=trace.headers | {"tracestate": "acme=1,other=2"}))
+    [span] = trace.spans(1).values()
+    parts = instance.path.split("/")
+    assert attributes(span)["url.path"] == "/".join([*parts[:2], "REDACTED", *parts[3:]])
+    assert (attributes(span)["url.scheme"], span.trace_state) == ("https", "acme=1,other=2")
+
+
+def test_the_variable_alone_turns_export_on_and_a_gateways_span_has_its_method(own_server):
+    gateway = "[gateways.webgate]\nanonymous = true\n"
+    gateway += 'services.shout = { workflow = "shout", inputs = ["text"], outputs = ["Loud"] }'
+    with Site() as collector:
+        server = own_server(gateway, environment=PROMPTLY | {"OTEL_EXPORTER_OTLP_ENDPOINT": f"{collector.url}/base"})
+        ok(server.http.post("/v2/shout", json={"data": {"data": "aGk="}}))
+        [request] = until(lambda: [span for span in spans(collector) if span.name.startswith("POST /v2/")])
+    assert (attributes(request)["http.request.method"], collector.requests[0].path) == ("POST", "/base/v1/traces")
+
+
+@pytest.mark.parametrize("off", ["SDK_DISABLED=TRUE", "TRACES_EXPORTER=none", "EXPORTER_OTLP_PROTOCOL=grpc"])
+def test_other_variables_keep_export_off(monkeypatch, off):
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", "http://127.0.0.1:9")
+    assert tracing._asked_by_variables()
+    monkeypatch.setenv(*f"OTEL_{off}".split("="))
+    assert not tracing._asked_by_variables()

@@ -23,3 +23,13 @@ def test_an_address_of_the_wrong_form_stops_the_server_from_starting(tmp_path):
     ended = subprocess.run(server.command("serve", "--port", "0"), capture_output=True, text=True, timeout=60)
     assert ended.returncode != 0
     assert "[ray] address must be the head's HOST:PORT" in ended.stderr
+
+
+def test_more_than_one_gpu_must_be_whole_ones(tmp_path):
+    refusal = subprocess.run(
+        Server(tmp_path, "[modules.shout]\ngpus = 1.5").command("serve", "--port", "0"),
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    assert refusal.returncode == 1 and "[modules.shout] gpus is 1.5" in refusal.stderr

@@ -18,6 +18,7 @@ from aifu_server.security import account_cache, passwords
 from aifu_server.security.certificates import ServerTls
 from aifu_server.settings import Settings, read_section
 from aifu_server.web.http.auth import Authenticator
+from aifu_server.web.server import _HEADER_BYTES
 
 STATUSES = {"Malformed": 400, "Unauthenticated": 401, "Forbidden": 403, "Busy": 429, "Unavailable": 503}
 
@@ -63,7 +64,8 @@ class Listener:
     async def _start(self):
         await self.authenticator.start()
         self.tls = ServerTls(self.home, self.settings.tls, "127.0.0.1")
-        self._runner = web.ServerRunner(web.Server(self._answer, handler_cancellation=True), shutdown_timeout=1)
+        http = web.Server(self._answer, handler_cancellation=True, max_field_size=_HEADER_BYTES)
+        self._runner = web.ServerRunner(http, shutdown_timeout=1)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", 0, ssl_context=self.tls.context).start()
         self.port = self._runner.addresses[0][1]

@@ -5,14 +5,20 @@ import ssl
 import subprocess
 import sys
 import time
+from datetime import UTC, datetime, timedelta
 
 import httpx
 import pytest
 import uvloop
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
 from harness import until
 
+from aifu_server.client.transport import tls_context
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
+from aifu_server.security import authority
 from aifu_server.security.certificates import ServerTls
 from aifu_server.settings import TlsSettings
 
@@ -176,3 +182,69 @@ def test_wrong_tls_settings_name_the_cause(tmp_path):
     ]:
         with pytest.raises(Misconfigured, match=cause):
             start(tmp_path, **settings)
+
+
+def chain(folder, issuing_days=100, leaf_days=100):
+    """root.pem signs issuing.pem, which signs leaf.pem. cert.pem has the last two, and key.pem is the leaf's."""
+    signer = None
+    for name, days in ("root", 100), ("issuing", issuing_days), ("leaf", leaf_days):
+        key, subject = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN={name}")
+        issuer, signing_key = signer or (subject, key)
+        now, is_authority = datetime.now(UTC), name != "leaf"
+        made = (
+            x509.CertificateBuilder(issuer, subject, key.public_key(), 1, now - timedelta(90), now + timedelta(days))
+            .add_extension(x509.BasicConstraints(is_authority, None), True)
+            .add_extension(x509.KeyUsage(True, *[False] * 4, is_authority, *[False] * 3), True)
+            .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signing_key.public_key()), False)
+            .add_extension(x509.SubjectAlternativeName([x509.DNSName("localhost")]), False)
+        )
+        authority._save(folder / name, made.sign(signing_key, hashes.SHA256()), key)
+        signer = subject, key
+    (folder / "cert.pem").write_text((folder / "leaf.pem").read_text() + (folder / "issuing.pem").read_text())
+    shutil.copy(folder / "leaf.key", folder / "key.pem")
+
+
+def test_an_intermediate_authority_is_enough_for_the_server_and_for_the_sdk(open_listener, tmp_path):
+    start(tmp_path)
+    chain(tmp_path)
+    listener, context = (
+        open_listener(OWN_PAIR + '\ntls.client_ca = "issuing.pem"'),
+        tls_context(tmp_path / "issuing.pem"),
+    )
+    context.load_cert_chain(tmp_path / "leaf.pem", tmp_path / "leaf.key")
+    assert httpx.get(f"https://localhost:{listener.port}", verify=context, trust_env=False).status_code == 401
+
+
+def test_tls_1_2_gets_in_on_request(open_listener):
+    listener = open_listener('tls.min_version = "1.2"')
+    listener.trust.maximum_version = ssl.TLSVersion.TLSv1_2
+    assert shown(listener) == ssl.PEM_cert_to_DER_cert((listener.home.certs / "server.pem").read_text())
+
+
+def test_an_expiry_in_the_chain_is_named_ahead_once_a_day_and_when_it_comes(tmp_path, caplog):
+    chain(tmp_path, issuing_days=20)
+    day = 0
+    tls = start(tmp_path, lambda: time.time() + day * 86_400, cert="cert.pem", key="key.pem")
+    assert tls.expiries()["cert"].ends == pytest.approx(time.time() + 20 * 86_400, abs=60)
+    said = {}
+    for day in 5, 7, 7.5, 19.9, 20.1:
+        caplog.clear()
+        tls.refresh()
+        said[day] = [(each.levelname, each.getMessage().split(" at ")[0].split()[-2:]) for each in caplog.records]
+    soon, over = [("WARNING", ["CN=issuing", "expires"])], [("ERROR", ["CN=issuing", "expired"])]
+    assert said == {5: [], 7: soon, 7.5: [], 19.9: soon, 20.1: over}
+
+
+@pytest.mark.parametrize("expired", ["issuing", "leaf"])
+def test_an_expired_certificate_replaces_no_valid_one_and_a_reload_is_logged(tmp_path, caplog, expired):
+    chain(tmp_path)
+    tls = start(tmp_path, cert="cert.pem", key="key.pem")
+    before = tls.expiries()
+    chain(tmp_path, **{f"{expired}_days": -1})
+    tls.refresh()
+    assert tls.expiries() == before and f"CN={expired} expired" in caplog.text
+    chain(tmp_path, leaf_days=50)
+    with caplog.at_level("INFO", "aifu"):
+        tls.refresh()
+    assert tls.expiries()["cert"].subject == "CN=leaf" and "Loaded the new" in caplog.text

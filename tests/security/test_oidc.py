@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import uuid
 
 import jwt
 import pytest
@@ -137,3 +138,43 @@ async def test_an_issuer_that_calls_itself_something_else_is_not_believed(issuer
     issuer.serve()
     assert (await issuer.call(issuer.token())).status_code == 503
     assert "https://other.example" in caplog.text
+
+
+def shaped_by(provider, now):
+    """The account's name, the claims as that provider documents them, and the scopes that they leave."""
+    everything = ["control", "data", "publish"]
+    entra = {"iat": now - 300, "nbf": now - 300, "scp": "data User.Read", "ver": "2.0"}
+    entra["groups"] = [str(uuid.UUID(int=number)) for number in range(200)]
+    return {
+        "Entra ID": ("AAAAAAAAAAAAAAAAAAAAAIkzqFVrSaSaFHy782bbtaQ", entra, ["data"]),
+        "Okta": ("ada@example.org", {"scp": ["openid", "control", "data"], "ver": 1}, ["control", "data"]),
+        "Keycloak": (str(uuid.UUID(int=1)), {"aud": ["aifu", "account"], "scope": "profile email"}, everything),
+        "Kubernetes": ("system:serviceaccount:ml:worker", {"aud": ["aifu"], "kubernetes.io": {}}, everything),
+        "GitHub Actions": ("repo:acme/shop:ref:refs/heads/main", {"nbf": now - 300}, everything),
+        "with the audience before each scope": ("robot", {"scope": "aifu/Data,aifu/publish"}, ["data", "publish"]),
+    }[provider]
+
+
+@pytest.mark.parametrize(
+    "provider", ["Entra ID", "Okta", "Keycloak", "Kubernetes", "GitHub Actions", "with the audience before each scope"]
+)
+async def test_a_providers_token_signs_in_a_new_account(issuer, provider):
+    issuer.serve()
+    name, claims, scopes = shaped_by(provider, int(time.time()))
+    issuer.listener.accounts.add(name, "unused")
+    answer = (await issuer.call(issuer.token(sub=name, **claims))).json()
+    assert (answer["name"], answer["scopes"]) == (name, scopes)
+
+
+@pytest.mark.parametrize("change", ["new password", "removed and added again"])
+async def test_a_token_from_before_a_withdrawal_ends_for_good(issuer, change):
+    issuer.serve()
+    accounts, token = issuer.listener.accounts, issuer.token(iat=int(time.time()) - 60)
+    assert (await issuer.call(token)).status_code == 200
+    if change == "new password":
+        accounts.set_password("one", "another")
+    else:
+        accounts.remove("one")
+        accounts.add("one", "another")
+    await asyncio.to_thread(until, lambda: "older than" in issuer.listener.get("/", f"Bearer {token}").text)
+    assert (await issuer.call(issuer.token())).status_code == 200

@@ -1,5 +1,6 @@
 import sqlite3
 import subprocess
+import sys
 import tarfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -93,3 +94,12 @@ def test_a_backup_that_fails_says_why_and_changes_nothing(tmp_path, capsys, home
     assert back_up(tmp_path / home, tmp_path / target) == 1
     assert cause in capsys.readouterr().err
     assert files() == before
+
+
+def test_a_backup_that_is_terminated_leaves_nothing(server, tmp_path):
+    program = (
+        "import os, signal, sys; from aifu_server.cli import main\n"
+        "os.fsync = lambda _: signal.raise_signal(signal.SIGTERM); main(sys.argv[1:])"
+    )
+    done = subprocess.run([sys.executable, "-c", program, "backup", tmp_path / "a.tar", "--home", server.home])
+    assert (done.returncode, list(tmp_path.iterdir())) == (143, [])

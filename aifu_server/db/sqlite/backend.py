@@ -1,6 +1,7 @@
 """Keeps the journal in one SQLite file, with one thread that writes and one connection that reads."""
 
 import fcntl
+import logging
 import os
 import sqlite3
 from collections.abc import AsyncIterator, Iterator
@@ -61,6 +62,9 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
             connection.executescript(QUERIES["delete_orphans"] + QUERIES["delete_unused_versions"])
         (last_message,) = connection.execute(QUERIES["last_message_id"]).fetchone()
         writer = Writer(connection, file, QUERIES)
+        if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
+            writer.trouble = Unavailable(f"The server cannot write its state: {FILE_NAME} is read-only.")
+            logging.getLogger("aifu.state").error("%s Make it writable, and restart.", writer.trouble)
         try:
             async with aiosqlite.connect(read_only(file), uri=True) as reader:
                 reader.row_factory = sqlite3.Row

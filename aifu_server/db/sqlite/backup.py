@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import tarfile
 import tempfile
 import time
@@ -50,6 +51,11 @@ def _is_plain_state(name: str) -> bool:
 
 
 def _add_database(tar: tarfile.TarFile, database: Path, copy: Path) -> None:
+    if database.name == FILE_NAME and not os.access(database.parent, os.W_OK) and not Path(f"{database}-shm").exists():
+        # SQLite cannot make its index of the log there. No server is using the journal, so a plain copy is safe.
+        for part in filter(Path.exists, (database, Path(f"{database}-wal"))):
+            shutil.copyfile(part, copy.with_name(part.name))
+        database = copy.with_name(FILE_NAME)
     copy_database(database, copy)
     with copy.open("rb") as file:
         tar.addfile(_entry(f"data/{database.name}", 0o600, copy.stat().st_size), file)

@@ -34,6 +34,10 @@ def options_for(spec: ModuleSpec, settings: ModuleSettings) -> Options:
             f"[modules.{spec.signature.name}] batch is set, but that module takes one item at a time. "
             "A batching module takes and returns lists, and says @aim(batch=…)."
         )
+    if settings.gpus and settings.gpus > 1 and not settings.gpus.is_integer():
+        raise Misconfigured(
+            f"[modules.{spec.signature.name}] gpus is {settings.gpus}. Ray gives a part of one GPU, or whole ones."
+        )
     runs = settings.runs or declared.runs or ("loop" if spec.is_async else "thread")
     replicas = settings.replicas or declared.replicas or (1 if spec.batched or runs in ("process", "ray") else 32)
     timeout = settings.timeout or declared.timeout or 300

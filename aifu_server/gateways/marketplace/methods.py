@@ -6,14 +6,15 @@ from typing import Any
 from aifu_server.gateways._access import default_link
 from aifu_server.gateways._wiring import Wiring, wrong_setting
 from aifu_server.gateways.marketplace.settings import KEY, InputSettings, MarketplaceSettings
-from aifu_server.model.codec import kind_of
+from aifu_server.model.codec import kind_of, media_of
 from aifu_server.model.errors import AifuError, Malformed, TooLarge, UnsupportedMedia
 from aifu_server.model.jobs import Download
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.media import suffix_of
 from aifu_server.service.service import Service
 
-_SUFFIXES = {"text": "txt", "bytes": "bin", "json": "json"}
+_SUFFIXES = {"text": ".txt", "json": ".json"}
 
 
 class _Input:
@@ -92,7 +93,7 @@ class Method:
             port = wiring.output(place, each.port)
             self.fields[field] = port.name
             if each.s3 or kind_of(port) == "bytes":
-                self.files[field] = each.filename or f"{field}.{_SUFFIXES[kind_of(port)]}"
+                self.files[field] = each.filename or field + (_SUFFIXES.get(kind_of(port)) or suffix_of(media_of(port)))
                 if not (config.storage_url and config.publisher_key):
                     missing = "publisher_key" if config.storage_url else "storage_url"
                     fault = f"It is required: {place!r} goes to S3, which takes `storage_url` and `publisher_key`."

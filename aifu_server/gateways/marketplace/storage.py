@@ -40,9 +40,9 @@ class Storage:
         (url,) = await self._presign("download", f"?s3Key={percent_encode(key, safe='')}", None, "url")
         return url
 
-    async def put(self, url: str, data: bytes) -> None:
+    async def put(self, url: str, data: bytes, media: str) -> None:
         seconds = _ANSWER_SECONDS + len(data) / _SLOWEST_BYTES_A_SECOND
-        async with self._request("Uploading", "PUT", url, data=data, seconds=seconds):
+        async with self._request("Uploading", "PUT", url, headers={"Content-Type": media}, data=data, seconds=seconds):
             pass
 
     async def delete(self, keys: Collection[str]) -> list[str]:

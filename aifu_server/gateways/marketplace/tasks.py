@@ -15,7 +15,7 @@ from aifu_server.gateways.marketplace import bodies
 from aifu_server.gateways.marketplace.methods import Method
 from aifu_server.gateways.marketplace.settings import GATEWAY, MarketplaceSettings
 from aifu_server.gateways.marketplace.storage import Storage
-from aifu_server.model.codec import to_fields, to_file
+from aifu_server.model.codec import media_of, to_fields, to_file
 from aifu_server.model.entries import EntryChange, Increment, Put
 from aifu_server.model.errors import FetchFailed, Forbidden, Gone, NotFound, UnsupportedMedia
 from aifu_server.model.jobs import Job, JobOptions, JobState, Phase
@@ -118,16 +118,16 @@ class Tasks(Hooks):
         for field in job.meta["files"]:
             port = port_named(ports, job.meta["fields"][field], "output")
             if port.name in outputs and field not in job.meta["objects"]:
-                job = await self._upload(job, field, to_file(port, outputs[port.name]))
+                job = await self._upload(job, field, to_file(port, outputs[port.name]), media_of(port))
 
-    async def _upload(self, job: Job, field: str, data: bytes) -> Job:
+    async def _upload(self, job: Job, field: str, data: bytes, media: str) -> Job:
         waits = list(_UPLOAD_WAITS)
         while True:
             try:
                 url, key = await self._storage.upload_link(job.meta["files"][field])
                 # The key is recorded before the upload, so that a crash cannot leave an object undeleted.
                 job = await self._jobs.note(job, keys=list(dict.fromkeys([*job.meta["keys"], key])))
-                await self._storage.put(url, data)
+                await self._storage.put(url, data, media)
                 return await self._jobs.note(job, objects=job.meta["objects"] | {field: key})
             except FetchFailed as error:
                 if not waits:

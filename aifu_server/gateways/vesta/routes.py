@@ -17,6 +17,7 @@ from aifu_server.gateways.vesta.tasks import Tasks
 from aifu_server.model.codec import JSON
 from aifu_server.model.errors import NotFound
 from aifu_server.model.names import quote, suggest
+from aifu_server.web.http.negotiation import ruled_out
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext
 
@@ -57,8 +58,8 @@ def _target(words: list[str]) -> _Target | None:
 
 
 def _wants_html(ctx: RequestContext, by_default: bool) -> bool:
-    entries = ",".join(ctx.request.headers.getall(hdrs.ACCEPT, ())).lower().split(",")
-    named = {each.partition(";")[0].strip() for each in entries if not re.search(r";\s*q=0(\.0*)?\s*(;|$)", each)}
+    accept = ",".join(ctx.request.headers.getall(hdrs.ACCEPT, ())).lower()
+    named = {each.partition(";")[0].strip() for each in accept.split(",")} - ruled_out(accept)
     return JSON not in named and (by_default or "text/html" in named)
 
 

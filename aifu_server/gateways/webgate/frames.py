@@ -66,7 +66,7 @@ class Input:
         claimed = get(sent, ("common", "app_id"))
         if claimed is ABSENT:
             claimed = get(rewritten, ("common", "app_id"))
-        if self._app_id is not None and claimed != self._app_id:
+        if self._app_id is not None and claimed not in (ABSENT, self._app_id):
             raise Failure(Code.BAD_APP, "$.common.app_id must name the app whose key signed the request.")
 
     def _items(self, data: Any) -> list[dict[str, Any] | None]:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from decimal import Decimal
 from typing import Any
 
 import orjson
@@ -126,10 +127,15 @@ def _refuse_long_integers(data: bytes) -> None:
     """Raises `Fault` for an integer that orjson would round. A second parser tells it from digits in a string."""
 
     def check(digits: str) -> None:
-        if len(digits) > 20 or not -(2**63) <= int(digits) < 2**64:
+        if len(digits) > 22 or not (-(2**63) <= int(digits) < 2**64 or _is_javascript_float(digits)):
             raise Fault("an integer exceeds 64 bits; send it as a string or a float", offset=data.find(digits.encode()))
 
     json.loads(data.decode("utf-8-sig"), parse_int=check)
+
+
+def _is_javascript_float(digits: str) -> bool:
+    """Tells whether JavaScript would write a float so: below 1e21, it pads the shortest digits with zeros."""
+    return abs(float(digits)) < 1e21 and Decimal(repr(float(digits))) == Decimal(digits)
 
 
 def _syntax_fault(data: bytes, document: bytes, error: orjson.JSONDecodeError) -> Fault:

@@ -5,6 +5,8 @@ import hmac
 import secrets
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from urllib.parse import urlsplit
 
 import orjson
@@ -24,7 +26,10 @@ from aifu_server.service.kv import KeyValueStore
 DELAYS = (1, 3, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 14_400, 21_600, 28_800)
 """Seconds before each further attempt: almost 22 hours in all."""
 
-_ANSWER_SECONDS = 10
+_ANSWER_SECONDS = 30
+_GATEWAY_ANSWER_SECONDS = 10
+_OVERLAP_SECONDS = 86_400
+_RETIRED = "retired webhook secrets"
 _SECRETS = "webhook secrets"
 _SLOTS = SlotGroup("webhooks", 80)
 _SECRET_PREFIX = "whsec_"
@@ -33,6 +38,22 @@ _SECRET_PREFIX = "whsec_"
 def _admits(total: int, to_host: int, to_url: int) -> bool:
     """Keeps half of the slots for hosts that hold none, so that receivers that hang cannot hold up the others."""
     return not to_host or (total < _SLOTS.slots // 2 and to_host < 16 and to_url < 8)
+
+
+def _new_secret() -> str:
+    return _SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
+
+
+def _seconds_asked(retry_after: str) -> float:
+    """Reads `Retry-After`, which is a number of seconds or a date. It gives 0 for anything else."""
+    with suppress(ValueError, OverflowError):
+        seconds = (
+            int(retry_after)
+            if retry_after.isdecimal()
+            else parsedate_to_datetime(retry_after).timestamp() - time.time()
+        )
+        return min(seconds, DELAYS[-1])
+    return 0
 
 
 def sender_and_receiver(job: Job) -> tuple[str, str]:
@@ -50,6 +71,7 @@ class Webhooks:
         self._outbound = outbound
         self._hooks = hooks
         self._secrets = KeyValueStore(tasks, database.entries, _SECRETS)
+        self._retired = KeyValueStore(tasks, database.entries, _RETIRED)
         self._scheduler = FairScheduler(tasks, self._table.next_to_send, self._deliver, _admits)
 
     async def start(self) -> None:
@@ -58,9 +80,14 @@ class Webhooks:
             self.notify(sender, receiver)
 
     async def secret(self, account: str) -> str:
-        made = _SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
         self.accounts.add(account)
-        return str(await self._secrets.update(account, lambda known: known or made))
+        return str(await self._secrets.update(account, lambda known: known or _new_secret()))
+
+    async def rotate(self, account: str) -> str:
+        """Returns a new secret. The old one signs too for a day, so that the receiver can change at its own pace."""
+        old = await self.secret(account)
+        await self._retired.update(account, lambda _: old, time.time() + _OVERLAP_SECONDS)
+        return str(await self._secrets.update(account, lambda _: _new_secret()))
 
     async def forget(self, account: str) -> None:
         await self._table.delete_all(account, Put(_SECRETS, account, None))
@@ -81,8 +108,9 @@ class Webhooks:
             if not isinstance(error, AifuError):
                 log.exception("The webhook of job %s could not be made", job_id)
             if failures < len(DELAYS):
-                log.info("The webhook of job %s will be sent again in %d s. %s", job_id, DELAYS[failures], error)
-                await self._table.postpone(job_id, time.time() + DELAYS[failures])
+                delay = max(DELAYS[failures], error.extra.get("retry_after", 0) if isinstance(error, AifuError) else 0)
+                log.info("The webhook of job %s will be sent again in %d s. %s", job_id, delay, error)
+                await self._table.postpone(job_id, time.time() + delay)
                 return
             log.warning("The webhook of job %s is given up after %d attempts. %s", job_id, failures + 1, error)
         await self._table.delete(job_id)
@@ -96,18 +124,24 @@ class Webhooks:
             job.options.webhook or "",
             headers={"Content-Type": JSON, **callback.headers},
             data=callback.body,
-            seconds=_ANSWER_SECONDS,
+            seconds=_GATEWAY_ANSWER_SECONDS if job.gateway else _ANSWER_SECONDS,
             redirects=False,
             trusted=callback.trusted,
         ) as response:
-            if not 200 <= response.status < 300:
-                raise FetchFailed(f"It was answered with status {response.status}.")
+            if response.status == 410 and not job.gateway:
+                log.info("The webhook of job %s is given up, since its receiver answered 410.", job.id)
+            elif not 200 <= response.status < 300:
+                asked = _seconds_asked(response.headers.get("Retry-After", ""))
+                raise FetchFailed(f"It was answered with status {response.status}.", retry_after=asked)
 
     async def _signed(self, job: Job) -> Callback:
         data = {"id": job.id, "workflow": job.workflow, "state": job.state}
         body = orjson.dumps({"type": f"job.{job.state}", "timestamp": timestamp(job.ended or 0), "data": data})
-        key = base64.b64decode((await self.secret(job.owner)).removeprefix(_SECRET_PREFIX))
         rerun = f"_{job.options.reruns}" if job.options.reruns else ""  # or its receiver would take it for a repeat
         name, now = f"msg_{job.id}{rerun}", str(int(time.time()))
-        signature = base64.b64encode(hmac.digest(key, f"{name}.{now}.".encode() + body, "sha256")).decode()
-        return Callback(body, {"webhook-id": name, "webhook-timestamp": now, "webhook-signature": f"v1,{signature}"})
+        signatures = []
+        for secret in filter(None, [await self.secret(job.owner), await self._retired.get(job.owner)]):
+            key = base64.b64decode(secret.removeprefix(_SECRET_PREFIX))
+            signature = hmac.digest(key, f"{name}.{now}.".encode() + body, "sha256")
+            signatures.append(f"v1,{base64.b64encode(signature).decode()}")
+        return Callback(body, {"webhook-id": name, "webhook-timestamp": now, "webhook-signature": " ".join(signatures)})

@@ -160,7 +160,7 @@ async def submit(ctx: RequestContext) -> web.Response:
     keyed = key and Keyed(ctx.caller.id, None, (ctx.caller.id, "job", key), content)
     answer = await (service.idempotency.once(keyed, act) if keyed else act(None))
     response = json_response(answer, 202)
-    response.headers[hdrs.LOCATION] = f"{JOBS}/{orjson.loads(answer)['id']}"
+    response.headers[hdrs.LOCATION] = f"{ctx.auth.base_path}{JOBS}/{orjson.loads(answer)['id']}"
     return response
 
 
@@ -248,6 +248,11 @@ async def webhook_secret(ctx: RequestContext) -> web.Response:
     return json_response({"secret": await ctx.service.jobs.webhooks.secret(ctx.caller.id)})
 
 
+async def rotate_webhook_secret(ctx: RequestContext) -> web.Response:
+    """Replace the secret that signs this account's webhooks. For a day, the old one signs them too."""
+    return json_response({"secret": await ctx.service.jobs.webhooks.rotate(ctx.caller.id)})
+
+
 ROUTES = [
     Route("POST", JOBS, DATA, submit),
     Route("GET", JOBS, DATA, page),
@@ -259,4 +264,5 @@ ROUTES = [
     Route("POST", JOBS + "/{job}/cancel", DATA, cancel),
     Route("DELETE", JOBS + "/{job}", DATA, delete),
     Route("GET", "/aifu/v1/webhook-secret", DATA, webhook_secret),
+    Route("POST", "/aifu/v1/webhook-secret/rotate", DATA, rotate_webhook_secret, "rotate"),
 ]

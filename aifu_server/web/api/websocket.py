@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import orjson
-from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
@@ -31,6 +31,8 @@ from aifu_server.web.mpai.lookup import INSTANCE, running_of
 _WINDOW = 64
 _FRAMES_AHEAD = 8
 _CHECK_SECONDS = 0.5
+_READ_AHEAD_BYTES = 1 << 20
+_MESSAGE_OVERHEAD_BYTES = 128
 
 
 class _Frames:
@@ -83,6 +85,34 @@ class _Frames:
         self._changed.fire()
 
 
+class _Inbox:
+    """Reads a little ahead of the exchanges that have begun, because only reading answers pings."""
+
+    def __init__(self, socket: web.WebSocketResponse) -> None:
+        self._socket = socket
+        self._messages: deque[WSMessage] = deque()
+        self._bytes = 0
+        self._changed = Signal()
+
+    async def fill(self) -> None:
+        """Returns when the socket has closed."""
+        async for message in self._socket:
+            if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
+                return
+            self._messages.append(message)
+            self._bytes += len(message.data) + _MESSAGE_OVERHEAD_BYTES
+            self._changed.fire()
+            while self._bytes > _READ_AHEAD_BYTES and not self._socket.closed:
+                await self._changed.wait(_CHECK_SECONDS)
+
+    async def take(self) -> WSMessage:
+        while not self._messages:
+            await self._changed.wait()
+        self._bytes -= len(self._messages[0].data) + _MESSAGE_OVERHEAD_BYTES
+        self._changed.fire()
+        return self._messages.popleft()
+
+
 class _Connection:
     """Reads exchanges from one socket, runs them, and writes their frames."""
 
@@ -90,6 +120,7 @@ class _Connection:
         self._ctx = ctx
         self._instance = instance
         self._socket = socket
+        self._inbox = _Inbox(socket)
         self._open: deque[_Frames] = deque()
         self._changed = Signal()
         self._room = Signal()
@@ -98,18 +129,17 @@ class _Connection:
     async def serve(self) -> None:
         """Runs until the client leaves, which cancels its exchanges, or until the server closes the socket."""
         async with asyncio.TaskGroup() as group:
-            self._tasks = {group.create_task(self._write()), group.create_task(self._watch())}
+            self._tasks = set(map(group.create_task, (self._read(group), self._write(), self._watch())))
             try:
-                await self._read(group)
+                await self._inbox.fill()
             finally:
                 for task in self._tasks:
                     task.cancel()
 
     async def _read(self, group: asyncio.TaskGroup) -> None:
         instance, number = self._instance, 0
-        async for message in self._socket:
-            if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
-                return
+        while True:
+            message = await self._inbox.take()
             number += 1
             try:
                 values, binary, size = await self._inputs(message.data)
@@ -124,8 +154,8 @@ class _Connection:
                 task = group.create_task(self._run(values, self._open[-1]))
                 self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
-            while (len(self._open) >= _WINDOW or self._bytes_left <= 0) and not self._socket.closed:
-                await self._room.wait(_CHECK_SECONDS)
+            while len(self._open) >= _WINDOW or self._bytes_left <= 0:
+                await self._room.wait()
 
     async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool, int]:
         """Returns an exchange's values, whether bytes go back in binary frames, and the size of all that was sent."""
@@ -142,7 +172,7 @@ class _Connection:
             return require_inputs(ports, values), False, size
         if not isinstance(names, list) or len(names) > len(ports) or not all(isinstance(name, str) for name in names):
             raise Malformed("`binary` must list the input ports whose values follow, one binary frame each.")
-        frames = [await self._socket.receive() for _ in names]
+        frames = [await self._inbox.take() for _ in names]
         values = await offload(size, partial(inputs_from_json, ports, given_inputs({"inputs": {}} | envelope)))
         for name, frame in zip(names, frames, strict=True):
             if frame.type is not WSMsgType.BINARY:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
 
@@ -14,6 +15,7 @@ from aifu_server.security import tokens
 from aifu_server.security.accounts import Accounts
 from aifu_server.security.addresses import Proxies, is_loopback, origin_of, split_authority
 from aifu_server.security.caller import Caller, list_scopes
+from aifu_server.security.certificates import ServerTls
 from aifu_server.security.signin import SignIn
 from aifu_server.settings import Settings
 
@@ -28,7 +30,14 @@ def signed_out() -> Unauthenticated:
 class Authenticator:
     """Checks each request's credentials, scope and origin, and makes the headers for challenges and CORS."""
 
-    def __init__(self, settings: Settings, home: Home, on_withdrawn: Callable[[Caller], None] = lambda _: None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        home: Home,
+        on_withdrawn: Callable[[Caller], None] = lambda _: None,
+        tls: ServerTls | None = None,
+    ) -> None:
+        self.tls = tls
         self.accounts = Accounts(home.data())
         self.requests: defaultdict[str, int] = defaultdict(int)
         """Counts the requests that have signed in, by the account's name."""
@@ -37,6 +46,8 @@ class Authenticator:
         self._sign_in = SignIn(settings.auth, self.accounts, on_withdrawn)
         self._proxies = Proxies(settings.server.proxies)
         self._public_url = (settings.server.public_url or "").rstrip("/")
+        self.base_path = urlsplit(self._public_url).path
+        """Is the path under which a proxy serves all routes, or empty."""
         self._cors = {origin for each in settings.server.cors if (origin := origin_of(each))}
 
     async def start(self) -> None:

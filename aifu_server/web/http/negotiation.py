@@ -1,5 +1,6 @@
 """Chooses the encoding of a port's value from the Content-Type and Accept headers."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -29,6 +30,8 @@ from aifu_server.web.http.responses import body_response
 
 T = TypeVar("T")
 
+_LABELS = {Encoding.JSON: JSON, Encoding.STRICT: PORT_DATA}
+
 # A client's bytes come back under a media type that a description chose. No browser may run them.
 _SANDBOX_HEADERS = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
 
@@ -57,10 +60,28 @@ def _preferences(accept: str) -> list[Encoding | None]:
     return [encoding for _, encoding in sorted(ranked, key=lambda entry: (entry[0], entry[1] is None))]
 
 
+@lru_cache(maxsize=256)
+def ruled_out(accept: str) -> frozenset[str]:
+    """Returns the media types, and ranges such as `text/*`, to which an Accept header gives `q=0`."""
+    entries = (entry for entry in accept.lower().split(",") if re.search(r";\s*q=0(\.0*)?\s*(;|$)", entry))
+    return frozenset(entry.partition(";")[0].strip() for entry in entries)
+
+
+def _is_refused(media: str, refused: frozenset[str], by_wildcard: bool) -> bool:
+    """Tells whether a type is ruled out. A range rules out only what `*/*` would allow, as the more specific wins."""
+    bare = media.partition(";")[0].strip().lower()
+    return bare in refused or (by_wildcard and f"{bare.partition('/')[0]}/*" in refused)
+
+
 def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -> Encoding:
-    for encoding in _preferences(request.headers.get(hdrs.ACCEPT, "")):
-        if encoding is not Encoding.RAW or has_raw_form(port):
-            return encoding or default
+    accept = request.headers.get(hdrs.ACCEPT, "")
+    refused = ruled_out(accept)
+    for preferred in _preferences(accept):
+        for encoding in [preferred] if preferred else (default, *_LABELS, Encoding.RAW):
+            if (encoding is not Encoding.RAW or has_raw_form(port)) and not (
+                refused and _is_refused(_LABELS.get(encoding) or media_of(port), refused, by_wildcard=not preferred)
+            ):
+                return encoding
     raise NotAcceptable(
         f"Output {quote(port.name)}, of type {port.type}, has no form that Accept allows. Accept {JSON} or {PORT_DATA}."
     )

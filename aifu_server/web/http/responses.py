@@ -18,17 +18,20 @@ class Reply(web.Response):
     def __init__(self, content: bytes, media_type: str, status: int = 200) -> None:
         web.StreamResponse.__init__(self, status=status, headers={hdrs.CONTENT_TYPE: media_type})
         self._content = content
-        self._reusable = False
+        self._reusable = True
 
     @property
     def keep_alive(self) -> bool:
         return self._reusable
 
+    def force_close(self) -> None:
+        self._reusable = False
+
     async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter:
         headers, writer = self.headers, request.writer
         headers[hdrs.CONTENT_LENGTH] = str(len(self._content))
         headers[hdrs.DATE] = rfc822_formatted_time()
-        self._reusable = request.keep_alive
+        self._reusable &= request.keep_alive
         if not self._reusable or request.version != HttpVersion11:
             headers[hdrs.CONNECTION] = "keep-alive" if self._reusable else "close"
         await writer.write_headers(f"HTTP/1.1 {self.status} {self.reason}", headers)

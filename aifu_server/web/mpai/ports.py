@@ -15,7 +15,7 @@ from aifu_server.security.caller import DATA
 from aifu_server.web.http.bodies import idempotency_key, query_number, read_body
 from aifu_server.web.http.events import EVENT_STREAM
 from aifu_server.web.http.inputs import read_file
-from aifu_server.web.http.negotiation import accepted_encoding, off_loop_if_heavy, value_response
+from aifu_server.web.http.negotiation import accepted_encoding, off_loop_if_heavy, ruled_out, value_response
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai import compat
@@ -46,7 +46,7 @@ async def read_output(ctx: RequestContext) -> web.StreamResponse:
     if after is not None and not after.is_integer():
         raise Malformed("`after` must be a whole number: the AIFU-Sequence of the last item that arrived.")
     passed = None if after is None else int(after)
-    if EVENT_STREAM in ctx.request.headers.get(hdrs.ACCEPT, ""):
+    if EVENT_STREAM in (accept := ctx.request.headers.get(hdrs.ACCEPT, "")) and EVENT_STREAM not in ruled_out(accept):
         return await stream_events(ctx, instance, port, passed)
     encoding = None if compat.is_module_route(ctx) else accepted_encoding(ctx.request, port, Encoding.STRICT)
     wait = query_number(ctx, "wait", MOST_WAIT_SECONDS)

@@ -31,6 +31,9 @@ class _Engine(Collector):
         yield from _instances(self._service)
         yield from _server(self._service)
         yield from _accounts(self._auth)
+        expiries = self._auth.tls.expiries() if self._auth.tls else {}
+        ends = {setting: expiry.ends for setting, expiry in expiries.items()}
+        yield _gauges("aifu_tls_expiry_timestamp_seconds", "When the first certificate expires.", "setting", ends)
 
 
 def _modules(service: Service) -> Iterator[Metric]:

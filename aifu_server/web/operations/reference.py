@@ -356,6 +356,9 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("GET", "/aifu/v1/webhook-secret"): Operation(
         "webhookSecret", "Jobs", _gives("As Standard Webhooks has it.", record({"secret": TEXT})), errors=[507]
     ),
+    ("POST", "/aifu/v1/webhook-secret/rotate"): Operation(
+        "rotateWebhookSecret", "Jobs", _gives("The new one.", record({"secret": TEXT})), errors=[507]
+    ),
     ("POST", "/aifu/v1/token"): Operation("accountToken", "Tokens", _TOKEN, TokenBody, errors=[422]),
     ("POST", INSTANCE + "/Token"): Operation("instanceToken", "Tokens", _TOKEN, InstanceTokenBody, errors=[409, 422]),
     ("GET", "/healthz"): Operation(

@@ -29,7 +29,8 @@ def with_operations(routes: Sequence[Route]) -> list[Route]:
 
         usable = (await ctx.service.workflows.search(ctx.caller, "")).workflows if DATA in ctx.caller.scopes else []
         schemes, graphs = ctx.service.settings.auth.schemes, [workflow.graph for workflow in usable]
-        return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs))))
+        servers = {"servers": [{"url": ctx.auth.base_url(ctx.request)}]} if ctx.auth.base_path else {}
+        return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs) | servers)))
 
     table = [*routes, Route("GET", "/metrics", ADMIN, metrics), Route("GET", "/openapi.json", SIGNED_IN, openapi)]
     return table

@@ -2,14 +2,16 @@
 
 import asyncio
 import dataclasses
+import re
 import threading
 import time
+from collections.abc import Mapping
 from contextvars import ContextVar
 from importlib.metadata import version
 from urllib.parse import urlsplit
 from weakref import WeakKeyDictionary
 
-from aiohttp import web
+from aiohttp import hdrs, web
 from opentelemetry.context import Context
 from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
@@ -25,6 +27,7 @@ from aifu_server.web.http.problems import status_of
 from aifu_server.web.http.routing import RequestContext, Route
 
 _UNTRACED = ("/healthz", "/metrics", "/console")
+_ID = re.compile("[0-9a-f-]{32,36}")
 _EXPORT_SECONDS = 3
 """It is short because shutdown waits for the last export, even when the collector is down."""
 
@@ -34,9 +37,9 @@ _request: ContextVar[Context] = ContextVar("request_span")
 class Spans:
     """Makes the server's spans, and exports them to an OpenTelemetry collector."""
 
-    def __init__(self, endpoint: str) -> None:
-        url = urlsplit(endpoint)
-        if url.path in ("", "/"):
+    def __init__(self, endpoint: str | None) -> None:
+        """With no `endpoint`, the exporter takes it from OpenTelemetry's variables."""
+        if endpoint and (url := urlsplit(endpoint)).path in ("", "/"):
             endpoint = url._replace(path="/v1/traces").geturl()
         defaults = Resource.create({"service.name": "aifu", "service.version": version("aifu")})
         # The global provider is left for modules to set.
@@ -51,12 +54,20 @@ class Spans:
         """Returns the route with its handler wrapped in a span."""
         if route.pattern.startswith(_UNTRACED):
             return route
-        # Spans carry the pattern, because the path holds a controller's secret prefix and the names of uploads.
-        attributes = {"http.request.method": route.method, "http.route": route.pattern}
 
         async def handler(ctx: RequestContext) -> web.StreamResponse:
-            caller = self._propagator.extract({"traceparent": ctx.request.headers.get("traceparent", "")}, Context())
-            span = self._tracer.start_span(f"{route.method} {route.pattern}", caller, SpanKind.SERVER, attributes)
+            request, known = ctx.request, ctx.request.method in hdrs.METH_ALL
+            attributes = {
+                "http.request.method": request.method if known else "_OTHER",
+                "http.route": route.pattern,
+                "url.scheme": request.scheme,
+                "url.path": _path(route.pattern, ctx.path),
+            }
+            carrier = {name: ",".join(request.headers.getall(name, ())) for name in self._propagator.fields}
+            name = f"{request.method if known else 'HTTP'} {route.pattern}"
+            span = self._tracer.start_span(
+                name, self._propagator.extract(carrier, Context()), SpanKind.SERVER, attributes
+            )
             span.set_attribute("aifu.request_id", request_id.get() or "")
             _request.set(set_span_in_context(span, Context()))
             try:
@@ -103,6 +114,16 @@ class Spans:
 
     def close(self) -> None:
         self._provider.shutdown()
+
+
+def _path(pattern: str, values: Mapping[str, str]) -> str:
+    """Returns the path with only its ids filled in. Other parts hold a controller's secret prefix, or clients' text."""
+
+    def shown(variable: re.Match[str]) -> str:
+        value = values.get(variable[1], "")
+        return value if variable[1] in ("cid", "wid", "job") and _ID.fullmatch(value) else "REDACTED"
+
+    return re.sub(r"\{(\w+)\.*\}", shown, pattern)
 
 
 def _set_status(span: Span, status: int) -> None:
