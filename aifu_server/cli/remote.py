@@ -25,15 +25,15 @@ _SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
 
 def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
     parser.add_argument("--url", help=url_help)
+    parser.add_argument(
+        "--proxy", metavar="URL", nargs="?", const=True, help="go through this proxy; with no URL, through $HTTPS_PROXY"
+    )
     add_sign_in(parser)
 
 
 def add_sign_in(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ca", metavar="FILE", type=Path, help="the CA to trust (default: the home's and the system's)"
-    )
-    parser.add_argument(
-        "--proxy", metavar="URL", nargs="?", const=True, help="go through this proxy; with no URL, through $HTTPS_PROXY"
     )
     parser.add_argument("--user", metavar="NAME", help="the account to sign in as (default: $AIFU_USER)")
     add_home(parser)

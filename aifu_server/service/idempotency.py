@@ -48,8 +48,6 @@ def _digest(parts: Iterable[str | bytes | File]) -> bytes:
     return digest.digest()[:20]
 
 
-
-
 class Idempotency:
     """Runs each keyed request once, and gives its repeats the stored answer, which counts against `stored_bytes`."""
 

@@ -73,13 +73,17 @@ def _is_refused(media: str, refused: frozenset[str], by_wildcard: bool) -> bool:
     return bare in refused or (by_wildcard and f"{bare.partition('/')[0]}/*" in refused)
 
 
+def _raw_media(port: Port) -> str:
+    return NPY if port.type.is_tensor else media_of(port)
+
+
 def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -> Encoding:
     accept = request.headers.get(hdrs.ACCEPT, "")
     refused = ruled_out(accept)
     for preferred in _preferences(accept):
         for encoding in [preferred] if preferred else (default, *_LABELS, Encoding.RAW):
             if (encoding is not Encoding.RAW or has_raw_form(port)) and not (
-                refused and _is_refused(_LABELS.get(encoding) or media_of(port), refused, by_wildcard=not preferred)
+                refused and _is_refused(_LABELS.get(encoding) or _raw_media(port), refused, by_wildcard=not preferred)
             ):
                 return encoding
     raise NotAcceptable(
@@ -92,7 +96,7 @@ def value_response(port: Port, body: bytes | File, encoding: Encoding) -> web.St
         return body_response(body, JSON if encoding is Encoding.JSON else PORT_DATA)
     if port.type.raw == "text":
         return body_response(body, TEXT)
-    reply = body_response(body, NPY if port.type.is_tensor else media_of(port))
+    reply = body_response(body, _raw_media(port))
     reply.headers.update(_SANDBOX_HEADERS)
     return reply
 
