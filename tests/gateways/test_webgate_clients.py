@@ -56,8 +56,9 @@ def test_the_iat_client_is_heard_once_only_where_its_repeat_is_dropped(url):
 def test_the_clients_raise_what_the_gateway_refuses(url):
     from xfyunsdkcore.errors import IatError, TtsError
 
-    with pytest.raises(IatError, match="10163"):
-        listen(f"{url}/iat", b"")
+    assert listen(f"{url}/iat", b"") == [{"result": "", "status": 2}]  # for no audio, it sends no `common`
+    with pytest.raises(IatError, match="10009"):
+        listen(f"{url}/iat", b"refuse")
     with pytest.raises(TtsError, match=r"10009.*say something else"):
         speak(f"{url}/shout", "refuse")
     with pytest.raises(TtsError, match="401"):

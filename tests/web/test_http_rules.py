@@ -7,9 +7,6 @@ import pytest
 from harness import ok
 from manual import ROOT
 
-from aifu_server.model.errors import TooLarge
-from aifu_server.service import idempotency
-
 
 @pytest.mark.parametrize(
     ("accept", "media"),
@@ -86,8 +83,7 @@ async def test_pings_are_answered_while_more_than_a_window_of_exchanges_waits(se
 
 @pytest.mark.slow
 def test_an_answer_that_no_row_can_hold_is_refused_and_harms_nothing(own_server, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import aifu_server.service.idempotency as it
-it._LONGEST_ANSWER = 500")
+    (tmp_path / "sitecustomize.py").write_text("import aifu_server.service.idempotency as it; it._LONGEST_ANSWER = 500")
     server = own_server(environment={"PYTHONPATH": f"{tmp_path}:{ROOT}"})
     instance, key = server.instance("shout"), {"Idempotency-Key": "k"}
     assert "too large to keep" in ok(instance.post("/Exchange", content="a" * 501, headers=key), 413).text
