@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import socket
@@ -14,7 +15,7 @@ from manual import blocks, needs
 
 from aifu_server import testing
 from aifu_server.cli.init import FILES
-from aifu_server.client import Unavailable
+from aifu_server.client import Client, Timeout, Unavailable
 
 
 @pytest.fixture(scope="module")
@@ -132,3 +133,22 @@ def test_the_manuals_harnesses_work(tmp_path):
     done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and done.stdout.startswith("HELLO\n"), done.stdout + done.stderr
     assert (tmp_path / "conformance.xml").exists()
+
+
+@pytest.mark.slow
+def test_a_module_that_blocks_the_loop_does_not_keep_it(tmp_path):
+    (tmp_path / "store").mkdir()
+    (tmp_path / "store/stuck.py").write_text(
+        "import time, aifu_server\n@aifu_server.aim\nasync def stuck() -> None: open('began', 'w'); time.sleep(600)"
+    )
+    command = [sys.executable, "-m", "aifu_server", "serve", "--temporary"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        try:
+            told = json.loads(process.stdout.readline())
+            with Client(told["url"], token=told["token"], ca=told["ca"], timeout=1) as client, pytest.raises(Timeout):
+                client.run("stuck")
+            until((tmp_path / "began").exists)
+            process.terminate()
+            assert (process.wait(20), process.stdout.read(), Path(told["ca"]).exists()) == (0, b"", False)
+        finally:
+            process.kill()

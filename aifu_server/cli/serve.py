@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
             reloader = Reloader(arguments.home, stopping)
             reloader.keep(lambda: _start(arguments, stopping, reloader))
         elif arguments.temporary:
-            with throwaway(arguments) as server:
+            with throwaway(arguments, lambda: stopping.signalled) as server:
                 _run(server.home, server.settings, stopping, None, server.announce)
         else:
             remind_to_restart(arguments.home)

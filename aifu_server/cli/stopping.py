@@ -20,6 +20,8 @@ class Stopping:
         self.loop: asyncio.AbstractEventLoop | None = None
         """Until it is set, a signal raises `KeyboardInterrupt`."""
         self.serving = False
+        self.signalled = False
+        """Unlike `asked`, it is set even while the loop is blocked."""
         self.asked = asyncio.Event()
         self.hurry = asyncio.Event()
         detach_forks()
@@ -30,6 +32,7 @@ class Stopping:
         signal.signal(signal.SIGHUP, lambda *_: None)  # not SIG_IGN, which a module's subprocess would inherit
 
     def _on_signal(self, *_: object) -> None:
+        self.signalled = True
         drains, self.serving = self.serving, False
         if not drains:
             exit_within(_QUICK_SECONDS)

@@ -4,11 +4,12 @@ import argparse
 import json
 import os
 import secrets
+import shutil
 import signal
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from aifu_server.web.server import Listening
 
 _TOKEN_SECONDS = 365 * 86_400
 _POLL_SECONDS = 0.2
+_LAST_SECONDS = 1.5
 
 
 class Throwaway:
@@ -58,20 +60,25 @@ class Throwaway:
 
 
 @contextmanager
-def throwaway(arguments: argparse.Namespace) -> Iterator[Throwaway]:
+def throwaway(arguments: argparse.Namespace, stop: Callable[[], bool]) -> Iterator[Throwaway]:
     home: Home = arguments.home
     if arguments.host:
         raise Misconfigured("A throwaway server listens on loopback only. Leave out --host.")
     if not home.root.is_dir():
         raise Misconfigured(f"There is no folder {home.root}. The home is the one that holds store/.")
     settings = load_settings(home.settings_file, {"server.port": arguments.port})
-    threading.Thread(target=_end_with, args=[os.getppid()], name="aifu-parent", daemon=True).start()
     with tempfile.TemporaryDirectory(prefix="aifu-") as folder, own_stdout() as out:
+        threading.Thread(target=_end_with, args=[os.getppid(), stop, folder], name="aifu-parent", daemon=True).start()
         yield Throwaway(replace(home, state=Path(folder)), settings, arguments.port, not arguments.no_tls, out)
 
 
-def _end_with(parent: int) -> None:
-    """Stops the server once the process that started it is gone, since a test that is killed cannot do that."""
-    while os.getppid() == parent:
+def _end_with(parent: int, stop: Callable[[], bool], folder: str) -> None:
+    """Stops the server once the process that started it is gone, and ends it if a module holds up a stop."""
+    while not stop():
+        if os.getppid() != parent:
+            os.kill(os.getpid(), signal.SIGTERM)
+            break
         time.sleep(_POLL_SECONDS)
-    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(_LAST_SECONDS)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)

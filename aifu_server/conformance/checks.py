@@ -266,7 +266,7 @@ class Checker:
     async def _wrong_credentials(self) -> None:
         account, secret = self._probe.credentials.account, secrets.token_hex(8)
         answer, _ = await self._create(Credentials(account=(account[0], secret)) if account else Credentials(secret))
-        answer.require(answer.status in (401, 403), "A request with a wrong password or token must get 401 or 403.")
+        answer.require(answer.status in (401, 403, 429), "A wrong password or token must get 401, 403 or 429.")
 
     @_clause("create", "Create controller answers 201 with an id.")
     async def _create_controller(self) -> None:
@@ -339,6 +339,8 @@ class Checker:
             answer = await self._probe.send("GET", url)
             if answer.status // 100 != 3 or not (location := answer.headers.get("location", "")):
                 break
+        if answer.status in (401, 403) and url.origin() != self._probe.url.origin():
+            raise Skipped(f"It needs credentials for {url.origin()}, and those go only to the server that is checked.")
         ports = Ports((), ())
         with suppress(Invalid, Malformed, orjson.JSONDecodeError):
             document = orjson.loads(decode_file(answer.require_status(200).body))

@@ -43,6 +43,9 @@ STORE = """
     def spoil(login: Login) -> int:
         login.tags.append("spoilt")
         return len(login.tags)
+    class Handle: ...
+    @aim
+    def hold(handle: Handle) -> str: return 'held'
     @aim(batch=4)
     def sizes(text: list[str]) -> list[int]: return [len(each) for each in text]
     @aim

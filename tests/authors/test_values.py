@@ -58,6 +58,7 @@ def test_a_value_takes_the_form_of_a_nested_workflows_declared_port(authors, upl
         (EXTEND, GOOD | {"extend.case": "title"}, "'extend.case' does not fit"),
         (EXTEND, GOOD | {"extend.day": "soon"}, "'extend.day' does not fit"),
         (["join.Output -> Output"], {"join.items": "a"}, "iterator"),
+        (["hold.Output -> Output"], {"hold.handle": "gASV"}, "has no JSON form"),
     ],
 )
 def test_a_wrong_value_is_refused_by_name(authors, upload, channels, values, named):

@@ -126,3 +126,15 @@ def test_aifu_conforms(own_server, scheme, capsys, monkeypatch):
     for path in ("/aifu/v1/workflows", "/openapi.json", "/console", "/metrics") if scheme != "module" else ():
         ok(server.http.get(path), 404)
     ok(server.http.get("/healthz"))
+
+
+async def test_a_server_that_speaks_no_http_fails_at_once():
+    def babble(reader, writer):
+        writer.write(b"\x00\x1b220 ready\r\n\r\n")
+        writer.close()
+
+    async with await asyncio.start_server(babble, "127.0.0.1", 0) as listener:
+        url = URL(f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}")
+        async with aclosing(Probe(url, Credentials(TOKEN), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), 10)) as probe:
+            results = {each.clause: each for each in await Checker(probe, SUBJECT).run()}
+    assert named(results.values(), "pass") == ["connection"] and "No HTTP answer" in results["create"].detail

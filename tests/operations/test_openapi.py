@@ -88,7 +88,11 @@ def test_each_operation_needs_the_scope_that_it_declares(watched, document):
 
 
 def test_every_operation_succeeds_as_documented(watched, document):
-    known, values, components = operations(document), {"workflow": "mine"}, closed(document["components"])
+    known, values, components = (
+        operations(document),
+        {"workflow": "mine", "revision": 1},
+        closed(document["components"]),
+    )
 
     def call(name, **options):
         method, path, operation = known.pop(name)
@@ -110,12 +114,21 @@ def test_every_operation_succeeds_as_documented(watched, document):
     values["key"] = call("listSessions")["sessions"][0]["key"]
     call("deleteSession")
     values |= {"wid": call("start", json={"workflow": "shout"})["id"], "pid": "text"}
-    call("exchange", **INPUTS)
+    assert call("exchange", params={"trace": True}, **INPUTS)["trace"]
     call("queueExchange", **INPUTS)
     call("send", json="a")
     values["pid"] = "Loud"
     call("receive")
-    for name in "pause", "resume", "instanceToken", "status", "listInstances", "stop", "deleteController":
+    for name in (
+        "describeInstance",
+        "pause",
+        "resume",
+        "instanceToken",
+        "status",
+        "listInstances",
+        "stop",
+        "deleteController",
+    ):
         call(name)
     values["job"] = call("submitJob", json={"workflow": "shout", "inputs": {"text": "a"}})["id"]
     assert call("getJob", params={"wait": 30})["outputs"] == {"Loud": "A"}

@@ -27,6 +27,8 @@ class Fixed:
         """Returns the value in the JSON form of the port that it reaches. Raises `Malformed` if it does not fit."""
         if target.stream:
             raise Malformed("The input is an iterator, which takes only channels.")
+        if target.type.is_object:
+            raise Malformed(f"The input is a {target.type}, which has no JSON form. Only a module can give one.")
         try:
             budget.spend_on_text(len(orjson.dumps(self.json)))
         except TypeError:
