@@ -20,7 +20,7 @@ test: .venv/.dev
 test-slow: .venv/.dev .venv/.dev-slow
 	$(PYTEST) -n 4 --dist loadfile -m slow
 
-test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed
+test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed .venv/.dev-vision
 	$(PYTEST) -m models
 
 test-ray: .venv/.dev .venv/.ray

@@ -18,7 +18,7 @@ DEMO = [sys.executable, "-m", "aifu_server", "demo"]
 @pytest.fixture(scope="module")
 def without_extras(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    hidden = ["ctranslate2", "onnxruntime", "soundfile"]
+    hidden = ["ctranslate2", "onnxruntime", "soundfile", "torch"]
     (folder / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden}))")
     return {"PYTHONPATH": str(folder)}
 
@@ -51,7 +51,7 @@ def test_a_workflow_whose_extra_is_missing_says_what_to_install(server, workflow
 
 
 def test_missing_extras_are_one_line_of_the_greeting(server):
-    assert server.log.count('pip install ".[embed,speech]"') == 1
+    assert server.log.count('pip install ".[embed,speech,vision]"') == 1
     assert "left out" not in server.log and "these are the examples" in server.log
 
 

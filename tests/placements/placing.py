@@ -22,6 +22,7 @@ def placed(runs):
     }
     names = ("plain", "waits", "brief", "Basket", "Diary", "count", "running_total", "batched")
     names += ("last_caller", "last_callers", "warmed", "flaky", "meeting", "whose")
+    names += ("relay_placed", "unwrap_placed", "opened", "closed")
     modules = "".join(f'[modules.{name}]\nruns = "{runs}"\n{more.get(name, "")}\n' for name in names)
     return f"[limits]\nqueue_messages = {QUEUE}\n{modules}"
 
