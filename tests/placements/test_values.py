@@ -2,6 +2,7 @@
 
 import base64
 import pickle
+from itertools import pairwise
 
 import numpy as np
 from harness import ok
@@ -34,7 +35,7 @@ def test_a_value_arrives_equal_and_no_module_sees_anothers_changes(anywhere, fie
     modules = {f"relay{number}": f"relay_{place}" for number, place in enumerate(relays)}
     channels = [
         "Seed -> wrap.seed",
-        *(f"{one}.Output -> {other}.parcel" for one, other in zip(sources, sources[1:], strict=False)),
+        *(f"{one}.Output -> {other}.parcel" for one, other in pairwise(sources)),
     ]
     for number, (source, place) in enumerate(readers):
         modules[f"reader{number}"] = f"unwrap_{place}"

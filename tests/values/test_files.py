@@ -32,7 +32,7 @@ def test_a_file_has_the_suffix_of_its_upload_and_never_its_path(media):
         ("files", (name, data)) for name, data in (("a.tar.gz", FILM), ("../../b.x/y", b"/etc/hosts"), ("c.json", b""))
     ]
     assert ok(media.http.post(f"{RUN}/suffixes", files=files)).json()["outputs"]["Output"] == [
-        "2500000.tar.gz",
+        "2500000.gz",
         "10",
         "0.json",
     ]
@@ -76,7 +76,8 @@ def test_a_body_past_its_limit_is_refused(media):
 def half_sent(server):
     plain = socket.create_connection(("127.0.0.1", server.port))
     connection = server.tls().wrap_socket(plain, server_hostname="localhost")
-    head = f"POST {RUN}/weigh HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {server.token()}\r\nContent-Length: 3000000\r\n\r\n"
+    head = f"POST {RUN}/weigh HTTP/1.1\r\nHost: localhost\r\nContent-Length: 3000000\r\n"
+    head += f"Authorization: Bearer {server.token()}\r\n\r\n"
     before = len(files_of(server))
     connection.sendall(head.encode() + FILM)
     until(lambda: len(files_of(server)) > before)

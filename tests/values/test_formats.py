@@ -3,6 +3,7 @@
 import io
 import pickle
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -82,7 +83,7 @@ def test_a_tensor_fits_an_array_of_numbers_and_a_description_may_use_its_name_as
 
 def split_at(body, cuts):
     splitter, parts, edges = multipart.Splitter(FORM), [], [0, *sorted(cuts), len(body)]
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         for piece in splitter.feed(body[start:end]):
             parts.append((piece, b"") if isinstance(piece, multipart.Head) else (parts[-1][0], parts.pop()[1] + piece))
     splitter.close()

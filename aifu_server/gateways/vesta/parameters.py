@@ -11,8 +11,8 @@ from aifu_server.gateways.vesta.settings import KEY
 from aifu_server.model.codec import JSON, Encoding, encoding_of, read_fields, read_value
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.graph import Port
+from aifu_server.model.multipart import Head, split
 from aifu_server.web.http.bodies import read_body
-from aifu_server.web.http.multipart import Part, parts_of
 from aifu_server.web.http.routing import RequestContext
 
 _LIMIT = f"[{KEY}] max_body_bytes"
@@ -56,11 +56,11 @@ async def _of_body(ctx: RequestContext, limit: int, takes_json: bool) -> dict[st
 
 def _parts(body: bytes, content_type: str) -> dict[str, Any]:
     """Parses multipart parameters. If a name is repeated, its first value is used."""
-    return {part.name: Text(_part_text(part)) for part in reversed(list(parts_of(body, content_type)))}
+    return {head.name: Text(_part_text(head, data)) for head, data in reversed(split(body, content_type))}
 
 
-def _part_text(part: Part) -> str:
+def _part_text(head: Head, data: bytes) -> str:
     """Decodes a text field by its charset. A file's bytes stay as they are."""
-    if part.is_file or not (part.content_type or "text/").lower().startswith("text/"):
-        return _text(part.data)
-    return str(read_value(Port(part.name, _STRING), part.data, Encoding.RAW, encoding_of(part.content_type)[1]))
+    if head.filename is not None or not (head.content_type or "text/").lower().startswith("text/"):
+        return _text(data)
+    return str(read_value(Port(head.name, _STRING), data, Encoding.RAW, encoding_of(head.content_type)[1]))

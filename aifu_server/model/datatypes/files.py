@@ -119,7 +119,7 @@ class Joined(File):
 
     def read(self, start: int, count: int) -> bytes:
         found, index = [], bisect_right(self._starts, start) - 1
-        while count > 0 and index < len(self._parts):
+        while count > 0 and 0 <= index < len(self._parts):
             found.append(self._parts[index].read(start - self._starts[index], count))
             start, count, index = start + len(found[-1]), count - len(found[-1]), index + 1
         return b"".join(found)
