@@ -5,6 +5,7 @@ import os
 import random
 import re
 import secrets
+import socket
 import ssl
 import urllib.request
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
@@ -152,10 +153,23 @@ def _proxy_for(server: URL, proxy: str | bool | None) -> URL | None:
     raise Invalid("The proxy must look like http://proxy.example.org:3128. SOCKS is not supported.")
 
 
+class _Resolver(aiohttp.ThreadedResolver):
+    """Looks a name up in place once Python has stopped its thread pools, which it does when the main thread ends."""
+
+    async def resolve(self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET) -> list[Any]:
+        try:
+            return await super().resolve(host, port, family)
+        except RuntimeError:
+            return [
+                {"hostname": host, "host": address[0], "port": port, "family": kind, "proto": protocol, "flags": 0}
+                for kind, _, protocol, _, address in socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)
+            ]
+
+
 async def _session_of_loop(tls: ssl.SSLContext) -> AsyncGenerator[aiohttp.ClientSession, None]:
     """Yields one session. `asyncio.run` ends a generator while its loop can still close the sockets."""
     # With a limit on connections, long polls could block the very request that they wait for.
-    connector = aiohttp.TCPConnector(ssl=tls, limit=0)
+    connector = aiohttp.TCPConnector(ssl=tls, limit=0, resolver=_Resolver())
     async with aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar()) as session:
         yield session
 

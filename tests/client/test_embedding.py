@@ -17,16 +17,17 @@ from aifu_server.cli import main
 from aifu_server.client import AsyncClient, Client, Denied, Invalid, Timeout, Unavailable
 
 PROGRAM = """
-import atexit, os, sys, threading
-from aifu_server.client import Client
+import asyncio, atexit, os, sys, threading
+from aifu_server.client import AsyncClient, Client
 
-def connect():
-    return Client(sys.argv[1], token=sys.argv[2], ca=sys.argv[3])
+def connect(kind=Client):
+    return kind(sys.argv[1], token=sys.argv[2], ca=sys.argv[3])
 
 def after_the_main_thread():
     threading.main_thread().join()
     with connect() as client:
         print(client.run("shout", text="thread"))
+    print(asyncio.run(connect(AsyncClient).run("shout", text="async")))
 
 late = connect()
 atexit.register(lambda: (print(late.run("shout", text="exit")), late.close()))
@@ -46,7 +47,7 @@ threading.Thread(target=after_the_main_thread).start()
 def test_a_forked_child_leaves_the_parents_instance_and_calls_work_while_python_exits(server):
     command = [sys.executable, "-c", PROGRAM, server.url, server.token(), server.ca]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    said = ["{'Total': 5}", "{'Total': 2}", "{'Loud': 'THREAD'}", "{'Loud': 'EXIT'}"]
+    said = ["{'Total': 5}", "{'Total': 2}", "{'Loud': 'THREAD'}", "{'Loud': 'ASYNC'}", "{'Loud': 'EXIT'}"]
     assert done.stdout.splitlines() == said and "Error" not in done.stderr, done.stderr
 
 

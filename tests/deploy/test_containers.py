@@ -63,7 +63,7 @@ def test_a_valid_certificate_serves_on_in_a_read_only_folder_and_a_read_only_jou
     (server.home / "data/state.db").chmod(0o400)
     server.start(prefix=POWERLESS)
     assert "valid for 14 more days" in server.log
-    assert "read-only" in ok(server.http.get("/healthz"), 503).json()["state"]
+    assert "cannot write" in ok(server.http.get("/healthz"), 503).json()["state"]
     ok(server.run("shout", text="a"))
 
 
