@@ -44,7 +44,7 @@ def listing_seconds():
             def upload():
                 client.upload("workflow-0", description)
 
-            return [(seconds(upload, client.search), seconds(client.search)) for _ in range(15)]
+            return [(seconds(upload, client.search), seconds(client.search)) for _ in range(41)]
 
 
 def main():

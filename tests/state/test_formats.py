@@ -50,6 +50,8 @@ def test_a_home_in_format_1_opens_whole(tmp_path):
         ok(nested_cycle.send("In", "b"))
         assert nested_cycle.receive("Out") == "ab"
         assert ok(server.run("outer", In="c")).json() == {"outputs": {"Out": "c"}}
+        assert ok(server.http.post("/aifu/v1/workflows/cycle/revisions/1/restore")).json()["revision"] == 2
+        assert ok(nested_cycle.get("/Description")).json()["Identifier"]["AIMName"] == "outer"
 
         items = [stream.read("Output") for _ in range(4)]
         assert [each.status_code for each in items] == [200, 204, 200, 422]
