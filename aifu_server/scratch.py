@@ -105,6 +105,13 @@ def suffix_for(media: str) -> str:
     return _SUFFIXES.get(bare, mimetypes.guess_extension(bare) or "")
 
 
+def media_for(suffix: str) -> str | None:
+    """Returns the usual media type for a suffix, if there is one."""
+    own = (media for media, usual in _SUFFIXES.items() if usual == suffix.lower())
+    media, compression = mimetypes.guess_type(f"file{suffix}")
+    return next(own, None if compression else media)
+
+
 class DiskFile(File):
     """Refers to a file that goes when its request or exchange ends."""
 

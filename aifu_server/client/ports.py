@@ -13,7 +13,7 @@ from uuid import UUID
 from aifu_server.client.errors import Invalid
 from aifu_server.client.files import as_file
 from aifu_server.model.datatypes import documents, jsonform, parse_type, values
-from aifu_server.model.datatypes.defaults import filler
+from aifu_server.model.datatypes.defaults import with_defaults
 from aifu_server.model.datatypes.files import File, MemoryFile
 from aifu_server.model.datatypes.layouts import (
     BYTES,
@@ -182,7 +182,7 @@ def _plain(port: Port, value: Any) -> Any:
         return value
     if layout == Array(BYTES) and isinstance(value, list) and any(isinstance(item, File) for item in value):
         return [item if isinstance(item, File) else MemoryFile(values.octets(None)(item)) for item in value]
-    return values.checker(layout)(filler(layout, port.schema, jsonform.reader)(value))
+    return values.checker(layout)(with_defaults(layout, port.schema, value, jsonform.reader))
 
 
 def _is_vector(layout: Layout) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aifu_server.model.datatypes import DataType, parse_type
-from aifu_server.model.datatypes.defaults import filler
+from aifu_server.model.datatypes.defaults import with_defaults
+from aifu_server.model.datatypes.walk import Fault
 
 BOUNDARY = -1
 
@@ -41,7 +42,10 @@ class Port:
         if self.any_rank and isinstance(value, list) and value and isinstance(value[0], list):
             return _TENSOR.from_json(value)
         if self.schema is not None and isinstance(value, dict | list):
-            value = filler(self.type.layout, self.schema)(value)
+            try:
+                value = with_defaults(self.type.layout, self.schema, value)
+            except Fault as fault:
+                raise fault.malformed(self.type.text) from None
         return self.type.from_json(value)
 
 

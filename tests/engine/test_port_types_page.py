@@ -1,12 +1,15 @@
 import json
 import re
 from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pytest
 from manual import blocks, text_of
 from numpy.typing import NDArray
+from PIL import Image
 
 from aifu_server.engine.loading.bindings.core import bind
 from aifu_server.model.datatypes import Mismatch, binary, conversion, documents, grammar, layouts, parse_type
@@ -24,6 +27,7 @@ def table(heading):
 @pytest.mark.parametrize(("annotation", "text"), table("Annotations"))
 def test_each_annotation_gives_the_listed_type(annotation, text):
     names = {"__name__": __name__, "Literal": Literal, "Sequence": Sequence, "np": np, "NDArray": NDArray}
+    names |= {"Image": Image, "Path": Path, "datetime": datetime}
     exec(blocks("docs/port-types.md", "python")[0], names)
     assert bind("port", eval(annotation, names)).type.text == text
 

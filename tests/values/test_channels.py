@@ -9,7 +9,12 @@ from typing import Annotated, Any, Protocol
 import numpy as np
 import pytest
 from describing import linked
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from aifu_server.model.datatypes.tensors import Tensor
+from pydantic import Base64Bytes
+from aifu_server.model.datatypes import parse_type
+from aifu_server.model.graph import Port
+from aifu_server.model.errors import Malformed
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from aifu_server import PortType, aim
@@ -113,6 +118,7 @@ def test_containers_are_copied_around_the_objects_that_they_share():
 def test_a_dict_arrives_as_it_left():
     sent = {1: (b"\xff", {2}), "nan": [float("inf")]}
     assert passed(sent, dict, dict) == sent
+    assert type(passed({"a": np.float32(1)}, dict, dict)["a"]) is float
 
 
 def test_arrays_pass_between_their_spellings():
@@ -218,8 +224,28 @@ class Loose(BaseModel):
         (dict[str, list[dict]], {"a": [{"b": np.float32(0.5)}]}, {"a": [{"b": 0.5}]}),
         (Loose, Loose(value=[np.int64(1)]), {"value": [1]}),
         (set[int], {np.int16(1)}, [1]),
+        (ArrayLike, np.ones(1), Tensor("<f8", (1,), np.ones(1).tobytes())),
         (dict[str, np.ndarray], {"a": np.ones((1, 1), bool)}, {"a": [[True]]}),
     ],
 )
 def test_numpys_scalars_keep_their_kind(hint, value, plain):
     assert repr(bind("port", hint, output=True).to_plain(value)) == repr(plain)
+
+
+def test_a_model_that_cannot_be_pickled_goes_to_another_process_as_json():
+    class Local(BaseModel):
+        number: int
+
+    binding = bind("port", Local)
+    assert binding.to_python(binding.to_plain(Local(number=1), Form(plain=False, pickled=True, readers=1))).number == 1
+
+
+def test_base64_bytes_outside_a_model_are_decoded_once():
+    binding = bind("port", Base64Bytes)
+    assert binding.to_python(binding.type.from_json("/w==")) == b"\xff"
+
+
+def test_defaults_cannot_blow_a_short_list_up():
+    port = Port("in", parse_type("{string a}[]"), schema={"items": {"properties": {"a": {"default": "a" * 100_000}}}})
+    with pytest.raises(Malformed, match="too large"):
+        port.from_json([{}] * 3000)

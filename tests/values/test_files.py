@@ -51,9 +51,10 @@ def test_a_file_that_a_module_writes_again_was_sent_as_it_was(media):
 
 
 def test_a_file_that_aifu_did_not_make_stays(media, tmp_path):
-    (tmp_path / "own.bin").write_bytes(FILM)
-    assert ok(media.http.post(f"{RUN}/existing", content=str(tmp_path / "own.bin"))).content == FILM
-    assert (tmp_path / "own.bin").read_bytes() == FILM
+    (tmp_path / "own.wav").write_bytes(FILM)
+    answer = ok(media.http.post(f"{RUN}/existing", content=str(tmp_path / "own.wav")))
+    assert (answer.content, answer.headers["Content-Type"]) == (FILM, "audio/wav")
+    assert (tmp_path / "own.wav").read_bytes() == FILM
     assert "names no file" in ok(media.http.post(f"{RUN}/existing", content=str(tmp_path)), 500).text
 
 

@@ -13,7 +13,7 @@ from aifu_server.engine.loading import callables
 from aifu_server.engine.loading.bindings import fields, hints
 from aifu_server.engine.loading.bindings.core import Binding, bind
 from aifu_server.engine.loading.spec import ModuleSpec
-from aifu_server.model.datatypes import same_kind
+from aifu_server.model.datatypes import footprint, same_kind
 from aifu_server.model.graph import Port, Signature
 from aifu_server.model.names import fold
 
@@ -22,6 +22,8 @@ _MODULE_NAME = re.compile(r"(?=.*[^\W_])\w[\w.-]{0,127}")
 _ITERATORS = (abc.Iterator, abc.Iterable, abc.Generator)
 _ASYNC_ITERATORS = (abc.AsyncIterator, abc.AsyncIterable, abc.AsyncGenerator)
 _EMPTY = inspect.Parameter.empty
+_LARGEST_DEFAULT = 1 << 14
+"""A larger default, such as a table of weights, is not published."""
 
 _PLAIN = "@aim\ndef shout(text: str, suffix: str | None = None) -> str: ..."
 _TYPED = '@aim\ndef scale(level: Annotated[int, PortType("int16")], samples: list[float]) -> list[float]: ...'
@@ -141,6 +143,7 @@ class _Reader:
     def _annotated(self, binding: Binding, default: Callable[[], Any] | None) -> Binding:
         """Adds to an input's schema its default, and what the docstring says of it."""
         more = fields.default_schema(binding.part, default) if default and default() is not None else {}
+        more = more if footprint(more) < _LARGEST_DEFAULT else {}
         text = fields.documented(inspect.getdoc(self.function) or "", binding.port)
         if text and "description" not in (binding.schema or {}):
             more["description"] = text

@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from aifu_server.model.datatypes.layouts import Array, Layout, Record
-from aifu_server.model.datatypes.walk import Step, same
+from aifu_server.model.datatypes.walk import Fault, Step, footprint, same
+
+_MOST_BYTES = 1 << 28
+"""Limits what defaults add to one value, since a list of `{}` is far shorter than what it stands for."""
 
 
 class Generated(dict[str, Any]):
@@ -14,30 +17,36 @@ class Generated(dict[str, Any]):
     """Returns the default's JSON form."""
 
 
-def filler(layout: Layout, schema: Any, read: Callable[[Layout], Step] = lambda _: same) -> Step:
-    """Builds a function that adds the defaults to a value. `read` builds the conversion from their JSON form."""
-    if not isinstance(schema, Mapping):
-        return same
-    if isinstance(layout, Array):
-        item = filler(layout.item, schema.get("items"), read)
-        return same if item is same else lambda value: list(map(item, value)) if isinstance(value, list) else value
-    if not isinstance(layout, Record) or layout.variant or not isinstance(schema.get("properties"), Mapping):
-        return same
-    members = [(key, member, schema["properties"].get(key)) for key, member in layout.members]
-    inner = {key: step for key, member, own in members if (step := filler(member, own, read)) is not same}
-    defaults = [
-        (key, read(member), own)
-        for key, member, own in members
-        if isinstance(own, Generated) or (isinstance(own, Mapping) and "default" in own)
-    ]
+def with_defaults(layout: Layout, schema: Any, value: Any, read: Callable[[Layout], Step] = lambda _: same) -> Any:
+    """Returns the value with its missing members added. `read` builds the conversion from a default's JSON form."""
+    room = _MOST_BYTES
 
-    def fill(value: Any) -> Any:
-        if not isinstance(value, dict):
+    def default(layout: Layout, schema: Mapping[str, Any]) -> Any:
+        nonlocal room
+        made = schema.make() if isinstance(schema, Generated) else schema["default"]
+        if (room := room - footprint(made) - 64) < 0:
+            raise Fault("its defaults would make it too large; send fewer items")
+        return read(layout)(made)
+
+    def fill(layout: Layout, schema: Any, value: Any) -> Any:
+        if not isinstance(schema, Mapping):
             return value
-        filled = value | {key: step(value[key]) for key, step in inner.items() if key in value}
-        for key, convert, own in defaults:
-            if key not in filled:
-                filled[key] = convert(own.make() if isinstance(own, Generated) else own["default"])
+        if isinstance(layout, Array) and isinstance(value, list) and "{" in layout.text:
+            return [fill(layout.item, schema.get("items"), item) for item in value]
+        properties = schema.get("properties")
+        if not (isinstance(layout, Record) and isinstance(value, dict) and isinstance(properties, Mapping)):
+            return value
+        filled = dict(value)
+        for key, member in layout.members:
+            own = properties.get(key)
+            if key in value and isinstance(member, Array | Record):
+                filled[key] = fill(member, own, value[key])
+            elif key not in value and not layout.variant and _has_default(own):
+                filled[key] = default(member, properties[key])
         return filled
 
-    return fill if inner or defaults else same
+    return fill(layout, schema, value)
+
+
+def _has_default(schema: Any) -> bool:
+    return isinstance(schema, Generated) or (isinstance(schema, Mapping) and "default" in schema)

@@ -30,7 +30,8 @@ _CODES = {
     "u4": "I",
     "u8": "Q",
 }
-_DTYPE = re.compile(r"[<>|](?:b1|[iu][1248]|f[248]|c8|c16|[SU][1-9][0-9]{0,7}|[Mm]8(?:\[[0-9]{0,9}[a-zA-Z]{1,2}\])?)")
+_UNIT = r"\[(?:[1-9][0-9]{0,5})?(?:[YMWDhms]|[munpfa]s)\]"
+_DTYPE = re.compile(rf"[<>|](?:b1|[iu][1248]|f[248]|c8|c16|[SU][1-9][0-9]{{0,7}}|[Mm]8(?:{_UNIT})?)")
 _FIELDS = (
     re.compile(r"""['"]descr['"] *: *(?:['"]([^'"]*)['"]|\[)"""),
     re.compile(r"""['"]fortran_order['"] *: *(True|False)"""),

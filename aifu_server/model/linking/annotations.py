@@ -26,12 +26,17 @@ def passes_as_it_is(source: Port, target: Port) -> bool:
 def objects_at_ports(graph: Graph) -> list[str]:
     """Returns a sentence for each of the workflow's own ports that would have to carry a Python object."""
     return [
-        f"Its {word} {quote(port.name)} has the type {quote(port.type.text)}, which passes only between modules. "
+        f"Its {word} {quote(port.name)} has the type {quote(port.type.text)}, which passes only between modules"
+        f"{_reason(port)}. "
         "Connect it to a module that converts it to or from a port type, such as str, bytes, a dataclass or an array."
         for word, ports in (("input", graph.inputs), ("output", graph.outputs))
         for port in ports
         if port.type.is_object
     ]
+
+
+def _reason(port: Port) -> str:
+    return f" ({port.schema['description']})" if port.schema and "description" in port.schema else ""
 
 
 def _is_array(hint: Any) -> bool:

@@ -58,7 +58,7 @@ async def read_inputs(ctx: RequestContext, ports: Sequence[Port]) -> tuple[list[
         and not (content_type and len(ports) == len(open_ports) == 1)
     ):
         return values, encoding, 0
-    port = _only_candidate(open_ports)
+    port = open_ports[0] if len(open_ports) == 1 else _only_candidate(open_ports)
     if port is not None and port.files and port.type.raw and encoding is Encoding.RAW:
         values[ports.index(port)] = file = await read_file(ctx)
         return values, encoding, file.size

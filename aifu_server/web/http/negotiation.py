@@ -26,6 +26,7 @@ from aifu_server.model.errors import NotAcceptable
 from aifu_server.model.graph import Port
 from aifu_server.model.multipart import FORM_DATA, content_type_of, join
 from aifu_server.model.names import quote
+from aifu_server.scratch import media_for
 from aifu_server.web.http.responses import body_response
 
 T = TypeVar("T")

@@ -82,7 +82,12 @@ class Binding:
             if not form.used:
                 return None
             plain = self.part.write(value) if form.plain else None
-            sent = pickled(kept, private=not self.type.is_object) if form.pickled else None
+            try:
+                sent = pickled(kept, private=not self.type.is_object) if form.pickled else None
+            except Fault:
+                if self.type.is_object:
+                    raise
+                return self.part.write(value)  # a class that is made inside a function has no name to be pickled by
             return Native(kept, form.readers, sent, plain)
         except Fault as fault:
             raise BadResult(
@@ -100,11 +105,11 @@ def bind(port: str, hint: Any, *, output: bool = False, names: abc.Mapping[str, 
     base, marks = hints.unwrap(hint)
     try:
         part = binder.part(hint, None)
-    except NoPortType:
+    except NoPortType as error:
         if _port_type(marks) != PortType():
             raise
         part = _object_part(base)
-        return Binding(port, DataType.of(part.layout), None, part, base, frozenset())
+        return Binding(port, DataType.of(part.layout), {"description": str(error)}, part, base, frozenset())
     # The type is parsed from its text, so that the grammar's limits hold and a description can repeat the type.
     datatype = _parse(part.layout.text)
     schema = part.schema if datatype.is_json or part.schema != datatype.json_schema() else None
@@ -133,7 +138,8 @@ class _Binder:
         base, marks = hints.unwrap(hint)
         stated = _port_type(marks)
         wanted = wanted or (None if stated.type is None else _parse(stated.type).layout)
-        constraints = fields.constraints_in(marks)
+        # Bytes outside a model are base64 in JSON already, and must not be decoded twice.
+        constraints = tuple(mark for mark in fields.constraints_in(marks) if not fields.is_base64(mark))
         part = self._natural(base, wanted, stated)
         if part is None:
             part = json.json_part(hints.marked(base, constraints), self.names, output=self.output)
@@ -178,10 +184,11 @@ class _Binder:
             return self._choice({(type(member.value), member.value): member for member in kind}, wanted)
         if kind in (dict, abc.Mapping) and args[:1] == (str,) and len(args) == 2:
             return self._arrays_by_name(args[1])
-        if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or hasattr(kind, "__get_pydantic_core_schema__"):
+        if dataclasses.is_dataclass(kind) and not hasattr(kind, "__pydantic_validator__"):
+            return self._struct(kind)
+        known_to_pydantic = hasattr(kind, "__pydantic_validator__") or hasattr(kind, "__get_pydantic_core_schema__")
+        if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or known_to_pydantic:
             return None
-        if dataclasses.is_dataclass(kind):
-            return None if hasattr(kind, "__pydantic_validator__") else self._struct(kind)
         return self._of_class(kind, wanted, stated.media)
 
     def _of_class(self, kind: type, wanted: Layout | None, media: str | None) -> Part:
@@ -197,7 +204,7 @@ class _Binder:
             return image_part(media, self.output)
         if kind.__module__ == "numpy" and isinstance(layout := SCALARS.get(kind.__name__), Number):
             return replace(_scalar(float if layout.is_float else int, layout), read=kind)
-        raise NoPortType(f"{hints.shown(kind)} has no port type, and passes only between modules")
+        raise NoPortType(f"{hints.shown(kind)} has no port type")
 
     def _choice(self, options: dict[tuple[type, Any], Any], wanted: Layout | None) -> Part | None:
         """Binds a Literal or an Enum. `options` is keyed by type as well as plain value, since 1 == True."""

@@ -56,6 +56,11 @@ def constraints_in(marks: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(found)
 
 
+def is_base64(mark: object) -> bool:
+    """Returns True for the mark of pydantic's `Base64Bytes`."""
+    return type(mark).__name__ == "EncodedBytes" and getattr(mark, "encoder", type).__name__ == "Base64Encoder"
+
+
 def notes_in(marks: tuple[Any, ...]) -> dict[str, Any]:
     """Returns the keywords of a schema that only describe. A mark that is plain text is a description."""
     notes: dict[str, Any] = {}

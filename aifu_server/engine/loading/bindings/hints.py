@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import sys
 import types
 import typing
 from collections.abc import Callable, Mapping
@@ -51,7 +52,9 @@ def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
     marks: tuple[Any, ...] = ()
     while True:
         origin = get_origin(hint)
-        if origin is Annotated:
+        if hint is getattr(sys.modules.get("numpy.typing"), "ArrayLike", Unsupported):
+            hint = sys.modules["numpy"].ndarray
+        elif origin is Annotated:
             hint, marks = hint.__origin__, (*hint.__metadata__, *marks)
         elif isinstance(hint, typing.NewType):
             hint = hint.__supertype__

@@ -36,7 +36,9 @@ _BOUNDS = (
 _BINARY = "plain `bytes` inside it must be UTF-8; for binary data use Base64Bytes, or ser_json_bytes and val_json_bytes"
 
 _without_numpy = copier(lambda value: value.tolist())
-_without_numpy_scalars = copier(lambda value: value.item() if value.ndim == 0 else duplicate(value))
+_without_numpy_scalars = copier(
+    lambda value: value.item() if not hasattr(value, "__setitem__") and value.dtype.kind in "biufU" else duplicate(value)
+)
 
 
 def is_free_form(hint: Any) -> bool:
@@ -85,7 +87,7 @@ def _unchecked(kind: Any) -> Part:
         return orjson.loads(orjson.dumps(check(plain)))
 
     def keep(value: Any) -> Any:
-        return duplicate(value) if kind is Any or isinstance(value, kind) else write(value)
+        return _without_numpy_scalars(value) if kind is Any or isinstance(value, kind) else write(value)
 
     return Part(JSON, read, write, {"type": _UNCHECKED[kind]} if _UNCHECKED[kind] else {}, keep)
 
@@ -104,7 +106,7 @@ def _jsonable(value: Any) -> Any:
         return value.model_dump(mode="json", by_alias=True)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if (type(value).__module__, type(value).__name__) in TEXTUAL:
+    if any((kind.__module__, kind.__name__) in TEXTUAL for kind in type(value).__mro__):
         from pydantic_core import to_jsonable_python
 
         return to_jsonable_python(value)

@@ -1,12 +1,13 @@
 """Defines what an annotation is bound to, and adapts that to the layout that a `PortType` asks for."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from aifu_server.engine.loading.bindings import hints
 from aifu_server.model.datatypes import Mismatch, jsonform
 from aifu_server.model.datatypes.convert import adapter
-from aifu_server.model.datatypes.defaults import filler
+from aifu_server.model.datatypes.defaults import with_defaults
 from aifu_server.model.datatypes.layouts import BYTES, JSON, SCALARS, Json, Layout, holds_bytes
 from aifu_server.model.datatypes.walk import Step, chain, same
 from aifu_server.model.names import quote
@@ -68,7 +69,7 @@ def fitted(part: Part, wanted: Layout | None, hint: Any) -> Part:
 def as_json(part: Part) -> Part:
     if isinstance(part.layout, Json):
         return replace(part, layout=JSON)
-    read = chain(chain(filler(part.layout, part.schema), jsonform.reader(part.layout)), part.read)
+    read = chain(chain(partial(with_defaults, part.layout, part.schema), jsonform.reader(part.layout)), part.read)
     return Part(JSON, read, part.to_json, part.described, part.keep, part.accept)
 
 
