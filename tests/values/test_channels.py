@@ -10,20 +10,18 @@ import numpy as np
 import pytest
 from describing import linked
 from numpy.typing import ArrayLike, NDArray
-from aifu_server.model.datatypes.tensors import Tensor
-from pydantic import Base64Bytes
-from aifu_server.model.datatypes import parse_type
-from aifu_server.model.graph import Port
-from aifu_server.model.errors import Malformed
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import Base64Bytes, BaseModel, ConfigDict, Field, HttpUrl, field_validator
 
 from aifu_server import PortType, aim
 from aifu_server.engine.loading.bindings.core import BadResult, bind
 from aifu_server.engine.loading.inspection import inspect_module
 from aifu_server.engine.loading.native import Form
 from aifu_server.engine.loading.options import options_for
+from aifu_server.model.datatypes import parse_type
+from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.descriptions import read_description
-from aifu_server.model.errors import ModuleRejected, Refused
+from aifu_server.model.errors import Malformed, ModuleFailed, ModuleRejected, Refused
+from aifu_server.model.graph import Port
 from aifu_server.model.names import fold
 from aifu_server.model.sinks import Collector
 from aifu_server.service.local import LocalInstance, LocalWorkflow
@@ -249,3 +247,18 @@ def test_defaults_cannot_blow_a_short_list_up():
     port = Port("in", parse_type("{string a}[]"), schema={"items": {"properties": {"a": {"default": "a" * 100_000}}}})
     with pytest.raises(Malformed, match="too large"):
         port.from_json([{}] * 3000)
+
+
+@pytest.mark.parametrize("taken", [dict, dict[str, Any], dict[str, dict]])
+def test_a_model_reaches_an_input_of_another_type_as_json(taken):
+    assert passed({"a": Loose(value=1)}, dict[str, Loose], taken) == {"a": {"value": 1}}
+
+
+def test_an_array_of_another_rank_reaches_no_input_that_is_a_vector():
+    with pytest.raises(ModuleFailed, match="one axis"):
+        passed(np.ones((2, 2), np.uint8), NDArray[np.uint8], bytes)
+
+
+def test_a_url_is_a_string():
+    binding = bind("port", HttpUrl)
+    assert (binding.type.text, binding.to_python("https://a.example/b").path) == ("string", "/b")

@@ -4,6 +4,7 @@ import io
 import pickle
 from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,10 +15,12 @@ from values.samples import npy
 
 from aifu_server.engine.calls.placements.workers.protocol import Frames, frame
 from aifu_server.model import multipart
-from aifu_server.model.bundles import bundle, unbundle
+from aifu_server.model.bundles import bundle, from_queue, unbundle
 from aifu_server.model.datatypes import conversion, parse_type
 from aifu_server.model.datatypes.files import Joined, MemoryFile
 from aifu_server.model.errors import Malformed, UnsupportedMedia
+from aifu_server.model.graph import Port
+from aifu_server.service.jobs.payloads import unpack
 
 TENSOR = parse_type("tensor")
 SHAPES = arrays.array_shapes(min_dims=0, max_dims=4, min_side=0, max_side=3)
@@ -150,3 +153,11 @@ def test_messages_for_workers_are_the_same_however_they_arrive(sizes, step):
         message for start in range(0, len(stream), step) for message in frames.feed(stream[start : start + step])
     ]
     assert arrived == [(1, *buffers), (2,)] * 2
+
+
+def test_files_that_were_stored_for_a_queue_and_a_job_open():
+    port, stored = Port("in", parse_type("uint8[][]"), files=True), Path(__file__).with_name("stored")
+    files = [MemoryFile(b"ab", ".wav"), MemoryFile(b"c")]
+    assert from_queue(port, (stored / "queued-files.bin").read_bytes()) == files
+    assert unpack([port], (stored / "job-files.bin").read_bytes()) == {"in": files}
+    assert from_queue(Port("in", port.type), (stored / "queued-files.bin").read_bytes()) == [b"ab", b"c"]

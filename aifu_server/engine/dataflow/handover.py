@@ -8,6 +8,7 @@ from typing import Any
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.loading.native import Form, Native
 from aifu_server.model.datatypes.files import File, MemoryFile, each_file
+from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.datatypes.walk import Fault, Step, chain
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Port, Source
@@ -77,13 +78,12 @@ class Handover:
     def _converted(self, feed: Feed, node: int | None, target: Port) -> Feed:
         def converted(source: Source) -> Source:
             steps: list[Step] = []
-            if (
-                source.node != BOUNDARY
-                and self.forms[source.node][source.port]
-                and not self._is_direct(source, node, target)
-            ):
+            origin, direct = self._origin(source), self._is_direct(source, node, target)
+            if source.node != BOUNDARY and self.forms[source.node][source.port] and not direct:
                 steps.append(_plain)
-            if self._origin(source).files and (step := self._file_step(source, node, target)):
+            if origin.any_rank and not (direct or target.any_rank or target.type.is_tensor):
+                steps.append(partial(_with_one_axis, origin))
+            if origin.files and (step := self._file_step(source, node, target)):
                 steps.append(partial(_on_files, step))
             steps += [source.convert] if source.convert else []
             return replace(source, convert=reduce(chain, steps)) if steps else source
@@ -103,6 +103,12 @@ class Handover:
 
 def _plain(value: Any) -> Any:
     return value.plain if type(value) is Native else value
+
+
+def _with_one_axis(origin: Port, value: Any) -> Any:
+    if isinstance(value, Tensor):
+        origin.type.encode(value)  # which refuses it, and names the cure
+    return value
 
 
 def _on_files(step: Callable[[File], Any], value: Any) -> Any:

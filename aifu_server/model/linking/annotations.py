@@ -1,5 +1,6 @@
 """Decides which channels carry Python values as they are, and refuses those at a workflow's own ports."""
 
+import dataclasses
 import types
 from collections import abc
 from typing import Any, Union, get_args, get_origin
@@ -18,9 +19,9 @@ def passes_as_it_is(source: Port, target: Port) -> bool:
         return source.hint is target.hint or source.type.is_object or target.type.is_object
     if _is_array(source.hint) and _is_array(target.hint):
         return source.type == target.type or source.type.is_tensor or target.type.is_tensor
-    return _fits(source.hint, target.hint) and (
-        source.type == target.type or source.type.is_object or target.type.is_object
-    )
+    if source.type.is_object or target.type.is_object:
+        return _fits(source.hint, target.hint, loosely=True)
+    return source.type == target.type and _fits(source.hint, target.hint, loosely=False)
 
 
 def objects_at_ports(graph: Graph) -> list[str]:
@@ -44,14 +45,17 @@ def _is_array(hint: Any) -> bool:
     return isinstance(kind, type) and (kind.__module__, kind.__name__) in (("numpy", "ndarray"), ("torch", "Tensor"))
 
 
-def _fits(source: Any, target: Any) -> bool:
-    """Returns True if every value of the annotation `source` is one of `target`."""
-    if source == target or target in (object, Any):
+def _fits(source: Any, target: Any, loosely: bool) -> bool:
+    """Returns True if every value of the annotation `source` is one of `target`.
+
+    Unless `loosely`, it must also be what the target would make of the value's JSON: a model is no item for a bare `list`.
+    """
+    if source == target or (loosely and target in (object, Any)):
         return True
     if get_origin(source) in _UNIONS:
-        return all(_fits(option, target) for option in get_args(source))
+        return all(_fits(option, target, loosely) for option in get_args(source))
     if get_origin(target) in _UNIONS:
-        return any(_fits(source, option) for option in get_args(target))
+        return any(_fits(source, option, loosely) for option in get_args(target))
     kind, wanted = get_origin(source) or source, get_origin(target) or target
     try:
         if not issubclass(kind, wanted):
@@ -60,5 +64,7 @@ def _fits(source: Any, target: Any) -> bool:
         return isinstance(kind, type) and bool(getattr(wanted, "_is_protocol", False))
     given, needed = get_args(source), get_args(target)
     if not needed or wanted is abc.Callable:
-        return True
-    return len(given) == len(needed) and all(map(_fits, given, needed))
+        return loosely or hasattr(wanted, "__pydantic_validator__") or dataclasses.is_dataclass(wanted)
+    return len(given) == len(needed) and all(
+        _fits(one, other, loosely) for one, other in zip(given, needed, strict=True)
+    )

@@ -68,15 +68,14 @@ def _inferred(port: Port, other: Port) -> Port:
     if port.type is not UNTYPED and port.type != other.type:
         return port
     schema = other.schema if port.schema is None else port.schema
-    first = port.type is UNTYPED
     return replace(
         port,
         type=other.type,
         media=port.media or other.media,
         schema=schema,
-        hint=other.hint if first else port.hint,
+        hint=other.hint if port.type is UNTYPED else port.hint,
         files=port.files or other.files,
-        any_rank=other.any_rank and (first or port.any_rank),
+        any_rank=port.any_rank or other.any_rank,
     )
 
 

@@ -97,7 +97,8 @@ def value_response(port: Port, body: bytes | File, encoding: Encoding) -> web.St
         return body_response(body, JSON if encoding is Encoding.JSON else PORT_DATA)
     if port.type.raw == "text":
         return body_response(body, TEXT)
-    reply = body_response(body, _raw_media(port))
+    by_suffix = media_for(body.suffix) if isinstance(body, File) and not port.media else None
+    reply = body_response(body, by_suffix or _raw_media(port))
     reply.headers.update(_SANDBOX_HEADERS)
     return reply
 

@@ -113,6 +113,7 @@ def bind(port: str, hint: Any, *, output: bool = False, names: abc.Mapping[str, 
     # The type is parsed from its text, so that the grammar's limits hold and a description can repeat the type.
     datatype = _parse(part.layout.text)
     schema = part.schema if datatype.is_json or part.schema != datatype.json_schema() else None
+    base = dict if json.is_free_form(base) else base
     as_it_is = part.keep is not None and "file" not in binder.kinds
     return Binding(port, datatype, schema, part, base if as_it_is else None, frozenset(binder.kinds))
 
@@ -186,8 +187,7 @@ class _Binder:
             return self._arrays_by_name(args[1])
         if dataclasses.is_dataclass(kind) and not hasattr(kind, "__pydantic_validator__"):
             return self._struct(kind)
-        known_to_pydantic = hasattr(kind, "__pydantic_validator__") or hasattr(kind, "__get_pydantic_core_schema__")
-        if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or known_to_pydantic:
+        if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or hasattr(kind, "__pydantic_validator__"):
             return None
         return self._of_class(kind, wanted, stated.media)
 
@@ -204,6 +204,9 @@ class _Binder:
             return image_part(media, self.output)
         if kind.__module__ == "numpy" and isinstance(layout := SCALARS.get(kind.__name__), Number):
             return replace(_scalar(float if layout.is_float else int, layout), read=kind)
+        if hasattr(kind, "__get_pydantic_core_schema__"):  # such as HttpUrl
+            part = json.json_part(kind, self.names, output=self.output)
+            return replace(part, layout=_SCALARS[str]) if part.described.get("type") == "string" else part
         raise NoPortType(f"{hints.shown(kind)} has no port type")
 
     def _choice(self, options: dict[tuple[type, Any], Any], wanted: Layout | None) -> Part | None:

@@ -37,7 +37,9 @@ _BINARY = "plain `bytes` inside it must be UTF-8; for binary data use Base64Byte
 
 _without_numpy = copier(lambda value: value.tolist())
 _without_numpy_scalars = copier(
-    lambda value: value.item() if not hasattr(value, "__setitem__") and value.dtype.kind in "biufU" else duplicate(value)
+    lambda value: (
+        value.item() if not hasattr(value, "__setitem__") and value.dtype.kind in "biufU" else duplicate(value)
+    )
 )
 
 
