@@ -117,13 +117,13 @@ class Service:
         await self.tasks.close()
 
     async def _settle(self, seconds: float, hurry: asyncio.Event) -> None:
-        """Waits, at most that long, until no call can go on and no caller waits."""
+        """Waits, at most that long, until no call can go on, no job runs and no caller waits."""
         deadline, quiet = monotonic() + seconds, 0
         while quiet < 2 and monotonic() < deadline and not hurry.is_set():  # twice, to see past a gap between calls
             await asyncio.sleep(_DRAIN_POLL_SECONDS)
             if not (busy := self.modules.busy()):
                 self.instances.wake_readers()
-            quiet = 0 if busy or self.waits.any_open() else quiet + 1
+            quiet = 0 if busy or self.waits.any_open() or self.jobs.any_running() else quiet + 1
 
     async def close(self) -> None:
         await self.tasks.close()

@@ -47,6 +47,11 @@ class App:
         self._cors = bool(service.settings.server.cors)
         self._id_prefix = secrets.token_hex(4)
         self._requests = count(1)
+        self._active: dict[str, web.BaseRequest] = {}
+
+    def answering(self) -> bool:
+        """Returns True if a request has arrived whole and has no answer yet. WebSockets do not count."""
+        return any(each.content.is_eof() and hdrs.UPGRADE not in each.headers for each in self._active.values())
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
         identity = f"{self._id_prefix}-{next(self._requests)}"
@@ -61,6 +66,7 @@ class App:
             return _close_if_body_withheld(request, response)
         route, path = found
         ctx = RequestContext(request, path, _NO_CALLER, self._service, self._auth, headers)
+        self._active[identity] = request
         status = 499  # the client left first
         try:
             if route.scope is not OPEN:
@@ -79,6 +85,7 @@ class App:
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
         finally:
+            del self._active[identity]
             if route.action and ctx.caller is not _NO_CALLER:
                 self._write_audit(ctx, route, status)
         if not response.prepared:

@@ -69,8 +69,9 @@ async def listen(
         stack.callback(audit.close)
         routes = standard_routes() if settings.server.standard_only else [*all_routes(), *await mount(service)]
         routes = await stack.enter_async_context(traced(with_faults(routes) if home.state else routes, service))
+        app = App(service, auth, audit, routes)
         http = web.Server(
-            App(service, auth, audit, routes),
+            app,
             request_factory=partial(_request, service.tasks.loop),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
@@ -106,15 +107,17 @@ async def listen(
             deadline = time.monotonic() + settings.server.drain_seconds
             await service.drain(hurry)  # it listens meanwhile, so that new work gets 503 and a balancer learns why
             listener.close()
+            transports = [each.transport for each in http.connections if each.transport]
             http.pre_shutdown()
-            while _writing(http) and time.monotonic() < deadline and not hurry.is_set():
-                await asyncio.sleep(0.01)
+            await _wait_while(app.answering, deadline, hurry)
             await http.shutdown(0.5)
+            # Last, because a TLS connection reports unsent bytes only once it is closing.
+            await _wait_while(lambda: any(each.get_write_buffer_size() for each in transports), deadline, hurry)
 
 
-def _writing(http: web.Server) -> bool:
-    """Returns True if some client has yet to take the rest of an answer."""
-    return any(each.transport and each.transport.get_write_buffer_size() for each in http.connections)
+async def _wait_while(busy: Callable[[], bool], deadline: float, hurry: asyncio.Event) -> None:
+    while busy() and time.monotonic() < deadline and not hurry.is_set():
+        await asyncio.sleep(0.01)
 
 
 def _descriptors(listener: asyncio.Server, http: web.Server) -> list[int]:

@@ -103,6 +103,14 @@ def test_a_file_is_imported_once_under_both_its_names_also_in_a_circle(tmp_path)
     assert "b" not in sys.modules
 
 
+def test_a_package_that_was_imported_before_the_store_stays_as_it_is(tmp_path, monkeypatch):
+    write(tmp_path, {"early/__init__.py": "", "early/late.py": "", "app.py": SHOUT + "import early.late"})
+    monkeypatch.syspath_prepend(tmp_path)
+    __import__("early")
+    load_store(tmp_path, only="app")
+    assert sys.modules["early.late"].__name__ == "early.late"
+
+
 async def test_a_file_may_run_a_loop_even_if_its_loader_has_one(tmp_path):
     assert asyncio.get_running_loop()
     assert "shout" in load_store(write(tmp_path, {"a.py": SHOUT + "asyncio.run(asyncio.sleep(0))"})).found

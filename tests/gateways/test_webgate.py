@@ -377,7 +377,10 @@ async def test_the_largest_input_passes_and_a_shutdown_has_its_own_code(own_serv
     large = saying("a".ljust(22_500_000))
     assert outcome(post(server, "size", large))["result"] == "a"
     assert await talk(server, "size", large) == results(("a", 2))
-    async with session(server, "gated", saying(str(tmp_path / "never"))) as socket:
+    async with (
+        session(server, "gated", saying(str(tmp_path / "never"))) as socket,
+        session(server, "size", saying("a", 0)) as unfinished,
+    ):
         await socket.receive_json()
         server.process.terminate()
-        assert await rest_of(socket) == [11502]
+        assert await rest_of(unfinished) == await rest_of(socket) == [11502]

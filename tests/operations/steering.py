@@ -40,8 +40,14 @@ def real_values(operation, wanted, workflow):
         controller = f"/MPAI/AIFU/{values['cid']}"
     if operation == "removeUpload":
         values["workflow"] = made(f"{controller}/Upload", name="mine", url=GIVEN["site"])["name"]
-    if "job" in wanted:
+    if operation == "retryJob":
+        values["job"] = made("/aifu/v1/jobs", workflow="rejects", inputs={"text": "a"})["id"]
+        http.get(f"/aifu/v1/jobs/{values['job']}?wait=30")
+    elif "job" in wanted:
         values["job"] = made("/aifu/v1/jobs", workflow=workflow, inputs={"text": "YWJj"})["id"]
+    if "key" in wanted:
+        values["key"] = "a-session"
+        http.post(f"/aifu/v1/run/{workflow}", json={"inputs": {"text": "YWJj"}}, headers={"AIFU-Session": "a-session"})
     if "wid" in wanted:
         values["wid"] = made(f"{controller}/AIW/Start", workflow=workflow, durable=False)["id"]
     if operation == "receive":

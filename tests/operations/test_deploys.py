@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -23,6 +24,11 @@ def wait_for(name):
 @aim(warm=lambda: wait_for("weights"))
 def slow(name: str) -> str:
     return wait_for(name)
+
+@aim
+def large(size: int) -> bytes:
+    wait_for("large")
+    return bytes(size)
 
 @aim(batch=1)
 def batched(name: list[str]) -> list[str]:
@@ -84,6 +90,29 @@ def test_calls_that_cannot_finish_get_503(start, second):
             until(lambda: ready(server) == "stopping")
             server.process.send_signal(signal.SIGINT)
         assert "shutting down" in ok(run.result(), 503).text
+    assert server.process.wait(20) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("answering", [False, True])
+def test_a_slow_reader_gets_the_whole_of_a_large_answer(start, answering):
+    server = start()
+
+    def fetch():
+        with server.http.stream("POST", "/aifu/v1/run/large", json={"inputs": {"size": 30_000_000}}) as answer:
+            server.write("answer.began", "")
+            return sum(time.sleep(0.015) or len(chunk) for chunk in answer.iter_bytes(200_000))
+
+    with ThreadPoolExecutor() as pool:
+        size = pool.submit(fetch)
+        if answering:
+            server.write("large", "")
+        began(server, "answer" if answering else "large")
+        server.process.terminate()
+        if not answering:
+            until(lambda: ready(server) == "stopping")
+            server.write("large", "")
+        assert size.result() > 40_000_000
     assert server.process.wait(20) == 0
 
 

@@ -16,11 +16,15 @@ from aifu_server.web.routes import API
 DESCRIPTION = {"channels": ["In -> shout.text", "shout.Loud -> Out"]}
 INPUTS = {"json": {"inputs": {"text": "a"}}}
 
-# All that the fuzzer may call. None of these fails, takes long or touches a file, whatever it is given.
+# All that the fuzzer may call. None of these crashes, takes long or touches a file, whatever it is given.
 HARMLESS = """
 from collections.abc import Iterator
 
-from aifu_server import aim
+from aifu_server import Reject, aim
+
+@aim
+def rejects(text: str) -> str:
+    raise Reject("always")
 
 @aim(outputs="Loud")
 def shout(text: str, suffix: str | None = None) -> str:
@@ -183,6 +187,7 @@ def test_generated_requests_get_only_documented_answers(own_server, tmp_path):
         checks = "status_code_conformance,content_type_conformance,response_headers_conformance"
         command = [sys.executable, "-m", "schemathesis.cli", "run", "openapi.json", "--url", server.url]
         command += ["--tls-verify", server.ca, "--header", f"Authorization: Bearer {server.token()}"]
+        command += ["--exclude-tag", "Run"]  # the same route again, for JSON alone
         command += ["--checks", f"not_a_server_error,{checks},response_schema_conformance"]
         command += ["--phases", "coverage,fuzzing", "--seed", "1", "--max-examples", "20", "--no-shrink"]
         command += ["--generation-database", "none", "--generation-with-security-parameters", "false"]

@@ -39,6 +39,9 @@ class _PlainNames:
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> machinery.ModuleSpec | None:
         top = name.partition(".")[0]
+        imported = sys.modules.get(top)  # aifu itself is, and may stand beside a served file
+        if imported is not None and imported is not sys.modules.get(f"{PACKAGE}.{top}"):
+            return None
         if top == PACKAGE or not (own := machinery.PathFinder.find_spec(top, [str(self._folder)])):
             return None
         first = machinery.PathFinder.find_spec(top)

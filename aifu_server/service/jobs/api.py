@@ -105,6 +105,9 @@ class Jobs:
         for hooks in self._hooks.values():
             hooks.started()
 
+    def any_running(self) -> bool:
+        return bool(self._repository.attempts)
+
     def wake_waiters(self) -> None:
         for event in list(self._repository.ended.values()):
             event.set()

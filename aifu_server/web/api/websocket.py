@@ -143,6 +143,8 @@ class _Connection:
             number += 1
             try:
                 values, binary, size = await self._inputs(message.data)
+                if self._ctx.service.closing:
+                    raise shutting_down()
                 self._ctx.auth.spend(self._ctx.caller)
             except AifuError as error:
                 self._open.append(_Frames(number, (), False, False, self._changed))
