@@ -47,7 +47,7 @@ class Message:
     @property
     def in_memory(self) -> int:
         """Returns how many bytes of memory its payload takes."""
-        return self.size if type(self.data) is bytes else 0
+        return 0 if self.data is None or isinstance(self.data, File) else self.size
 
 
 class Item(NamedTuple):

@@ -48,7 +48,7 @@ def _is_array(hint: Any) -> bool:
 def _fits(source: Any, target: Any, loosely: bool) -> bool:
     """Returns True if every value of the annotation `source` is one of `target`.
 
-    Unless `loosely`, it must also be what the target would make of the value's JSON: a model is no item for a bare `list`.
+    Unless `loosely`, it must also be what the target would make of its JSON: a model is no item for a bare `list`.
     """
     if source == target or (loosely and target in (object, Any)):
         return True
