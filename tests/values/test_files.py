@@ -107,6 +107,7 @@ def test_a_job_takes_and_gives_files(media):
     ended = ok(media.http.get(f"{JOBS}/{job['id']}?wait=30")).json()
     assert (ended["state"], ended["label"], "outputs" in ended) == ("succeeded", "a", False)
     assert contents(media.http.get(ended["outputs_url"])) == [("Output.mkv", FILM)] * 2
+    assert contents(media.http.get(f"{JOBS}/{job['id']}/inputs", headers=PARTS)) == [("file.mkv", FILM)]
     assert "retrys" in ok(media.http.post(f"{JOBS}?workflow=both&retrys=1", content=b"a"), 400).text
     assert "?workflow=" in ok(media.http.post(JOBS, files={"file": b"a"}), 400).text
 

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -18,6 +18,7 @@ from aifu_server.model.codec import Encoding, as_json, has_raw_form, to_json
 from aifu_server.model.datatypes.files import File
 from aifu_server.model.errors import Conflict, Malformed, NotFound, Refused
 from aifu_server.model.forms import is_binary, to_parts
+from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Job, JobFilter, JobOptions, JobState
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.multipart import join
@@ -30,7 +31,7 @@ from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.api.workflows import describe_port
 from aifu_server.web.http.bodies import Body, idempotency_key, page_size, parse_model, query_number, read_body
 from aifu_server.web.http.inputs import read_inputs
-from aifu_server.web.http.negotiation import accepted_encoding, bare_body, parts_response, value_response
+from aifu_server.web.http.negotiation import accepted_encoding, bare_body, parts_response, value_response, wants_parts
 from aifu_server.web.http.problems import problem
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import RequestContext, Route
@@ -173,10 +174,12 @@ async def show(ctx: RequestContext) -> web.Response:
     return await _answer(ctx, job)
 
 
-async def show_inputs(ctx: RequestContext) -> web.Response:
+async def show_inputs(ctx: RequestContext) -> web.StreamResponse:
     """Get the inputs that a job was submitted with."""
     job = await _job_of(ctx)
     ports, inputs = await ctx.service.jobs.inputs(job)
+    if wants_parts(ctx.request):
+        return parts_response(await offload(job.inputs_size, partial(_as_parts, ports, inputs)))
 
     def written() -> bytes:
         shown = {port.name: as_json(port, inputs[port.name]) for port in ports if port.name in inputs}
@@ -189,13 +192,13 @@ async def show_outputs(ctx: RequestContext) -> web.StreamResponse:
     """Get a job's outputs as a multipart body, in which files and tensors are as they are."""
     job = await _job_of(ctx)
     outputs, ports = await ctx.service.jobs.outputs(job), await ctx.service.jobs.ports(job)
+    return parts_response(await offload(job.outputs_size, partial(_as_parts, ports, outputs)))
 
-    def written() -> bytes | File:
-        given = [(port, outputs[port.name]) for port in ports if port.name in outputs]
-        messages = ((port, message) for port, value in given for message in (value if port.stream else [value]))
-        return join(part for port, message in messages for part in rendered(to_parts, port, message))
 
-    return parts_response(await offload(job.outputs_size, written))
+def _as_parts(ports: Sequence[Port], values: Mapping[str, Any]) -> bytes | File:
+    given = [(port, values[port.name]) for port in ports if port.name in values]
+    messages = ((port, message) for port, value in given for message in (value if port.stream else [value]))
+    return join(part for port, message in messages for part in rendered(to_parts, port, message))
 
 
 async def show_output(ctx: RequestContext) -> web.StreamResponse:
