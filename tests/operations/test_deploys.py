@@ -38,9 +38,9 @@ def batched(name: list[str]) -> list[str]:
 
 @pytest.fixture
 def start(own_server):
-    def start(settings="", seconds="60"):
+    def start(seconds="60"):
         environment = {"AIFU_SERVER__DRAIN_SECONDS": seconds}
-        return own_server(settings, samples=None, files={"store/a.py": STORE}, environment=environment)
+        return own_server(samples=None, files={"store/a.py": STORE}, environment=environment)
 
     return start
 
@@ -127,13 +127,3 @@ def test_a_signal_ends_a_store_that_is_still_importing_even_if_it_catches_everyt
             assert process.wait(20) == 0
         finally:
             process.kill()
-
-
-@pytest.mark.slow
-def test_a_worker_that_loads_for_too_long_is_replaced(start):
-    server = start('[modules.slow]\nruns = "process"\nreplicas = 2\nload_timeout = 3')
-    until(lambda: ready(server) == "failing")
-    assert "load_timeout" in server.http.get("/readyz").json()["modules"]["slow"]
-    server.write("weights", "")
-    until(lambda: ready(server) == "ok", 90)
-    ok(server.run("slow", name="weights"))

@@ -77,3 +77,21 @@ def test_a_cancelled_call_that_does_not_listen_is_killed_with_the_programs_it_st
 def test_a_call_sees_no_context_variable_that_an_earlier_one_set(in_workers, module, fresh):
     for name in ("first", "second", "third"):
         assert ok(in_workers.run(module, name=name)).json()["outputs"]["Output"] == fresh
+
+
+def test_a_replica_that_loads_for_too_long_is_replaced(own_server, in_workers, runs, tmp_path):
+    code = f"""
+        import os, time
+        from aifu_server import aim
+        def load():
+            while not os.path.exists({str(tmp_path / "weights")!r}):
+                time.sleep(0.05)
+        @aim(warm=load, load_timeout=3, runs={runs!r})
+        def model(text: str) -> str: return text
+    """
+    settings = (in_workers.home / "aifu.toml").read_text().partition("[limits]")[0]  # the same cluster
+    server = own_server(settings, samples=None, files={"store/a.py": code}, environment=in_workers.environment)
+    until(lambda: "load_timeout" in ok(server.http.get("/readyz"), 503).text, 90)
+    (tmp_path / "weights").touch()
+    until(lambda: server.http.get("/readyz").is_success, 90)
+    ok(server.run("model", text="a"))

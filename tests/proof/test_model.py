@@ -275,3 +275,10 @@ async def test_the_engine_agrees_with_the_reference_and_never_hangs(seeds, tmp_p
 async def test_an_output_whose_first_choice_waits_for_the_end_of_its_second_does_not_hang(tmp_path):
     channels = ["A -> fan.x", "fan.Output -> total.items", "fan.Output -> add.x", "total.Output -> add.y"]
     await play(1, tmp_path / "home", {"channels": [*channels, "add.Output -> X", "fan.Output -> X"]})
+
+
+async def test_items_that_overtake_each_other_agree_with_the_reference(tmp_path):
+    channels = ["A -> fan.x", "fan.Output -> dawdle.x", "dawdle.Output -> X", "dawdle.Output -> bunch.xs"]
+    channels += ["bunch.Output -> brittle.x", "brittle.Output -> Y"]
+    for seed in range(4):
+        await play(seed, tmp_path / str(seed), {"channels": channels})
