@@ -35,16 +35,21 @@ def made(path, **body):
 def real_values(operation, wanted, workflow):
     """New for each request, since an earlier one may have stopped or deleted them."""
     values = {"prefix": "AIFU", "workflow": workflow, "pid": "text" if operation == "send" else "Loud"}
-    if "cid" in wanted or operation == "removeUpload":
+    values["port"] = "Loud"
+    of_an_upload = operation == "removeUpload" or "Revision" in operation
+    if "cid" in wanted or of_an_upload:
         values["cid"] = made("/MPAI/AIFU/Controller")["id"]
         controller = f"/MPAI/AIFU/{values['cid']}"
-    if operation == "removeUpload":
-        values["workflow"] = made(f"{controller}/Upload", name="mine", url=GIVEN["site"])["name"]
+    if of_an_upload:
+        uploaded = made(f"{controller}/Upload", name="mine", url=GIVEN["site"])
+        values |= {"workflow": uploaded["name"], "revision": uploaded["revision"]}
     if operation == "retryJob":
         values["job"] = made("/aifu/v1/jobs", workflow="rejects", inputs={"text": "a"})["id"]
         http.get(f"/aifu/v1/jobs/{values['job']}?wait=30")
     elif "job" in wanted:
         values["job"] = made("/aifu/v1/jobs", workflow=workflow, inputs={"text": "YWJj"})["id"]
+    if operation == "getJobOutput":
+        http.get(f"/aifu/v1/jobs/{values['job']}?wait=30")
     if "key" in wanted:
         values["key"] = "a-session"
         http.post(f"/aifu/v1/run/{workflow}", json={"inputs": {"text": "YWJj"}}, headers={"AIFU-Session": "a-session"})
