@@ -29,6 +29,7 @@ class ServerSettings(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=8443, ge=0, le=65535)
     public_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#]+$")
+    advertise: str | None = Field(default=None, pattern=r"^(https?://)?[^\s/?#@]+/?$")
     strict_prefix: bool = False
     standard_only: bool = False
     proxies: list[str] = []
@@ -72,9 +73,12 @@ class OutboundSettings(Section):
 
 
 class StateSettings(Section):
-    """Says how strictly the database syncs to disk."""
+    """Says where the state is stored, and how strictly SQLite syncs it to disk."""
 
     sync: Literal["full", "normal"] = "full"
+    url: str | None = Field(default=None, repr=False)
+    secret: str | None = Field(default=None, repr=False)
+    lease_seconds: float = Field(default=15, ge=1, le=3600)
 
 
 class LogSettings(Section):
@@ -165,6 +169,18 @@ def load_settings(
     file: Path, flags: Mapping[str, Any] | None = None, environment: Mapping[str, str] = os.environ
 ) -> Settings:
     """Loads the settings, or raises `Misconfigured` naming every wrong key. `flags` has keys like `server.port`."""
+    settings = read_section(Settings, _gather(file, flags, environment), "")
+    for name, module in settings.modules.items():
+        module.settings.update(find_secrets(module.settings, f"modules.{name}.settings", file.parent))
+    return settings
+
+
+def state_settings(file: Path) -> StateSettings:
+    """Loads `[state]` alone, so that a wrong key elsewhere does not keep an operator from the accounts."""
+    return read_section(StateSettings, _gather(file, None, os.environ).get("state", {}), "state")
+
+
+def _gather(file: Path, flags: Mapping[str, Any] | None, environment: Mapping[str, str]) -> dict[str, Any]:
     try:
         data = parse_toml(decode_file(file.read_bytes()))
     except FileNotFoundError:
@@ -179,7 +195,4 @@ def load_settings(
     for key, value in (flags or {}).items():
         if value not in (None, ""):
             override(data, key.split("."), value)
-    settings = read_section(Settings, data, "")
-    for name, module in settings.modules.items():
-        module.settings.update(find_secrets(module.settings, f"modules.{name}.settings", file.parent))
-    return settings
+    return data

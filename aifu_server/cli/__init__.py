@@ -26,6 +26,7 @@ COMMANDS = {
     "token": "print a bearer token for an account",
     "key": "add, list and revoke API keys",
     "backup": "copy the stored state into one file, also while serving",
+    "state": "move the stored state into PostgreSQL",
 }
 
 

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 from aifu_server.cli import add_home
+from aifu_server.model.errors import Misconfigured
+from aifu_server.settings import state_settings
 from aifu_server.db.sqlite.backup import back_up
 
 
@@ -15,6 +17,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if state_settings(arguments.home.settings_file).url is not None:
+        raise Misconfigured(
+            "This home's state is in PostgreSQL. Back that up with `pg_dump --schema=aifu`, "
+            "and keep `[state] secret` with it."
+        )
     target = arguments.file.expanduser()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the draft is deleted
     back_up(arguments.home.root, target)

@@ -3,6 +3,8 @@
 import argparse
 import asyncio
 import gc
+import threading
+from functools import partial
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +16,8 @@ from aifu_server.cli.reloading import Reloader, remind_to_restart
 from aifu_server.cli.stopping import Stopping, exit_within
 from aifu_server.cli.temporary import throwaway
 from aifu_server.cli.tuning import tune_process
+from aifu_server.cli.workers import Supervised, supervise
+from aifu_server.web.cluster.workers import Worker
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home, examples
 from aifu_server.logs import configure_logging
@@ -36,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     lifetime = parser.add_mutually_exclusive_group()
     lifetime.add_argument("--temporary", action="store_true", help="a throwaway server for tests, which keeps nothing")
     lifetime.add_argument("--reload", action="store_true", help="restart when store/, workflows/ or aifu.toml changes")
+    lifetime.add_argument("--workers", type=int, metavar="N", help="run this many servers on the one port")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -49,6 +54,14 @@ def run(arguments: argparse.Namespace) -> int:
         elif arguments.temporary:
             with throwaway(arguments, lambda: stopping.signalled) as server:
                 _run(server.home, server.settings, stopping, None, server.announce)
+        elif arguments.workers not in (None, 1):
+            if (supervised := Supervised.of_this_process()) is None:
+                settings = _settings(arguments)
+                configure_logging(settings.log.format, settings.log.level)
+                remind_to_restart(arguments.home)
+                return supervise(arguments.home, settings, arguments.workers, stopping)
+            threading.Thread(target=supervised.await_stop, args=[stopping], name="aifu-supervisor", daemon=True).start()
+            _run(arguments.home, _settings(arguments), stopping, None, partial(_report, supervised), supervised.worker)
         else:
             remind_to_restart(arguments.home)
             _start(arguments, stopping, None)
@@ -56,20 +69,23 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader | None) -> None:
+def _settings(arguments: argparse.Namespace) -> Settings:
     flags = {"server.host": arguments.host, "server.port": arguments.port}
-    settings = load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
-    _run(arguments.home, settings, stopping, reloader, _announce)
+    return load_settings(arguments.home.settings_file, flags | ({"tls.enabled": False} if arguments.no_tls else {}))
 
 
-def _run(home: Home, settings: Settings, stopping: Stopping, reloader: Reloader | None, announce: Announce) -> None:
+def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader | None) -> None:
+    _run(arguments.home, _settings(arguments), stopping, reloader, _announce)
+
+
+def _run(home: Home, settings: Settings, stopping: Stopping, reloader: Reloader | None, announce: Announce, worker: Worker | None = None) -> None:
     configure_logging(settings.log.format, settings.log.level)
     tune_process()
     catalogue = Catalogue.load(home, settings)
     stopping.take_signals()  # again, since a library may have taken them as it was imported
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         stopping.loop = loop = runner.get_loop()
-        serving = loop.create_task(_serve(home, settings, catalogue, stopping, reloader, announce))
+        serving = loop.create_task(_serve(home, settings, catalogue, stopping, reloader, announce, worker))
         while not serving.done():
             with suppress(SystemExit):  # sys.exit() in a task that a module made stops the loop; that call alone fails
                 loop.run_until_complete(serving)
@@ -83,14 +99,21 @@ async def _serve(
     stopping: Stopping,
     reloader: Reloader | None,
     announce: Announce,
+    worker: Worker | None,
 ) -> None:
-    async with listen(home, settings, catalogue, mount_gateways, stopping.hurry) as listening:
+    async with listen(home, settings, catalogue, mount_gateways, stopping.hurry, worker) as listening:
         stopping.serving = not stopping.asked.is_set()
         announce(listening, home)
         gc.freeze()  # what start-up made stays for good, so the collector need not walk it again and again
         if reloader and not settings.server.port:
             reloader.keep_port(int(listening.url.rpartition(":")[2]))
         await (reloader.wait() if reloader else stopping.asked.wait())
+
+
+def _report(supervised: Supervised, listening: Listening, home: Home) -> None:
+    if supervised.announces:
+        _announce(listening, home)
+    listening.service.tasks.spawn(supervised.report(listening))
 
 
 def _announce(listening: Listening, home: Home) -> None:

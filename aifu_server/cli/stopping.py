@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import threading
+from contextlib import suppress
 
 from aifu_server.concurrency.forks import detach_forks
 
@@ -30,6 +31,14 @@ class Stopping:
         signal.signal(signal.SIGINT, self._on_signal)
         signal.signal(signal.SIGTERM, self._on_signal)
         signal.signal(signal.SIGHUP, lambda *_: None)  # not SIG_IGN, which a module's subprocess would inherit
+
+    def stop_in_order(self) -> bool:
+        """Asks a server to drain, from any thread, without counting as a signal. Returns False if it has no loop."""
+        if self.loop is None:
+            return False
+        with suppress(RuntimeError):  # it has stopped already
+            self.loop.call_soon_threadsafe(self.asked.set)
+        return True
 
     def _on_signal(self, *_: object) -> None:
         self.signalled = True

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from aifu_server.cli import add_home
+from aifu_server.settings import state_settings
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, NotFound, Refused
 from aifu_server.model.names import quote
@@ -26,12 +27,13 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def existing_accounts(home: Home) -> Accounts:
     """Opens a home's accounts. In a folder that is not a home, it raises `NotFound` and creates nothing."""
-    if not (home.root / "data").is_dir():
+    state = state_settings(home.settings_file)
+    if state.url is None and not (home.root / "data").is_dir():
         raise NotFound(
             f"There are no accounts in {home.root}. Run this in the server's home, or name that with --home. "
             "`aifu serve` or `aifu user add` makes the first."
         )
-    return Accounts(home.data())
+    return Accounts(home.data(), state)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -67,7 +69,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     home = arguments.home
-    arguments.action(Accounts(home.data()) if arguments.action is _add else existing_accounts(home), arguments)
+    accounts = Accounts(home.data(), state_settings(home.settings_file)) if arguments.action is _add else existing_accounts(home)
+    arguments.action(accounts, arguments)
     return 0
 
 

@@ -4,12 +4,13 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from aifu_server.concurrency.futures import resolve
-from aifu_server.model.errors import AifuError
+from aifu_server.model.errors import AifuError, Unavailable
 from aifu_server.model.messages import Committed
 
 Statement = tuple[str, Mapping[str, Any] | tuple[Any, ...]]
@@ -34,8 +35,12 @@ class Write:
     """The key's owner is gone for good, so the chunks that still wait under that key need not be written."""
 
 
+def no_primary() -> Unavailable:
+    return Unavailable("No server holds the state at this moment. Ask again.", retry_after=1)
+
+
 class Backend(ABC):
-    """Runs named queries on one database, which this process alone writes. Its methods are called on the loop."""
+    """Runs named queries on one database. Only the primary's can write. Its methods are called on the loop."""
 
     message_ids: Iterator[int]
     """Gives ids that no stored message or chunk has."""
@@ -44,6 +49,14 @@ class Backend(ABC):
     @abstractmethod
     def trouble(self) -> AifuError | None:
         """Returns why writing fails at present, or None if it works."""
+
+    def holds_lock(self) -> bool:
+        """Tells whether this process surely still holds the lock, so that no other has changed the database."""
+        return True
+
+    async def until_lock_is_lost(self) -> None:
+        """Returns once `holds_lock` is False for good. A file's lock lasts as long as the process."""
+        await asyncio.Future()
 
     @abstractmethod
     async def rows(self, query: str, /, **parameters: Any) -> list[Any]:
@@ -58,3 +71,23 @@ class Backend(ABC):
         future = asyncio.get_running_loop().create_future()
         self.submit(Write(key, statements, partial(resolve, future), size=size))
         return future
+
+
+class SharedBackend(Protocol):
+    """Lets several servers use one database. Whichever gets its lock is the primary."""
+
+    @property
+    def reader(self) -> Backend:
+        """Returns a backend that only reads."""
+
+    def try_lock(self) -> AbstractAsyncContextManager[Backend | None]:
+        """Yields the primary's backend, or None if another server has the lock. Raises `Unavailable`."""
+
+    async def has_standbys(self) -> bool:
+        """Tells whether a server that is not stopping too would take the lock over."""
+
+    async def withdraw(self) -> None:
+        """Makes known that this server is stopping, and will not take the lock."""
+
+    def own_address(self) -> str | None:
+        """Returns this machine's address on the network that leads to the database, if there is one."""

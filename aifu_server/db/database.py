@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from aifu_server.db.backend import Backend
+from aifu_server.db.backend import Backend, SharedBackend
 from aifu_server.db.controllers import ControllerTable
 from aifu_server.db.entries import EntryTable
 from aifu_server.db.idempotency import IdempotencyTable
@@ -14,10 +14,11 @@ from aifu_server.db.instances import InstanceTable
 from aifu_server.db.jobs import JobTable, WebhookTable
 from aifu_server.db.messages import MessageTable
 from aifu_server.db.sessions import SessionTable
-from aifu_server.db.sqlite.backend import open_sqlite
+from aifu_server.db.sqlite.backend import open_sqlite, share_sqlite
 from aifu_server.db.sqlite.schema import FILE_NAME, copy_database
 from aifu_server.db.workflows import WorkflowTable
 from aifu_server.model.errors import AifuError
+from aifu_server.settings import StateSettings
 
 
 class Database:
@@ -40,6 +41,13 @@ class Database:
         """Returns why writing fails at present, or None if it works."""
         return self._backend.trouble
 
+    def holds_lock(self) -> bool:
+        """Tells whether this server is surely still the primary."""
+        return self._backend.holds_lock()
+
+    async def until_lock_is_lost(self) -> None:
+        await self._backend.until_lock_is_lost()
+
     async def delete_expired(self) -> None:
         """Deletes the entries that have expired, and the versions that nothing uses."""
         queries = "delete_expired_entries", "delete_unused_versions"
@@ -54,8 +62,25 @@ async def open_database(folder: Path, sync: str) -> AsyncIterator[Database]:
 
 
 @asynccontextmanager
-async def open_copy(folder: Path) -> AsyncIterator[Database]:
-    """Opens a temporary copy of the journal, in the newest format. A server may be using the original."""
+async def open_shared(folder: Path, state: StateSettings) -> AsyncIterator[SharedBackend]:
+    """Opens the database that several servers or workers share."""
+    if state.url is None:
+        async with share_sqlite(folder, state.sync) as file:
+            yield file
+    else:
+        from aifu_server.db.postgres.backend import share_postgres
+
+        async with share_postgres(state.url, state.lease_seconds) as server:
+            yield server
+
+
+@asynccontextmanager
+async def open_for_reading(folder: Path, state: StateSettings) -> AsyncIterator[Database]:
+    """Opens the journal, which a server may be using. Of a file it opens a copy, which it may migrate."""
+    if state.url is not None:
+        async with open_shared(folder, state) as shared:
+            yield Database(shared.reader)
+        return
     with TemporaryDirectory(prefix="aifu-") as scratch:
         if (folder / FILE_NAME).exists():
             copy_database(folder / FILE_NAME, Path(scratch, FILE_NAME))

@@ -28,7 +28,9 @@ class EntryTable:
         return orjson.loads(rows[0][0]) if rows else None
 
     async def with_prefix(self, namespace: str, prefix: str) -> dict[str, Any]:
-        rows = await self._backend.rows("entries_with_prefix", namespace=namespace, prefix=prefix, now=time.time())
+        rows = await self._backend.rows(
+            "entries_with_prefix", namespace=namespace, prefix=prefix, end=prefix + "\U0010ffff", now=time.time()
+        )
         return {key: orjson.loads(value) for key, value in rows}
 
     async def change(self, change: EntryChange) -> None:

@@ -3,8 +3,12 @@
 import hashlib
 from typing import NamedTuple
 
-from aifu_server.db.backend import Backend
+from aifu_server.db.backend import Backend, Statement
+from aifu_server.db.entries import EntryTable, change_entry
+from aifu_server.model.entries import Increment
 from aifu_server.db.checksums import damaged
+
+_CHANGES = "changes of uploads"
 
 
 class UploadRow(NamedTuple):
@@ -29,19 +33,32 @@ class WorkflowTable:
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
+        self._entries = EntryTable(backend)
 
     async def uploads(self) -> list[UploadRow]:
         return [UploadRow(*row) for row in await self._backend.rows("uploads")]
+
+    async def uploads_of(self, account: str) -> list[UploadRow]:
+        return [UploadRow(*row) for row in await self._backend.rows("uploads_of_account", account=account)]
+
+    async def changes(self, account: str) -> int:
+        """Returns a number that differs after every change of the account's uploads."""
+        return await self._entries.get(_CHANGES, account) or 0
+
+    async def all_changes(self) -> dict[str, int]:
+        """Returns that number for each account that has or had uploads."""
+        accounts = {row[0]: 0 for row in await self._backend.rows("accounts_with_uploads")}
+        return accounts | await self._entries.with_prefix(_CHANGES, "")
 
     async def save_upload(self, row: UploadRow, created: float, kept: int) -> None:
         """Makes the row the upload's present revision, and deletes all but the newest `kept` revisions."""
         fields = row._asdict() | {"created": created, "last": row.revision - kept}
         statements = ((query, fields) for query in ("save_upload", "add_revision", "delete_revisions"))
-        await self._backend.commit(row.account, *statements, size=2 * len(row.source) + 1)
+        await self._backend.commit(row.account, *statements, _changed(row), size=2 * len(row.source) + 1)
 
     async def delete_upload(self, row: UploadRow) -> None:
         fields = {"id": row.id, "last": row.revision}
-        await self._backend.commit(row.account, ("delete_upload", fields), ("delete_revisions", fields))
+        await self._backend.commit(row.account, ("delete_upload", fields), ("delete_revisions", fields), _changed(row))
 
     async def revisions(self, upload_id: str) -> list[Revision]:
         """Returns the revisions that are kept, newest first."""
@@ -57,3 +74,7 @@ class WorkflowTable:
             if isinstance(snapshot, bytes) and hashlib.sha256(snapshot).hexdigest().startswith(version):
                 return snapshot
         raise damaged("Its workflow's description")
+
+
+def _changed(row: UploadRow) -> Statement:
+    return change_entry(Increment(_CHANGES, row.account))

@@ -3,19 +3,20 @@
 import re
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from aifu_server.db.accounts import AccountRow, AccountTable, Credentials
 from aifu_server.db.sqlite.accounts import SqliteAccounts
-from aifu_server.model.errors import Conflict, NotFound, Refused
+from aifu_server.model.errors import Conflict, Misconfigured, NotFound, Refused
 from aifu_server.model.names import quote, suggest
 from aifu_server.security.caller import CONTROL, DATA, PUBLISH, SCOPES, Caller, read_scopes
 from aifu_server.security.files import secret_key
 from aifu_server.security.keys import Keys
 from aifu_server.security.passwords import canonical, hash_password, seal_digest_secrets
+from aifu_server.settings import StateSettings
 
 DEFAULT_SCOPES = (CONTROL, DATA, PUBLISH)
 
@@ -23,6 +24,7 @@ DEFAULT_SCOPES = (CONTROL, DATA, PUBLISH)
 _NAME = re.compile(r'[^\s"\\]{1,255}')
 _BACKDATED_SECONDS = 330  # Entra ID dates each token five minutes back, and its clock may differ from ours
 _LONGEST_PASSWORD = 1024
+_SHORTEST_SECRET = 32
 
 
 @dataclass(frozen=True)
@@ -43,21 +45,46 @@ class Account:
         return Caller(self.id, self.name, self.scopes, self.workflows, stamp=self.stamp)
 
 
+def postgres_url(url: str) -> str:
+    """Returns the URL, or raises `Misconfigured` without quoting it, since it may hold a password."""
+    if not url.startswith(("postgresql://", "postgres://")):
+        raise Misconfigured("`[state] url` must look like postgresql://USER:PASSWORD@HOST/DATABASE.")
+    return url
+
+
+def shared_secret(state: StateSettings) -> str:
+    if len(state.secret or "") < _SHORTEST_SECRET:
+        raise Misconfigured(
+            f"PostgreSQL needs `[state] secret`, of {_SHORTEST_SECRET} characters or more and the same on every "
+            "server. `openssl rand -hex 32` makes one."
+        )
+    return state.secret or ""
+
+
 class Accounts:
     """Manages the accounts of one home. Every method blocks."""
 
-    def __init__(self, data_folder: Path) -> None:
-        self._folder = data_folder
-        self._table: AccountTable = SqliteAccounts(data_folder)
+    def __init__(self, data_folder: Path, state: StateSettings | None = None) -> None:
+        self._table: AccountTable
+        self._secret_key: Callable[[str], bytes]
+        if state and state.url is not None:
+            from aifu_server.db.postgres.accounts import PostgresAccounts
+
+            self._table = shared = PostgresAccounts(postgres_url(state.url), shared_secret(state))
+            self._secret_key = shared.secret_key
+            _ = self.token_key  # so that nothing is changed under a wrong secret
+        else:
+            self._table = SqliteAccounts(data_folder)
+            self._secret_key = lambda name: secret_key(data_folder / name)
         self.keys = Keys(self._table)
 
     @cached_property
     def token_key(self) -> bytes:
-        return secret_key(self._folder / "token.key")
+        return self._secret_key("token.key")
 
     @cached_property
     def digest_key(self) -> bytes:
-        return secret_key(self._folder / "digest.key")
+        return self._secret_key("digest.key")
 
     def add(
         self, name: str, password: str, scopes: Iterable[str] = DEFAULT_SCOPES, workflows: Iterable[str] | None = None

@@ -59,6 +59,11 @@ class ServerTls:
         if settings.client_ca:
             self._demand_client_certificates(self._path(settings.client_ca))
 
+    def certificate(self) -> str:
+        """Returns the certificate that is served, as PEM, without its chain."""
+        found = re.search(r"(?s)-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", self._pair.decode())
+        return found[0] if found else ""
+
     def expiries(self) -> dict[str, "Expiry"]:
         """Returns the first certificate to expire, for `cert` and for `client_ca`."""
         found = {"cert": _expiry(self._pair), "client_ca": _expiry(self._client_ca)}

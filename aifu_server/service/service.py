@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from time import monotonic
 
 from aifu_server import scratch
@@ -39,12 +40,26 @@ _STOP_MARK = Put("server", "stopped in order", True)
 log = logging.getLogger("aifu.service")
 
 
+@dataclass
+class Role:
+    """Describes the part that one of several servers has."""
+
+    primary: bool
+    trouble: AifuError | None = None
+    """Why durable work cannot be done at present, if it cannot."""
+    cut_off: bool = False
+    """The database has been away for too long for the accounts in memory to be trusted."""
+    other_workers: Callable[[], Awaitable[list[bytes]]] | None = None
+    """Returns the metrics of each other worker that shares this one's port."""
+
+
 class Service:
     """Gives the protocols their only way to the engine and the database."""
 
     def __init__(
-        self, home: Home, settings: Settings, catalogue: Catalogue, database: Database, clock: Clock | None = None
+        self, home: Home, settings: Settings, catalogue: Catalogue, database: Database, clock: Clock | None = None, standby: "Service | None" = None
     ) -> None:
+        """A server that has become the primary goes on with the modules and the runs of its `standby`."""
         self.home = home
         self.settings = settings
         self.catalogue = catalogue
@@ -52,18 +67,21 @@ class Service:
         self.waits = CancelScopes()
         """What callers are waiting for, by owner, so that it can end with their credentials."""
         self._not_begun = CancelScopes()
-        self.outbound = Outbound(settings.outbound)
+        self.outbound: Outbound = standby.outbound if standby else Outbound(settings.outbound)
+        self._standby = standby
         self._database = database
         self._started = False
+        self.role: Role | None = None
+        """None for a server on its own."""
         self._stores: dict[str, KeyValueStore] = {}
 
         limits = settings.limits
         scratch.keep_files_in(home.data(), limits.message_bytes)
-        self.modules = Modules(tasks, settings, catalogue)
+        self.modules: Modules = standby.modules if standby else Modules(tasks, settings, catalogue)
         self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits)
         stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
         self.idempotency = Idempotency(tasks, database.idempotency, stored)
-        self.runs = Runs(tasks, self.modules, self.waits, limits)
+        self.runs: Runs = standby.runs if standby else Runs(tasks, self.modules, self.waits, limits)
         self.controllers = Controllers(tasks, database.controllers, settings, self._controller_deleted)
         versions = Versions(database.workflows, catalogue, self.modules)
         memory, counts = Meter(limits.memory_bytes), InstanceCounts(limits.instances)
@@ -81,7 +99,7 @@ class Service:
     @property
     def storage_trouble(self) -> AifuError | None:
         """Returns why nothing can be stored at present, or None if it can."""
-        return self._database.trouble
+        return self._database.trouble or (self.role.trouble if self.role and self.role.cut_off else None)
 
     def key_value_store(self, namespace: str) -> KeyValueStore:
         return self._stores.setdefault(namespace, KeyValueStore(self.tasks, self._database.entries, namespace))
@@ -103,13 +121,17 @@ class Service:
             raise shutting_down()
         return self._not_begun.open("")
 
-    async def drain(self, hurry: asyncio.Event | None = None) -> None:
-        """Starts no more work, and gives running work `drain_seconds` to end, or until `hurry` is set."""
+    def stop_taking_work(self) -> None:
+        """Starts no more work, and wakes those who wait for work that has not begun."""
         self.tasks.closing = True
         self._not_begun.cancel_all(shutting_down)
         self.jobs.wake_waiters()
         self.instances.wake_readers()
-        await self._settle(self.settings.server.drain_seconds, hurry or asyncio.Event())
+
+    async def drain(self, hurry: asyncio.Event | None = None, seconds: float | None = None) -> None:
+        """Starts no more work, and gives running work `seconds` or `drain_seconds` to end, or until `hurry` is set."""
+        self.stop_taking_work()
+        await self._settle(self.settings.server.drain_seconds if seconds is None else seconds, hurry or asyncio.Event())
         self.waits.cancel_all(shutting_down)
         self.instances.fail_unsaved()
         self.sessions.fail_unsaved()
@@ -132,8 +154,9 @@ class Service:
         self.controllers.record_use()
         if self._started:
             self._database.entries.queue(_STOP_MARK)
-        await self.modules.close()
-        await self.outbound.close()
+        if not self._standby:
+            await self.modules.close()
+            await self.outbound.close()
 
     async def _take_stop_mark(self) -> bool:
         """Returns whether the last server stopped in order, and deletes the entry that says so."""

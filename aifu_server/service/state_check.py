@@ -7,7 +7,7 @@ from typing import NamedTuple
 import orjson
 
 from aifu_server.concurrency.tasks import Tasks
-from aifu_server.db.database import Database, open_copy
+from aifu_server.db.database import Database, open_for_reading
 from aifu_server.home import Home
 from aifu_server.model.errors import NotFound, Refused
 from aifu_server.security.caller import Caller
@@ -33,11 +33,11 @@ class Finding(NamedTuple):
 
 
 async def check_state(home: Home, settings: Settings, catalogue: Catalogue) -> Counter[Finding]:
-    """Counts the stored work by how it would fare. It reads a copy of the journal, so a server may be running."""
+    """Counts the stored work by how it would fare. A server may be running."""
     tasks = Tasks()
     modules = Modules(tasks, settings, catalogue)
     try:
-        async with open_copy(home.data()) as database:
+        async with open_for_reading(home.data(), settings.state) as database:
             versions = Versions(database.workflows, catalogue, modules)
             workflows = Workflows(tasks, catalogue, database.workflows, Outbound(settings.outbound), settings.limits)
             await workflows.load()

@@ -94,6 +94,18 @@ class App:
             response.headers.update(headers)
         return response if status < 300 else _close_if_body_withheld(request, response)
 
+    def route_of(self, request: web.BaseRequest) -> Route | None:
+        found = self._find(request.method, request.raw_path)
+        return None if isinstance(found, list) else found[0]
+
+    def refuse(self, request: web.BaseRequest, error: AifuError) -> web.StreamResponse:
+        """Returns the answer to a request that fails before it reaches a route."""
+        request_id.set(identity := f"{self._id_prefix}-{next(self._requests)}")
+        headers = {"Cache-Control": "no-store", "X-Request-Id": identity} | self._auth.cors_headers(request)
+        response = self._error_response(RequestContext(request, {}, _NO_CALLER, self._service, self._auth, {}), error)
+        response.headers.update(headers)
+        return response
+
     def _route(self, method: str, raw_path: str) -> tuple[Route, dict[str, str]] | list[str]:
         """Finds the route whether or not a proxy has taken the path of `public_url` off."""
         base = self._auth.base_path

@@ -18,6 +18,9 @@ from aiohttp.http import HttpProcessingError, RawRequestMessage
 from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
+from aifu_server.security.accounts import Accounts
+from aifu_server.security.caller import Caller
+from aifu_server.web.cluster.workers import Worker
 from aifu_server.security.certificates import ServerTls
 from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
@@ -28,7 +31,7 @@ from aifu_server.web.app import App
 from aifu_server.web.http.auth import Authenticator, signed_out
 from aifu_server.web.http.routing import Route
 from aifu_server.web.operations.audit import AuditLog
-from aifu_server.web.operations.tracing import traced
+from aifu_server.web.operations.tracing import tracing
 from aifu_server.web.routes import all_routes, standard_routes
 
 _KEEP_ALIVE_SECONDS = 75
@@ -45,6 +48,7 @@ class Listening:
     service: Service
     admin_password: str | None
     """Only when this start made the first account."""
+    is_primary: Callable[[], bool]
 
 
 @asynccontextmanager
@@ -54,6 +58,7 @@ async def listen(
     catalogue: Catalogue,
     mount: Callable[[Service], Awaitable[list[Route]]],
     hurry: asyncio.Event,
+    worker: Worker | None = None,
 ) -> AsyncIterator[Listening]:
     """Runs the server while the block lasts. `mount` gives further routes, and is called before any work resumes.
 
@@ -62,16 +67,37 @@ async def listen(
     check_exposure(settings)
     host, port = settings.server.host, settings.server.port
     async with AsyncExitStack() as stack:
-        service = await stack.enter_async_context(open_service(home, settings, catalogue=catalogue))
+        election, member = None, None
+        if worker or settings.state.url is not None:
+            # Imported only here, since a server on its own needs none of it.
+            from aifu_server.service.election import open_election
+            from aifu_server.web.cluster.member import Member
+
+            await asyncio.to_thread(Accounts, home.data(), settings.state)  # which checks the URL and the secret
+            election = await stack.enter_async_context(open_election(home, settings, catalogue))
+            service = election.standby
+        else:
+            service = await stack.enter_async_context(open_service(home, settings, catalogue=catalogue))
+
+        def withdrawn(gone: Caller) -> None:
+            for each in filter(None, (service, member and member.primary)):
+                each.waits.cancel(gone.id, gone.key, signed_out)
+
         tls = ServerTls(home, settings.tls, host) if settings.tls.enabled else None
-        auth = Authenticator(settings, home, lambda gone: service.waits.cancel(gone.id, gone.key, signed_out), tls)
+        auth = Authenticator(settings, home, withdrawn, tls)
         audit = AuditLog(home.data())
         stack.callback(audit.close)
-        routes = standard_routes() if settings.server.standard_only else [*all_routes(), *await mount(service)]
-        routes = await stack.enter_async_context(traced(with_faults(routes) if home.state else routes, service))
-        app = App(service, auth, audit, routes)
+        traced = await stack.enter_async_context(tracing(service))
+
+        async def make_app(service: Service) -> App:
+            audit.reopen()
+            routes = standard_routes() if settings.server.standard_only else [*all_routes(), *await mount(service)]
+            return App(service, auth, audit, map(traced, with_faults(routes) if home.state else routes))
+
+        app = await make_app(service)
+        member = election and Member(election, auth, make_app, app, worker)
         http = web.Server(
-            app,
+            member or app,
             request_factory=partial(_request, service.tasks.loop),
             handler_cancellation=True,  # or a reader that has left would take the next message
             keepalive_timeout=_KEEP_ALIVE_SECONDS,
@@ -82,11 +108,10 @@ async def listen(
         )
         try:
             listener = await service.tasks.loop.create_server(
-                http, **_address(host, port), ssl=tls.context if tls else None, backlog=1024, start_serving=False
+                http, **address_of(host, port, shared=bool(worker)), ssl=tls.context if tls else None, backlog=1024, start_serving=False
             )
         except OSError as error:
-            why = os.strerror(error.errno) if error.errno and error.errno > 0 else "No such address"
-            raise Misconfigured(f"Cannot listen on {host}:{port}: {why}. Choose another --host or --port.") from None
+            raise cannot_listen(host, port, error) from None
         stack.callback(listener.close)
         stack.enter_context(closed_in_forks(partial(_descriptors, listener, http)))
         # Last of all that can fail, so that a password is never made without being shown.
@@ -94,7 +119,16 @@ async def listen(
         await auth.start()
         stack.push_async_callback(auth.close)
         service.modules.name_accounts(auth.name_of)
-        await service.start(auth.accounts.removed_ids)
+        if election and worker:
+            election.role.other_workers = worker.metrics_of_others
+            metrics = partial(_exposition, lambda: (member and member.primary) or service, auth)
+            for each in await service.tasks.loop.create_unix_server(http, worker.socket), await worker.offer_metrics(metrics):
+                stack.callback(each.close)
+        if member:
+            stack.push_async_callback(member.close)
+            await member.start(listener.sockets[0].getsockname()[1])
+        else:
+            await service.start(auth.accounts.removed_ids)
         if tls:
             service.tasks.spawn(_keep_certificates(tls))
         await listener.start_serving()
@@ -102,14 +136,15 @@ async def listen(
         shown = "localhost" if host in ("127.0.0.1", "0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
         url = f"{'https' if tls else 'http'}://{shown}:{listener.sockets[0].getsockname()[1]}"
         try:
-            yield Listening(url, tls.ca_file if tls else None, service, password)
+            yield Listening(url, tls.ca_file if tls else None, service, password, lambda: not member or bool(member.primary))
         finally:
             deadline = time.monotonic() + settings.server.drain_seconds
-            await service.drain(hurry)  # it listens meanwhile, so that new work gets 503 and a balancer learns why
+            # It listens meanwhile, so that new work gets 503 and a balancer learns why.
+            await (member or service).drain(hurry)
             listener.close()
             transports = [each.transport for each in http.connections if each.transport]
             http.pre_shutdown()
-            await _wait_while(app.answering, deadline, hurry)
+            await _wait_while((member or app).answering, deadline, hurry)
             await http.shutdown(0.5)
             # Last, because a TLS connection reports unsent bytes only once it is closing.
             await _wait_while(lambda: any(each.get_write_buffer_size() for each in transports), deadline, hurry)
@@ -125,11 +160,22 @@ def _descriptors(listener: asyncio.Server, http: web.Server) -> list[int]:
     return [each.fileno() for each in (*listener.sockets, *connected) if each]
 
 
-def _address(host: str, port: int) -> dict[str, Any]:
+def _exposition(current: Callable[[], Service], auth: Authenticator) -> bytes:
+    from aifu_server.web.operations.metrics import exposition
+
+    return exposition(current(), auth)
+
+
+def cannot_listen(host: str, port: int, error: OSError) -> Misconfigured:
+    why = os.strerror(error.errno) if error.errno and error.errno > 0 else "No such address"
+    return Misconfigured(f"Cannot listen on {host}:{port}: {why}. Choose another --host or --port.")
+
+
+def address_of(host: str, port: int, shared: bool) -> dict[str, Any]:
     """Returns the arguments that tell asyncio where to listen. On its own, it would keep IPv4 clients off `::`."""
     if host != "::" or not socket.has_dualstack_ipv6():
-        return {"host": host, "port": port}
-    return {"sock": socket.create_server((host, port), family=socket.AF_INET6, dualstack_ipv6=True)}
+        return {"host": host, "port": port, "reuse_port": shared}
+    return {"sock": socket.create_server((host, port), family=socket.AF_INET6, dualstack_ipv6=True, reuse_port=shared)}
 
 
 def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more: Any) -> web.BaseRequest:

@@ -5,7 +5,8 @@ from contextlib import closing
 import pytest
 
 from aifu_server.db.backend import Write
-from aifu_server.db.sqlite.backend import QUERIES, open_sqlite
+from aifu_server.db.queries import QUERIES
+from aifu_server.db.sqlite.backend import open_sqlite
 from aifu_server.db.sqlite.schema import open_for_writing
 from aifu_server.model.errors import AifuError, Unavailable
 

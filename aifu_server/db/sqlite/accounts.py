@@ -1,24 +1,21 @@
 """Keeps the accounts in `accounts.db`."""
 
-import json
-import secrets
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aifu_server.db.accounts import AccountRow, Credentials, KeyRow
-from aifu_server.db.sqlite.queries import load_queries
+from aifu_server.db.accounts import AccountTable
+from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.schema import FILE_NAME, format_of, migrate, migrations_in, read_only
 from aifu_server.model.errors import Misconfigured
 
 MIGRATIONS = migrations_in("account_migrations")
-_QUERIES = load_queries("accounts.sql")
 
 
-class SqliteAccounts:
-    """Implements `AccountTable`. It creates the file in a new home, and refuses a home that has lost it."""
+class SqliteAccounts(AccountTable):
+    """Creates the file in a new home, and refuses a home that has lost it."""
 
     def __init__(self, folder: Path) -> None:
         self._file = file = folder / "accounts.db"
@@ -32,57 +29,16 @@ class SqliteAccounts:
         with self._connect(create=True):
             pass
 
-    def all(self) -> list[AccountRow]:
-        return [
-            AccountRow(account_id, name, frozenset(scopes.split(",")), _patterns(workflows), Credentials(*credentials))
-            for account_id, name, scopes, workflows, *credentials in self._rows("accounts")
-        ]
-
-    def add(self, row: AccountRow, *, only_first: bool = False) -> bool:
-        rights = {"scopes": ",".join(sorted(row.scopes)), "workflows": json.dumps(row.workflows)}
-        columns = {"id": row.id, "name": row.name, **rights, **row.credentials._asdict()}
-        return self._change("add_account", only_first=only_first, **columns)
-
-    def set_credentials(self, account_id: str, credentials: Credentials) -> None:
-        self._change("set_credentials", id=account_id, **credentials._asdict())
-
-    def remove(self, account_id: str) -> None:
-        self._change("add_removed", "delete_keys_of_account", "delete_account", id=account_id)
-
-    def removed_ids(self) -> set[str]:
-        return {row[0] for row in self._rows("removed")}
-
-    def was_removed(self, name: str) -> bool:
-        return bool(self._rows("was_removed", name=name))
-
-    def keys(self) -> list[KeyRow]:
-        return [
-            KeyRow(stamp, name, account, hashed, frozenset(scopes.split(",")), *limits)
-            for stamp, name, account, hashed, scopes, *limits in self._rows("keys")
-        ]
-
-    def add_key(self, row: KeyRow) -> bool:
-        return self._change("add_key", **row._asdict() | {"scopes": ",".join(sorted(row.scopes))})
-
-    def remove_key(self, name: str) -> bool:
-        return self._change("delete_key", name=name)
-
-    def revision(self) -> str:
-        return str(self._rows("revision")[0][0])
-
     def _rows(self, query: str, **parameters: Any) -> list[Any]:
         with self._connect() as connection:
-            return connection.execute(_QUERIES[query], parameters).fetchall()
+            return connection.execute(QUERIES[query], parameters).fetchall()
 
-    def _change(self, *queries: str, **parameters: Any) -> bool:
-        """Runs the queries in one transaction. Returns whether they changed a row."""
+    def _transaction(self, queries: Sequence[str], parameters: Mapping[str, Any]) -> list[int]:
         with self._connect() as connection:
             connection.execute("PRAGMA secure_delete = ON")
             connection.execute("PRAGMA fullfsync = ON")
             connection.execute("BEGIN IMMEDIATE")
-            changed = sum(connection.execute(_QUERIES[query], parameters).rowcount for query in queries) > 0
-            connection.execute(_QUERIES["set_revision"], {"value": secrets.token_hex(8)})
-        return changed
+            return [connection.execute(QUERIES[query], parameters).rowcount for query in queries]
 
     @contextmanager
     def _connect(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
@@ -95,11 +51,6 @@ class SqliteAccounts:
                 yield connection
         except sqlite3.Error as error:
             raise Misconfigured(f"Cannot use {self._file}: {error}. Check the file, its owner and its disk.") from None
-
-
-def _patterns(stored: str) -> tuple[str, ...] | None:
-    patterns = json.loads(stored)
-    return None if patterns is None else tuple(patterns)
 
 
 def _has_work_of_accounts(journal: Path) -> bool:

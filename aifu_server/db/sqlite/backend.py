@@ -5,7 +5,7 @@ import logging
 import os
 import sqlite3
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,26 +13,28 @@ from typing import Any
 import aiosqlite
 
 from aifu_server.concurrency.forks import closed_in_forks
-from aifu_server.db.backend import Backend, Write
-from aifu_server.db.sqlite.queries import load_queries
+from aifu_server.db.backend import Backend, Write, no_primary
+from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
-from aifu_server.db.sqlite.writer import Writer
+from aifu_server.db.sqlite.writer import SqliteWriter
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
 
-QUERIES = load_queries("queries.sql")
+
+class HomeInUse(Misconfigured):
+    """Another process holds the home's lock."""
 
 
 class SqliteBackend(Backend):
     """Runs the queries of `queries.sql`."""
 
-    def __init__(self, writer: Writer, reader: aiosqlite.Connection, last_message: int) -> None:
+    def __init__(self, reader: aiosqlite.Connection, writer: SqliteWriter | None = None, last_message: int = 0) -> None:
         self.message_ids = count(last_message + 1)
         self._writer = writer
         self._reader = reader
 
     @property
     def trouble(self) -> AifuError | None:
-        return self._writer.trouble
+        return self._writer.trouble if self._writer else None
 
     async def rows(self, query: str, /, **parameters: Any) -> list[Any]:
         try:
@@ -41,13 +43,16 @@ class SqliteBackend(Backend):
             raise Unavailable(f"The server cannot read its state ({error}).") from None
 
     def submit(self, write: Write) -> None:
-        self._writer.submit(write)
+        if self._writer:
+            self._writer.submit(write)
+        elif write.done:
+            write.done(no_primary())
 
 
 @asynccontextmanager
 async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
     file = folder / FILE_NAME
-    with _locked(folder) as lock:
+    with locked(folder) as lock:
         # Only a server that has made the journal writes into the lock's file.
         if os.fstat(lock).st_size and not (file.exists() and file.stat().st_size):
             raise Misconfigured(
@@ -61,26 +66,67 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
         with suppress(sqlite3.OperationalError):  # a full disk must not keep clients from reading what is there
             connection.executescript(QUERIES["delete_orphans"] + QUERIES["delete_unused_versions"])
         (last_message,) = connection.execute(QUERIES["last_message_id"]).fetchone()
-        writer = Writer(connection, file, QUERIES)
+        writer = SqliteWriter(connection, file)
         if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
             writer.trouble = Unavailable(f"The server cannot write its state: {FILE_NAME} is read-only.")
             logging.getLogger("aifu.state").error("%s Make it writable, and restart.", writer.trouble)
         try:
-            async with aiosqlite.connect(read_only(file), uri=True) as reader:
-                reader.row_factory = sqlite3.Row
-                yield SqliteBackend(writer, reader, last_message or 0)
+            async with _reading(file) as reader:
+                yield SqliteBackend(reader, writer, last_message or 0)
         finally:
             await writer.close()
 
 
+class SharedSqlite:
+    """Implements `SharedBackend` for the workers of one server, with the home's lock."""
+
+    def __init__(self, folder: Path, sync: str, reader: aiosqlite.Connection) -> None:
+        self.reader = SqliteBackend(reader)
+        self._folder = folder
+        self._sync = sync
+
+    @asynccontextmanager
+    async def try_lock(self) -> AsyncIterator[Backend | None]:
+        async with AsyncExitStack() as stack:
+            try:
+                backend = await stack.enter_async_context(open_sqlite(self._folder, self._sync))
+            except HomeInUse:
+                backend = None
+            yield backend
+
+    async def has_standbys(self) -> bool:
+        return False  # workers stop together
+
+    async def withdraw(self) -> None:
+        pass
+
+    def own_address(self) -> str | None:
+        return None
+
+
+@asynccontextmanager
+async def share_sqlite(folder: Path, sync: str) -> AsyncIterator[SharedSqlite]:
+    """Opens a journal that exists and is in the newest format."""
+    async with _reading(folder / FILE_NAME) as reader:
+        yield SharedSqlite(folder, sync, reader)
+
+
+@asynccontextmanager
+async def _reading(file: Path) -> AsyncIterator[aiosqlite.Connection]:
+    async with aiosqlite.connect(read_only(file), uri=True) as reader:
+        reader.row_factory = sqlite3.Row
+        yield reader
+
+
 @contextmanager
-def _locked(folder: Path) -> Iterator[int]:
+def locked(folder: Path) -> Iterator[int]:
+    """Holds the home's lock and yields its file's descriptor, or raises `HomeInUse`."""
     with (folder / LOCK_NAME).open("a+") as lock, closed_in_forks(lambda: [lock.fileno()]):
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             lock.seek(0)
-            raise Misconfigured(
+            raise HomeInUse(
                 f"Another aifu server (process {lock.read().strip() or '?'}) is using the home {folder.parent}. "
                 "Stop it, or give this one another --home."
             ) from None

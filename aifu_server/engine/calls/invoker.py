@@ -8,7 +8,7 @@ import logging
 import os
 import threading
 import traceback
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, CurrentCall, Reject, current_call, shared, timeout_paused
+from aifu_server.concurrency.futures import run_unsuspended
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
 from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
@@ -59,15 +60,6 @@ _once = cache(shared)
 _MOST_CHARACTERS = 8000
 
 
-def _run_unsuspended(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Runs a coroutine that never suspends."""
-    try:
-        coroutine.send(None)
-    except StopIteration as done:
-        return done.value  # type: ignore[no-any-return]
-    raise RuntimeError("a blocking call tried to suspend")
-
-
 class Invoker:
     """Converts a call's inputs, runs the code and checks its results. For a class, it caches each instance's object."""
 
@@ -86,7 +78,7 @@ class Invoker:
     def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
         """Does what `invoke` does, in a thread that has no event loop running."""
         if not self._awaits or not (arguments.close or self.spec.is_async):
-            return copy_context().run(_run_unsuspended, self.invoke(arguments, handle))
+            return copy_context().run(run_unsuspended, self.invoke(arguments, handle))
         return _own_loop().run_until_complete(self.invoke(arguments, handle))
 
     @property
@@ -97,7 +89,7 @@ class Invoker:
         """Does what `warm` does, in a thread that has no event loop running."""
         if self.warm_is_async:
             return _own_loop().run_until_complete(self.warm())
-        return copy_context().run(_run_unsuspended, self.warm())
+        return copy_context().run(run_unsuspended, self.warm())
 
     async def warm(self) -> str | None:
         """Runs the module's `warm` function, if it has one. Returns why it failed, or None."""
@@ -226,7 +218,7 @@ class Invoker:
         return _Items(handle, port, partial(self.spec.input_bindings[port].to_python, delivery=delivery))
 
     def _blocking_items(self, port: int, handle: CallHandle, delivery: Delivery) -> Iterator[Any]:
-        while (item := _unless_stopped(_run_unsuspended(handle.pull(port)))) is not None:
+        while (item := _unless_stopped(run_unsuspended(handle.pull(port)))) is not None:
             yield self.spec.input_bindings[port].to_python(item, delivery)
 
     def _restore(self, key: str, state: bytes | None) -> _CachedObject:

@@ -53,6 +53,8 @@ class Workflows:
         self._table = table
         self._outbound = outbound
         self._limits = limits
+        self.settle_seconds = 0.0
+        """How long a change waits before it is answered, so that no standby can still serve what it has replaced."""
         self._no_uploads = AccountUploads(catalogue, {})
         self._by_account: dict[str, AccountUploads] = {}
         self._changing: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -140,6 +142,7 @@ class Workflows:
             after, warnings = await asyncio.to_thread(link)
             await self._table.save_upload(row, time.time(), _KEPT_REVISIONS)
             self._by_account[caller.id] = after
+        await asyncio.sleep(self.settle_seconds)
         return Uploaded(row.id, name, row.revision, warnings)
 
     async def revisions(self, caller: Caller, name: str) -> list[Revision]:
@@ -160,6 +163,7 @@ class Workflows:
             after, broken = await asyncio.to_thread(self._by_account[caller.id].changed, caller, fold(row.name), None)
             await self._table.delete_upload(row)
             self._by_account[caller.id] = after
+        await asyncio.sleep(self.settle_seconds)
         return list(map(_breakage, broken))
 
     def accounts(self) -> set[str]:

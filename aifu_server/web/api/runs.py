@@ -160,7 +160,7 @@ async def queue_exchange(ctx: RequestContext) -> web.Response:
 
 
 ROUTES = [
-    Route("POST", "/aifu/v1/run/{workflow}", DATA, run),
+    Route("POST", "/aifu/v1/run/{workflow}", DATA, run, stateless=True),
     Route("POST", INSTANCE + "/Exchange", DATA, exchange),
     Route("POST", INSTANCE + "/Input", DATA, queue_exchange),
 ]

@@ -58,7 +58,7 @@ async def asset(ctx: RequestContext) -> web.Response:
 
 
 ROUTES = [
-    Route(method, pattern, OPEN, handler)
+    Route(method, pattern, OPEN, handler, stateless=True)
     for pattern, handler in (("/console", page), ("/console/", page), ("/console/{file}", asset))
     for method in ("GET", "HEAD")
 ]

@@ -38,7 +38,7 @@ class Authenticator:
         tls: ServerTls | None = None,
     ) -> None:
         self.tls = tls
-        self.accounts = Accounts(home.data())
+        self.accounts = Accounts(home.data(), settings.state)
         self.requests: defaultdict[str, int] = defaultdict(int)
         """Counts the requests that have signed in, by the account's name."""
         self.rate_limited: defaultdict[str, int] = defaultdict(int)

@@ -56,6 +56,8 @@ class Route:
     handler: Handler
     action: str | None = None
     """Names a control action in the audit log. Other routes have None, and are not logged."""
+    stateless: bool = False
+    """It needs nothing durable but accounts and uploads, so a standby serves it and does not pass it on."""
 
 
 @dataclass(slots=True)

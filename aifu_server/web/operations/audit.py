@@ -30,6 +30,12 @@ class AuditLog(RotatingFileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
         logging.getLogger("aifu.audit").error("Not written to the audit log: %s", record.msg)
 
+    def reopen(self) -> None:
+        """Has the next line open the file again, which another worker may have rotated."""
+        if self.stream:
+            self.stream.close()
+            self.stream = None
+
     def close(self) -> None:
         try:
             super().close()

@@ -26,7 +26,8 @@ async def readiness(ctx: RequestContext) -> web.Response:
 
 
 async def _report(ctx: RequestContext, word: str, status: int, reasons: dict[str, Any]) -> web.Response:
-    return json_response({"status": word} | (reasons if reasons and await _from_admin(ctx) else {}), status)
+    role = {"role": "primary" if ctx.service.role.primary else "standby"} if ctx.service.role else {}
+    return json_response({"status": word} | role | (reasons if reasons and await _from_admin(ctx) else {}), status)
 
 
 def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
@@ -34,6 +35,8 @@ def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
         return "stopping", 503, {}
     if trouble := service.storage_trouble:
         return "failing", 503, {"state": trouble.detail}
+    if service.role and service.role.trouble:
+        return "degraded", 200, {"state": service.role.trouble.detail}  # stateless calls still work
     if troubles := service.modules.troubles():
         return "degraded", 200, {"modules": troubles}  # the other modules still work
     return "ok", 200, {}
@@ -50,7 +53,7 @@ async def _from_admin(ctx: RequestContext) -> bool:
 
 
 ROUTES = [
-    Route(method, path, OPEN, handler)
+    Route(method, path, OPEN, handler, stateless=True)
     for path, handler in (("/healthz", health), ("/readyz", readiness))
     for method in ("GET", "HEAD")
 ]

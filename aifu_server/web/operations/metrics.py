@@ -1,17 +1,25 @@
 """Reads the server's own counters when Prometheus asks. No label holds anything that a client chose."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.parser import text_string_to_metric_families
+from prometheus_client.samples import Sample
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from aifu_server.model.lifecycle import State
 from aifu_server.service.service import Service
 from aifu_server.web.http.auth import Authenticator
+
+_NOT_SUMMED = (
+    *("aifu_module_up", "aifu_state_writable", "aifu_tls_expiry_timestamp_seconds"),
+    *("process_start_time_seconds", "process_max_fds"),
+)
 
 
 def exposition(service: Service, auth: Authenticator) -> bytes:
@@ -20,6 +28,32 @@ def exposition(service: Service, auth: Authenticator) -> bytes:
     registry.register(_Engine(service, auth))
     ProcessCollector(registry=registry)
     return generate_latest(registry)
+
+
+def merged(texts: Sequence[bytes]) -> bytes:
+    """Returns the metrics of several workers as one server's: the sum of each, or the least of a flag or a time."""
+    families: dict[str, Metric] = {}
+    samples: dict[str, dict[object, Sample]] = {}
+    for family in chain.from_iterable(text_string_to_metric_families(text.decode()) for text in texts):
+        families.setdefault(family.name, family)
+        known, combine = samples.setdefault(family.name, {}), min if family.name in _NOT_SUMMED else sum
+        for sample in family.samples:
+            earlier = known.setdefault((sample.name, *sample.labels.items()), sample)
+            if earlier is not sample:
+                known[sample.name, *sample.labels.items()] = sample._replace(value=combine([earlier.value, sample.value]))
+    for name, family in families.items():
+        family.samples = list(samples[name].values())
+    registry = CollectorRegistry()
+    registry.register(_Given(families.values()))
+    return generate_latest(registry)
+
+
+@dataclass(eq=False)
+class _Given(Collector):
+    families: Iterable[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.families
 
 
 class _Engine(Collector):
@@ -85,6 +119,8 @@ def _server(service: Service) -> Iterator[Metric]:
     jobs = {state.value: count for state, count in service.jobs.counts().items()}
     yield _gauges("aifu_jobs", "Jobs that have not ended, those of gateways too.", "state", jobs)
     writable = service.storage_trouble is None
+    if service.role:
+        yield GaugeMetricFamily("aifu_primary", "1 if this server does the durable work.", service.role.primary)
     yield GaugeMetricFamily("aifu_state_writable", "0 while the journal cannot be written.", writable)
 
 

@@ -15,9 +15,12 @@ _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
 async def metrics(ctx: RequestContext) -> web.Response:
     """Get the metrics, in Prometheus's text format."""
-    from aifu_server.web.operations.metrics import exposition
+    from aifu_server.web.operations.metrics import exposition, merged
 
-    return web.Response(body=exposition(ctx.service, ctx.auth), headers={hdrs.CONTENT_TYPE: _PROMETHEUS_TEXT})
+    text = exposition(ctx.service, ctx.auth)
+    if ctx.service.role and ctx.service.role.other_workers:
+        text = merged([text, *await ctx.service.role.other_workers()])
+    return web.Response(body=text, headers={hdrs.CONTENT_TYPE: _PROMETHEUS_TEXT})
 
 
 def with_operations(routes: Sequence[Route]) -> list[Route]:
@@ -32,5 +35,5 @@ def with_operations(routes: Sequence[Route]) -> list[Route]:
         servers = {"servers": [{"url": ctx.auth.base_url(ctx.request)}]} if ctx.auth.base_path else {}
         return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs) | servers)))
 
-    table = [*routes, Route("GET", "/metrics", ADMIN, metrics), Route("GET", "/openapi.json", SIGNED_IN, openapi)]
+    table = [*routes, Route("GET", "/metrics", ADMIN, metrics, stateless=True), Route("GET", "/openapi.json", SIGNED_IN, openapi)]
     return table

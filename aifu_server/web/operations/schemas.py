@@ -187,6 +187,7 @@ SCHEMAS: dict[str, Schema] = {
     "Health": record(
         {"status": one_of("ok", "degraded", "loading", "failing", "stopping")},
         {
+            "role": described(one_of("primary", "standby"), "For one of several servers or workers."),
             "state": described(TEXT, "For admins: why the journal cannot be written."),
             "modules": described(by_name(TEXT), "For admins: the modules that cannot run, and why."),
         },

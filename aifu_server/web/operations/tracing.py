@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from aifu_server.model.errors import Misconfigured
@@ -31,11 +31,11 @@ def _asked_by_variables() -> bool:
 
 
 @asynccontextmanager
-async def traced(routes: list[Route], service: Service) -> AsyncIterator[list[Route]]:
-    """Yields the routes to serve. On leaving, the spans that are still waiting are sent."""
+async def tracing(service: Service) -> AsyncIterator[Callable[[Route], Route]]:
+    """Yields what turns a route into the one to serve. On leaving, the spans that are still waiting are sent."""
     endpoint = service.settings.tracing.endpoint
     if endpoint is None and not _asked_by_variables():
-        yield routes
+        yield lambda route: route
         return
     try:
         from aifu_server.web.operations.spans import Spans
@@ -44,12 +44,12 @@ async def traced(routes: list[Route], service: Service) -> AsyncIterator[list[Ro
             raise Misconfigured(f"`[tracing] endpoint` {_NO_EXTRA}") from None
         # A platform may set the variable for all its programs, so it must not stop the server.
         log.warning("No traces are sent: OTEL_EXPORTER_OTLP_ENDPOINT %s", _NO_EXTRA)
-        yield routes
+        yield lambda route: route
         return
     spans = Spans(endpoint)
     service.modules.observe(spans.note_call)
     try:
-        yield [spans.around(route) for route in routes]
+        yield spans.around
     finally:
         service.modules.observe(None)
         await asyncio.to_thread(spans.close)

@@ -7,6 +7,7 @@ CREATE TABLE revisions (
     PRIMARY KEY (upload, revision)
 );
 INSERT INTO revisions (upload, revision, created, source) SELECT id, 1, strftime('%s', 'now'), source FROM uploads;
+CREATE INDEX uploads_by_account ON uploads (account);
 
 -- Conversations by key. A session's state is in messages, like an instance's.
 CREATE TABLE sessions (

@@ -1,12 +1,12 @@
--- The queries of accounts.db. Each begins with its name.
+-- The queries on accounts and keys, for both databases. Each begins with its name.
 
 -- name: accounts
 SELECT id, name, scopes, workflows, password, digest, stamp, changed FROM accounts ORDER BY name;
 
 -- name: add_account
-INSERT OR IGNORE INTO accounts (id, name, scopes, workflows, password, digest, stamp, changed)
+INSERT INTO accounts (id, name, scopes, workflows, password, digest, stamp, changed)
 SELECT :id, :name, :scopes, :workflows, :password, :digest, :stamp, :changed
-WHERE NOT (:only_first AND EXISTS (SELECT 1 FROM accounts));
+WHERE NOT (:only_first AND EXISTS (SELECT 1 FROM accounts)) ON CONFLICT DO NOTHING;
 
 -- name: set_credentials
 UPDATE accounts SET password = :password, digest = :digest, stamp = :stamp, changed = :changed WHERE id = :id;
@@ -18,7 +18,7 @@ DELETE FROM accounts WHERE id = :id;
 DELETE FROM keys WHERE account = :id;
 
 -- name: add_removed
-INSERT OR IGNORE INTO removed (id, name) SELECT id, name FROM accounts WHERE id = :id;
+INSERT INTO removed (id, name) SELECT id, name FROM accounts WHERE id = :id ON CONFLICT DO NOTHING;
 
 -- name: was_removed
 SELECT 1 FROM removed WHERE name = :name LIMIT 1;
@@ -30,14 +30,15 @@ SELECT id FROM removed;
 SELECT stamp, name, account, hash, scopes, rate, created, expires FROM keys ORDER BY name;
 
 -- name: add_key
-INSERT OR IGNORE INTO keys (stamp, name, account, hash, scopes, rate, created, expires)
-SELECT :stamp, :name, id, :hash, :scopes, :rate, :created, :expires FROM accounts WHERE id = :account;
+INSERT INTO keys (stamp, name, account, hash, scopes, rate, created, expires)
+SELECT :stamp, :name, id, :hash, :scopes, :rate, :created, :expires FROM accounts WHERE id = :account
+ON CONFLICT DO NOTHING;
 
 -- name: delete_key
 DELETE FROM keys WHERE name = :name;
 
--- name: revision
+-- name: accounts_revision
 SELECT value FROM revision;
 
--- name: set_revision
+-- name: set_accounts_revision
 UPDATE revision SET value = :value;

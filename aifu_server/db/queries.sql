@@ -1,4 +1,4 @@
--- The journal's queries. Each begins with its name.
+-- The journal's queries. Each begins with its name. They suit both databases, unless postgres/queries.sql has another.
 --
 -- A query with {rows} is a bulk query: it runs once for all its rows in a transaction. Bulk queries run after the
 -- others, in the order of this file. A message's id is never used twice, so that order changes no result.
@@ -35,7 +35,7 @@ SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages
 WHERE owner IN (SELECT id FROM instances) ORDER BY id;
 
 -- name: last_message_id
-SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks);
+SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks) AS both_tables;
 
 -- name: delete_orphans
 -- Runs at start-up, when no write is under way.
@@ -46,8 +46,10 @@ DELETE FROM chunks WHERE message NOT IN (SELECT id FROM messages);
 SELECT key, fingerprint, answer, checksum FROM receipts WHERE key = :key AND expires > :now;
 
 -- name: save_idempotency_record
-INSERT OR REPLACE INTO receipts (key, fingerprint, expires, answer, checksum, account, owner)
-VALUES (:key, :fingerprint, :expires, :answer, :checksum, :account, :owner);
+INSERT INTO receipts (key, fingerprint, expires, answer, checksum, account, owner)
+VALUES (:key, :fingerprint, :expires, :answer, :checksum, :account, :owner)
+ON CONFLICT (key) DO UPDATE SET fingerprint = :fingerprint, expires = :expires, answer = :answer, checksum = :checksum,
+    account = :account, owner = :owner;
 
 -- name: idempotency_sizes
 SELECT account, count(*), sum(length(answer)) FROM receipts WHERE account IS NOT NULL GROUP BY account;
@@ -66,6 +68,13 @@ DELETE FROM receipts WHERE owner = :owner;
 
 -- name: uploads
 SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) FROM uploads;
+
+-- name: uploads_of_account
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) FROM uploads
+WHERE account = :account;
+
+-- name: accounts_with_uploads
+SELECT DISTINCT account FROM uploads;
 
 -- name: save_upload
 INSERT INTO uploads (id, account, name, source) VALUES (:id, :account, :name, :source)
@@ -90,7 +99,7 @@ DELETE FROM uploads WHERE id = :id;
 SELECT pin FROM versions WHERE id = :id;
 
 -- name: add_version
-INSERT OR IGNORE INTO versions (id, pin) VALUES (:id, :snapshot);
+INSERT INTO versions (id, pin) VALUES (:id, :snapshot) ON CONFLICT DO NOTHING;
 
 -- name: delete_unused_versions
 DELETE FROM versions WHERE id NOT IN (SELECT version FROM owners);
@@ -117,13 +126,16 @@ DELETE FROM controllers WHERE id = :id;
 DELETE FROM instances WHERE controller = :id;
 
 -- name: unstopped_instances
-SELECT * FROM instances WHERE state != 'STOPPED' ORDER BY rowid;
+SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
+WHERE state != 'STOPPED' ORDER BY rowid;
 
 -- name: stopped_instances
-SELECT * FROM instances WHERE controller = :controller AND state = 'STOPPED' ORDER BY rowid DESC LIMIT :most;
+SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
+WHERE controller = :controller AND state = 'STOPPED' ORDER BY rowid DESC LIMIT :most;
 
 -- name: find_instance
-SELECT * FROM instances WHERE id = :id AND controller = :controller;
+SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
+WHERE id = :id AND controller = :controller;
 
 -- name: add_instance
 -- Adds nothing if the controller was deleted first.
@@ -136,13 +148,17 @@ UPDATE instances SET state = :state, changed = :changed, reason = :reason
 WHERE id = :id AND state != :state AND (state IN ('ACTIVE', 'PAUSED') OR :state = 'STOPPED');
 
 -- name: save_job
-INSERT OR REPLACE INTO jobs (
+INSERT INTO jobs (
     id, owner, workflow, version, state, phase, created, due, started, ended, expires, expired, progress, failures,
     strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway, label
 ) VALUES (
     :id, :owner, :workflow, :version, :state, :phase, :created, :due, :started, :ended, :expires, :expired, :progress,
     :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway, :label
-);
+) ON CONFLICT (id) DO UPDATE SET
+    state = :state, phase = :phase, due = :due, started = :started, ended = :ended, expires = :expires,
+    expired = :expired, progress = :progress, failures = :failures, strikes = :strikes, inputs = :inputs,
+    inputs_size = :inputs_size, outputs = :outputs, outputs_size = :outputs_size, error = :error, terms = :terms,
+    meta = :meta;
 
 -- name: delete_job
 DELETE FROM jobs WHERE id = :id;
@@ -169,7 +185,7 @@ WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT 
 SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AND ended IS NULL;
 
 -- name: job_totals
-SELECT owner, count(*), sum(ended IS NULL), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner;
+SELECT owner, count(*), count(*) - count(ended), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner;
 
 -- name: unfinished_jobs_by_version
 SELECT version, workflow, count(*) FROM jobs WHERE ended IS NULL GROUP BY version, workflow;
@@ -184,8 +200,8 @@ SELECT id, due FROM jobs WHERE owner = :owner AND version = :version AND ended I
 SELECT id, expires FROM jobs WHERE gateway = :gateway AND expires IS NOT NULL ORDER BY expires LIMIT :most;
 
 -- name: save_webhook
-INSERT OR REPLACE INTO webhooks (id, sender, receiver, due, failures, job)
-VALUES (:id, :sender, :receiver, :now, 0, :job);
+INSERT INTO webhooks (id, sender, receiver, due, failures, job)
+VALUES (:id, :sender, :receiver, :now, 0, :job) ON CONFLICT (id) DO UPDATE SET due = :now, failures = 0, job = :job;
 
 -- name: postpone_webhook
 UPDATE webhooks SET due = :due, failures = failures + 1 WHERE id = :id;
@@ -210,14 +226,15 @@ SELECT value FROM entries WHERE space = :namespace AND key = :key AND (expires I
 
 -- name: entries_with_prefix
 SELECT key, value FROM entries
-WHERE space = :namespace AND key >= :prefix AND key < :prefix || char(1114111) AND (expires IS NULL OR expires > :now);
+WHERE space = :namespace AND key >= :prefix AND key < :end AND (expires IS NULL OR expires > :now);
 
 -- name: save_entry
-INSERT OR REPLACE INTO entries (space, key, value, expires) VALUES (:namespace, :key, :value, :expires);
+INSERT INTO entries (space, key, value, expires) VALUES (:namespace, :key, :value, :expires)
+ON CONFLICT (space, key) DO UPDATE SET value = :value, expires = :expires;
 
 -- name: increment_entry
-INSERT INTO entries (space, key, value) VALUES (:namespace, :key, 1)
-ON CONFLICT (space, key) DO UPDATE SET value = value + 1;
+INSERT INTO entries (space, key, value) VALUES (:namespace, :key, '1')
+ON CONFLICT (space, key) DO UPDATE SET value = CAST(CAST(entries.value AS BIGINT) + 1 AS TEXT);
 
 -- name: delete_entry
 DELETE FROM entries WHERE space = :namespace AND key = :key;
