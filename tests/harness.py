@@ -16,10 +16,12 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import httpx
+from postgres import shared_state, sql
 
 from aifu_server.home import Home
 from aifu_server.security import tokens
 from aifu_server.security.accounts import Accounts
+from aifu_server.settings import StateSettings
 
 PASSWORD = "a password for tests"
 PORT_DATA = {"Content-Type": "MPAI/port-data"}
@@ -46,9 +48,12 @@ class Server:
     It has one account, `first`, with all scopes. `http` is signed in as that one.
     """
 
+    new_database = None
+    """With `--postgres`, a function that returns an empty database's URL, in which each server keeps its state."""
+
     def __init__(self, home, settings="", files=None, samples=SAMPLES, environment=None):
         self.home = Path(home)
-        self.environment = environment or {}
+        self.environment = (shared_state(Server.new_database()) if Server.new_database else {}) | (environment or {})
         self.port = 0
         self.process = self.http = None
         if samples:
@@ -56,8 +61,12 @@ class Server:
         for name, text in {"aifu.toml": settings, **(files or {})}.items():
             self.write(name, text)
         self.ca = self.home / "certs/ca.pem"
-        self.accounts = Accounts(Home(self.home).data())
-        self.add_account("first", scopes=["control", "data", "publish", "admin"])
+        self.state = StateSettings(
+            url=self.environment.get("AIFU_STATE__URL"), secret=self.environment.get("AIFU_STATE__SECRET")
+        )
+        self.accounts = Accounts(Home(self.home).data(), self.state)
+        if not self.accounts.list():  # else it joins other servers
+            self.add_account("first", scopes=["control", "data", "publish", "admin"])
 
     def __enter__(self):
         """It is killed at the end of the block, even if it failed to start."""
@@ -82,7 +91,16 @@ class Server:
         return {"Authorization": f"Bearer {self.token(name, **options)}"}
 
     def command(self, *words):
-        return [sys.executable, "-m", "aifu_server", *words, "--home", str(self.home)]
+        state = [f"{name}={value}" for name, value in self.environment.items() if name.startswith("AIFU_STATE__")]
+        return [
+            *(["env", *state] if self.state.url and words[0] != "serve" else []),
+            sys.executable,
+            "-m",
+            "aifu_server",
+            *words,
+            "--home",
+            str(self.home),
+        ]
 
     @property
     def log(self):
@@ -110,6 +128,10 @@ class Server:
         verify = self.tls() if self.ca.exists() else False
         self.http = httpx.Client(base_url=self.url, verify=verify, headers=self.bearer(), timeout=60, trust_env=False)
         return self
+
+    def rows(self, query):
+        """The rows of a query on its journal, in whichever database."""
+        return sql(self.state.url, query) if self.state.url else stored(self.home, query)
 
     def tls(self):
         return ssl.create_default_context(cafile=self.ca)
@@ -210,7 +232,7 @@ class _Visit(http.server.BaseHTTPRequestHandler):
         pass
 
 
-def stored(home, sql):
+def stored(home, query):
     """The rows of a query on a home's journal."""
     with closing(sqlite3.connect(home / "data/state.db", timeout=30)) as database:
-        return database.execute(sql).fetchall()
+        return database.execute(query).fetchall()

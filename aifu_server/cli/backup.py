@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 from aifu_server.cli import add_home
+from aifu_server.db.sqlite.backup import back_up
 from aifu_server.model.errors import Misconfigured
 from aifu_server.settings import state_settings
-from aifu_server.db.sqlite.backup import back_up
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

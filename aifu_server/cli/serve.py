@@ -4,10 +4,10 @@ import argparse
 import asyncio
 import gc
 import threading
-from functools import partial
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import uvloop
 
@@ -17,12 +17,12 @@ from aifu_server.cli.stopping import Stopping, exit_within
 from aifu_server.cli.temporary import throwaway
 from aifu_server.cli.tuning import tune_process
 from aifu_server.cli.workers import Supervised, supervise
-from aifu_server.web.cluster.workers import Worker
 from aifu_server.gateways import mount_gateways
 from aifu_server.home import Home, examples
 from aifu_server.logs import configure_logging
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings, load_settings
+from aifu_server.web.cluster.workers import Worker
 from aifu_server.web.server import Listening, listen
 
 Announce = Callable[[Listening, Home], None]
@@ -78,7 +78,14 @@ def _start(arguments: argparse.Namespace, stopping: Stopping, reloader: Reloader
     _run(arguments.home, _settings(arguments), stopping, reloader, _announce)
 
 
-def _run(home: Home, settings: Settings, stopping: Stopping, reloader: Reloader | None, announce: Announce, worker: Worker | None = None) -> None:
+def _run(
+    home: Home,
+    settings: Settings,
+    stopping: Stopping,
+    reloader: Reloader | None,
+    announce: Announce,
+    worker: Worker | None = None,
+) -> None:
     configure_logging(settings.log.format, settings.log.level)
     tune_process()
     catalogue = Catalogue.load(home, settings)

@@ -6,13 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from aifu_server.cli import add_home
-from aifu_server.settings import state_settings
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, NotFound, Refused
 from aifu_server.model.names import quote
 from aifu_server.model.text import decode_file
 from aifu_server.security.accounts import DEFAULT_SCOPES, Accounts
 from aifu_server.security.caller import SCOPES, list_scopes, read_scopes
+from aifu_server.settings import state_settings
 
 
 def comma_list(text: str) -> list[str]:
@@ -69,7 +69,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     home = arguments.home
-    accounts = Accounts(home.data(), state_settings(home.settings_file)) if arguments.action is _add else existing_accounts(home)
+    accounts = (
+        Accounts(home.data(), state_settings(home.settings_file))
+        if arguments.action is _add
+        else existing_accounts(home)
+    )
     arguments.action(accounts, arguments)
     return 0
 

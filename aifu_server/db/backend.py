@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from aifu_server.concurrency.futures import resolve
-from aifu_server.model.errors import AifuError, Unavailable
+from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Committed
 
 Statement = tuple[str, Mapping[str, Any] | tuple[Any, ...]]
@@ -33,10 +33,6 @@ class Write:
     """Large statements that go first, each in a transaction of its own, so that small writes pass between them."""
     discards_pending: bool = False
     """The key's owner is gone for good, so the chunks that still wait under that key need not be written."""
-
-
-def no_primary() -> Unavailable:
-    return Unavailable("No server holds the state at this moment. Ask again.", retry_after=1)
 
 
 class Backend(ABC):

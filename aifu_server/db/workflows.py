@@ -4,9 +4,9 @@ import hashlib
 from typing import NamedTuple
 
 from aifu_server.db.backend import Backend, Statement
+from aifu_server.db.checksums import damaged
 from aifu_server.db.entries import EntryTable, change_entry
 from aifu_server.model.entries import Increment
-from aifu_server.db.checksums import damaged
 
 _CHANGES = "changes of uploads"
 

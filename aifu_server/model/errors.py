@@ -142,3 +142,17 @@ class DiskFull(Unavailable):
 
 class Misconfigured(AifuError):
     """The settings or the installation are wrong, and only the operator can correct them."""
+
+
+def no_primary() -> Unavailable:
+    """Returns the error for durable work that has not been begun, because no server is the primary."""
+    return Unavailable("No server holds the state at this moment. Ask again.", retry_after=1)
+
+
+def outcome_unknown() -> Unavailable:
+    """Returns the error for durable work whose primary went away before it had answered."""
+    return Unavailable(
+        "The server that held the state has lost it, so this may or may not have taken effect. "
+        "Send it again with the same Idempotency-Key.",
+        retry_after=1,
+    )

@@ -5,10 +5,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
-from aifu_server.db.backend import SharedBackend, no_primary
+from aifu_server.db.backend import SharedBackend
 from aifu_server.db.database import Database, open_database, open_shared
 from aifu_server.home import Home
 from aifu_server.model.entries import Put
+from aifu_server.model.errors import outcome_unknown
 from aifu_server.service.service import Role, Service
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.standby import FRESH_SECONDS, StandbyWorkflows
@@ -28,8 +29,6 @@ class PrimaryAddress(NamedTuple):
     """The one that it serves, as PEM."""
     socket: str | None
     """The path of a socket that leads to it and to no other worker on its port."""
-
-
 
 
 class Election:
@@ -64,7 +63,7 @@ class Election:
                 yield service
             finally:
                 service.stop_taking_work()
-                service.waits.cancel_all(no_primary)
+                service.waits.cancel_all(outcome_unknown)
                 await service.close()
                 self._database = None
 

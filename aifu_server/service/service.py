@@ -57,7 +57,13 @@ class Service:
     """Gives the protocols their only way to the engine and the database."""
 
     def __init__(
-        self, home: Home, settings: Settings, catalogue: Catalogue, database: Database, clock: Clock | None = None, standby: "Service | None" = None
+        self,
+        home: Home,
+        settings: Settings,
+        catalogue: Catalogue,
+        database: Database,
+        clock: Clock | None = None,
+        standby: "Service | None" = None,
     ) -> None:
         """A server that has become the primary goes on with the modules and the runs of its `standby`."""
         self.home = home

@@ -20,7 +20,6 @@ from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.accounts import Accounts
 from aifu_server.security.caller import Caller
-from aifu_server.web.cluster.workers import Worker
 from aifu_server.security.certificates import ServerTls
 from aifu_server.security.exposure import check_exposure
 from aifu_server.service.service import Service, open_service
@@ -28,6 +27,7 @@ from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.settings import Settings
 from aifu_server.web.api.faults import with_faults
 from aifu_server.web.app import App
+from aifu_server.web.cluster.workers import Worker
 from aifu_server.web.http.auth import Authenticator, signed_out
 from aifu_server.web.http.routing import Route
 from aifu_server.web.operations.audit import AuditLog
@@ -108,7 +108,11 @@ async def listen(
         )
         try:
             listener = await service.tasks.loop.create_server(
-                http, **address_of(host, port, shared=bool(worker)), ssl=tls.context if tls else None, backlog=1024, start_serving=False
+                http,
+                **address_of(host, port, shared=bool(worker)),
+                ssl=tls.context if tls else None,
+                backlog=1024,
+                start_serving=False,
             )
         except OSError as error:
             raise cannot_listen(host, port, error) from None
@@ -122,7 +126,10 @@ async def listen(
         if election and worker:
             election.role.other_workers = worker.metrics_of_others
             metrics = partial(_exposition, lambda: (member and member.primary) or service, auth)
-            for each in await service.tasks.loop.create_unix_server(http, worker.socket), await worker.offer_metrics(metrics):
+            for each in (
+                await service.tasks.loop.create_unix_server(http, worker.socket),
+                await worker.offer_metrics(metrics),
+            ):
                 stack.callback(each.close)
         if member:
             stack.push_async_callback(member.close)
@@ -136,7 +143,9 @@ async def listen(
         shown = "localhost" if host in ("127.0.0.1", "0.0.0.0", "::", "") else f"[{host}]" if ":" in host else host
         url = f"{'https' if tls else 'http'}://{shown}:{listener.sockets[0].getsockname()[1]}"
         try:
-            yield Listening(url, tls.ca_file if tls else None, service, password, lambda: not member or bool(member.primary))
+            yield Listening(
+                url, tls.ca_file if tls else None, service, password, lambda: not member or bool(member.primary)
+            )
         finally:
             deadline = time.monotonic() + settings.server.drain_seconds
             # It listens meanwhile, so that new work gets 503 and a balancer learns why.

@@ -47,6 +47,9 @@ def branching(state, data):
 
 
 class Trial:
+    again = ()
+    """The statuses after which a client asks again."""
+
     def __init__(self, server, site, seed, *, patience=120, prefix=()):
         """A client gives up on what has not come `patience` seconds after the last restart."""
         self.server, self.site, self.seed, self.patience, self.prefix = server, site, seed, patience, prefix
@@ -113,7 +116,10 @@ class Trial:
             await self.up.wait()
             with suppress(aiohttp.ClientError, ConnectionError):
                 async with self.http.request(method, self.server.url + path, headers=headers, **options) as response:
-                    return response, await response.read()
+                    body = await response.read()
+                    cut = response.content_type == "text/event-stream" and b"event: done" not in body
+                    if response.status not in self.again and not (cut and self.again):
+                        return response, body
             self.figures["requests_cut_off"] += 1
             await asyncio.sleep(0.02)
 

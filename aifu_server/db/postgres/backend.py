@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from itertools import count
 from typing import Any
 
-from aifu_server.db.backend import Backend, Write, no_primary
+from aifu_server.db.backend import Backend, Write
 from aifu_server.db.postgres.connection import (
     FAILURES,
     LOCK_SPACE,
@@ -22,7 +22,7 @@ from aifu_server.db.postgres.connection import (
 )
 from aifu_server.db.postgres.schema import check_sessions, format_of, migrate
 from aifu_server.db.postgres.writer import PostgresWriter
-from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
+from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
 
 _READERS = 3
 _ANSWER_SECONDS = 2

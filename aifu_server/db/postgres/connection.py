@@ -3,9 +3,9 @@
 import asyncio
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 from urllib.parse import unquote, urlsplit
 
 import asyncpg
@@ -15,7 +15,10 @@ from aifu_server.db.queries import QUERIES as SHARED
 from aifu_server.db.queries import load_queries
 from aifu_server.model.errors import Misconfigured, Unavailable
 
-Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]
+else:
+    Connection = asyncpg.Connection
 
 FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 """All that a query can raise. `TimeoutError` is among them."""
@@ -75,9 +78,9 @@ def socket_of(connection: Any) -> Any:
 
 def _keep_from_forks(connection: Connection) -> None:
     """Keeps a module's forked child from holding the connection, and with it a lock, after the server has died."""
-    held = closed_in_forks(lambda: [] if connection.is_closed() else [socket_of(connection).fileno()])
-    held.__enter__()
-    connection.add_termination_listener(lambda _: held.__exit__(None, None, None))
+    held = ExitStack()
+    held.enter_context(closed_in_forks(lambda: [] if connection.is_closed() else [socket_of(connection).fileno()]))
+    connection.add_termination_listener(lambda _: held.close())
 
 
 def unreachable(url: str, error: BaseException) -> Unavailable:

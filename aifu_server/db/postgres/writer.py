@@ -9,11 +9,11 @@ from time import monotonic
 import asyncpg
 
 from aifu_server.concurrency.signal import Signal
-from aifu_server.db.backend import Statement, Write, no_primary
+from aifu_server.db.backend import Statement, Write
 from aifu_server.db.postgres.connection import FAILURES, Connection, arguments, query
 from aifu_server.db.queries import gather_bulk
 from aifu_server.db.writer import RETRY_SECONDS, Writer, answer, log
-from aifu_server.model.errors import AifuError, Unavailable
+from aifu_server.model.errors import AifuError, no_primary, outcome_unknown
 
 _BULK_COLUMNS = {"add_messages": 10, "update_messages": 3, "delete_messages": 1, "set_counters": 2}
 _WRITE_MESSAGES = f"SELECT write_messages({', '.join(f'${n + 1}' for n in range(sum(_BULK_COLUMNS.values())))})"
@@ -79,12 +79,7 @@ class PostgresWriter(Writer):
             self._valid_until = 0
             self.lost.set()
             # Nothing is concluded from these. The next primary reads what has committed.
-            unknown = Unavailable(
-                "The server lost its database, so this may or may not have taken effect. "
-                "Send it again with the same Idempotency-Key.",
-                retry_after=1,
-            )
-            answer([(write, unknown) for write in self._unanswered if write.fail_fast])
+            answer([(write, outcome_unknown()) for write in self._unanswered if write.fail_fast])
 
     async def _try(self, statements: Sequence[Statement], size: int, accepted: bool) -> AifuError | None:
         began = monotonic()

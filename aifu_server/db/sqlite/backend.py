@@ -13,11 +13,11 @@ from typing import Any
 import aiosqlite
 
 from aifu_server.concurrency.forks import closed_in_forks
-from aifu_server.db.backend import Backend, Write, no_primary
+from aifu_server.db.backend import Backend, Write
 from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
 from aifu_server.db.sqlite.writer import SqliteWriter
-from aifu_server.model.errors import AifuError, Misconfigured, Unavailable
+from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
 
 
 class HomeInUse(Misconfigured):

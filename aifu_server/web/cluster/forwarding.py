@@ -13,7 +13,7 @@ from yarl import URL
 
 from aifu_server.concurrency.cancellation import CancelScopes
 from aifu_server.concurrency.tasks import Tasks
-from aifu_server.model.errors import Malformed, Unavailable
+from aifu_server.model.errors import Malformed, outcome_unknown
 from aifu_server.security.peers import Peers
 from aifu_server.service.election import PrimaryAddress
 from aifu_server.settings import Limits
@@ -35,22 +35,8 @@ Socket = web.WebSocketResponse | aiohttp.ClientWebSocketResponse
 log = logging.getLogger("aifu.cluster")
 
 
-class NotSent(Unavailable):
+class NotSent(Exception):
     """The primary could not be reached, so the request has had no effect and its body is unread."""
-
-    def __init__(self, detail: str = "No server holds the state at this moment. Ask again.", **extra: object) -> None:
-        super().__init__(detail, **{"retry_after": 1, **extra})
-
-    def record(self) -> dict[str, object]:
-        return super().record() | {"kind": Unavailable.__name__}
-
-
-def _interrupted() -> Unavailable:
-    return Unavailable(
-        "The server that holds the state went away, so this may or may not have taken effect. "
-        "Send it again with the same Idempotency-Key.",
-        retry_after=1,
-    )
 
 
 class _NoUpgrade(Exception):
@@ -67,7 +53,7 @@ async def _send_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
     except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
         raise
     except aiohttp.ClientError:
-        raise _interrupted() from None
+        raise outcome_unknown() from None
     if hdrs.UPGRADE in request.headers and response.status != 101:
         raise _NoUpgrade(response)
     return response
@@ -102,7 +88,7 @@ class Forwarder:
         if primary == self._primary:
             return
         if self._session and not (primary and self._primary and primary.term == self._primary.term):
-            self._under_way.cancel_all(_interrupted)
+            self._under_way.cancel_all(outcome_unknown)
             self._tasks.spawn(self._session.close())
         elif self._session:
             self._tasks.spawn(self._close_when_idle(self._session))  # only its certificate is new
@@ -159,7 +145,7 @@ class Forwarder:
                 log.warning("The primary cannot be reached (%s). If that lasts, set its [server] advertise.", error)
             raise NotSent from None
         except aiohttp.ClientError:
-            raise _interrupted() from None
+            raise outcome_unknown() from None
         except ValueError:
             raise Malformed("The request's path or headers have bytes that are not allowed there.") from None
 

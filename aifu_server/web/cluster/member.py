@@ -1,7 +1,6 @@
 """Serves requests as the primary while this server has the database's lock, and as a standby while it has not."""
 
 import asyncio
-import logging
 import socket
 import uuid
 from collections.abc import Awaitable, Callable
@@ -11,7 +10,7 @@ from time import monotonic
 from aiohttp import hdrs, web
 
 from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.model.errors import AifuError, Unavailable
+from aifu_server.model.errors import AifuError, Unavailable, no_primary
 from aifu_server.security.addresses import is_loopback
 from aifu_server.security.peers import Peers
 from aifu_server.service.election import Election, PrimaryAddress
@@ -51,7 +50,9 @@ class Member:
         self._latest_app = standby_app
         self._worker = worker
         self._peers = Peers(auth.accounts.token_key, standby.home.data())
-        self._forwarder = Forwarder(standby.tasks, self._peers, standby.settings.limits, worker and worker.folder)
+        self._forwarder = Forwarder(
+            standby.tasks, self._peers, standby.settings.limits, worker.folder if worker else None
+        )
         self._port = 0
         self._own_terms: set[str] = set()
         self._last_contact = monotonic()
@@ -92,13 +93,10 @@ class Member:
         if about_this_server and not self._worker:
             needs_nonce = False
         if may_forward and (needs_nonce or not stateless):
-            try:
+            with suppress(NotSent):
                 return await self._forward(request)
-            except NotSent:
-                if not stateless:
-                    raise
         if not stateless or (role.cut_off and not about_this_server):
-            raise role.trouble or NotSent()
+            raise role.trouble or no_primary()
         return await self._standby_app(request)
 
     def _challenges(self, scheme: str) -> bool:
@@ -204,7 +202,8 @@ class Member:
         place = (settings.advertise or "").rpartition("//")[2].rstrip("/") or (f"[{host}]" if ":" in host else host)
         place += "" if place.rpartition(":")[2].isdigit() else f":{self._port}"
         url = f"{'https' if tls else 'http'}://{place}"
-        return PrimaryAddress(term, url, tls and tls.certificate(), self._worker and str(self._worker.socket))
+        own_socket = str(self._worker.socket) if self._worker else None
+        return PrimaryAddress(term, url, tls.certificate() if tls else None, own_socket)
 
     def _note_trouble(self, error: Exception | None) -> None:
         role = self._election.role

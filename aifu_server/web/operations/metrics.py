@@ -8,8 +8,8 @@ from itertools import accumulate, chain
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.parser import text_string_to_metric_families
-from prometheus_client.samples import Sample
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
 from aifu_server.model.lifecycle import State
@@ -40,7 +40,9 @@ def merged(texts: Sequence[bytes]) -> bytes:
         for sample in family.samples:
             earlier = known.setdefault((sample.name, *sample.labels.items()), sample)
             if earlier is not sample:
-                known[sample.name, *sample.labels.items()] = sample._replace(value=combine([earlier.value, sample.value]))
+                known[sample.name, *sample.labels.items()] = sample._replace(
+                    value=combine([earlier.value, sample.value])
+                )
     for name, family in families.items():
         family.samples = list(samples[name].values())
     registry = CollectorRegistry()

@@ -35,5 +35,9 @@ def with_operations(routes: Sequence[Route]) -> list[Route]:
         servers = {"servers": [{"url": ctx.auth.base_url(ctx.request)}]} if ctx.auth.base_path else {}
         return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs) | servers)))
 
-    table = [*routes, Route("GET", "/metrics", ADMIN, metrics, stateless=True), Route("GET", "/openapi.json", SIGNED_IN, openapi)]
+    table = [
+        *routes,
+        Route("GET", "/metrics", ADMIN, metrics, stateless=True),
+        Route("GET", "/openapi.json", SIGNED_IN, openapi),
+    ]
     return table
