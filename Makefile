@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest
 
-.PHONY: demo demo-speech run test test-slow test-models test-ray test-ocean test-installs test-lowest test-long lint bench
+.PHONY: demo demo-speech run test test-slow test-models test-postgres test-ray test-ocean test-installs test-lowest test-long lint bench
 
 demo: .venv/.core
 	@$(BIN)/aifu demo
@@ -22,6 +22,10 @@ test-slow: .venv/.dev .venv/.dev-slow
 
 test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed .venv/.dev-vision
 	$(PYTEST) -m models
+
+test-postgres: .venv/.dev .venv/.postgres
+	$(PYTEST) -n 3 --dist loadfile -m postgres
+	$(PYTEST) -n 3 --dist loadfile --postgres tests/web tests/jobs tests/gateways
 
 test-ray: .venv/.dev .venv/.ray
 	$(PYTEST) -m ray
@@ -44,7 +48,7 @@ test-lowest: .venv/.dev
 	  aifu_server.gateways.ocean, aifu_server.web.operations.spans"
 	.venv/lowest/bin/python -m pytest -n 3 --dist loadfile
 
-test-long: .venv/.dev
+test-long: .venv/.dev .venv/.postgres
 	$(PYTEST) -m long -s
 
 bench: .venv/.bench .venv/.speech .venv/.embed
