@@ -52,7 +52,7 @@ def test_token_prints_the_token_alone_and_loads_nothing_of_the_server(aifu, tmp_
     command = [sys.executable, "-X", "importtime", "-m", "aifu_server", "token", "one", "--scopes", "data"]
     done = subprocess.run([*command, "--home", tmp_path], capture_output=True, text=True, check=True)
     assert tokens.claims_of(Accounts(tmp_path / "data").token_key, done.stdout.removesuffix("\n"))["scope"] == "data"
-    assert "aiohttp" not in done.stderr and "pydantic" not in done.stderr
+    assert "aiohttp" not in done.stderr and "aifu_server.engine" not in done.stderr
     assert "only these scopes" in aifu("token one --scopes admin", status=1)
 
 

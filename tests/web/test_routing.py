@@ -19,7 +19,7 @@ def test_every_route_that_is_not_meant_for_strangers_challenges_them(server):
     with httpx.Client(base_url=server.url, verify=server.tls(), trust_env=False) as stranger:
         for route in all_routes():
             if route.scope == OPEN:
-                assert route.pattern.startswith(("/healthz", "/console"))
+                assert route.pattern.startswith(("/healthz", "/readyz", "/console"))
             else:
                 ok(stranger.request(route.method, re.sub(r"\{\w+\}", "x", route.pattern)), 401)
 

@@ -120,9 +120,9 @@ def _server(service: Service) -> Iterator[Metric]:
     yield GaugeMetricFamily("aifu_queue_memory_bytes", "Queued payloads in memory.", service.instances.memory_bytes)
     jobs = {state.value: count for state, count in service.jobs.counts().items()}
     yield _gauges("aifu_jobs", "Jobs that have not ended, those of gateways too.", "state", jobs)
+    primary = service.role is None or service.role.primary
+    yield GaugeMetricFamily("aifu_primary", "1 if this server does the durable work.", primary)
     writable = service.storage_trouble is None
-    if service.role:
-        yield GaugeMetricFamily("aifu_primary", "1 if this server does the durable work.", service.role.primary)
     yield GaugeMetricFamily("aifu_state_writable", "0 while the journal cannot be written.", writable)
 
 
