@@ -62,10 +62,13 @@ def test_a_deploy_from_warming_to_draining(start):
     until(lambda: ready(server) == "ok")
     instance = server.instance("slow")
     batches = [server.instance("batched") for _ in range(3)]
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(8) as pool:
         for each in (instance, *batches):
             ok(each.send("name", "queued"))
         reads = [pool.submit(each.receive, "Output") for each in (instance, *batches)]
+        job = ok(server.http.post("/aifu/v1/jobs", json={"workflow": "slow", "inputs": {"name": "job"}}), 202)
+        waited = pool.submit(server.http.get, job.headers["Location"], params={"wait": 60})
+        began(server, "job")
         run = pool.submit(server.run, "slow", name="run")
         began(server, "run")
         until(lambda: "aifu_waiting_readers 4" in server.http.get("/metrics").text)
@@ -74,6 +77,8 @@ def test_a_deploy_from_warming_to_draining(start):
         assert ok(server.run("slow", name="new"), 503).headers["Retry-After"]
         server.write("run", "")
         server.write("queued", "")
+        server.write("job", "")
+        assert ok(waited.result()).json()["outputs"] == {"Output": "job"}
         assert ok(run.result()).json()["outputs"] == {"Output": "run"}
         assert [read.result() for read in reads] == ["queued"] * 4
     assert server.process.wait(20) == 0

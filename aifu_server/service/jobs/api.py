@@ -189,10 +189,14 @@ class Jobs:
         if job.ended:
             return job
         event = self._repository.ended.setdefault(job.id, asyncio.Event())
-        if not (await self.get(job.id)).ended and not self._tasks.closing:
+        if not (await self.get(job.id)).ended:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await event.wait()
+                    if not self._tasks.closing:
+                        await event.wait()
+                    # While the server drains, a running attempt may still finish, but no other begins.
+                    while self._tasks.closing and (attempt := self._repository.attempts.get(job.id)):
+                        await asyncio.wait([attempt.task])
         job = await self.get(job.id)
         if not job.ended and self._tasks.closing:
             raise shutting_down()
