@@ -3,13 +3,16 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest
 
-.PHONY: demo demo-speech run test test-slow test-models test-postgres test-ray test-ocean test-installs test-lowest test-long lint bench
+.PHONY: demo demo-speech demo-chat run test test-slow test-models test-postgres test-ray test-ocean test-installs test-lowest test-long lint bench
 
 demo: .venv/.core
 	@$(BIN)/aifu demo
 
 demo-speech: .venv/.speech
 	@$(BIN)/aifu demo --speech $(if $(WAV),"$$WAV")
+
+demo-chat: .venv/.chat
+	@$(BIN)/aifu demo --chat
 
 run: .venv/.core
 	$(BIN)/aifu serve
@@ -20,7 +23,7 @@ test: .venv/.dev
 test-slow: .venv/.dev .venv/.dev-slow
 	$(PYTEST) -n 4 --dist loadfile -m slow
 
-test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed .venv/.dev-vision
+test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed .venv/.chat .venv/.dev-vision
 	$(PYTEST) -m models
 
 test-postgres: .venv/.dev .venv/.postgres

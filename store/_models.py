@@ -76,7 +76,7 @@ def obtain(
     target.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{target}.lock"):
         if _missing(target, kept):
-            source = folder or _download(model, patterns)
+            source = folder or _download(model, patterns, certain=patterns == list(files))
             if not folder and (missing := _missing(source, files)):
                 raise unusable(
                     model,
@@ -116,12 +116,16 @@ def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
     return f"{Path(folder or model).name}-{digest[:12]}"
 
 
-def _download(model: str, files: Sequence[str]) -> Path:
+def _download(model: str, files: Sequence[str], *, certain: bool) -> Path:
+    """Downloads what matches `files`. If they are `certain` to exist, plain names need no listing of the model."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    from huggingface_hub import snapshot_download
+    from huggingface_hub import hf_hub_download, snapshot_download
 
     logger.info("Downloading %s", model)
     try:
+        if certain and not any("*" in file for file in files):
+            found = [Path(hf_hub_download(model, file)) for file in files]
+            return found[0].parents[files[0].count("/")]
         # Offline, this returns what the library has cached, whole or not, and in every format.
         return Path(snapshot_download(model, allow_patterns=list(files)))
     except Exception as error:

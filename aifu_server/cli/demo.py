@@ -1,4 +1,4 @@
-"""Implements `aifu demo`, which walks through a whole lifecycle on a real server, with text or with speech."""
+"""Implements `aifu demo`, which walks through a whole lifecycle on a real server, with text, speech or a chat."""
 
 import argparse
 import base64
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aifu_server.cli import add_home
+from aifu_server.cli.demo_chat import chat
 from aifu_server.cli.demo_client import Client, show, step
 from aifu_server.cli.demo_server import HOST, DemoServer, demo_server
 from aifu_server.model.errors import Misconfigured, Unavailable
@@ -25,7 +26,11 @@ NO_VOICE = "There is no voice. Install espeak-ng (apt install espeak-ng, or brew
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--chat", action="store_true", help="hold a conversation across a crash of the server (needs the chat extra)"
+    )
+    kind.add_argument(
         "--speech",
         metavar="WAV",
         nargs="?",
@@ -41,6 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.speech is None:
         if arguments.language or arguments.output:
             raise Misconfigured("--language and --output belong to the speech demo. Add --speech.")
+        if arguments.chat:
+            modules = load_settings(arguments.home.settings_file).modules
+            chat({fold(name): each.settings for name, each in modules.items() if fold(name) in ("retrieve", "answer")})
+            return 0
         with demo_server({}) as server:
             _digest(_greet(server))
         print("\nNext: `aifu serve` starts a server of your own, and `aifu demo --speech` translates speech.")

@@ -37,19 +37,33 @@ class Reply:
         return json.loads(self.body)
 
 
-@dataclass(frozen=True)
 class DemoServer:
-    """Sends requests to the running server, signed in with the demo's account."""
+    """Runs the server's process, and sends it requests that are signed in with the demo's account."""
 
-    port: int
-    tls: ssl.SSLContext
-    password: str
+    def __init__(self, home: str, environment: Mapping[str, str], password: str) -> None:
+        self.port = _free_port()
+        self.password = password
+        self.ca = Path(home, "certs", "ca.pem")
+        self._environment = environment
+        self._command = [*AIFU, "serve", "--home", home, "--host", HOST, "--port", str(self.port)]
+        self.child = self._spawn()
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        quiet = subprocess.DEVNULL
+        return subprocess.Popen(self._command, env=self._environment, stdin=quiet, stdout=quiet)
+
+    def crash_and_restart(self) -> None:
+        self.child.kill()
+        self.child.wait()
+        self.child = self._spawn()
+        _wait_until_listening(self.child, self.port)
 
     def request(self, method: str, path: str, body: bytes | None = None, media: str | None = None) -> Reply:
         headers = {"Authorization": "Basic " + base64.b64encode(f"{ACCOUNT}:{self.password}".encode()).decode()}
         if media:
             headers["Content-Type"] = media
-        with closing(http.client.HTTPSConnection(HOST, self.port, context=self.tls, timeout=120)) as connection:
+        tls = ssl.create_default_context(cafile=self.ca)
+        with closing(http.client.HTTPSConnection(HOST, self.port, context=tls, timeout=120)) as connection:
             connection.request(method, path, body, headers)
             response = connection.getresponse()
             return Reply(response.status, response.headers, response.read())
@@ -68,18 +82,16 @@ def demo_server(module_settings: Mapping[str, Mapping[str, Any]]) -> Iterator[De
         add_user = [*AIFU, "user", "add", ACCOUNT, "--password-stdin", "--home", home]
         if subprocess.run(add_user, input=password, text=True, env=environment, stdout=subprocess.DEVNULL).returncode:
             raise Unavailable("The demo's account could not be made, for the reason above.")
-        port = _free_port()
-        serve = [*AIFU, "serve", "--home", home, "--host", HOST, "--port", str(port)]
-        child = subprocess.Popen(serve, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+        server = DemoServer(home, environment, password)
         try:
-            _wait_until_listening(child, port)
-            yield DemoServer(port, ssl.create_default_context(cafile=Path(home, "certs", "ca.pem")), password)
+            _wait_until_listening(server.child, server.port)
+            yield server
         finally:
-            child.terminate()
+            server.child.terminate()
             with suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
-                child.wait(5)
-            child.kill()
-            child.wait()
+                server.child.wait(5)
+            server.child.kill()
+            server.child.wait()
 
 
 def _settings_file(module_settings: Mapping[str, Mapping[str, Any]]) -> str:

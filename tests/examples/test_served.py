@@ -51,7 +51,7 @@ def test_a_workflow_whose_extra_is_missing_says_what_to_install(server, workflow
 
 
 def test_missing_extras_are_one_line_of_the_greeting(server):
-    assert server.log.count('pip install ".[embed,speech,vision]"') == 1
+    assert server.log.count('pip install ".[chat,embed,speech,vision]"') == 1
     assert "left out" not in server.log and "these are the examples" in server.log
 
 

@@ -1,0 +1,1 @@
+"""Holds the code behind the chat's modules. `llama` imports heavy libraries."""
