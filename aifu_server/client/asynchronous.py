@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterab
 from functools import partial
 from pathlib import Path
 from time import monotonic
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from aifu_server.client.bodies import exchange_body, json_body, json_inputs, needs_parts
 from aifu_server.client.controllers import Controller
@@ -97,7 +97,13 @@ class AsyncClient:
             await running.cancel()
 
     def start(
-        self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True, revision: int | None = None
+        self,
+        workflow: str,
+        *,
+        outputs: Sequence[str] | None = None,
+        durable: bool = True,
+        revision: int | None = None,
+        mode: Literal["stream", "continuous"] | None = None,
     ) -> AsyncInstance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
 
@@ -108,6 +114,8 @@ class AsyncClient:
                 description = await self._transport.call("GET", _on_own_server(found["url"]))
             else:
                 options["revision"] = revision
+            if mode is not None:
+                options["mode"] = mode
             if outputs is not None:
                 options["outputs"] = [outputs] if isinstance(outputs, str) else list(outputs)
             path, state = await self._controller.post(
@@ -117,7 +125,7 @@ class AsyncClient:
             path = f"{path}/AIW/{segment(instance)}"
             if revision is not None:
                 description = await self._transport.call("GET", f"{path}/Description")
-            return Started(instance, path, Ports.of(description.json()), state.get("mode") == "stream")
+            return Started(instance, path, Ports.of(description.json()), state.get("mode") in ("stream", "continuous"))
 
         return AsyncInstance(self._transport, start)
 

@@ -4,7 +4,7 @@ import functools
 import weakref
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar
 
 from aifu_server.client.asynchronous import AsyncClient
 from aifu_server.client.errors import Error
@@ -166,10 +166,18 @@ class Client(_Wrapper[AsyncClient]):
             _portal.clean_up(running.cancel)
 
     def start(
-        self, workflow: str, *, outputs: Sequence[str] | None = None, durable: bool = True, revision: int | None = None
+        self,
+        workflow: str,
+        *,
+        outputs: Sequence[str] | None = None,
+        durable: bool = True,
+        revision: int | None = None,
+        mode: Literal["stream", "continuous"] | None = None,
     ) -> Instance:
         """Starts an instance, which has its own state and queues. With `outputs`, only those ports get messages."""
-        return Instance(self, self._wrapped.start(workflow, outputs=outputs, durable=durable, revision=revision))
+        return Instance(
+            self, self._wrapped.start(workflow, outputs=outputs, durable=durable, revision=revision, mode=mode)
+        )
 
     def submit(
         self,

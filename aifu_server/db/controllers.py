@@ -14,6 +14,7 @@ class ControllerRow(NamedTuple):
     key: str
     created: float
     touched: float
+    client: str | None
 
 
 class ControllerTable:

@@ -111,10 +111,11 @@ SELECT seconds FROM clock;
 UPDATE clock SET seconds = :seconds;
 
 -- name: controllers
-SELECT id, account, key, created, touched FROM controllers ORDER BY rowid;
+SELECT id, account, key, created, touched, client FROM controllers ORDER BY rowid;
 
 -- name: add_controller
-INSERT INTO controllers (id, account, key, created, touched) VALUES (:id, :account, :key, :created, :touched);
+INSERT INTO controllers (id, account, key, created, touched, client)
+VALUES (:id, :account, :key, :created, :touched, :client);
 
 -- name: touch_controller
 UPDATE controllers SET touched = :touched WHERE id = :id;

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from aifu_server.model.datatypes import DataType, parse_type
 from aifu_server.model.datatypes.defaults import with_defaults
@@ -14,6 +14,18 @@ _TENSOR = parse_type("tensor")
 
 Scope = tuple[int, ...]
 """Lists the generator nodes whose stream a value belongs to, outermost first. It is empty outside any stream."""
+
+Overflow = Literal["Block", "DropOldest", "DropNewest"]
+OnDegraded = Literal["StopModule", "StopAIM", "Continue"]
+
+
+class QueueRules(NamedTuple):
+    """Holds what a description says about the queue of one of its inputs. It applies in continuous mode."""
+
+    depth: int | None = None
+    overflow: Overflow = "Block"
+    max_age: float | None = None
+    """In milliseconds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +48,11 @@ class Port:
     """Says that a module takes or gives the port's bytes, or each item's, as a file."""
     any_rank: bool = field(default=False, compare=False)
     """Says that the type is a vector, but that the module takes or gives NumPy arrays of any rank."""
+    queue: QueueRules | None = None
+    group: int | None = None
+    """Numbers the group of a workflow's inputs that one channel feeds together."""
+    feeds_group: int | None = None
+    """Numbers the group of inputs that a channel from this port feeds."""
 
     def from_json(self, value: Any) -> Any:
         """Returns the plain value for a JSON value, in which members that have a default may be left out."""
@@ -75,6 +92,13 @@ class Source:
     """Turns the source's plain value into the destination's. It may raise `Malformed`."""
     via: tuple[DataType, ...] = ()
     """Lists the types that nested workflows declare along the channel. `convert` already goes through them."""
+    kept: bool = False
+    """Says that continuous mode keeps the channel's value for a later call. Only a plan sets it."""
+
+    @property
+    def saved(self) -> bool:
+        """Tells whether the channel's value becomes part of an instance's state."""
+        return self.delayed or self.kept
 
 
 Feed = tuple[Source, ...]
@@ -115,8 +139,11 @@ class Graph:
     summary: str = ""
     continuous: bool = False
     """Is true if the description says `Execution: Continuous`."""
+    on_degraded: OnDegraded | None = None
     unfed: tuple[str, ...] = field(default=(), compare=False)
     """Names the required inputs of nested modules that nothing feeds. Those modules are left out."""
+    overruled: tuple[str, ...] = field(default=(), compare=False)
+    """Names the nested workflows whose own rules for continuous mode do not apply."""
 
     def scope_of(self, source: Source) -> Scope:
         if source.node == BOUNDARY or source.delayed:

@@ -37,6 +37,7 @@ class Message:
     exchange: int = 0
     """0 for an input that has not joined an exchange yet."""
     sequence: int = 0
+    """Of an input that has a `MaxAge`: when it came, in microseconds of Unix time."""
     crashes: int = 0
     """Of an input: how often its exchange was running on its own when the server died."""
     id: int = 0

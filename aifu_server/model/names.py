@@ -2,16 +2,24 @@
 
 import difflib
 import heapq
+import re
 from collections.abc import Iterable
 
 _SHOWN = 8
 _LONGEST = 80
 _COMPARED = 24
+_INSTANCE_ID = re.compile(r"\d*?([A-Z][A-Z0-9]{2,3}-[A-Z0-9]{3}-V\d+\.\d+)(?:-[A-Z]\d+)?", re.IGNORECASE)
 
 
 def fold(name: str) -> str:
     """Returns the key by which names of modules, workflows and ports are compared: without case, `_` and `-`."""
     return name.casefold().replace("_", "").replace("-", "")
+
+
+def aim_type(name: str) -> str:
+    """Returns the type in an MPAI instance id, as `MMC-TST-V2.5` in `1MMC-TST-V2.5-I01`. Other names stay whole."""
+    found = _INSTANCE_ID.fullmatch(name)
+    return found[1] if found else name
 
 
 def quote(text: str) -> str:

@@ -1,10 +1,11 @@
 """Creates, finds and deletes controllers."""
 
+import asyncio
 import hmac
 import secrets
 import time
 import uuid
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -18,6 +19,8 @@ from aifu_server.settings import Settings
 DEFAULT_KEY = "AIFU"
 
 _UNRECORDED_SECONDS = 60
+_ACTIVE_SECONDS = 90
+_MOST_CLIENTS = 10_000
 
 
 @dataclass(slots=True, eq=False)
@@ -30,6 +33,8 @@ class Controller:
     created: float
     touched: float
     """When it was last used, in seconds of the server's total uptime."""
+    client: str | None
+    """The name that its client gave itself."""
     recorded: float
     """`touched` as it is on disk."""
     instances: dict[str, RunningInstance] = field(default_factory=dict)
@@ -60,6 +65,8 @@ class Controllers:
         self._unrecorded = min(_UNRECORDED_SECONDS, self._limits.idle_seconds / 2)
         self._by_id: dict[str, Controller] = {}
         self._by_account: defaultdict[str, dict[str, Controller]] = defaultdict(dict)
+        self._heard: defaultdict[str, OrderedDict[str, float]] = defaultdict(OrderedDict)
+        """For each account, when each named client was last heard, the latest last."""
 
     async def load(self) -> None:
         self._epoch = self._tasks.clock.monotonic() - await self._table.uptime()
@@ -93,7 +100,28 @@ class Controllers:
             self._record([controller])  # now, or a crash could bring it back about to expire, with new work in it
         return controller
 
-    async def create(self, account: str) -> Controller:
+    def hear(self, account: str, client: str) -> None:
+        """Notes a request from a client that has named itself."""
+        heard = self._heard[account]
+        heard[client] = self._uptime()
+        heard.move_to_end(client)
+        self.active_clients(account)
+
+    def active_clients(self, account: str) -> int:
+        """Forgets the named clients that have been silent for 90 s, and counts the others."""
+        heard, since = self._heard[account], self._uptime() - _ACTIVE_SECONDS
+        while len(heard) > _MOST_CLIENTS or next(iter(heard.values()), since) < since:
+            heard.popitem(last=False)
+        return len(heard)
+
+    async def leave(self, account: str, client: str) -> list[str]:
+        """Deletes the controllers that a named client has made, and returns their ids."""
+        self._heard[account].pop(client, None)
+        own = [each for each in self.of(account) if each.client == client]
+        await asyncio.gather(*map(self.delete, own))
+        return [each.id for each in own]
+
+    async def create(self, account: str, client: str | None = None) -> Controller:
         """Creates a controller. At the limit, the oldest one without instances makes room for it."""
 
         async def create() -> Controller:
@@ -105,7 +133,7 @@ class Controllers:
                         f"This account is at [limits] controllers ({len(owned)}), and none is empty. Delete one."
                     )
                 self._remove(empty)
-            row = ControllerRow(str(uuid.uuid4()), account, secrets.token_hex(16), time.time(), self._uptime())
+            row = ControllerRow(str(uuid.uuid4()), account, secrets.token_hex(16), time.time(), self._uptime(), client)
             controller = Controller(*row, recorded=row.touched)
             self._add(controller)  # now, so that parallel requests count it
             try:

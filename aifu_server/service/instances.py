@@ -25,7 +25,7 @@ from aifu_server.service.running import RunningInstance, describe
 from aifu_server.service.workflows.cache import Version, Versions
 from aifu_server.service.workflows.version import Workflow
 
-Mode = Literal["stream", "turn"]
+Mode = Literal["stream", "turn", "continuous"]
 
 _STOPPED_LISTED = 100
 
@@ -71,7 +71,8 @@ class Instances:
 
         async def start() -> bytes:
             self._factory.counts.check(controller.account)
-            running = self._add(controller, row, self._versions.of(workflow))  # now, so that parallel starts count it
+            version = self._versions.of(workflow).in_mode(mode)
+            running = self._add(controller, row, version)  # now, so that parallel starts count it
             answer = orjson.dumps(running.describe())
             try:
                 record = make_record and make_record(answer)
@@ -124,7 +125,8 @@ class Instances:
         rows = await self._database.instances.unstopped()
         versions = {name: await self._versions.get(name) for name in {row.version for row in rows}}
         for row in rows:
-            self._recover(row, versions[row.version], messages.get(row.id, []), crashed)
+            version = versions[row.version].in_mode(orjson.loads(row.options)["mode"])
+            self._recover(row, version, messages.get(row.id, []), crashed)
 
     def wake_readers(self) -> None:
         for instance in self._engines.values():

@@ -9,7 +9,7 @@ from typing import Any
 
 from aifu_server.concurrency.cancellation import CancelScopes
 from aifu_server.concurrency.offload import offload
-from aifu_server.engine.instances.instance import Activity, Instance
+from aifu_server.engine.instances.instance import Activity, Check, Instance
 from aifu_server.model.bundles import queued_input
 from aifu_server.model.datatypes.files import File
 from aifu_server.model.descriptions import export
@@ -84,17 +84,21 @@ class RunningInstance:
             label: {"calls": stats.calls, "failures": stats.failures, "seconds": round(stats.seconds, 6)}
             for label, stats in activity.modules.items()
         }
+        if self.mode == "continuous":
+            described["dropped"] = activity.dropped
+        if activity.stopped:
+            described["stopped_modules"] = activity.stopped
         if activity.blocked_by:
             described["blocked_by"] = activity.blocked_by
         if activity.last_failed:
             described["last_failed"] = activity.last_failed
         return described
 
-    async def description(self) -> dict[str, Any]:
+    async def description(self, strict: bool = False) -> dict[str, Any]:
         """Returns the description that it runs, whatever has been uploaded since it started."""
         if self.graph is None:
             raise Conflict(f"This instance's workflow cannot be described. {self.status.reason}")
-        return await asyncio.to_thread(export, self.graph)
+        return await asyncio.to_thread(export, self.graph, strict)
 
     async def apply(self, action: Action) -> None:
         """Pauses, resumes or stops it. Returns once that is on disk."""
@@ -181,10 +185,12 @@ class RunningInstance:
             raise NotFound(f"Output {name} was left out when this instance started. Start one with it among `outputs`.")
         return port
 
-    async def read(self, port: Port, *, after: int | None, wait: float | None, keep: bool = False) -> Item | None:
+    async def read(
+        self, port: Port, *, after: int | None, wait: float | None, keep: bool = False, check: Check | None = None
+    ) -> Item | None:
         """Returns the port's next item, or None if none came in time. `Instance.read` explains the options."""
         with self._waits.open(self.account):
-            return await self._instance.read(port, after=after, wait=wait, keep=keep)
+            return await self._instance.read(port, after=after, wait=wait, keep=keep, check=check)
 
     def last_read(self, port: Port) -> int:
         """Returns the sequence number of the last item that was taken from the port."""

@@ -50,8 +50,9 @@ async def check_state(home: Home, settings: Settings, catalogue: Catalogue) -> C
 
 async def _instances(database: Database, versions: Versions) -> AsyncIterator[Finding]:
     for row in await database.instances.unstopped():
-        if row.status.live and orjson.loads(row.options)["durable"]:
-            restored = restore_state(await versions.get(row.version), await database.messages.saved_state(row.id))
+        if row.status.live and (options := orjson.loads(row.options))["durable"]:
+            version = (await versions.get(row.version)).in_mode(options["mode"])
+            restored = restore_state(version, await database.messages.saved_state(row.id))
             yield Finding("instance", row.name, restored.problem)
 
 

@@ -3,8 +3,7 @@
 from aifu_server.web import console
 from aifu_server.web.api import jobs, runs, sessions, tokens, websocket, workflows
 from aifu_server.web.http.routing import Route
-from aifu_server.web.mpai import control, ports, standard
-from aifu_server.web.mpai.compat import with_aliases
+from aifu_server.web.mpai import compat, control, ports, standard
 from aifu_server.web.operations import health
 from aifu_server.web.operations.routes import with_operations
 
@@ -24,7 +23,7 @@ API = with_operations(
 
 
 def all_routes() -> list[Route]:
-    return [*with_aliases(API), *console.ROUTES]
+    return [*compat.with_aliases(API), *compat.ROUTES, *console.ROUTES]
 
 
 def standard_routes() -> list[Route]:

@@ -30,14 +30,17 @@ def test_a_plain_workflow_is_exported_with_the_standards_keys_alone():
         return {"ImplementerID": "aifu", "ImplementationID": name, "AIMName": name}
 
     usual = {"Technology": "Software", "Protocol": "", "IsRemote": False}
-    assert export(linked(short("In -> trim.text", "trim.Output -> Out"))) == {
+    exported = export(linked(short("In -> trim.text", "trim.Output -> Out")))
+    [implementation] = exported.pop("Implementations")
+    assert set(implementation) == {"BinaryName", "Architecture", "OperatingSystem", "Version", "Source"}
+    assert exported == {
+        "Header": "flow",
         "Identifier": identifier("flow"),
         "APIProfile": "Basic",
         "Description": "",
         "ExternalPorts": [port("In", "Input", **usual), port("Out", "Output", **usual)],
         "SubAIMs": [{"Identifier": identifier("trim")}],
         "Topology": standard()["Topology"],
-        "Implementations": [],
         "DataXMData": {},
     }
 

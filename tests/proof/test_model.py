@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from harness import stored
-from proof.reference import DONE, FAILED, Gathering, Pass
+from proof.reference import DONE, FAILED, ContinuousPass, Gathering, Pass
 
 from aifu_server.engine.loading.store import load_store
 from aifu_server.home import Home
@@ -70,7 +70,9 @@ def random_settings(chance):
 
 
 class Scenario:
-    def __init__(self, seed, folder, description=None):
+    def __init__(self, seed, folder, description, mode):
+        self.mode, self.continuous = mode, mode == "continuous"
+        self.Pass = ContinuousPass if self.continuous else Pass
         self.chance = random.Random(seed)
         self.folder = folder
         self.description = description
@@ -92,8 +94,9 @@ class Scenario:
         workflow = self.workflow()
         self.graph = workflow.graph
         self.code = {spec.signature.name: spec.code for spec, _ in self.service.catalogue.store.found.values()}
-        await self.service.instances.start(await self.service.controllers.create("owner"), workflow)
-        self.sent = Gathering(self.graph.inputs)
+        await self.service.instances.start(await self.service.controllers.create("owner"), workflow, mode=self.mode)
+        self.stateful = self.service.instances.all()[0].stateful
+        self.sent = Gathering(self.graph.inputs, self.continuous)
         self.heard = [[] for _ in self.graph.outputs]
         self.state = State.ACTIVE
 
@@ -140,7 +143,7 @@ class Scenario:
         self.sent.read()
         item = await self.instance.read(output, after=len(heard) if lossless else None, wait=wait)
         if item is None:
-            return
+            return False
         if item.kind is Kind.ERROR:
             value = {ModuleRejected: FAILED, Interrupted: CUT}.get(type(item.error), item.error.detail)
         else:
@@ -149,6 +152,7 @@ class Scenario:
             heard.append((item.exchange, value))
         else:
             assert not lossless and heard[item.sequence - 1] == (item.exchange, value)
+        return True
 
     async def pause_or_resume(self):
         action = self.chance.choice([Action.PAUSE, Action.RESUME, Action.RESUME])
@@ -156,10 +160,10 @@ class Scenario:
         self.state = State.PAUSED if action is Action.PAUSE else State.ACTIVE
 
     async def ask_directly(self):
-        if self.graph.stateful or self.state is State.PAUSED:
+        if self.stateful or self.state is State.PAUSED:
             return
         values, answer = self.values(), Collector(self.graph.outputs, as_json, 1 << 28)
-        expected = await Pass(self.graph, self.code, values, {}).outputs()
+        expected = await self.Pass(self.graph, self.code, values, {}).outputs()
         with suppress(ModuleRejected):
             await self.instance.exchange(values, answer)
             assert not any(FAILED in items for items in expected)
@@ -198,22 +202,35 @@ class Scenario:
             while self.finished(port) < len(self.sent.exchanges):
                 await self.read(port, True, wait=HUNG_SECONDS)
 
-        await asyncio.gather(*map(drain_port, range(len(self.heard))))
+        if not self.continuous:
+            await asyncio.gather(*map(drain_port, range(len(self.heard))))
+        idle = not self.continuous
+        while not idle:  # nothing marks the end of an exchange
+            await self.instance.flush()
+            idle = not self.instance.in_use and not any(
+                each.messages for each in self.instance.activity().inputs.values()
+            )
+            for port in range(len(self.heard)):
+                while await self.read(port, True, wait=0):
+                    idle = False
 
     async def compare(self):
         state = {}
         for heard in self.heard:
             assert [number for number, _ in heard] == sorted(number for number, _ in heard)
         for number, values in enumerate(self.sent.exchanges, start=1):
-            ideal = Pass(self.graph, self.code, values, state)
+            ideal = self.Pass(self.graph, self.code, values, state)
             expected = await ideal.outputs()
             got = [[value for exchange, value in heard if exchange == number] for heard in self.heard]
             cut = any(CUT in items for items in got)
             assert not cut or (self.restarts and any(len(items) > 1 and CUT in items for items in got))
-            undone = self.graph.stateful and (ideal.failed or cut)
-            for port, items, ideal_items in zip(self.graph.outputs, got, expected, strict=True):
-                if undone or CUT in items:
-                    streamed = ideal_items[:-1][: len(items) - 1] if port.stream else []
+            undone = self.stateful and (ideal.failed or cut)
+            for port, feed, items, ideal_items in zip(
+                self.graph.outputs, self.graph.results, got, expected, strict=True
+            ):
+                if (undone and ideal.reaches(feed)) or CUT in items:
+                    messages = [item for item in ideal_items if isinstance(item, int)]
+                    streamed = messages[: len(items) - 1] if port.stream else []
                     ideal_items = [*streamed, CUT if cut else FAILED]
                 assert items == ideal_items, f"exchange {number} with {values}, on port {port.name}"
             state = state if undone else ideal.state
@@ -242,9 +259,9 @@ class Scenario:
         await self.stop()
 
 
-async def play(seed, folder, description=None):
+async def play(seed, folder, description=None, mode="stream"):
     folder.mkdir()
-    scenario = Scenario(seed, folder, description)
+    scenario = Scenario(seed, folder, description, mode)
     try:
         async with asyncio.timeout(HUNG_SECONDS):
             await scenario.begin()
@@ -260,15 +277,16 @@ async def play(seed, folder, description=None):
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(30),
-        pytest.param(range(30, 100), marks=pytest.mark.slow),
+        range(20),
+        pytest.param(range(20, 100), marks=pytest.mark.slow),
         pytest.param(range(100, 1000), marks=pytest.mark.long),
     ],
     ids=["quick", "slow", "long"],
 )
-async def test_the_engine_agrees_with_the_reference_and_never_hangs(seeds, tmp_path, caplog):
+@pytest.mark.parametrize("mode", ["stream", "continuous"])
+async def test_the_engine_agrees_with_the_reference_and_never_hangs(seeds, mode, tmp_path, caplog):
     for seed in seeds:
-        await play(seed, tmp_path / str(seed))
+        await play(seed, tmp_path / str(seed), mode=mode)
         assert not [record for record in caplog.records if record.levelname == "ERROR"], f"seed {seed}"
 
 

@@ -1,4 +1,4 @@
-"""Saves the value that a cycle carries to the next exchange, and loads it again."""
+"""Saves a value for a later exchange, and loads it again."""
 
 import hashlib
 import pickle
@@ -8,22 +8,22 @@ from functools import cached_property
 from typing import Any
 
 from aifu_server.engine.loading.native import Native, to_pickle
+from aifu_server.model.bundles import from_queue, queued_input
 from aifu_server.model.datatypes.walk import Fault
 from aifu_server.model.errors import Malformed, ModuleFailed
 from aifu_server.model.graph import Port
 
 
 @dataclass(frozen=True)
-class Carry:
-    """Describes a value that a cycle takes from the cell `source` to the cell `target` of the next exchange.
-
-    It is saved under `key` in the port's bytes, as a pickle under a longer key, or both.
-    """
+class SavedValue:
+    """Describes a value that is saved under `key` in the port's bytes, as a pickle under a longer key, or both."""
 
     key: str
     port: Port
-    source: int
-    target: int
+
+    @property
+    def subject(self) -> str:
+        return f"The value that is kept for {self.key!r}"
 
     @cached_property
     def _pickle_key(self) -> str:
@@ -37,7 +37,7 @@ class Carry:
     def take(self, saved: dict[str, bytes]) -> Any:
         """Removes the value from the state and returns it, or None. Raises `Malformed` if it no longer fits."""
         found = {key: saved.pop(key) for key in self.keys_in(saved)}
-        plain = self.port.type.decode(found[self.key]) if self.key in found else None
+        plain = from_queue(self.port, found[self.key]) if self.key in found else None
         if self.port.hint is not None and self._pickle_key in found:
             with suppress(Exception):  # its class may be gone
                 return Native(pickle.loads(found[self._pickle_key]), 0, (found[self._pickle_key],), plain)
@@ -52,8 +52,21 @@ class Carry:
             value = value.plain
         try:
             if value is not None:
-                saved[self.key] = self.port.type.encode(value)
+                data = queued_input(self.port, value)
+                saved[self.key] = data if isinstance(data, bytes) else data.whole()
+        except Fault as fault:
+            raise ModuleFailed(f"{self.subject} cannot be saved: {fault.reason}.") from None
         except Malformed as error:
-            raise ModuleFailed(
-                f"The value that the cycle carries from {self.key!r} cannot be saved. {error.detail}"
-            ) from None
+            raise ModuleFailed(f"{self.subject} cannot be saved. {error.detail}") from None
+
+
+@dataclass(frozen=True)
+class Carry(SavedValue):
+    """Describes a value that a cycle takes from the cell `source` to the cell `target` of the next exchange."""
+
+    source: int
+    target: int
+
+    @property
+    def subject(self) -> str:
+        return f"The value that its cycle carries from {self.key!r}"

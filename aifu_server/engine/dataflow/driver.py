@@ -6,24 +6,33 @@ from functools import lru_cache
 from itertools import count
 from typing import Any
 
+from aifu_server.concurrency.locks import OverlapLock
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Saved
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.dataflow.tracing import TracedExchange
+from aifu_server.model.errors import AifuError
 from aifu_server.model.sinks import Sink
 
 _keys = count()
 
+Commit = Callable[[Saved, AifuError | None], Awaitable[None]]
+"""Stores the state after an exchange. It also gets that exchange's failure, if the plan isolates failures."""
+
 
 class Driver:
-    """Runs the exchanges of one instance. With state they run one at a time, and one that fails changes nothing."""
+    """Runs the exchanges of one instance. One that fails changes nothing, unless the plan isolates failures.
 
-    __slots__ = ("_lock", "attempted", "context", "plan")
+    With state, exchanges that reach the same module run one at a time, in the order in which they came.
+    """
+
+    __slots__ = ("_committing", "_lock", "attempted", "context", "plan")
 
     def __init__(self, plan: Plan, context: InstanceContext) -> None:
         self.plan = plan
         self.context = context
-        self._lock = asyncio.Lock() if plan.stateful else None
+        self._lock = OverlapLock() if plan.stateful else None
+        self._committing = asyncio.Lock() if plan.stateful else None
         self.attempted: Saved = {}
         """The state as the newest exchange left it, even if that failed."""
 
@@ -31,7 +40,7 @@ class Driver:
         self,
         inputs: Sequence[Any],
         sink: Sink,
-        commit: Callable[[Saved], Awaitable[None]] | None = None,
+        commit: Commit | None = None,
         on_progress: Callable[[float], None] | None = None,
         on_held: Callable[[], None] | None = None,
     ) -> None:
@@ -39,8 +48,7 @@ class Driver:
 
         After a success, `commit` gets the new state. That state is kept, and the next exchange starts, once it returns.
         """
-        if self._lock:
-            await self._lock.acquire()
+        ticket = await self._lock.acquire(self.plan.reach_of(inputs)) if self._lock else None
         try:
             if (trace := getattr(sink, "trace", None)) is None:
                 exchange = Exchange(self.plan, self.context, inputs, sink)
@@ -48,19 +56,33 @@ class Driver:
                 exchange = TracedExchange(self.plan, self.context, inputs, sink, trace)
             exchange.on_progress, exchange.on_held = on_progress, on_held
             self.attempted = exchange.saved
+            before = self.context.saved
             await exchange.run()
+            if self._committing and exchange.keeps_state:
+                async with self._committing:
+                    saved = _rebased(before, exchange.saved, self.context.saved)
+                    if commit:
+                        await commit(saved, exchange.failure)
+                    self.context.saved = saved
+            elif commit and exchange.failure is None:
+                await commit(exchange.saved, None)
             if exchange.failure is not None:
                 raise exchange.failure
-            if commit:
-                await commit(exchange.saved)
-            self.context.saved = exchange.saved
         finally:
-            if self._lock:
-                self._lock.release()
+            if self._lock and ticket:
+                self._lock.release(ticket)
 
     async def close(self) -> None:
         """Closes the objects of the plan's classes, in the state that was kept last."""
         await self.plan.close_objects(self.context.key, self.context.saved)
+
+
+def _rebased(before: Saved, after: Saved, now: Saved) -> Saved:
+    """Applies one exchange's changes to the present state, whose other parts have been changed meanwhile."""
+    if now is before:
+        return after
+    changed = {key: value for key, value in after.items() if value is not before.get(key)}
+    return {key: value for key, value in now.items() if key in after or key not in before} | changed
 
 
 def run_once(

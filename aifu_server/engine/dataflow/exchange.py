@@ -19,13 +19,13 @@ PENDING: Any = object()
 """Marks a cell whose value is not known yet. A known cell holds a plain value, None for no message, or an error."""
 
 Saved = dict[str, bytes]
-"""An instance's state: the saved fields of each class by its label, and each value that a cycle carries."""
+"""An instance's state: the saved fields of each class by its label, and the values that cycles and gates keep."""
 
 
 class InstanceContext:
     """Holds what the exchanges of one instance share."""
 
-    __slots__ = ("id", "key", "last_failure", "owner", "paused", "resumed", "saved", "stats")
+    __slots__ = ("fatal", "id", "key", "last_failure", "owner", "paused", "resumed", "saved", "stats")
 
     def __init__(
         self, key: str, saved: Saved | None = None, *, counts: bool = False, owner: str = "", id: str | None = None
@@ -40,6 +40,8 @@ class InstanceContext:
         self.stats: dict[str, CallStats] | None = {} if counts else None
         self.last_failure: str | None = None
         """The label of the module that failed last."""
+        self.fatal: str | None = None
+        """Why the instance must not go on after the exchange that has just failed."""
 
 
 class Step(Protocol):
@@ -48,11 +50,18 @@ class Step(Protocol):
     async def run(self, exchange: "Exchange") -> None: ...
 
 
+class Saver(Protocol):
+    """Saves values for later exchanges."""
+
+    def save(self, exchange: "Exchange") -> None: ...
+
+
 class ExchangePlan(Protocol):
     """The part of a `Plan` that an exchange reads."""
 
     graph: Graph
     stateful: bool
+    isolates_failures: bool
     has_files: bool
     branches: list[list[Step]]
     pipes: list[tuple[int, int | None]]
@@ -62,6 +71,9 @@ class ExchangePlan(Protocol):
     """`PENDING` for each cell after those of the inputs."""
     repeated: set[str]
     """The labels of the nodes that run once for each item of a stream."""
+
+    @property
+    def gates(self) -> Sequence[Saver]: ...
 
 
 class Exchange:
@@ -84,11 +96,13 @@ class Exchange:
         """The instance's state after this exchange, for the caller to store."""
         self.cancelled = False
         self.failure: AifuError | None = None
-        """The first failure. If there is one, `saved` must be discarded."""
+        """The first failure. `keeps_state` tells whether `saved` stands all the same."""
         self.on_progress: Callable[[float], None] | None = None
         """Is called, on any thread, with the share of the modules' work that is done."""
         self.on_held: Callable[[], None] | None = None
         """Is called when the exchange starts to wait for a client to resume the instance or to read."""
+        self.held: dict[str, Any] = {}
+        """What each module's gate holds, by label."""
         self._waiters: dict[int, Signal] = {}
         self._progress: dict[str, float] = {}
 
@@ -111,6 +125,9 @@ class Exchange:
                 value = self.cells[carry.source]
                 if value is not None and value is not PENDING and self.failure is None:
                     carry.save(self.saved, value)
+            for gate in plan.gates:
+                if self.keeps_state:
+                    gate.save(self)
         except BaseException:
             self.cancelled = True
             raise
@@ -147,6 +164,10 @@ class Exchange:
             self.sink.finish(port, result)
         except AifuError as error:
             self.sink.finish(port, self.fail(error))
+
+    @property
+    def keeps_state(self) -> bool:
+        return self.failure is None or self.plan.isolates_failures
 
     @property
     def has_inputs(self) -> bool:

@@ -62,18 +62,18 @@ class Handover:
         ]
         if origin.hint is None or (channels and not direct):
             return None
-        in_cycle = any(source.delayed for source, _, _ in direct)
+        saved = any(source.saved for source, _, _ in direct)
         # Saved state that holds the author's classes keeps a plain value too, which outlives changes to them.
-        fallback = in_cycle and (origin.type.is_json or "{" in origin.type.text)
+        fallback = saved and (origin.type.is_json or "{" in origin.type.text)
         leaves = any(self._options[node].runs in _IN_WORKERS for node in (producer, *(node for _, node, _ in direct)))
         once = not any(self._may_read_again(*channel) for channel in direct)
         plain = fallback or len(direct) < len(channels)
-        return Form(plain, leaves or (in_cycle and not fallback), len(direct) if once else 0, bool(channels))
+        return Form(plain, leaves or (saved and not fallback), len(direct) if once else 0, bool(channels))
 
     def _may_read_again(self, source: Source, node: int, target: Port) -> bool:
         options = self._options[node]
         for_each_item = not target.stream and self._graph.nodes[node].scope != self._graph.scope_of(source)
-        return bool(source.delayed or for_each_item or options.batch or options.retries)
+        return bool(source.saved or for_each_item or options.batch or options.retries)
 
     def _converted(self, feed: Feed, node: int | None, target: Port) -> Feed:
         def converted(source: Source) -> Source:

@@ -5,16 +5,19 @@ but its caller's. Steps pass single values to each other in numbered cells, and 
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, reduce
 from itertools import groupby
+from operator import or_
 from typing import Any
 
 import orjson
 
 from aifu_server.engine.calls.arguments import UNSAVED
 from aifu_server.engine.calls.module import Module
-from aifu_server.engine.dataflow.carries import Carry
+from aifu_server.engine.dataflow.carries import Carry, SavedValue
 from aifu_server.engine.dataflow.chaining import chain_threads
+from aifu_server.engine.dataflow.continuous import Gate, reaches, with_kept_channels
 from aifu_server.engine.dataflow.exchange import PENDING, Saved, Step
 from aifu_server.engine.dataflow.handover import Handover
 from aifu_server.engine.dataflow.steps import BoundNode, CallStep, Convert, InputEdge, InputEdges, OutputStep
@@ -22,17 +25,21 @@ from aifu_server.engine.dataflow.streams import OutputEdge, PushStep, StreamOutp
 from aifu_server.model.errors import AifuError, Malformed, ModuleFailed, Refused
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Port, Source
 
+EVERYTHING = -1
+"""The reach of an exchange that is not confined to a part of its workflow. See `continuous.reaches`."""
+
 
 class Plan:
     """Holds the steps of one workflow's exchanges, and what callers need to know about its state."""
 
-    def __init__(self, graph: Graph, modules: Sequence[Module], buffer_bytes: int) -> None:
+    def __init__(self, graph: Graph, modules: Sequence[Module], buffer_bytes: int, continuous: bool = False) -> None:
         """Takes the module of each node, and the limit for a stream that must be buffered whole."""
         self.graph = graph
         self.modules = modules
-        self.stateful = graph.stateful
+        self.continuous = continuous
+        self._buffer_bytes = buffer_bytes
         self.has_files = any("file" in module.spec.heavy for module in modules)
-        handover = Handover(graph, modules)
+        handover = Handover(with_kept_channels(graph) if continuous else graph, modules)
         parts = zip(modules, _remote_outputs(handover.graph, modules), handover.forms, strict=True)
         self.nodes = [BoundNode(index, graph.nodes[index], *part) for index, part in enumerate(parts)]
         self.classes = [node for node in self.nodes if node.module.spec.is_class]
@@ -41,12 +48,38 @@ class Plan:
         self.repeated = {node.label for node in graph.nodes if node.scope}
         self.window = max([32, *(each.options.replicas * (each.options.batch or 1) for each in modules)])
         """How many exchanges of one instance may overlap: enough to keep any of its modules busy."""
-        planner = _Planner(handover.graph, self.nodes, buffer_bytes)
+        planner = _Planner(handover.graph, self.nodes, buffer_bytes, continuous)
         self.branches = planner.branches
         self.pipes = planner.pipes
         self.carries = list(planner.carries.values())
         self.pending_cells = [planner.fixed.get(cell, PENDING) for cell in range(len(graph.inputs), planner.cell_count)]
         self.cell_of = planner.cell_of
+        self.gates: Sequence[Gate] = planner.gates
+        self._saved_values: list[SavedValue] = [*self.carries, *(each for g in self.gates for each in g.kept.values())]
+        on_degraded = graph.on_degraded if continuous else None
+        self.stateful = graph.stateful or bool(self._saved_values) or on_degraded in ("StopModule", "StopAIM")
+        self.isolates_failures = on_degraded in ("StopAIM", "Continue")
+        """A module's failure undoes nothing that the others have done in that exchange."""
+        self.reaches = reaches(graph) if continuous else [EVERYTHING] * len(graph.inputs)
+        limited = (index for index, port in enumerate(graph.inputs) if continuous and port.queue)
+        self.exclusive = EVERYTHING if self.stateful else sum(1 << len(graph.outputs) + index for index in limited)
+        """What only one exchange at a time may reach. An input's queue has no effect on what has already started."""
+
+    @cached_property
+    def as_continuous(self) -> "Plan":
+        """Returns the plan of the same workflow for continuous mode."""
+        return self if self.continuous else Plan(self.graph, self.modules, self._buffer_bytes, continuous=True)
+
+    def reach_of(self, inputs: Sequence[Any]) -> int:
+        """Returns the reach of an exchange that has these inputs."""
+        return (
+            reduce(or_, (reach for reach, each in zip(self.reaches, inputs, strict=True) if each is not None), 0)
+            or EVERYTHING
+        )
+
+    def stopped(self, saved: Saved) -> list[str]:
+        """Returns the labels of the modules that `StopAIM` has stopped."""
+        return [node.label for node, gate in zip(self.nodes, self.gates, strict=False) if gate.stopped_key in saved]
 
     def coupled(self, first: int, second: int) -> bool:
         """Returns True if leaving the stream of one output unread may stall the other output."""
@@ -67,13 +100,14 @@ class Plan:
 
     def incompatibility(self, saved: Saved) -> str | None:
         """Returns why this plan cannot go on from a state that earlier code saved, or None if it can."""
-        for carry in self.carries:
+        rest = dict(saved)
+        for value in self._saved_values:
             try:
-                carry.take(dict(saved))
+                value.take(rest)
             except Malformed:
-                return f"The value that its cycle carries from {carry.key!r} is no {carry.port.type}."
+                return f"{value.subject} is no {value.port.type}."
         invokers = {node.label: node.module.invoker for node in self.classes}
-        for label in saved.keys() - {key for carry in self.carries for key in carry.keys_in(saved)}:
+        for label in rest.keys() - {gate.stopped_key for gate in self.gates}:
             why = invokers[label].incompatibility(saved[label]) if label in invokers else "it no longer has state"
             if why:
                 return f"Module {label!r} no longer fits its saved state: {why}."
@@ -88,7 +122,10 @@ class Plan:
 class _Planner:
     """Turns a graph into branches, cells and pipes."""
 
-    def __init__(self, graph: Graph, nodes: Sequence[BoundNode], buffer_bytes: int) -> None:
+    def __init__(self, graph: Graph, nodes: Sequence[BoundNode], buffer_bytes: int, continuous: bool) -> None:
+        self._continuous = continuous
+        self.gates: list[Gate] = []
+        """Holds one for each node in continuous mode, and else none."""
         self._graph = graph
         self._nodes = nodes
         self._buffer_bytes = buffer_bytes
@@ -127,6 +164,12 @@ class _Planner:
     def _add_node(self, index: int, node: Node) -> None:
         ports = node.signature.inputs
         iterated = [port for port, feed in enumerate(node.feeds) if ports[port].stream and feed]
+        fixed = {port: self._fixed_edge(ports[port], value) for port, value in node.values.items()}
+        gate = None
+        if self._continuous:  # fixed values and cycles start no call, so only the gate reads them
+            self.gates.append(gate := Gate(self._graph, index, fixed, self._cycles(node)))
+            fed = (tuple(source for source in feed if not source.delayed) for feed in node.feeds)
+            node, fixed = replace(node, feeds=tuple(fed)), {}
         producers = _producers(source for feed in node.feeds for source in feed)
         # Making a producer wait would deadlock if this node waits for something that needs the stream's end.
         buffered = len(iterated) > 1 or any(
@@ -138,12 +181,12 @@ class _Planner:
         if (iterated and not node.signature.generator) or producers & self._need_stream_end:
             self._need_stream_end.add(index)
         feeds = [() if port in iterated else self._input_edges(feed, buffered) for port, feed in enumerate(node.feeds)]
-        for port, value in node.values.items():
-            feeds[port] += (self._fixed_edge(ports[port], value),)
+        for port, edge in fixed.items():
+            feeds[port] += (edge,)
         step: CallStep | StreamStep
-        if iterated or node.scope or node.signature.generator:
+        if gate or iterated or node.scope or node.signature.generator:
             iterators = {port: self._merge(node.feeds[port], buffered) for port in iterated}
-            step = StreamStep(self._nodes[index], feeds, iterators, self._cells[index], len(node.scope))
+            step = StreamStep(self._nodes[index], feeds, iterators, self._cells[index], len(node.scope), gate)
         else:
             step = CallStep(self._nodes[index], feeds, self._cells[index])
         branch = self._join(set() if iterated or node.scope else producers)
@@ -156,6 +199,15 @@ class _Planner:
         self._branch_of.append(branch)
         if not (node.scope or node.signature.generator):
             self._branch_ends.add(index)
+
+    def _cycles(self, node: Node) -> dict[int, InputEdges]:
+        """Returns, by input, where the values that come back to a node are made."""
+        closing = {port: [source for source in feed if source.delayed] for port, feed in enumerate(node.feeds)}
+        return {
+            port: tuple(InputEdge(self._cells[each.node][each.port], self._converter(each)) for each in sources)
+            for port, sources in closing.items()
+            if sources
+        }
 
     def _fixed_edge(self, port: Port, json: Any) -> InputEdge:
         cell, plain = self._new_cells(1)[0], port.from_json(json)
@@ -231,7 +283,7 @@ class _Planner:
         if source.node == BOUNDARY:
             return source.port
         cell = self._cells[source.node][source.port]
-        if not source.delayed:
+        if not source.delayed or self._continuous:
             return cell
         if (source.node, source.port) not in self.carries:
             node = self._graph.nodes[source.node]
@@ -274,7 +326,7 @@ def _remote_outputs(graph: Graph, modules: Sequence[Module]) -> list[frozenset[i
     needed = {(source.node, source.port) for feed in graph.results for source in feed}
     for node, remote in zip(graph.nodes, on_ray, strict=True):
         sources = (source for feed in node.feeds for source in feed)
-        needed |= {(each.node, each.port) for each in sources if not remote or each.convert or each.delayed}
+        needed |= {(each.node, each.port) for each in sources if not remote or each.convert or each.saved}
     return [
         frozenset(port for port in range(len(node.signature.outputs)) if on_ray[index] and (index, port) not in needed)
         for index, node in enumerate(graph.nodes)

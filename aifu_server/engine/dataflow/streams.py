@@ -12,6 +12,7 @@ from typing import Any
 
 from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.calls.arguments import STOP
+from aifu_server.engine.dataflow.continuous import Gate
 from aifu_server.engine.dataflow.exchange import Exchange
 from aifu_server.engine.dataflow.pipes import DEPTH, Key, Pipe
 from aifu_server.engine.dataflow.steps import BoundNode, Convert, InputEdge, InputEdges, await_first, first_value
@@ -30,11 +31,12 @@ class OutputEdge:
 
 
 async def _rows(
-    exchange: Exchange, feeds: Sequence[InputEdges], depth: int
+    exchange: Exchange, feeds: Sequence[InputEdges], depth: int, gated: bool = False
 ) -> AsyncIterator[tuple[Key, list[Any] | None]]:
     """Yields each item's key and one value for each feed, repeating those of outer streams. Raises an upstream error.
 
     It yields None for the values if they would repeat the last, because no feed took its value from the inner stream.
+    For a gate, no value is repeated, and an error outside a stream is yielded as a value.
     """
     streams = sorted((edge for edges in feeds for edge in edges if edge.depth), key=lambda edge: -edge.depth)
     current: dict[int, tuple[Key, Any]] = {}
@@ -57,9 +59,10 @@ async def _rows(
                 else:
                     await exchange.known(edge.index)
                     value = first_value(exchange, (edge,))
-                if isinstance(value, AifuError):
+                if isinstance(value, AifuError) and not gated:
                     raise value
                 if value is not None:
+                    value = None if gated and any(key[edge.depth :]) else value
                     break
             values.append(value)
         yield key, None if any(key[consulted:]) else values
@@ -86,12 +89,22 @@ def _push(exchange: Exchange, edge: OutputEdge, key: Key, value: Any) -> None:
 
 
 class StreamStep:
-    """Runs a generator, a module that is called for each item of a stream, or one that takes whole streams."""
+    """Runs a generator, a module that is called for each item of a stream, or one that takes whole streams.
+
+    In continuous mode it runs every module, and its gate decides on each call.
+    """
 
     def __init__(
-        self, node: BoundNode, feeds: Sequence[InputEdges], iterators: dict[int, int], cells: range, depth: int
-    ):
+        self,
+        node: BoundNode,
+        feeds: Sequence[InputEdges],
+        iterators: dict[int, int],
+        cells: range,
+        depth: int,
+        gate: Gate | None,
+    ) -> None:
         self.node = node
+        self.gate = gate
         self.feeds = feeds
         self.iterators = iterators
         """The pipe of each iterator input that is connected."""
@@ -100,6 +113,9 @@ class StreamStep:
         self.generator = node.module.spec.signature.generator
         self.at_once = node.module.options.fan_out if depth and not iterators else 1
         self.output_edges: list[OutputEdge] = []
+
+    def rows(self, exchange: Exchange) -> AsyncIterator[tuple[Key, list[Any] | None]]:
+        return _rows(exchange, self.feeds, self.depth, self.gate is not None)
 
     async def run(self, exchange: Exchange) -> None:
         run = _StreamRun(self, exchange)
@@ -133,7 +149,7 @@ class _StreamRun:
         self._flows = False
 
     async def one_by_one(self) -> None:
-        async for key, values in _rows(self.exchange, self.step.feeds, self.step.depth):
+        async for key, values in self.step.rows(self.exchange):
             await _Item(self, key, has_turn=True).handle(values)
             if not self.wanted:
                 break
@@ -156,7 +172,7 @@ class _StreamRun:
         try:
             async with asyncio.TaskGroup() as group:
                 try:
-                    async for key, values in _rows(self.exchange, self.step.feeds, self.step.depth):
+                    async for key, values in self.step.rows(self.exchange):
                         if self.failing:
                             break
                         items.append(_Item(self, key, has_turn=not items))
@@ -182,7 +198,8 @@ class _StreamRun:
             return exchange.pipes[edge.index].flows if edge.depth else exchange.cells[edge.index] is not None
 
         given = [any(map(exists, edges)) or None for edges in self.step.feeds]
-        if called or (self.step.depth and self.step.node.runs_on(exchange, given)):
+        runs_on = self.step.gate.opens if self.step.gate else self.step.node.runs_on
+        if called or (self.step.depth and runs_on(exchange, given)):
             self._flows = True
             for pipe in self.pipes:
                 pipe.flows = True
@@ -200,7 +217,7 @@ class _StreamRun:
     def wanted(self) -> bool:
         """Is False once nobody reads the items, unless the exchange may still change state."""
         exchange = self.exchange
-        if not self.pipes or (exchange.plan.stateful and exchange.failure is None):
+        if not self.pipes or (exchange.plan.stateful and exchange.keeps_state):
             return True
         return not all(pipe.abandoned or pipe.error for pipe in self.pipes)
 
@@ -226,7 +243,10 @@ class _Item:
             for port, index in step.iterators.items():
                 pipe = exchange.pipes[index]
                 values[port] = await pipe.filled() or pipe.flows or None
-            call = step.node.make_call(exchange, values) if step.node.runs_on(exchange, values) else None
+            if step.gate:
+                values = step.gate.admit(exchange, values, step.iterators)
+            if values is not None and (step.gate or step.node.runs_on(exchange, values)):
+                call = step.node.make_call(exchange, values)
         run.note_flow(call is not None)
         if call is not None:
             if step.generator or step.iterators:
@@ -242,6 +262,8 @@ class _Item:
                 return
             result = step.node.outputs(exchange, outcome)
             if isinstance(result, AifuError):
+                if step.gate:
+                    step.gate.failed(exchange, result)
                 raise result
             outputs = result or outputs
         if not self._count:

@@ -66,7 +66,9 @@ class TracedExchange(Exchange):
         ports, label = node.signature.inputs, node.label
         inputs, outputs = {}, {}
         for number, (port, feed) in enumerate(zip(ports, node.feeds, strict=True)):
-            found = [each for source in feed for each in self._carried(source)]
+            # In continuous mode a cycle's cell holds what the next call gets.
+            brought = (source for source in feed if not (source.delayed and self.plan.gates))
+            found = [each for source in brought for each in self._carried(source)]
             found += [preview(node.values[number])] if number in node.values else []
             if found:
                 inputs[port.name] = found if port.stream and len(found) > 1 else found[0]

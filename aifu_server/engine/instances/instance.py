@@ -2,10 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from aifu_server.concurrency.tasks import Tasks, shutting_down
@@ -18,6 +19,7 @@ from aifu_server.engine.instances.input_queue import Depth, InputQueue, no_input
 from aifu_server.engine.instances.journal import Journal, WriteBuffer
 from aifu_server.engine.instances.modes import MODES
 from aifu_server.engine.instances.output_queue import OutputQueue, as_item
+from aifu_server.engine.instances.overflow import Overflow
 from aifu_server.engine.instances.quota import Quota
 from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler
@@ -32,6 +34,9 @@ from aifu_server.settings import Limits
 
 PLAIN_READ_SECONDS = 55
 """How long a read waits by default. Proxies give up after a minute."""
+
+Check = Callable[[bytes], Awaitable[None]]
+"""Looks at a message before a read takes it. If it raises, the message stays."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +69,10 @@ class Activity(NamedTuple):
     readers: int
     modules: Mapping[str, CallStats]
     last_failed: str | None
+    dropped: Mapping[str, int]
+    """By input, the messages that `Overflow` and `MaxAge` have discarded."""
+    stopped: list[str]
+    """The modules that `StopAIM` has stopped."""
 
 
 class Instance:
@@ -81,14 +90,19 @@ class Instance:
         self._driver = Driver(setup.plan, self._context) if setup.plan else None
 
         mode = MODES[setup.mode]
-        outputs = [OutputQueue(port, setup.limits, mode.overwrites) if port else None for port in setup.outputs]
+        outputs = [
+            OutputQueue(index, port, setup.limits, mode.overwrites) if port else None
+            for index, port in enumerate(setup.outputs)
+        ]
         queues = [queue for queue in outputs if queue]
-        self._inputs = InputQueue(setup.inputs)
+        self._inputs = InputQueue(setup.inputs, setup.plan)
         self._outputs = {queue.port.name: queue for queue in queues}
         self._writes = WriteBuffer(setup.journal, setup.quota, partial(dump_counters, self._inputs, queues), self.fail)
         self._mode = mode(self._inputs, queues, self._writes)
+        self._overflow = Overflow(self._inputs, self._writes, setup.limits.queue_messages, mode.continuous)
         self._scheduler = Scheduler(
-            tasks, self._driver, self._inputs, outputs, self._writes, setup.crash_retry, self._publish, self.fail
+            *(tasks, self._driver, self._inputs, self._overflow, outputs, self._writes),
+            *(setup.crash_retry, self._publish, self.fail),
         )
 
     def restore(
@@ -103,12 +117,15 @@ class Instance:
         window = self._driver.plan.window if self._driver and crashed else 0
         for message in restore_queues(self._inputs, list(self._outputs.values()), counters, messages, window):
             self._mode.add_input(message, reading=False)
+        for exchange in sorted(self._inputs.exchanges, key=attrgetter("number")):
+            self._overflow.add(exchange)
         if self.status.live:
             self._scheduler.advance()
         else:
             self._scheduler.halt()
 
     def activity(self) -> Activity:
+        self._overflow.expire()
         return Activity(
             inputs=self._inputs.depth,
             outputs={name: Depth(len(queue.items), queue.bytes) for name, queue in self._outputs.items()},
@@ -117,11 +134,13 @@ class Instance:
             readers=self._readers,
             modules=dict(self._context.stats or {}),
             last_failed=self._context.last_failure,
+            dropped={port.name: self._inputs.dropped[port.name] for port in self._inputs.ports},
+            stopped=self._driver.plan.stopped(self._context.saved) if self._driver else [],
         )
 
     def missing_inputs(self) -> list[str]:
         """Returns the required ports for which the next exchange is waiting."""
-        return self._inputs.missing()
+        return [] if self._mode.continuous else self._inputs.missing()
 
     @property
     def in_use(self) -> bool:
@@ -213,7 +232,7 @@ class Instance:
 
     async def send(self, port: Port, data: bytes | File, idempotency: IdempotencyRecord | None = None) -> None:
         """Queues one message, which has been checked against the port's type. Returns once it is on disk."""
-        if len(self._inputs.ports) == 1 and not self._mode.overwrites:
+        if self._mode.continuous or (len(self._inputs.ports) == 1 and not self._mode.overwrites):
             await self.send_whole({port.name: data}, idempotency and (lambda _: idempotency))
             return
         messages, context = self._admit({port.name: data}), copy_context()
@@ -237,8 +256,10 @@ class Instance:
 
         def committed(error: AifuError | None) -> None:
             exchange.accepted = self._accept(messages, error)
-            if not exchange.accepted and exchange in self._inputs.exchanges:
-                self._inputs.exchanges.remove(exchange)
+            if not exchange.accepted:
+                self._inputs.exchanges.discard(exchange)
+            elif self._overflow.rules:
+                self._overflow.add(exchange)
             self._scheduler.advance()
 
         record = idempotency and idempotency(exchange.number)
@@ -250,28 +271,33 @@ class Instance:
         self.status.after(Action.INPUT)
         limits = self._setup.limits
         messages = [Message(Kind.INPUT, name, data, len(data)) for name, data in inputs.items()] or [no_input()]
+        self._overflow.expire()
+        self._overflow.stamp(messages)
         for message in messages:
             depth = self._inputs.depth[message.port]
-            if depth.messages >= limits.queue_messages:
-                raise self._queue_full(message.port, "queue_messages")
+            if self._overflow.blocks(message.port):
+                if depth.messages >= limits.queue_messages:
+                    raise self._queue_full(message.port, "[limits] queue_messages")
+                if self._overflow.is_full(message.port):
+                    raise self._queue_full(message.port, "its Depth")
             if depth.messages and depth.bytes + message.size > limits.queue_bytes:
-                raise self._queue_full(message.port, "queue_bytes")
+                raise self._queue_full(message.port, "[limits] queue_bytes")
         self._setup.quota.check(sum(message.size for message in messages))
         self._inputs.count(messages, +1)
         return messages
 
-    def _queue_full(self, port: str, setting: str) -> Busy:
+    def _queue_full(self, port: str, limit: str) -> Busy:
         extra: dict[str, Any] = {}
         if blocking := self._scheduler.blocking():
             extra["port"] = blocking[0].port.name
             hint = f"Read output {extra['port']!r}, which is full and holds the instance back"
         elif self._context.paused:
             hint = "Resume the instance"
-        elif not self._inputs.exchanges and (missing := self._inputs.missing()):
+        elif not self._inputs.exchanges and (missing := self.missing_inputs()):
             hint = f"Send to input {missing[0]!r}, which the next exchange is waiting for"
         else:
             hint = "Let the modules catch up"
-        return Busy(f"The queue of input {port!r} is at [limits] {setting}. {hint}, then send again.", **extra)
+        return Busy(f"The queue of input {port!r} is at {limit}. {hint}, then send again.", **extra)
 
     def _accept(self, messages: list[Message], error: AifuError | None) -> bool:
         """Returns whether the messages can be queued: they are on disk, and the instance has not ended meanwhile."""
@@ -299,7 +325,13 @@ class Instance:
         return self._outputs[port.name].taken
 
     async def read(
-        self, port: Port, *, after: int | None = None, wait: float | None = None, keep: bool = False
+        self,
+        port: Port,
+        *,
+        after: int | None = None,
+        wait: float | None = None,
+        keep: bool = False,
+        check: Check | None = None,
     ) -> Item | None:
         """Returns the port's next item, or None if none came in time. Cancelling the read takes nothing.
 
@@ -323,13 +355,15 @@ class Instance:
                 if message is None:
                     if not await self._wait_for_item(queue, deadline, while_working=wait is None):
                         return None
-                    if after is None and not self._inputs.ports:
+                    if after is None and not self._inputs.ports and queue.taken != taken:
                         self._start_on_read(queue, after)  # another reader may have taken what this one started
                     continue
                 try:
                     kind, data = message.kind, await self._writes.load(message, port.files)
                 except Damaged as error:  # it is read as an error, so that the items behind it can be read too
                     kind, data = Kind.ERROR, as_item(port, error).data
+                if check and kind is Kind.OUTPUT and isinstance(data, bytes):
+                    await check(data)
                 if data is not None and not message.removed:  # else another reader came first
                     if after is None and not self._mode.overwrites:
                         self._writes.remove_later(queue.take_through(message.sequence))

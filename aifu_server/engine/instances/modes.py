@@ -18,6 +18,8 @@ class Mode(ABC):
     name: ClassVar[str]
     overwrites: ClassVar[bool]
     """A new message replaces the one before it, on inputs and on outputs. A read takes nothing."""
+    continuous: ClassVar[bool] = False
+    """Each message is an exchange of its own, and no output gets `done`."""
 
     def __init__(self, inputs: InputQueue, outputs: Sequence[OutputQueue], writes: WriteBuffer) -> None:
         self._inputs = inputs
@@ -103,6 +105,13 @@ class StreamMode(Mode):
         return queue.first_after(after)
 
 
+class ContinuousMode(StreamMode):
+    """Treats every port as a queue, and lets no input wait for another."""
+
+    name = "continuous"
+    continuous = True
+
+
 class TurnMode(Mode):
     """Keeps one value on each port. The first read runs the exchange, and its results stay until the next input."""
 
@@ -140,4 +149,4 @@ class TurnMode(Mode):
         return next((item for item in newest if item.kind is not Kind.DONE), _NOTHING)
 
 
-MODES: dict[str, type[Mode]] = {mode.name: mode for mode in (StreamMode, TurnMode)}
+MODES: dict[str, type[Mode]] = {mode.name: mode for mode in (StreamMode, ContinuousMode, TurnMode)}

@@ -33,8 +33,10 @@ def as_item(port: Port, result: object) -> Message:
 class OutputQueue:
     """Numbers and holds one port's items. An item is staged, then published once it is on disk, and then taken."""
 
-    def __init__(self, port: Port, limits: Limits, overwrites: bool) -> None:
+    def __init__(self, index: int, port: Port, limits: Limits, overwrites: bool) -> None:
         self.port = port
+        self.bit = 1 << index
+        """Is in the reach of each exchange that can give this port anything."""
         self._overwrites = overwrites
         self._limits = limits
         self.items: deque[Message] = deque()
@@ -84,15 +86,13 @@ class OutputQueue:
             return heavy or self.staged + promised >= limits.queue_messages
         return len(self.items) + self.staged + promised >= limits.queue_messages or self.bytes >= limits.queue_bytes
 
-    def stage(self, item: Message, exchange: int, last: bool) -> None:
-        """Gives an item its number before it is written. The `last` item finishes its exchange on this port."""
+    def stage(self, item: Message, exchange: int) -> None:
+        """Gives an item its number before it is written."""
         self.sequence += 1
         item.sequence, item.exchange = self.sequence, exchange
         self.staged += 1
         self.bytes += item.size
         self.latest = exchange
-        if last:
-            self.finished = exchange
 
     def publish(self, item: Message) -> None:
         """Makes a staged item readable."""

@@ -18,7 +18,8 @@ _NO_COUNTERS = b'{"exchanges": 0, "ports": {}}'
 def dump_counters(inputs: InputQueue, outputs: Sequence[OutputQueue]) -> bytes:
     """Returns the queues' sequence numbers, as they are stored."""
     ports = {queue.port.name: queue.counters() for queue in outputs}
-    return orjson.dumps({"exchanges": inputs.last_number, "ports": ports})
+    dropped = {"dropped": inputs.dropped} if inputs.dropped else {}
+    return orjson.dumps({"exchanges": inputs.last_number, "ports": ports, **dropped})
 
 
 def is_sound(
@@ -29,6 +30,7 @@ def is_sound(
     try:
         stored = orjson.loads(counters or _NO_COUNTERS)
         numbers = [stored["exchanges"], *(each[index] for each in stored["ports"].values() for index in range(5))]
+        numbers += stored.get("dropped", {}).values()
     except (ValueError, LookupError, TypeError, AttributeError):
         return False
     queued = [message for message in messages if message.kind is not Kind.STATE]
@@ -42,7 +44,7 @@ def restore_queues(
 ) -> list[Message]:
     """Restores the queues, and returns the inputs that had not joined an exchange.
 
-    `messages` are in the order of writing. The first `window` exchanges may have been running.
+    `messages` are in the order of writing. The first `window` exchanges of each reach may have been running.
     """
     stored = orjson.loads(counters or _NO_COUNTERS)
     items = [message for message in messages if message.kind not in (Kind.INPUT, Kind.STATE)]
@@ -53,10 +55,14 @@ def restore_queues(
     waiting = [message for message in messages if message.kind is Kind.INPUT]
     inputs.count(waiting, +1)
     inputs.last_number = stored["exchanges"]
+    inputs.dropped.update(stored.get("dropped", {}))
     grouped = sorted((message for message in waiting if message.exchange), key=attrgetter("exchange"))
     for number, together in groupby(grouped, key=attrgetter("exchange")):
-        exchange = QueuedExchange(number, list(together), interrupted=len(inputs.exchanges) < window)
-        exchange.interrupted |= exchange.inputs[0].crashes > 0
+        own = list(together)
+        exchange = QueuedExchange(number, own, inputs.reach_of(own))
+        reached = (queue for queue in outputs if exchange.reach & queue.bit)
+        exchange.started = own[0].crashes > 0 or any(queue.latest >= number for queue in reached)
+        exchange.interrupted = own[0].crashes > 0 or inputs.exchanges.count(exchange.reach) < window
         if number in cut_streams:
             exchange.interrupted = True
             exchange.fatal_error = Interrupted(

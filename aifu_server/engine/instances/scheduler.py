@@ -1,6 +1,7 @@
 """Runs an instance's exchanges, and commits their outputs in order, together with its state."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from contextvars import Context, copy_context
@@ -11,14 +12,16 @@ from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.tasks import Tasks, log
 from aifu_server.engine.dataflow.driver import Driver
 from aifu_server.engine.dataflow.exchange import Saved
+from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, too_many_crashes
 from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
 from aifu_server.engine.instances.journal import WriteBuffer
 from aifu_server.engine.instances.output_queue import OutputQueue, as_item
+from aifu_server.engine.instances.overflow import Overflow
 from aifu_server.engine.instances.state import Chunks, StateChange, change_state
 from aifu_server.model.bundles import from_queue
 from aifu_server.model.errors import AifuError, ModuleFailed
-from aifu_server.model.messages import Change, IdempotencyRecord, Message
+from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
 from aifu_server.model.sinks import Sink
 
 
@@ -30,6 +33,7 @@ class Scheduler:
         tasks: Tasks,
         driver: Driver | None,
         inputs: InputQueue,
+        overflow: Overflow,
         outputs: Sequence[OutputQueue | None],
         writes: WriteBuffer,
         crash_retry: CrashRetry,
@@ -48,6 +52,8 @@ class Scheduler:
         self._tasks = tasks
         self._driver = driver
         self._inputs = inputs
+        self._overflow = overflow
+        self._gives_done = not (driver and driver.plan.continuous)
         self._outputs = outputs
         self._queues = [queue for queue in outputs if queue is not None]
         self._writes = writes
@@ -55,6 +61,8 @@ class Scheduler:
         self._publish = publish
         self._fail = fail
         self._started: set[QueuedExchange] = set()
+        self._reaches: Counter[int] = Counter()
+        """How many of the started exchanges have each reach."""
         self._halted = False
         self._rerunning = False
         self._uncommitted = 0
@@ -62,11 +70,15 @@ class Scheduler:
 
     def blocking(self) -> list[OutputQueue]:
         """Returns the full outputs that hold work back until they are read."""
-        waiting = self._queues if self._inputs.exchanges else self.holding
+        heads = self._inputs.exchanges.heads()
+        waiting = [queue for queue in self._queues if queue in self.holding or any(h.reach & queue.bit for h in heads)]
         return [queue for queue in waiting if queue.items and queue.full() and not queue.drops]
 
     def holds_up(self, full: OutputQueue, wanted: OutputQueue) -> bool:
         """Tells whether no item can come on `wanted` while `full`, which is blocking, stays unread."""
+        both = full.bit | wanted.bit
+        if self._driver and not any(reach & both == both for reach in self._driver.plan.reaches or [both]):
+            return False
         if not wanted.pending:
             return True
         if full not in self.holding or self._driver is None:
@@ -103,6 +115,8 @@ class Scheduler:
     def _check_state(self, failure: AifuError) -> None:
         if failure.extra.get("state_lost"):
             self._fail(failure.detail)
+        elif self._driver and self._driver.context.fatal:
+            self._fail(self._driver.context.fatal)
 
     # Direct exchanges
 
@@ -111,8 +125,8 @@ class Scheduler:
     ) -> "asyncio.Task[None]":
         """Starts an exchange that bypasses the queues. Its state commits together with its idempotency record."""
 
-        async def commit(saved: Saved) -> None:
-            state, record = self._state_change(driver, saved), idempotency and idempotency()
+        async def commit(saved: Saved, failure: AifuError | None) -> None:
+            state, record = self._state_change(driver, saved), idempotency() if idempotency and not failure else None
             if state or record:
                 change = Change(state.added, removed=state.removed) if state else Change()
                 change.idempotency = record
@@ -147,24 +161,39 @@ class Scheduler:
             return
         if self._uncommitted >= driver.plan.window:
             return  # further ahead of the journal, an input that kills the server would not count as interrupted
-        window = 1 if driver.plan.stateful else driver.plan.window
-        while waiting and waiting[0].accepted and len(self._started) < window and not self._rerunning:
-            if any(queue.full(len(queue.pending)) for queue in self._queues):
-                self.wake_readers()  # one may be waiting for an item that cannot come
-                return
-            exchange = waiting.popleft()
+        self._overflow.expire()
+        while waiting and not self._rerunning and (exchange := self._next(driver.plan)):
+            waiting.discard(exchange)
+            exchange.started = True
+            self._reaches[exchange.reach] += 1
             self._inputs.count(exchange.inputs, -1)
             self._started.add(exchange)
             for queue in self._queues:
-                if queue.finished < exchange.number:  # else it finished there before a restart
+                if (
+                    exchange.reach & queue.bit and queue.finished < exchange.number
+                ):  # else it finished there before a restart
                     queue.pending.append(exchange)
                     exchange.open_ports += 1
             self._rerunning = exchange.interrupted
             self._spawn((self._rerun if exchange.interrupted else self._run)(driver, exchange), exchange.context)
 
+    def _next(self, plan: Plan) -> QueuedExchange | None:
+        """Returns the oldest exchange that may start. None overtakes an older one whose reach it shares."""
+        taken = 0
+        for reach in self._reaches:
+            taken |= reach & plan.exclusive
+        for exchange in self._inputs.exchanges.heads():
+            reach = exchange.reach
+            if exchange.accepted and not reach & taken and self._reaches[reach] < plan.window:
+                if not any(reach & queue.bit and queue.full(len(queue.pending)) for queue in self._queues):
+                    return exchange
+                self.wake_readers()  # one may be waiting for an item that cannot come
+            taken |= reach
+        return None
+
     async def _run(self, driver: Driver, exchange: QueuedExchange, on_held: Callable[[], None] | None = None) -> None:
-        async def commit(saved: Saved) -> None:
-            self._end(exchange, None, self._state_change(driver, saved))
+        async def commit(saved: Saved, failure: AifuError | None) -> None:
+            self._end(exchange, failure, self._state_change(driver, saved))
 
         stateful = driver.plan.stateful
         try:
@@ -177,9 +206,10 @@ class Scheduler:
             # Whatever it was, the client must learn of it, and the instance must go on.
             log.exception("An exchange failed inside the server")
             failure = ModuleFailed("The server could not run this exchange; its log has the details.")
-        if stateful:  # the state is undone, so no result stands
-            exchange.results.clear()
-        self._end(exchange, failure)
+        if not exchange.ran:
+            if stateful:  # the state is undone, so no result stands
+                exchange.results.clear()
+            self._end(exchange, failure)
         self._check_state(failure)
 
     async def _rerun(self, driver: Driver, exchange: QueuedExchange) -> None:
@@ -219,7 +249,9 @@ class Scheduler:
     def _open_queue(self, exchange: QueuedExchange, port: int) -> OutputQueue | None:
         """Returns the port's queue, or None if it wants nothing more from this exchange."""
         queue = self._outputs[port]
-        return queue if queue is not None and queue.finished < exchange.number and not self._halted else None
+        if queue is None or self._halted or not exchange.reach & queue.bit:
+            return None
+        return queue if queue.finished < exchange.number else None
 
     def _end(self, exchange: QueuedExchange, error: AifuError | None, state: StateChange | None = None) -> None:
         """Ends an exchange. Each port that has no result yet gets the error, or else `done`."""
@@ -235,7 +267,7 @@ class Scheduler:
     def _commit_results(self, exchange: QueuedExchange, ports: Iterable[int], state: StateChange | None = None) -> None:
         """Writes, as one change, the results that are next on these ports, the state, and the end of their inputs.
 
-        An exchange with state runs alone and gives all its results at its end, so all of it is in this one change.
+        An exchange with state is alone on its ports and gives its results at its end, so this one change has them all.
         """
         items, touched = [], {exchange}
         for port in ports:
@@ -244,8 +276,10 @@ class Scheduler:
             while queue.pending and (item := queue.pending[0].results.pop(port, None)) is not None:
                 first = queue.pending.popleft()
                 first.open_ports -= 1
-                queue.stage(item, first.number, last=True)
-                items.append(item)
+                if item.kind is not Kind.DONE or self._gives_done:
+                    queue.stage(item, first.number)
+                    items.append(item)
+                queue.finished = first.number
                 touched.add(first)
                 if queue.port.stream:
                     queue.changed.fire()
@@ -253,6 +287,10 @@ class Scheduler:
         if not (items or finished):
             return
         self._started.difference_update(finished)
+        for each in finished:
+            self._reaches[each.reach] -= 1
+            if not self._reaches[each.reach]:
+                del self._reaches[each.reach]
         self._uncommitted += len(finished)
         inputs = [message for each in finished for message in each.inputs]
         self._writes.write(
@@ -287,7 +325,7 @@ class Scheduler:
                     await queue.changed.wait()
             finally:
                 self.holding.remove(queue)
-        queue.stage(item, exchange.number, last=False)
+        queue.stage(item, exchange.number)
         self._writes.write(added=[item], then=partial(self._committed, [item], 0))
 
     def finish_port(self, exchange: QueuedExchange, port: int, result: Any, stateful: bool) -> None:

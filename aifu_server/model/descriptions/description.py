@@ -6,7 +6,7 @@ from typing import Any
 
 from aifu_server.model.datatypes import DataType
 from aifu_server.model.descriptions.faults import Fault, LineFinder
-from aifu_server.model.graph import Port
+from aifu_server.model.graph import OnDegraded, Port
 
 OWN_IMPLEMENTER = "aifu"
 """Is the `ImplementerID` of what this server exports."""
@@ -53,6 +53,8 @@ class Channel:
     place: str
     delayed: bool = False
     via: tuple[DataType, ...] = ()
+    group: int | None = None
+    """Numbers the group of the target's inputs that it feeds, if its label or its type names one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +84,7 @@ class Description:
     labels: Mapping[str, DataType] = field(default_factory=dict)
     """Maps each label that a channel may use in place of a port's name to its type."""
     continuous: bool = False
+    on_degraded: OnDegraded | None = None
     faults: tuple[Fault, ...] = ()
     link_faults: tuple[Fault, ...] = ()
     """Lists the warnings that leave the file valid, but prevent linking it."""

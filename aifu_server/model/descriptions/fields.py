@@ -1,9 +1,12 @@
 """Reads the JSON objects of a standard description leniently."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
+from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.limits import MAX_TYPE_LIST, MAX_TYPE_TEXT, at_most, bounded_name
+
+Word = TypeVar("Word", bound=str)
 
 
 def is_placeholder(value: object) -> bool:
@@ -50,6 +53,17 @@ class Fields:
 
     def word(self, key: str) -> str:
         return usable(self.get(key)).strip().lower()
+
+    def states(self, key: str) -> bool:
+        """Returns whether the key has a value that is neither empty nor a placeholder."""
+        return self.get(key) not in (None, "", [], {}) and not is_placeholder(self.get(key))
+
+    def choice(self, key: str, words: Sequence[Word], warnings: Faults) -> Word | None:
+        """Returns the one of the words that the key has. Any other value is a warning."""
+        found = next((word for word in words if word.lower() == self.word(key)), None)
+        if found is None and self.states(key):
+            warnings.add("bad-value", f"This is ignored: it is none of {', '.join(words)}.", self.place_of(key))
+        return found
 
     def flag(self, key: str) -> bool:
         return self.get(key) is True or self.word(key) == "true"

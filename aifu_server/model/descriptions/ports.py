@@ -3,17 +3,19 @@
 import json
 import re
 from collections import Counter
-from typing import Any
+from typing import Any, get_args
 
 from aifu_server.model.datatypes import DataType, TypeReader
 from aifu_server.model.descriptions.faults import Faults
 from aifu_server.model.descriptions.fields import Fields, is_placeholder
 from aifu_server.model.descriptions.limits import MAX_ALL_TYPE_TEXT, MAX_PORTS, MAX_SCHEMA_TEXT, MAX_TYPES, at_most
-from aifu_server.model.graph import Port
+from aifu_server.model.graph import Overflow, Port, QueueRules
 from aifu_server.model.names import quote
 
 # A media type is sent in a Content-Type header, so it must be valid there.
 _MEDIA_TYPE = re.compile(r"[\w.+*-]+/[\w.+*-]+( *;[ -~]*)?", re.ASCII)
+_QUEUE_KEYS = ("Depth", "Overflow", "MaxAge")
+ONLY_CONTINUOUS = 'This applies only in continuous mode. Add "Execution": "Continuous", or start it in that mode.'
 
 
 class Types:
@@ -81,6 +83,9 @@ class Side:
                 stream=self.word == "output" and entry.flag("IsStream"),
                 media=media if _MEDIA_TYPE.fullmatch(media) else None,
                 schema=_schema(entry, warnings),
+                queue=_queue_rules(entry, warnings) if self.word == "input" else None,
+                group=entry.number("Input") if self.word == "input" else None,
+                feeds_group=entry.number("Output"),
             )
         )
 
@@ -92,6 +97,31 @@ class Side:
         if len(sharing) > 1:
             sharing = {self._by_number[word, number] for word in words if (word, number) in self._by_number}
         return self.ports[min(sharing)].name if sharing else None
+
+
+def _queue_rules(entry: Fields, warnings: Faults) -> QueueRules | None:
+    age = entry.get("MaxAge")
+    rules = QueueRules(
+        entry.number("Depth"),
+        entry.choice("Overflow", get_args(Overflow), warnings) or "Block",
+        age if type(age) in (int, float) and 0 < age < 2**53 else None,
+    )
+    for key, value, kind in (("Depth", rules.depth, "whole number"), ("MaxAge", rules.max_age, "number")):
+        if value is None and entry.states(key):
+            warnings.add("bad-value", f"This is ignored: it is no {kind} above 0.", entry.place_of(key))
+    return None if rules == QueueRules() else rules
+
+
+def _warn_of_ignored_keys(entry: Fields, is_input: bool, continuous: bool, warnings: Faults) -> None:
+    for key in filter(entry.states, _QUEUE_KEYS):
+        if not is_input:
+            warnings.add("ignored-key", "This is ignored on an output.", entry.place_of(key))
+        elif not continuous:
+            warnings.add("ignored-key", ONLY_CONTINUOUS, entry.place_of(key))
+    elsewhere = {"IsRemote": entry.flag("IsRemote"), "Technology": entry.word("Technology") == "hardware"}
+    elsewhere |= {key: entry.states(key) for key in ("Protocol", "Transport", "AcceptedTransports")}
+    for key in (key for key, stated in elsewhere.items() if stated):
+        warnings.add("ignored-key", "This is ignored: the server carries every message itself.", entry.place_of(key))
 
 
 def _schema(entry: Fields, warnings: Faults) -> dict[str, Any] | None:
@@ -124,6 +154,7 @@ def read_sides(root: Fields, types: Types, faults: Faults, warnings: Faults) -> 
             faults.add("bad-port", 'The port needs a DataType, such as "string".', entry.place)
         else:
             side.add(entry, words, types, faults, warnings)
+            _warn_of_ignored_keys(entry, side is inputs, root.word("Execution") == "continuous", warnings)
     if not inputs.ports and not outputs.ports:
         faults.add("no-ports", "There is neither an input nor an output. List them under ExternalPorts.", key)
     return inputs, outputs

@@ -15,7 +15,7 @@ from aifu_server.model.names import fold, quote
 UNTYPED = parse_type("untyped")
 """Stands for the type of a short form's port until linking infers it from a connected module."""
 
-_KEYS = {"name": str, "description": str, "channels": list, "modules": dict, "values": dict}
+_KEYS = {"name": str, "description": str, "channels": list, "modules": dict, "values": dict, "execution": str}
 _KINDS = {str: "text in quotation marks", list: "a list", dict: 'a table of entries like again = "shout"'}
 _VALUE_EXAMPLE = '"title.limit" = 10'
 _ARROW = re.compile("->|\u2192")
@@ -55,6 +55,8 @@ def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> De
         warnings.add("constant", message, ends.places[name])
     for name in filter(_CONSTANT.fullmatch, (port.name for port in ends.outputs.values())):
         warnings.add("constant", f"{quote(name)} names an output of the workflow. Give it a word.", ends.places[name])
+    if root.word("execution") not in ("", "exchange", "continuous"):
+        faults.add("bad-value", 'This must be "continuous", or "exchange", which is the default.', "execution")
     summary = root.get("description")
     return Description(
         name=root.name("name").strip(),
@@ -65,6 +67,7 @@ def read_short(document: dict[str, Any], faults: Faults, warnings: Faults) -> De
         parts=tuple(ends.parts),
         channels=tuple(channels),
         values=_values(root.get("values"), ends, faults),
+        continuous=root.word("execution") == "continuous",
     )
 
 

@@ -1,8 +1,7 @@
 """Reads the standard's metadata key by key, without detecting a version, because real files mix the versions."""
 
-import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, get_args
 
 from aifu_server.model.descriptions.description import (
     OWN_IMPLEMENTER,
@@ -23,11 +22,10 @@ from aifu_server.model.descriptions.limits import (
     at_most,
     bounded_name,
 )
-from aifu_server.model.descriptions.ports import Side, Types, read_sides
-from aifu_server.model.graph import BOUNDARY
-from aifu_server.model.names import quote
+from aifu_server.model.descriptions.ports import ONLY_CONTINUOUS, Side, Types, read_sides
+from aifu_server.model.graph import BOUNDARY, OnDegraded
+from aifu_server.model.names import aim_type, quote
 
-_INSTANCE_ID = re.compile(r"\d*?([A-Z][A-Z0-9]{2,3}-[A-Z0-9]{3}-V\d+\.\d+)(?:-[A-Z]\d+)?", re.IGNORECASE)
 _LISTS = ("ExternalPorts", "Ports", "Types", "InternalTypes", "SubAIMs", "Topology")
 _KEYS = (
     *_LISTS,
@@ -52,6 +50,12 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
     if unresolved((b, a) for _, a, b in entries) < unresolved((a, b) for _, a, b in entries):
         warnings.add("reversed", "Every channel is written backwards, and is read the other way round.", "Topology")
         entries = [(entry, b, a) for entry, a, b in entries]
+    labels = {port.name: port.type for port in (*outputs.ports, *inputs.ports)}
+    groups = _Groups(inputs, outputs)
+    for entry in root.children("InternalTypes", MAX_TYPES, "types"):
+        groups.add(entry)
+        if entry.name("Name") and (words := entry.types("DataType")):
+            labels[entry.name("Name")] = types.parse(words, entry.place)
     channels = tuple(
         Channel(
             _end(source, inputs, parts, types, faults),
@@ -63,6 +67,7 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
                 for each in entry.items("Via", MAX_CONVERSIONS, "types on one channel")
                 if (words := type_words(each, entry.place))
             ),
+            group=groups.of(source, target),
         )
         for entry, source, target in entries
     )
@@ -72,10 +77,9 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
         faults.add("no-channels", "There are modules but no channels. List them under Topology.", "SubAIMs")
     for port in (each for each in (*inputs.ports, *outputs.ports) if each.name.isdigit()):
         warnings.add("constant", f"The name of the port {quote(port.name)} is a number.", "ExternalPorts")
-    labels = {port.name: port.type for port in (*outputs.ports, *inputs.ports)}
-    for entry in root.children("InternalTypes", MAX_TYPES, "types"):
-        if entry.name("Name") and (words := entry.types("DataType")):
-            labels[entry.name("Name")] = types.parse(words, entry.place)
+    continuous = root.choice("Execution", ("Exchange", "Continuous"), warnings) == "Continuous"
+    if (on_degraded := root.choice("OnDegraded", get_args(OnDegraded), warnings)) and not continuous:
+        warnings.add("ignored-key", ONLY_CONTINUOUS, "OnDegraded")
     return Description(
         name=name,
         summary=usable(root.get("Description")),
@@ -86,7 +90,8 @@ def read_standard(document: dict[str, Any], faults: Faults, warnings: Faults) ->
         channels=channels,
         values=tuple(parts.values),
         labels=labels,
-        continuous=root.word("Execution") == "continuous",
+        continuous=continuous,
+        on_degraded=on_degraded,
         link_faults=parts.link_faults.all(),
     )
 
@@ -95,6 +100,8 @@ def _check_keys(document: dict[str, Any], root: Fields, warnings: Faults) -> Non
     for key in document:
         if key.lower() not in _KNOWN and not key.startswith("$"):
             warnings.add("unknown-key", f"The key {quote(key)} is ignored. {warnings.nearest(key, _KEYS)}")
+    if root.states("ResourcePolicies"):
+        warnings.add("ignored-key", "This is ignored: the server's settings decide on resources.", "ResourcePolicies")
     for key in _LISTS:
         if not isinstance(root.get(key), list | None):
             warnings.add("not-a-list", "This is not a list, so it is read as an empty one.", key)
@@ -114,8 +121,7 @@ def _identity(entry: Fields) -> str:
 def _identities(entry: Fields, *others: str) -> tuple[str, ...]:
     names = []
     for name in filter(None, (_identity(entry), entry.name("Header"), *others)):
-        instance = _INSTANCE_ID.fullmatch(name)
-        names += [name, instance[1] if instance else name]
+        names += [name, aim_type(name)]
     return tuple(dict.fromkeys(names))
 
 
@@ -166,6 +172,27 @@ class _Parts:
             message = f"Several sub-AIMs are called {quote(name)}, but none has the AIMNumber {number}."
             self.link_faults.add("unknown-number", message, end.place)
         return UNRESOLVED
+
+
+class _Groups:
+    """Finds the group of inputs that a channel feeds, by the channel's label or its entry in `InternalTypes`."""
+
+    def __init__(self, inputs: Side, outputs: Side) -> None:
+        self._by_label = {port.name: port.feeds_group for port in (*outputs.ports, *inputs.ports)}
+        self._by_type: dict[str, set[int | None]] = {}
+
+    def add(self, entry: Fields) -> None:
+        if entry.name("Name"):
+            self._by_label[entry.name("Name")] = entry.number("Output")
+        for word in entry.types("DataType"):
+            self._by_type.setdefault(word, set()).add(entry.number("Output"))
+
+    def of(self, source: Fields, target: Fields) -> int | None:
+        labels = [label for end in (target, source) if (label := end.name("PortName")) in self._by_label]
+        if labels or _at_boundary(source):
+            return next(filter(None, map(self._by_label.get, labels)), None)
+        found = [self._by_type[word] for word in source.types("DataType") if word in self._by_type]
+        return next(iter(found[0])) if found and len(found[0]) == 1 else None
 
 
 def _channel_entries(root: Fields, faults: Faults, warnings: Faults) -> list[tuple[Fields, Fields, Fields]]:

@@ -86,13 +86,22 @@ def _link_one(resolved: Resolved, subgraphs: list[Subgraph | None], budget: Budg
     flat = in_order(flat, resolved.faults)
     nodes = with_scopes(flat, resolved.faults)
     graph = Graph(
-        description.name, inputs, outputs, nodes, tuple(flat.results), description.summary, description.continuous
+        *(description.name, inputs, outputs, nodes, tuple(flat.results), description.summary),
+        continuous=description.continuous,
+        on_degraded=description.on_degraded,
+        overruled=_overruled(subgraphs),
     )
     for cause in objects_at_ports(graph) if outermost else ():
         resolved.faults.add("type-mismatch", cause)
     streams = [any(map(graph.scope_of, feed)) for feed in graph.results]
     outputs = tuple(replace(port, stream=stream) for port, stream in zip(outputs, streams, strict=True))
     return with_converters(replace(graph, outputs=outputs, unfed=tuple(unfed)), resolved, flat.places, budget)
+
+
+def _overruled(subgraphs: list[Subgraph | None]) -> tuple[str, ...]:
+    graphs = [subgraph.graph for subgraph in dict.fromkeys(subgraphs) if subgraph]
+    own = [each.name for each in graphs if each.on_degraded or any(port.queue for port in each.inputs)]
+    return tuple(dict.fromkeys([*own, *(name for each in graphs for name in each.overruled)]))
 
 
 def _causes(top: Description, resolutions: dict[Description, Resolved]) -> list[str]:

@@ -28,6 +28,12 @@ def warnings_of(description: Description, graph: Graph) -> list[Fault]:
     found = Faults(description.line_of)
     for name in graph.unfed:
         found.add("unfed-input", f"Nothing feeds the required input {quote(name)}, so its module never runs.")
+    for name in graph.overruled:
+        message = f"The Depth, Overflow, MaxAge and OnDegraded of {quote(name)} are ignored, since it is nested."
+        found.add("ignored-key", message)
+    for node in graph.nodes if graph.continuous and graph.inputs else ():
+        if all(source.delayed for feed in node.feeds for source in feed):
+            found.add("unfed-input", f"No input reaches {quote(node.label)}, so in continuous mode none runs it.")
     read = {
         source.node for feed in (*graph.results, *(f for node in graph.nodes for f in node.feeds)) for source in feed
     }

@@ -68,7 +68,7 @@ class Wiring:
 
     def wires(self) -> list[Wire]:
         self._budget.spend(len(self._resolved.channels))
-        wires = [wire for channel in self._resolved.channels if (wire := self._wire(channel))]
+        wires = [wire for channel in self._resolved.channels for wire in self._wires_of(channel)]
         for value in self._description.values:
             self._fix(value)
         for index, (part, subgraph) in enumerate(zip(self._resolved.parts, self._subgraphs, strict=True)):
@@ -95,27 +95,38 @@ class Wiring:
             self.values[PortRef(end.part, found)] = Fixed(name, end.place, side.ports[found], value.json)
             self._fed.setdefault(end.part, set()).add(found)
 
-    def _wire(self, channel: Channel) -> Wire | None:
+    def _wires_of(self, channel: Channel) -> list[Wire]:
+        """Returns the channel's wire, or one for each port of the group that it feeds."""
         origin, goal = self._side(channel.source, "output"), self._side(channel.target, "input")
         source, target = self._by_label(origin), self._by_label(goal)
         if origin and source is None:
             source = self._by_other_end(origin, goal, target)
-        if goal and target is None:
+        targets = self._group(channel, origin.ports[source], goal) if origin and goal and source is not None else []
+        if goal and target is None and not targets:
             target = self._by_other_end(goal, origin, source)
-        if target is None:
+        # An end that singles out a port beyond the group means that port.
+        if goal and target is not None and target not in targets and (not targets or self._singles_out(goal)):
+            targets = [target]
+        if not targets:
             self._uncertain.add(channel.target.part)
-        else:
-            self._fed.setdefault(channel.target.part, set()).add(target)
-        if not origin or not goal or source is None or target is None:
-            return None
-        wire = Wire(
-            PortRef(channel.source.part, source),
-            PortRef(channel.target.part, target),
-            origin.ports[source],
-            goal.ports[target],
-            channel,
-        )
-        return wire if self._fits(wire) and self._is_distinct(wire) else None
+        self._fed.setdefault(channel.target.part, set()).update(targets)
+        if not origin or not goal or source is None:
+            return []
+        start, part = PortRef(channel.source.part, source), channel.target.part
+        wires = (Wire(start, PortRef(part, each), origin.ports[source], goal.ports[each], channel) for each in targets)
+        return [wire for wire in wires if self._fits(wire) and self._is_distinct(wire)]
+
+    def _group(self, channel: Channel, source: Port, goal: _Side) -> list[int]:
+        number = channel.group or source.feeds_group
+        if number is None or channel.target.part == BOUNDARY:
+            return []
+        self._budget.spend(sum(len(port.type.names) for port in goal.ports))
+        wanted = self._own_type(goal.end) or source.type
+        return [index for index in of_kind(goal.ports, wanted) if goal.ports[index].group == number]
+
+    def _singles_out(self, side: _Side) -> bool:
+        name = side.end.port
+        return side.end.number > 1 or (name not in self._description.labels and side.names.find(name) is not None)
 
     def _side(self, end: End, word: str) -> _Side | None:
         if end.part == BOUNDARY:

@@ -25,6 +25,10 @@ class Version(NamedTuple):
     damaged: bool = False
     """Its stored form is damaged, so not even its ports are known."""
 
+    def in_mode(self, mode: str) -> "Version":
+        """Returns the version with the plan that an instance in this mode runs."""
+        return self._replace(plan=self.plan.as_continuous) if self.plan and mode == "continuous" else self
+
 
 class Versions:
     """Caches the versions that were used last."""

@@ -70,6 +70,11 @@ class Workflow:
     def uploaded(self) -> bool:
         return self.revision is not None
 
+    @property
+    def continuous_by_default(self) -> bool:
+        """Tells whether its instances are continuous for every client. A standard description's are only for MPAI's."""
+        return self.graph.continuous and self.texts[0].description.short
+
     def warnings(self) -> list[Fault]:
         return warnings_of(self.texts[0].description, self.graph) if self.texts else []
 

@@ -3,24 +3,19 @@
 from collections.abc import Awaitable
 from typing import TypeVar
 
-from aifu_server.model.errors import AifuError, Malformed
-from aifu_server.model.names import quote
+from aifu_server.model.errors import AifuError
 from aifu_server.model.traces import Trace
 from aifu_server.security.caller import ADMIN
+from aifu_server.web.http.bodies import query_flag
 from aifu_server.web.http.routing import RequestContext
 
 T = TypeVar("T")
-
-_WORDS = {"true": True, "1": True, "": True, "false": False, "0": False}
 
 
 def asked_trace(ctx: RequestContext) -> Trace | None:
     if "?" not in ctx.request.raw_path:
         return None
-    word = ctx.request.query.get("trace", "false")
-    if word.lower() not in _WORDS:
-        raise Malformed(f"`trace` must be true or false, not {quote(word)}.")
-    return Trace(all_previews=ADMIN in ctx.caller.scopes) if _WORDS[word.lower()] else None
+    return Trace(all_previews=ADMIN in ctx.caller.scopes) if query_flag(ctx, "trace") else None
 
 
 def traced(trace: Trace | None, exchange: Awaitable[T]) -> Awaitable[T]:

@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 from aiohttp import web
 
+from aifu_server.model.descriptions import export
 from aifu_server.model.drawing import svg
 from aifu_server.model.errors import NotFound
 from aifu_server.model.graph import Port
@@ -14,6 +15,7 @@ from aifu_server.model.lifecycle import Action, timestamp
 from aifu_server.model.names import quote
 from aifu_server.security.caller import PUBLISH
 from aifu_server.service.workflows.version import Workflow
+from aifu_server.web.http.bodies import query_flag
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
@@ -51,7 +53,10 @@ async def search(ctx: RequestContext) -> web.Response:
 
 async def description(ctx: RequestContext) -> web.Response:
     """Get a workflow's description, as standard JSON."""
-    return json_response((await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])).document)
+    workflow = await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])
+    if query_flag(ctx, "strict"):
+        return json_response(await asyncio.to_thread(export, workflow.graph, strict=True))
+    return json_response(workflow.document)
 
 
 async def picture(ctx: RequestContext) -> web.Response:
@@ -89,7 +94,7 @@ async def restore(ctx: RequestContext) -> web.Response:
 
 async def instance_description(ctx: RequestContext) -> web.Response:
     """Get the description that an instance runs."""
-    return json_response(await (await running_of(ctx, Action.OUTPUT)).description())
+    return json_response(await (await running_of(ctx, Action.OUTPUT)).description(query_flag(ctx, "strict")))
 
 
 DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description)

@@ -155,6 +155,13 @@ def query_number(ctx: RequestContext, name: str, most: float = math.inf) -> floa
     return min(number, most)
 
 
+def query_flag(ctx: RequestContext, name: str) -> bool:
+    word = ctx.request.query.get(name, "false")
+    if word.lower() not in ("true", "1", "", "false", "0"):
+        raise Malformed(f"`{name}` must be true or false, not {quote(word)}.")
+    return word.lower() in ("true", "1", "")
+
+
 def idempotency_key(ctx: RequestContext) -> str | None:
     key = ctx.request.headers.get("Idempotency-Key")
     if key is not None and not 0 < len(key) <= _LONGEST_KEY:

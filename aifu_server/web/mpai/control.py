@@ -51,7 +51,7 @@ async def create_controller(ctx: RequestContext) -> web.Response:
     """Create a controller."""
     if ctx.path["prefix"] != DEFAULT_KEY:
         raise NotFound(f"Controllers are made at /MPAI/{DEFAULT_KEY}/Controller.")
-    controller = await ctx.service.controllers.create(ctx.caller.id)
+    controller = await ctx.service.controllers.create(ctx.caller.id, compat.heard_client(ctx))
     ctx.audit = {"controller": controller.id}
     return json_response({"id": controller.id, "prefix": controller.prefix}, 201)
 
@@ -81,7 +81,7 @@ async def discover(ctx: RequestContext) -> web.Response:
     """Find a workflow, and learn where its description is."""
     controller = controller_of(ctx)
     name = (await read_model(ctx, DiscoverBody)).name
-    workflow = await ctx.service.workflows.get(ctx.caller, name)
+    workflow = await compat.named_workflow(ctx, name)
     url = f"{ctx.auth.base_url(ctx.request)}/aifu/v1/workflows/{quote(workflow.name, safe='')}"
     return json_response({"controller": controller.id, "name": name, "url": url})
 
@@ -111,9 +111,9 @@ async def start(ctx: RequestContext) -> web.Response:
     ctx.audit = {"workflow": name}
 
     async def act(make_record: RecordFactory | None) -> bytes:
-        workflow = await service.workflows.get(ctx.caller, name, body.revision)
+        workflow = await compat.named_workflow(ctx, name, body.revision)
         controller_of(ctx)  # it may have been deleted meanwhile
-        mode = body.mode or compat.default_mode(body.module, workflow.graph)
+        mode = body.mode or compat.default_mode(body.module, workflow)
         return await service.instances.start(
             controller, workflow, mode=mode, durable=body.durable, outputs=body.outputs, make_record=make_record
         )

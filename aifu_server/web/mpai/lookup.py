@@ -6,12 +6,14 @@ from aifu_server.model.lifecycle import Action
 from aifu_server.service.controllers import Controller
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.routing import RequestContext
+from aifu_server.web.mpai import compat
 
 CONTROLLER = "/MPAI/{prefix}/{cid}"
 INSTANCE = CONTROLLER + "/AIW/{wid}"
 
 
 def controller_of(ctx: RequestContext) -> Controller:
+    compat.heard_client(ctx)
     return ctx.service.controllers.find(ctx.caller.id, ctx.path["cid"], ctx.path["prefix"])
 
 

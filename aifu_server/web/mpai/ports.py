@@ -51,13 +51,13 @@ async def read_output(ctx: RequestContext) -> web.StreamResponse:
     encoding = None if compat.is_module_route(ctx) else accepted_encoding(ctx.request, port, Encoding.STRICT)
     wait = query_number(ctx, "wait", MOST_WAIT_SECONDS)
     seconds = compat.timeout_seconds(ctx, MOST_WAIT_SECONDS) if wait is None else wait
-    item = await instance.read(port, after=passed, wait=seconds)
+    item = await instance.read(port, after=passed, wait=seconds, check=compat.header_check(ctx, port))
 
     if item is not None and item.sequence:
         ctx.headers |= {"AIFU-Sequence": str(item.sequence), "AIFU-Exchange": str(item.exchange)}
     if item is None or item.kind is Kind.DONE:
         ctx.headers["AIFU-Reason"] = "timeout" if item is None else "done"
-        if wait is not None and (item is None or instance.mode == "stream"):
+        if wait is not None and (item is None or instance.mode != "turn"):
             return web.Response(status=204)
         name = quote(port.name)
         if item is None:

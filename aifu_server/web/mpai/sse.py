@@ -22,8 +22,8 @@ async def stream_events(
     ctx: RequestContext, instance: RunningInstance, port: Port, after: int | None
 ) -> web.StreamResponse:
     """Sends the items as events. One counts as read once it is written, so a slow reader holds the instance back."""
-    if instance.mode != "stream":
-        raise Conflict('Server-sent events need an instance that was started with "mode": "stream".')
+    if instance.mode == "turn":
+        raise Conflict('Server-sent events need an instance that was started with "mode": "stream" or "continuous".')
     if (last := ctx.request.headers.get(hdrs.LAST_EVENT_ID)) is not None:
         if not (last.isascii() and last.isdigit() and len(last) < 19):
             raise Malformed("Last-Event-ID must be the id of an event of this port.")

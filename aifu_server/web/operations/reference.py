@@ -78,6 +78,7 @@ PARAMETERS = {
     "port": _parameter("path", _WORD, "An output's name."),
     "revision": _parameter("path", COUNT | {"minimum": 1}, "A revision's number."),
     "trace": _parameter("query", {"type": "boolean"}, "Answer in the envelope, with what each module did."),
+    "strict": _parameter("query", {"type": "boolean"}, "Leave out the keys that MPAI's schema forbids."),
     "job": _parameter("path", _WORD, "A job's id."),
     "state": _parameter("query", JOB_STATE, "Only the jobs in this state."),
     "key": _parameter("path", _WORD, "A session's key."),
@@ -275,7 +276,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         parameters=["q"],
     ),
     ("GET", "/aifu/v1/workflows/{workflow}"): Operation(
-        "describeWorkflow", "Workflows", _gives("The description.", named("Description")), errors=[422]
+        "describeWorkflow", "Workflows", _gives("The description.", named("Description")), None, ["strict"], [422]
     ),
     ("GET", "/aifu/v1/workflows/{workflow}/graph"): Operation(
         "drawWorkflow", "Workflows", {200: Response("The picture.", {"image/svg+xml": TEXT})}, errors=[422]
@@ -292,7 +293,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), errors=[422, 507]
     ),
     ("GET", INSTANCE + "/Description"): Operation(
-        "describeInstance", "Instances", _gives("The description.", named("Description")), errors=[409]
+        "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [409]
     ),
     ("POST", JOBS): Operation(
         "submitJob",

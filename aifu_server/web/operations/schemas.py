@@ -116,6 +116,8 @@ SCHEMAS: dict[str, Schema] = {
             "queues": record({"inputs": by_name(COUNT), "outputs": by_name(COUNT), "running": COUNT}),
             "modules": by_name(record({"calls": COUNT, "failures": COUNT, "seconds": SECONDS})),
             "blocked_by": described(array_of(TEXT), "The full outputs that hold it back until they are read."),
+            "dropped": described(by_name(COUNT), "In continuous mode: the messages that each input has discarded."),
+            "stopped_modules": described(array_of(TEXT), "The modules that `OnDegraded` has stopped."),
             "last_failed": described(TEXT, "The module that failed last."),
         },
     ),

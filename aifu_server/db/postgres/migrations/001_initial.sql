@@ -21,6 +21,7 @@ CREATE TABLE controllers (
     key     text NOT NULL,
     created float8 NOT NULL,
     touched float8 NOT NULL,
+    client  text,
     rowid   bigint GENERATED ALWAYS AS IDENTITY
 );
 

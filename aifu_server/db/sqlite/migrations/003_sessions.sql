@@ -45,3 +45,6 @@ UPDATE receipts SET checksum = checksum(answer);
 ALTER TABLE receipts ADD COLUMN account TEXT;
 ALTER TABLE receipts ADD COLUMN owner TEXT;
 CREATE INDEX receipts_by_owner ON receipts (owner) WHERE owner IS NOT NULL;
+
+-- The name that the controller's client gave itself, if any.
+ALTER TABLE controllers ADD COLUMN client TEXT;
