@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
 from aifu_server.model.datatypes.walk import Fault
 from aifu_server.model.errors import DiskFull
@@ -191,7 +192,7 @@ class Spool:
                 task.add_done_callback(lambda _: _in_a_thread(discard))
         pieces, self._unwritten = self._unwritten, []
         try:
-            await asyncio.to_thread(_append, self._file.path, pieces)
+            await in_thread(_append, self._file.path, pieces)
         except OSError as error:
             raise no_room(error) from None
         self._file.size = self.size
@@ -202,13 +203,13 @@ async def spooled(file: File) -> File:
     """Returns a copy of the file, as `Spool` makes it."""
     spool = Spool()
     for start in range(0, file.size, PIECE_BYTES):
-        await spool.add(await asyncio.to_thread(file.read, start, PIECE_BYTES))
+        await spool.add(await in_thread(file.read, start, PIECE_BYTES))
     return await spool.file()
 
 
 def _in_a_thread(work: Callable[[], object]) -> None:
     with suppress(RuntimeError):  # the process is ending, and removes its whole folder
-        asyncio.get_running_loop().run_in_executor(None, work)
+        in_thread(work)
 
 
 def _append(path: Path, pieces: Iterable[bytes]) -> None:

@@ -98,6 +98,7 @@ class Limits(Section):
     queue_bytes: PositiveInt = 256 * MIB
     unread_ports: Literal["hold", "drop"] = "hold"
     memory_bytes: PositiveInt = 512 * MIB
+    waiting_calls: PositiveInt = 1024
     controllers: PositiveInt = 1000
     instances: PositiveInt = 10_000
     jobs: PositiveInt = 100_000

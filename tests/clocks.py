@@ -29,6 +29,8 @@ class ManualClock(Clock):
     def time(self):
         return self.now
 
+    steady = time
+
     def call_later(self, seconds, callback, *arguments):
         self._timers.append(_Timer(self.now + seconds, callback, arguments, self._timers))
         return self._timers[-1]

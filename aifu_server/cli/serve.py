@@ -5,6 +5,7 @@ import asyncio
 import gc
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -92,6 +93,8 @@ def _run(
     stopping.take_signals()  # again, since a library may have taken them as it was imported
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         stopping.loop = loop = runner.get_loop()
+        # Only modules use it. At its usual size, one module that hangs in it would hold up the others.
+        loop.set_default_executor(ThreadPoolExecutor(1024, "aifu-module"))
         serving = loop.create_task(_serve(home, settings, catalogue, stopping, reloader, announce, worker))
         while not serving.done():
             with suppress(SystemExit):  # sys.exit() in a task that a module made stops the loop; that call alone fails

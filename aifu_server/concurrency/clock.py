@@ -8,6 +8,8 @@ from typing import Protocol
 
 from aifu_server.concurrency.futures import resolve
 
+_STEADY_OFFSET = time.time() - time.monotonic()
+
 
 class Timer(Protocol):
     """A callback that is scheduled for later."""
@@ -20,6 +22,10 @@ class Clock:
 
     monotonic = staticmethod(time.monotonic)
     time = staticmethod(time.time)
+
+    def steady(self) -> float:
+        """Returns the Unix time as it would be if nobody had set the wall clock since the process began."""
+        return self.monotonic() + _STEADY_OFFSET
 
     def call_later(self, seconds: float, callback: Callable[..., object], *arguments: object) -> Timer:
         """Schedules the callback in an empty context, since it belongs to no request."""

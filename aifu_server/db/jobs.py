@@ -151,9 +151,9 @@ class WebhookTable:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
 
-    async def find_due(self, job_id: str) -> tuple[Job, int] | None:
+    async def find_due(self, job_id: str, now: float) -> tuple[Job, int] | None:
         """Returns the webhook's job and how often its delivery has failed, if it is due."""
-        for stored, failures in await self._backend.rows("find_due_webhook", id=job_id, now=time.time()):
+        for stored, failures in await self._backend.rows("find_due_webhook", id=job_id, now=now):
             return _from_columns(dict(zip(_COLUMNS, orjson.loads(stored), strict=False))), failures
         return None
 

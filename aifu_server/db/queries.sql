@@ -195,7 +195,9 @@ SELECT version, workflow, count(*) FROM jobs WHERE ended IS NULL GROUP BY versio
 SELECT DISTINCT owner, version FROM jobs WHERE ended IS NULL;
 
 -- name: next_jobs_to_run
-SELECT id, due FROM jobs WHERE owner = :owner AND version = :version AND ended IS NULL ORDER BY due LIMIT :most;
+-- Only a retry has a time to wait for. Another job's `due` is its place in the queue, whatever the clock says now.
+SELECT id, CASE WHEN phase = 'retrying' THEN due ELSE 0 END FROM jobs
+WHERE owner = :owner AND version = :version AND ended IS NULL ORDER BY due LIMIT :most;
 
 -- name: next_jobs_to_expire
 SELECT id, expires FROM jobs WHERE gateway = :gateway AND expires IS NOT NULL ORDER BY expires LIMIT :most;
@@ -214,13 +216,14 @@ DELETE FROM webhooks WHERE id = :id;
 DELETE FROM webhooks WHERE sender = :sender;
 
 -- name: find_due_webhook
-SELECT job, failures FROM webhooks WHERE id = :id AND due <= :now;
+SELECT job, failures FROM webhooks WHERE id = :id AND (failures = 0 OR due <= :now);
 
 -- name: webhook_queues
 SELECT DISTINCT sender, receiver FROM webhooks;
 
 -- name: next_webhooks
-SELECT id, due FROM webhooks WHERE sender = :sender AND receiver = :receiver ORDER BY due LIMIT :most;
+SELECT id, CASE WHEN failures = 0 THEN 0 ELSE due END FROM webhooks
+WHERE sender = :sender AND receiver = :receiver ORDER BY due LIMIT :most;
 
 -- name: find_entry
 SELECT value FROM entries WHERE space = :namespace AND key = :key AND (expires IS NULL OR expires > :now);

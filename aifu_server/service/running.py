@@ -1,6 +1,5 @@
 """Gives the protocols what a client can do with one instance."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from aifu_server.concurrency.cancellation import CancelScopes
-from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.offload import in_thread, offload
 from aifu_server.engine.instances.instance import Activity, Check, Instance
 from aifu_server.model.bundles import queued_input
 from aifu_server.model.datatypes.files import File
@@ -88,6 +87,8 @@ class RunningInstance:
             described["dropped"] = activity.dropped
         if activity.stopped:
             described["stopped_modules"] = activity.stopped
+        if outage := self._instance.outage():
+            described.setdefault("reason", outage)
         if activity.blocked_by:
             described["blocked_by"] = activity.blocked_by
         if activity.last_failed:
@@ -98,7 +99,7 @@ class RunningInstance:
         """Returns the description that it runs, whatever has been uploaded since it started."""
         if self.graph is None:
             raise Conflict(f"This instance's workflow cannot be described. {self.status.reason}")
-        return await asyncio.to_thread(export, self.graph, strict)
+        return await in_thread(export, self.graph, strict)
 
     async def apply(self, action: Action) -> None:
         """Pauses, resumes or stops it. Returns once that is on disk."""
@@ -202,7 +203,7 @@ class RunningInstance:
             return "The instance is paused: resume it."
         if missing := self._instance.missing_inputs():
             return f"The next exchange needs input on {', '.join(map(quote, missing))}."
-        return "Ask again."
+        return self._instance.outage() or "Ask again."
 
     @contextmanager
     def connected(self) -> Iterator[None]:

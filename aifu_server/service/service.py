@@ -10,6 +10,7 @@ from time import monotonic
 from aifu_server import scratch
 from aifu_server.concurrency.cancellation import CancelScope, CancelScopes
 from aifu_server.concurrency.clock import Clock
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
 from aifu_server.engine.instances.crash_retry import CrashRetry
@@ -182,7 +183,7 @@ class Service:
                 min(_HOUSEKEEPING_SECONDS, limits.idle_seconds / 4, limits.session_seconds / 4)
             )
             try:
-                await self._delete_expired(await asyncio.to_thread(removed_accounts))
+                await self._delete_expired(await in_thread(removed_accounts))
             except AifuError as error:
                 log.debug("Housekeeping must wait: %s", error.detail)
 

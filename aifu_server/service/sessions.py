@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from aifu_server.concurrency.locks import Locks
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.db.database import Database
@@ -214,7 +215,7 @@ class Sessions:
         messages = [] if new else await self._messages.saved_state(row.id)
         served = self._factory.make(row.id, row.workflow, row.account, version, Status(State.ACTIVE, time.time()))
         if messages:
-            restored = await asyncio.to_thread(restore_state, version, messages)
+            restored = await in_thread(restore_state, version, messages)
             if restored.problem:
                 hint = "" if restored.lost else " Its state is kept until that is mended."
                 raise _cannot_go_on(row.key, restored.problem + hint)

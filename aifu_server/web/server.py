@@ -16,6 +16,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError, RawRequestMessage
 
 from aifu_server.concurrency.forks import closed_in_forks
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.accounts import Accounts
@@ -73,7 +74,7 @@ async def listen(
             from aifu_server.service.election import open_election
             from aifu_server.web.cluster.member import Member
 
-            await asyncio.to_thread(Accounts, home.data(), settings.state)  # which checks the URL and the secret
+            await in_thread(Accounts, home.data(), settings.state)  # which checks the URL and the secret
             election = await stack.enter_async_context(open_election(home, settings, catalogue))
             service = election.standby
         else:
@@ -119,7 +120,7 @@ async def listen(
         stack.callback(listener.close)
         stack.enter_context(closed_in_forks(partial(_descriptors, listener, http)))
         # Last of all that can fail, so that a password is never made without being shown.
-        password = None if settings.auth.anonymous else await asyncio.to_thread(auth.accounts.ensure_admin)
+        password = None if settings.auth.anonymous else await in_thread(auth.accounts.ensure_admin)
         await auth.start()
         stack.push_async_callback(auth.close)
         service.modules.name_accounts(auth.name_of)
@@ -198,7 +199,7 @@ def _request(loop: asyncio.AbstractEventLoop, message: RawRequestMessage, *more:
 async def _keep_certificates(tls: ServerTls) -> None:
     while True:
         await asyncio.sleep(_CERTIFICATE_CHECK_SECONDS)
-        await asyncio.to_thread(tls.refresh)
+        await in_thread(tls.refresh)
 
 
 def _http_log() -> logging.Logger:

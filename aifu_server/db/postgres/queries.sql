@@ -20,7 +20,7 @@ WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT 
 SELECT * FROM jobs WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AND ended IS NULL;
 
 -- name: next_webhooks
-SELECT id, due FROM webhooks
+SELECT id, CASE WHEN failures = 0 THEN 0 ELSE due END FROM webhooks
 WHERE sender = :sender AND left(receiver, 500) = left(:receiver, 500) AND receiver = :receiver ORDER BY due LIMIT :most;
 
 -- name: find_secret

@@ -11,6 +11,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 
 from aifu_server.concurrency.futures import run_unsuspended
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.db.backend import Statement, Write
 from aifu_server.db.queries import QUERIES, gather_bulk
 from aifu_server.db.sqlite.space import Space
@@ -50,7 +51,7 @@ class SqliteWriter(Writer):
         """Commits what is waiting, as far as it can."""
         self._send_to_thread()
         self._queue.put(None)
-        await asyncio.to_thread(self._thread.join)
+        await in_thread(self._thread.join)
 
     def _work(self) -> None:
         closing, vacuum_at = False, 0.0

@@ -25,8 +25,6 @@ class BaseModule:
         self.invoker = Invoker(spec, options.settings)
         self.slots = Slots(options.replicas, runtime.mailbox)
         self.stats = CallStats()
-        self.suspended = 0
-        """How many of its streaming calls are waiting for a producer or a consumer."""
 
     def load_timeout_message(self) -> str:
         seconds = self.options.load_timeout

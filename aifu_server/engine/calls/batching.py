@@ -1,10 +1,10 @@
 """Joins the calls that wait for a module into batches. No call is delayed in order to fill a batch."""
 
 import asyncio
-from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from aifu_server.concurrency.turns import FairQueue
 from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
 from aifu_server.engine.calls.call import Call, NoOwner
 from aifu_server.engine.calls.placements.base import Placement
@@ -43,7 +43,7 @@ class _Batch(NoOwner):
 
 
 class Batcher:
-    """Queues a module's calls, and runs as many as fit in a batch whenever a slot comes free.
+    """Queues a module's calls, and runs as many as fit in a batch whenever a slot comes free. Accounts take turns.
 
     A batch that fails is bisected, so that only the items at fault fail. All those calls share one timeout, and once it
     has run out, every item that has no outcome yet fails with it.
@@ -53,24 +53,28 @@ class Batcher:
         self._placement = placement
         self._module = placement.module
         self._size = size
-        self._waiting: deque[_Member] = deque()
+        self._waiting: FairQueue[_Member] = FairQueue()
         self._forming = False
 
     @property
     def waiting(self) -> int:
-        return sum(not member.outcome.done() for member in self._waiting)
+        return len(self._waiting)
 
     async def call(self, call: Call) -> Outcome:
         runtime = self._module.runtime
         while True:
             await call.owner.unpaused()
             member = _Member(call, runtime.loop.create_future())
-            self._waiting.append(member)
+            self._waiting.add(call.owner.account, member)
             if not self._forming:
                 self._forming = True
                 runtime.tasks.spawn(self._form())
-            if (outcome := await member.outcome) is not None:
-                return outcome
+            try:
+                if (outcome := await member.outcome) is not None:
+                    return outcome
+            except asyncio.CancelledError:
+                self._waiting.discard(call.owner.account, member)
+                raise
 
     async def _form(self) -> None:
         """Waits for a slot, and runs the calls that are waiting at that moment as one batch."""
@@ -78,10 +82,10 @@ class Batcher:
         try:
             slot = await self._module.slots.acquire()
             members: list[_Member] = []
-            while self._waiting and len(members) < self._size:
-                members += _runnable([self._waiting.popleft()])
+            while self._waiting.by_owner and len(members) < self._size:
+                members += _runnable([self._waiting.pop()])
         finally:
-            self._forming = bool(self._waiting) and not tasks.closed
+            self._forming = bool(self._waiting.by_owner) and not tasks.closed
         if self._forming:
             tasks.spawn(self._form())
         task = asyncio.current_task()

@@ -11,12 +11,11 @@ from aifu_server.engine.calls.events import CallEvents
 from aifu_server.model.calls import CallReport, TracedExchange
 from aifu_server.model.errors import AifuError, ModuleTimedOut
 
-_MOST_SUSPENDED = 1024
-"""Each suspended call occupies a thread. Past this many of one module, they do not release their slots."""
-
 
 class CallOwner(Protocol):
     """Waits for a call's outcome. It is an exchange, or a batch that stands for several."""
+
+    account: str
 
     @property
     def exchanges(self) -> Sequence[TracedExchange]: ...
@@ -37,6 +36,7 @@ class CallOwner(Protocol):
 class NoOwner:
     """Owns a call that no exchange waits for."""
 
+    account = ""
     exchanges: Sequence[TracedExchange] = ()
     cancelled = False
     paused = False
@@ -213,17 +213,17 @@ class Call:
     async def _suspend(self, waiting: Awaitable[Any]) -> Any:
         """Waits with the timeout paused and the slot released, since what it waits for may need this same module."""
         module = self.module
-        if self.slot is not None and module.suspended < _MOST_SUSPENDED:
+        if self.slot is not None:
             self._released_slot, self.slot = self.slot, None
             module.slots.release(self._released_slot)
         self.suspended += 1
-        module.suspended += 1
         self.pause_timeout()
         try:
             result = await waiting
             await self.owner.unpaused()
             if self.slot is None and self.suspended == 1:
-                slot = await module.slots.acquire(self._released_slot if self.placement.has_workers else None)
+                wanted = self._released_slot if self.placement.has_workers else None
+                slot = await module.slots.acquire(wanted, self.owner.account)
                 if self in module.runtime.running:
                     self.slot = slot
                 else:  # its worker died meanwhile
@@ -231,5 +231,4 @@ class Call:
             return result
         finally:
             self.suspended -= 1
-            module.suspended -= 1
             self.resume_timeout()

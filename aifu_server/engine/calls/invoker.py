@@ -17,6 +17,7 @@ from typing import Any, Protocol, TypeVar
 
 from aifu_server.authoring import Context, CurrentCall, Reject, current_call, shared, timeout_paused
 from aifu_server.concurrency.futures import run_unsuspended
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
 from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
@@ -125,7 +126,7 @@ class Invoker:
                 values = await self._with_iterators(values, handle, delivery)
             aside = spec.heavy and handle.on_loop
             read = spec.batch_arguments if spec.batched else spec.arguments
-            keywords = await asyncio.to_thread(read, values, delivery) if aside else read(values, delivery)
+            keywords = await in_thread(read, values, delivery) if aside else read(values, delivery)
             if spec.context:
                 keywords[spec.context] = self._context()
             returned = (spec.code if cached is None else cached.object)(**keywords)
@@ -136,7 +137,7 @@ class Invoker:
                 if spec.is_async:
                     returned = await returned
                 write = self._rows if spec.batched else spec.results
-                outputs = await asyncio.to_thread(write, returned, delivery) if aside else write(returned, delivery)
+                outputs = await in_thread(write, returned, delivery) if aside else write(returned, delivery)
             if cached is None:
                 return Result(outputs)
             cached.state = self._save(cached.object)
@@ -194,7 +195,7 @@ class Invoker:
             async with aclosing(items):
                 aside = self.spec.heavy and handle.on_loop
                 async for item in items:
-                    outputs = await asyncio.to_thread(results, item, delivery) if aside else results(item, delivery)
+                    outputs = await in_thread(results, item, delivery) if aside else results(item, delivery)
                     _unless_stopped(await handle.emit(outputs))
         else:
             with closing(items) if hasattr(items, "close") else nullcontext():  # a decorator may return a list

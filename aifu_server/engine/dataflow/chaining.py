@@ -12,7 +12,7 @@ from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.placements.thread import InThreads, run_in_this_thread
 from aifu_server.engine.dataflow.exchange import Exchange, Step
 from aifu_server.engine.dataflow.steps import CallStep, await_first
-from aifu_server.model.errors import AifuError
+from aifu_server.model.errors import AifuError, Unavailable
 
 
 def chain_threads(branch: Sequence[Step], awaited: Container[Step]) -> list[Step]:
@@ -54,6 +54,8 @@ class ChainStep:
             if isinstance(call, Call):
                 call.continuation = cursor.run_rest
                 outcome = await step.node.module.call(call)
+                if type(outcome) is Unavailable:
+                    outcome = await step.node.after_outage(exchange, call, outcome)
                 steps[cursor.position].store(exchange, outcome)  # the thread may have moved the cursor
             else:
                 step.skip(exchange, call)
@@ -85,7 +87,7 @@ class _Cursor:
             prepared, module = step.prepare(exchange), step.node.module
             if not isinstance(prepared, Call) or module.placement.trouble():
                 break
-            if (slot := module.slots.try_acquire()) is None:
+            if (slot := module.slots.try_acquire(None, exchange.account)) is None:
                 break
             self.position += 1
             call = prepared

@@ -43,18 +43,24 @@ class Driver:
         commit: Commit | None = None,
         on_progress: Callable[[float], None] | None = None,
         on_held: Callable[[], None] | None = None,
+        queued: bool = False,
     ) -> None:
         """Runs one exchange, and raises its first failure. Cancelling it cancels the running calls.
 
         After a success, `commit` gets the new state. That state is kept, and the next exchange starts, once it returns.
+        Unless it is `queued`, a caller waits for it, and it is refused with `Busy` past `[limits] waiting_calls`.
         """
-        ticket = await self._lock.acquire(self.plan.reach_of(inputs)) if self._lock else None
+        if not queued:
+            self.plan.admit(self.context.owner)
+        ticket = None
         try:
+            if self._lock:
+                ticket = await self._lock.acquire(self.plan.reach_of(inputs))
             if (trace := getattr(sink, "trace", None)) is None:
                 exchange = Exchange(self.plan, self.context, inputs, sink)
             else:
                 exchange = TracedExchange(self.plan, self.context, inputs, sink, trace)
-            exchange.on_progress, exchange.on_held = on_progress, on_held
+            exchange.on_progress, exchange.on_held, exchange.queued = on_progress, on_held, queued
             self.attempted = exchange.saved
             before = self.context.saved
             await exchange.run()
@@ -71,6 +77,8 @@ class Driver:
         finally:
             if self._lock and ticket:
                 self._lock.release(ticket)
+            if not queued:
+                self.plan.leave(self.context.owner)
 
     async def close(self) -> None:
         """Closes the objects of the plan's classes, in the state that was kept last."""
@@ -92,10 +100,11 @@ def run_once(
     inputs: Sequence[Any],
     sink: Sink,
     on_progress: Callable[[float], None] | None = None,
+    queued: bool = False,
 ) -> Awaitable[None]:
     """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""
     driver = Driver(plan, InstanceContext(f"once-{next(_keys)}", owner=owner) if plan.stateful else _stateless(owner))
-    exchange = driver.run(inputs, sink, None, on_progress)
+    exchange = driver.run(inputs, sink, None, on_progress, None, queued)
     return _then_close(tasks, driver, exchange) if plan.has_objects else exchange
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from aifu_server import scratch
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.signal import Signal
 from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.carries import Carry
@@ -79,6 +80,8 @@ class ExchangePlan(Protocol):
 class Exchange:
     """Holds the values, streams and state of one pass through a plan, and owns the calls that it makes."""
 
+    queued = False
+    """True if it has been accepted and no caller waits for it, so that it waits for an outage to pass."""
     folder: Path | None = None
     """Takes the files of its calls, if they have any."""
     on_item: Callable[[range, Sequence[Any]], None] | None = None
@@ -87,6 +90,7 @@ class Exchange:
     def __init__(self, plan: ExchangePlan, instance: InstanceContext, inputs: Sequence[Any], sink: Sink) -> None:
         self.plan = plan
         self.instance = instance
+        self.account = instance.owner
         self.sink = sink
         self.context = copy_context()
         """The context of the request that caused it, for logs and traces."""
@@ -133,7 +137,7 @@ class Exchange:
             raise
         finally:
             if self.folder:
-                await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, scratch.remove, self.folder))
+                await asyncio.shield(in_thread(scratch.remove, self.folder))
 
     async def _run_branch(self, branch: Sequence[Step]) -> None:
         for step in branch:

@@ -38,6 +38,9 @@ class Plan:
         self.modules = modules
         self.continuous = continuous
         self._buffer_bytes = buffer_bytes
+        self._distinct = list(dict.fromkeys(modules))
+        self.holds_threads = any(each.spec.signature.generator and each.options.runs != "loop" for each in modules)
+        """True if an exchange keeps a thread for as long as its stream is not read."""
         self.has_files = any("file" in module.spec.heavy for module in modules)
         handover = Handover(with_kept_channels(graph) if continuous else graph, modules)
         parts = zip(modules, _remote_outputs(handover.graph, modules), handover.forms, strict=True)
@@ -80,6 +83,32 @@ class Plan:
     def stopped(self, saved: Saved) -> list[str]:
         """Returns the labels of the modules that `StopAIM` has stopped."""
         return [node.label for node, gate in zip(self.nodes, self.gates, strict=False) if gate.stopped_key in saved]
+
+    def admit(self, account: str) -> None:
+        """Counts an exchange that a caller waits for, until `leave`. Raises `Busy` if a module has too many."""
+        for module in self._distinct:
+            if module.awaited.get(account, 0) >= module.most_awaited:
+                raise module.too_many_waiting()
+        for module in self._distinct:
+            module.awaited[account] = module.awaited.get(account, 0) + 1
+
+    def leave(self, account: str) -> None:
+        for module in self._distinct:
+            if left := module.awaited.pop(account) - 1:
+                module.awaited[account] = left
+
+    def outage(self) -> str | None:
+        """Returns why queued work must wait for one of the modules, or None if all can take calls."""
+        for module in self._distinct:
+            if why := module.placement.outage():
+                return f"It waits for module {module.name!r}, which is unavailable. {why}"
+        return None
+
+    async def available(self) -> None:
+        """Waits until no module has an outage."""
+        while self.outage():
+            for module in self._distinct:
+                await module.available()
 
     def coupled(self, first: int, second: int) -> bool:
         """Returns True if leaving the stream of one output unread may stall the other output."""

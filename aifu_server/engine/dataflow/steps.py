@@ -9,7 +9,7 @@ from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange
 from aifu_server.engine.loading.native import Delivery, Form
-from aifu_server.model.errors import AifuError, ModuleRejected
+from aifu_server.model.errors import AifuError, ModuleRejected, Unavailable
 from aifu_server.model.graph import BOUNDARY, Node
 
 Convert = Callable[[Any], Any]
@@ -94,6 +94,14 @@ class BoundNode:
             call.remote_outputs = self._remote_outputs
         return call
 
+    async def after_outage(self, exchange: Exchange, call: Call, refusal: Unavailable) -> Outcome:
+        """Makes the call once its module is back if the exchange is queued work, and otherwise returns the refusal."""
+        if not exchange.queued:
+            return refusal
+        if exchange.on_held:
+            exchange.on_held()
+        return await self.module.call_when_available(call)
+
     def outputs(self, exchange: Exchange, outcome: Outcome) -> Sequence[Any] | AifuError:
         """Saves the state of a successful call and returns its outputs, or records and returns its failure."""
         if isinstance(outcome, AifuError):
@@ -126,7 +134,10 @@ class CallStep:
             await await_first(exchange, edges)
         call = self.prepare(exchange)
         if isinstance(call, Call):
-            self.store(exchange, await self.node.module.call(call))
+            outcome = await self.node.module.call(call)
+            if type(outcome) is Unavailable:
+                outcome = await self.node.after_outage(exchange, call, outcome)
+            self.store(exchange, outcome)
         else:
             self.skip(exchange, call)
 

@@ -16,7 +16,7 @@ from aifu_server.engine.dataflow.continuous import Gate
 from aifu_server.engine.dataflow.exchange import Exchange
 from aifu_server.engine.dataflow.pipes import DEPTH, Key, Pipe
 from aifu_server.engine.dataflow.steps import BoundNode, Convert, InputEdge, InputEdges, await_first, first_value
-from aifu_server.model.errors import AifuError
+from aifu_server.model.errors import AifuError, Unavailable
 
 
 @dataclass(frozen=True, slots=True)
@@ -252,6 +252,8 @@ class _Item:
             if step.generator or step.iterators:
                 call.streams = self
             outcome = await step.node.module.call(call)
+            if type(outcome) is Unavailable:
+                outcome = await step.node.after_outage(exchange, call, outcome)
             run.failing |= isinstance(outcome, AifuError)
         if self._turn:
             await self._turn.wait()

@@ -138,6 +138,10 @@ class Instance:
             stopped=self._driver.plan.stopped(self._context.saved) if self._driver else [],
         )
 
+    def outage(self) -> str | None:
+        """Returns why its queued exchanges wait for a module, or None if they do not."""
+        return self._driver.plan.outage() if self._driver and self._scheduler.running else None
+
     def missing_inputs(self) -> list[str]:
         """Returns the required ports for which the next exchange is waiting."""
         return [] if self._mode.continuous else self._inputs.missing()
@@ -343,6 +347,7 @@ class Instance:
         if not queue.ever_read:
             queue.ever_read = True
             self._writes.remove_later(())  # stores that flag
+            self._scheduler.advance()
         self._start_on_read(queue, after)
         deadline = time.monotonic() + (PLAIN_READ_SECONDS if wait is None else wait)
         self._readers += 1
@@ -389,7 +394,7 @@ class Instance:
                 raise shutting_down()
             self._check_unread(queue)
         left = deadline - time.monotonic()
-        if left <= 0 and not (while_working and self._working):
+        if left <= 0 and not (while_working and self._working and not self.outage()):
             return False
         await queue.changed.wait(left if left > 0 else 1)
         if self.status.state is State.STOPPED:

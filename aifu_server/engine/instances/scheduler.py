@@ -179,12 +179,13 @@ class Scheduler:
 
     def _next(self, plan: Plan) -> QueuedExchange | None:
         """Returns the oldest exchange that may start. None overtakes an older one whose reach it shares."""
-        taken = 0
+        unread = plan.holds_threads and not any(queue.ever_read or queue.drops for queue in self._queues)
+        window, taken = 1 if unread else plan.window, 0
         for reach in self._reaches:
             taken |= reach & plan.exclusive
         for exchange in self._inputs.exchanges.heads():
             reach = exchange.reach
-            if exchange.accepted and not reach & taken and self._reaches[reach] < plan.window:
+            if exchange.accepted and not reach & taken and self._reaches[reach] < window:
                 if not any(reach & queue.bit and queue.full(len(queue.pending)) for queue in self._queues):
                     return exchange
                 self.wake_readers()  # one may be waiting for an item that cannot come
@@ -198,7 +199,7 @@ class Scheduler:
         stateful = driver.plan.stateful
         try:
             inputs = await self._decode(exchange)
-            await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held)
+            await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held, queued=True)
             return
         except AifuError as error:
             failure = error

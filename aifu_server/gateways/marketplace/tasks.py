@@ -150,7 +150,7 @@ class Tasks(Hooks):
             "processing_duration": float(bodies.duration(job)),
             "datetime": bodies.now(),
         }
-        return Put(GATEWAY, f"task {job.id}", record), Increment(GATEWAY, _counter(user, succeeded))
+        return Put(GATEWAY, f"task {job.id}", record, job.expires), Increment(GATEWAY, _counter(user, succeeded))
 
     async def callback(self, job: Job) -> Callback:
         meta = job.meta

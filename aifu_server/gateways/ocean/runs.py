@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.gateways.ocean import inputs
 from aifu_server.gateways.ocean.algorithms import Program, Programs
 from aifu_server.gateways.ocean.crypto import Key
@@ -112,7 +113,7 @@ class Runs(Hooks):
     async def store(self, job: Job, outputs: Mapping[str, Any]) -> None:
         """Records the outputs' names and sizes, so that a status need not load the outputs."""
         ports = await self._jobs.ports(job)
-        await self._jobs.note(job, outputs=await asyncio.to_thread(describe_outputs, ports, outputs))
+        await self._jobs.note(job, outputs=await in_thread(describe_outputs, ports, outputs))
 
     async def clean_up(self, job: Job) -> None:
         await self._nonces.forget_job(job.id)

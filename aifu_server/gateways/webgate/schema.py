@@ -40,7 +40,8 @@ class Schema:
             self._require_only_what_is_sent(node)
         self._names = {name for node in self._nodes.values() for name in node.get("properties", ())}
         self._rewrites = any(word in node for node in self._nodes.values() for word in _KEYWORDS)
-        kind = validators.extend(Draft7Validator, {"$ref": self._follow})  # type: ignore[no-untyped-call]
+        keywords = {"$ref": self._follow, "uniqueItems": _unique_items, "multipleOf": _multiple_of}
+        kind = validators.extend(Draft7Validator, keywords)  # type: ignore[no-untyped-call]
         self._validator = kind(self._root, registry=Registry())
         self._later = {
             "properties": {"data": {"allOf": self._properties(self._applicable([self._root])).get("data", [])}}
@@ -167,6 +168,28 @@ class Schema:
             if (item := self._rewritten(inner, item, above)) is not ABSENT:
                 result[new] = item
         return value if value is ABSENT and not result else result
+
+
+def _unique_items(validator: Any, wanted: bool, value: Any, node: Node) -> Iterator[ValidationError]:
+    """Takes linear time, whereas the library compares each pair of objects."""
+    if wanted and isinstance(value, list) and len(set(map(_canonical, value))) < len(value):
+        yield ValidationError("An item is repeated.")
+
+
+def _canonical(value: Any) -> str:
+    """Returns a text that two values share just if JSON Schema calls them equal, as it does 1 and 1.0."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key!r}:{_canonical(value[key])}" for key in sorted(value)) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(_canonical, value)) + "]"
+    return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _multiple_of(validator: Any, step: float, value: Any, node: Node) -> Iterator[ValidationError]:
+    try:
+        yield from Draft7Validator.VALIDATORS["multipleOf"](validator, step, value, node)
+    except (OverflowError, ValueError):
+        yield ValidationError("The number is beyond the range of a float.")
 
 
 def _of_item(applicable: list[Node], index: int) -> list[Any]:

@@ -84,7 +84,9 @@ class Jobs:
         )
         self._runner = Runner(tasks, settings, database, outbound, self._repository, versions, self._hooks, crash_retry)
         self._queued = FairScheduler(tasks, database.jobs.next_to_run, self._runner.attempt)
-        self._expiring = FairScheduler(tasks, lambda of, _, most: database.jobs.next_to_expire(of, most), self._expire)
+        self._expiring = FairScheduler(
+            tasks, lambda of, _, most: database.jobs.next_to_expire(of, most), self._expire, now=tasks.clock.time
+        )
         self._newest = 0.0
 
     def attach(self, gateway: str, hooks: Hooks) -> None:
@@ -158,7 +160,7 @@ class Jobs:
         job = Job(
             *(job_id or str(uuid.uuid4()), owner, workflow.name, workflow.version, JobState.QUEUED, Phase.WAITING),
             created=self._newest,
-            due=now,
+            due=self._tasks.clock.steady(),
             expires=options.deadline,
             options=replace(options, links=links, revision=workflow.revision),
             meta=dict(meta or {}),
@@ -220,7 +222,10 @@ class Jobs:
 
     async def why_waiting(self, job: Job) -> str | None:
         """Returns why an unfinished job cannot run, or None if it can."""
-        return None if job.ended else _held(await self._versions.get(job.version))
+        if job.ended:
+            return None
+        version = await self._versions.get(job.version)
+        return version.plan.outage() if version.plan else _held(version)
 
     async def page(self, owner: str, most: int, wanted: JobFilter = JobFilter()) -> list[Job]:  # noqa: B008
         """Returns an owner's jobs, the newest first."""
@@ -253,7 +258,14 @@ class Jobs:
             self._repository.check_count(job.owner)
             options = replace(job.options, reruns=job.options.reruns + 1)
             fresh = Job(
-                job.id, job.owner, job.workflow, job.version, JobState.QUEUED, Phase.WAITING, job.created, time.time()
+                job.id,
+                job.owner,
+                job.workflow,
+                job.version,
+                JobState.QUEUED,
+                Phase.WAITING,
+                job.created,
+                self._tasks.clock.steady(),
             )
             return replace(fresh, inputs=job.inputs, inputs_size=job.inputs_size, options=options, label=job.label)
 

@@ -87,14 +87,20 @@ class Runner:
         repository, task = self._repository, asyncio.current_task()
         assert task is not None
         request_id.set(job_id)  # what its modules log can be found by that
-        async with repository.locked(job_id) as job:
-            now = time.time()
-            if job is None or job.ended or job.due > now:
+        while True:
+            async with repository.locked(job_id) as job:
+                if job is None or job.ended or (job.phase is Phase.RETRYING and job.due > self._tasks.clock.steady()):
+                    return
+                if job.options.deadline is not None and job.options.deadline <= time.time():
+                    await repository.save(job, repository.as_ended(job, JobState.CANCELLED))
+                    return
+                plan = (await self._versions.get(job.version)).plan
+                if plan is None or job.outputs or not plan.outage():
+                    attempt = repository.attempts[job_id] = Attempt(job, task)
+                    break
+            await plan.available()  # it stays queued meanwhile, and may be cancelled
+            if self._tasks.closing:
                 return
-            if job.options.deadline is not None and job.options.deadline <= now:
-                await repository.save(job, repository.as_ended(job, JobState.CANCELLED))
-                return
-            attempt = repository.attempts[job_id] = Attempt(job, task)
         try:
             await self._run_to_end(attempt)
         except asyncio.CancelledError:
@@ -133,7 +139,7 @@ class Runner:
         job = replace(job, failures=job.failures + 1)
         if job.failures > job.options.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
             return self._repository.as_ended(job, JobState.FAILED, error)
-        due = time.time() + job.options.retry_delay
+        due = self._tasks.clock.steady() + job.options.retry_delay
         return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
 
     @asynccontextmanager
@@ -183,5 +189,6 @@ class Runner:
         assert plan is not None
         inputs = require_inputs(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
         sink = Collector(plan.graph.outputs, _stored_form, self._limits.queue_bytes)
-        await run_once(self._tasks, attempt.job.owner, plan, inputs, sink, partial(setattr, attempt, "progress"))
+        on_progress = partial(setattr, attempt, "progress")
+        await run_once(self._tasks, attempt.job.owner, plan, inputs, sink, on_progress, queued=True)
         return pack(sink.outputs)

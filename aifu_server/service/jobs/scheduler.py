@@ -57,14 +57,17 @@ class FairScheduler:
         peek: Callable[[str, str, int], Awaitable[Sequence[tuple[str, float]]]],
         work: Callable[[str], Awaitable[None]],
         admits: Callable[[int, int, int], bool] = lambda in_group, of_tenant, of_queue: True,
+        now: Callable[[], float] | None = None,
     ) -> None:
         """`peek` returns a queue's first ids, and the Unix time at which each is due.
 
         `work` must take its item out of the queue or make it due later, and may get one that is no longer due.
         `admits` gets the numbers of running items, and may hold a further one back.
+        `now` gives the time by which items are due. By default it does not follow changes of the wall clock.
         """
         self._tasks = tasks
         self._clock = tasks.clock
+        self._now = now or tasks.clock.steady
         self._peek = peek
         self._work = work
         self._admits = admits
@@ -76,7 +79,7 @@ class FairScheduler:
 
     def notify(self, queue: WorkQueue, due: float = 0) -> None:
         """Tells the scheduler that the queue may have an item on disk that is due at that time."""
-        if (delay := due - self._clock.time()) <= 0:
+        if (delay := due - self._now()) <= 0:
             state = self._groups.get(queue.group) or self._groups.setdefault(queue.group, _GroupState())
             state.waiting.setdefault(queue.tenant, {}).setdefault(queue, _Prefetched()).notifications += 1
             self._dirty[queue.group] = None
@@ -112,7 +115,7 @@ class FairScheduler:
         best, fewest = None, 0
         for tenant, queues in state.waiting.items():
             running = state.by_tenant[tenant]
-            if best is None or running < fewest:
+            if (best is None or running < fewest) and self._admits(len(state.running), running, 0):
                 for queue in queues:
                     if self._admits(len(state.running), running, state.by_queue[queue]):
                         best, fewest = queue, running
@@ -139,8 +142,8 @@ class FairScheduler:
             rows = await self._peek(*queue.key, state.by_queue[queue] + _READ_AHEAD)
         except AifuError as error:
             log.warning("Queued work must wait. %s", error.detail)
-            rows = [("", self._clock.time() + _PAUSE_SECONDS)]
-        now = self._clock.time()
+            rows = [("", self._now() + _PAUSE_SECONDS)]
+        now = self._now()
         prefetched.ids.extend(item for item, due in rows if due <= now and item not in state.running)
         if not prefetched.ids and prefetched.notifications == notifications:  # else one came after the read began
             del queues[queue]

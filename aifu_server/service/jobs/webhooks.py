@@ -31,13 +31,14 @@ _GATEWAY_ANSWER_SECONDS = 10
 _OVERLAP_SECONDS = 86_400
 _RETIRED = "retired webhook secrets"
 _SECRETS = "webhook secrets"
-_SLOTS = SlotGroup("webhooks", 80)
+_SLOTS = 80
+"""Each sender has this many of its own."""
 _SECRET_PREFIX = "whsec_"
 
 
 def _admits(total: int, to_host: int, to_url: int) -> bool:
     """Keeps half of the slots for hosts that hold none, so that receivers that hang cannot hold up the others."""
-    return not to_host or (total < _SLOTS.slots // 2 and to_host < 16 and to_url < 8)
+    return not to_host or (total < _SLOTS // 2 and to_host < 16 and to_url < 8)
 
 
 def _new_secret() -> str:
@@ -67,6 +68,7 @@ class Webhooks:
     def __init__(self, tasks: Tasks, database: Database, outbound: Outbound, hooks: Mapping[str, Hooks]) -> None:
         self.accounts: set[str] = set()
         """Those that have a secret."""
+        self._now = tasks.clock.steady
         self._table = database.webhooks
         self._outbound = outbound
         self._hooks = hooks
@@ -96,10 +98,10 @@ class Webhooks:
     def notify(self, sender: str, receiver: str) -> None:
         """Starts to deliver a queue that has a webhook on disk."""
         if gateway_of(sender) in self._hooks:  # else it waits until its gateway is configured again
-            self._scheduler.notify(WorkQueue(_SLOTS, (sender, urlsplit(receiver).netloc), (sender, receiver)))
+            self._scheduler.notify(WorkQueue(SlotGroup(sender, _SLOTS), urlsplit(receiver).netloc, (sender, receiver)))
 
     async def _deliver(self, job_id: str) -> None:
-        if (found := await self._table.find_due(job_id)) is None:
+        if (found := await self._table.find_due(job_id, self._now())) is None:
             return
         job, failures = found
         try:
@@ -110,7 +112,7 @@ class Webhooks:
             if failures < len(DELAYS):
                 delay = max(DELAYS[failures], error.extra.get("retry_after", 0) if isinstance(error, AifuError) else 0)
                 log.info("The webhook of job %s will be sent again in %d s. %s", job_id, delay, error)
-                await self._table.postpone(job_id, time.time() + delay)
+                await self._table.postpone(job_id, self._now() + delay)
                 return
             log.warning("The webhook of job %s is given up after %d attempts. %s", job_id, failures + 1, error)
         await self._table.delete(job_id)

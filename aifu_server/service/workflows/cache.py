@@ -1,9 +1,9 @@
 """Links the stored versions of workflows to today's modules, for the instances and jobs that run them."""
 
-import asyncio
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.db.workflows import WorkflowTable
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.model.errors import Damaged, NotFound, Refused
@@ -52,7 +52,7 @@ class Versions:
         except Damaged as error:
             return Version((), (), None, error.detail, damaged=True)
         try:
-            version = self._planned(await asyncio.to_thread(snapshot.link, self._catalogue.module))
+            version = self._planned(await in_thread(snapshot.link, self._catalogue.module))
         except (Refused, NotFound) as error:
             version = Version(snapshot.inputs, snapshot.outputs, None, error.detail)
         return self._cache(name, version)

@@ -6,6 +6,7 @@ import uuid
 from collections import defaultdict
 from typing import NamedTuple
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.workflows import Revision, UploadRow, WorkflowTable
 from aifu_server.model.errors import Busy, Malformed, NotFound, Refused, TooLarge
@@ -73,9 +74,9 @@ class Workflows:
         key, uploads = fold(name), self._by_account.get(caller.id, self._no_uploads)
         if revision is not None and revision != (row := self._own(caller, name)).revision:
             text = DescriptionSource(row.name, await self._source(row, revision), revision)
-            return await asyncio.to_thread(uploads.link, caller, text)
+            return await in_thread(uploads.link, caller, text)
         if key in uploads.by_key:
-            found = uploads.linked.get((key, caller.workflows)) or await asyncio.to_thread(uploads.get, caller, key)
+            found = uploads.linked.get((key, caller.workflows)) or await in_thread(uploads.get, caller, key)
             if isinstance(found, Broken):
                 raise Refused(found.detail, causes=found.faults)
             return found
@@ -102,7 +103,7 @@ class Workflows:
                 [each for each in found if isinstance(each, Broken) and all(word in fold(each.name) for word in words)],
             )
 
-        return await asyncio.to_thread(listing)
+        return await in_thread(listing)
 
     async def fetch(self, url: str) -> bytes:
         try:
@@ -139,7 +140,7 @@ class Workflows:
                 assert isinstance(workflow, Workflow)
                 return after, [*map(str, workflow.warnings()), *map(_breakage, broken)]
 
-            after, warnings = await asyncio.to_thread(link)
+            after, warnings = await in_thread(link)
             await self._table.save_upload(row, time.time(), _KEPT_REVISIONS)
             self._by_account[caller.id] = after
         await asyncio.sleep(self.settle_seconds)
@@ -160,7 +161,7 @@ class Workflows:
     async def _remove(self, caller: Caller, name: str) -> list[str]:
         async with self._changing[caller.id]:
             row = self._own(caller, name, "Only the operator removes shared workflows.")
-            after, broken = await asyncio.to_thread(self._by_account[caller.id].changed, caller, fold(row.name), None)
+            after, broken = await in_thread(self._by_account[caller.id].changed, caller, fold(row.name), None)
             await self._table.delete_upload(row)
             self._by_account[caller.id] = after
         await asyncio.sleep(self.settle_seconds)

@@ -1,12 +1,12 @@
 """Serves the workflows that an account can use: search, descriptions, pictures, and an upload's revisions."""
 
-import asyncio
 import re
 from typing import Any
 
 import orjson
 from aiohttp import web
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.descriptions import export
 from aifu_server.model.drawing import svg
 from aifu_server.model.errors import NotFound
@@ -45,9 +45,7 @@ async def search(ctx: RequestContext) -> web.Response:
     found = await ctx.service.workflows.search(ctx.caller, ctx.request.query.get("q", ""))
     broken = [{"name": each.name, "faults": each.faults} for each in found.broken]
     return json_response(
-        await asyncio.to_thread(
-            lambda: orjson.dumps({"workflows": list(map(_summary, found.workflows)), "broken": broken})
-        )
+        await in_thread(lambda: orjson.dumps({"workflows": list(map(_summary, found.workflows)), "broken": broken}))
     )
 
 
@@ -55,7 +53,7 @@ async def description(ctx: RequestContext) -> web.Response:
     """Get a workflow's description, as standard JSON."""
     workflow = await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])
     if query_flag(ctx, "strict"):
-        return json_response(await asyncio.to_thread(export, workflow.graph, strict=True))
+        return json_response(await in_thread(export, workflow.graph, strict=True))
     return json_response(workflow.document)
 
 
@@ -63,7 +61,7 @@ async def picture(ctx: RequestContext) -> web.Response:
     """Get a picture of a workflow."""
     workflow = await ctx.service.workflows.get(ctx.caller, ctx.path["workflow"])
     headers = {"Content-Security-Policy": "default-src 'none'"}
-    drawn = await asyncio.to_thread(svg, workflow.graph)
+    drawn = await in_thread(svg, workflow.graph)
     return web.Response(text=drawn, content_type="image/svg+xml", headers=headers)
 
 

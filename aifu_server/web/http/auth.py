@@ -1,6 +1,5 @@
 """Decides who sent a request, from which address, and whether it is allowed."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from urllib.parse import urlsplit
@@ -8,6 +7,7 @@ from urllib.parse import urlsplit
 from aiohttp import hdrs, web
 
 from aifu_server.concurrency.cancellation import current_key
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.home import Home
 from aifu_server.model.errors import AifuError, Busy, Forbidden, Malformed, Misconfigured, Refused, Unauthenticated
 from aifu_server.model.names import quote
@@ -53,7 +53,7 @@ class Authenticator:
     async def start(self) -> None:
         if self._auth.anonymous is not None:
             try:
-                await asyncio.to_thread(self.accounts.get, self._auth.anonymous)
+                await in_thread(self.accounts.get, self._auth.anonymous)
             except AifuError as error:
                 raise Misconfigured(f"`[auth] anonymous` needs an account (`aifu user add`). {error.detail}") from None
         await self._sign_in.start()

@@ -10,6 +10,7 @@ from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
@@ -47,7 +48,7 @@ class _BodyReader:
         while chunk := await self._chunk():
             chunks.append(chunk)
         body = b"".join(chunks)
-        return body if self._encoding == "identity" or not body else await asyncio.to_thread(self._inflate, body)
+        return body if self._encoding == "identity" or not body else await in_thread(self._inflate, body)
 
     async def pieces(self) -> AsyncIterator[bytes]:
         await self._check_headers()

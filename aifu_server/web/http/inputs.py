@@ -1,6 +1,5 @@
 """Reads the inputs of one exchange from a request: a JSON envelope, parts, a bare value, and the query."""
 
-import asyncio
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ from aiohttp import hdrs
 from aiohttp.multipart import content_disposition_filename, parse_content_disposition
 
 from aifu_server import scratch
-from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.offload import in_thread, offload
 from aifu_server.model.codec import Encoding, encoding_of, from_text, read_value
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.datatypes.files import File, stretch, suffix_in
@@ -80,7 +79,7 @@ async def read_file(ctx: RequestContext) -> File:
         async for piece in body_pieces(ctx, ctx.service.settings.limits.file_bytes, "[limits] file_bytes"):
             await spool.add(piece)
     except AifuError:
-        await asyncio.to_thread(spool.discard)
+        await in_thread(spool.discard)
         raise
     name = content_disposition_filename(parse_content_disposition(headers.get(hdrs.CONTENT_DISPOSITION))[1])
     return stretch(await spool.file(), 0, spool.size, _suffix(name, headers.get(hdrs.CONTENT_TYPE, "")))
@@ -161,7 +160,7 @@ async def _read_parts(
                 )
         splitter.close()
     except AifuError:
-        await asyncio.to_thread(spool.discard)
+        await in_thread(spool.discard)
         raise
     files, parts = await spool.file(), dict[int, list[Part]]()
     for (index, head, start, pieces), end in zip(found, [*(each[2] for each in found[1:]), spool.size], strict=False):

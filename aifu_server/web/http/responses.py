@@ -8,6 +8,7 @@ from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.helpers import rfc822_formatted_time
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.codec import JSON
 from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
 
@@ -60,7 +61,7 @@ class _FileReply(web.StreamResponse):
     async def write_eof(self, data: bytes = b"") -> None:
         file, self._file = self._file, MemoryFile(b"")
         for start in range(0, file.size, PIECE_BYTES):
-            await self.write(await asyncio.to_thread(file.read, start, PIECE_BYTES))
+            await self.write(await in_thread(file.read, start, PIECE_BYTES))
         await super().write_eof(data)
 
 

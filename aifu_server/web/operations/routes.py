@@ -1,11 +1,11 @@
 """Serves `/metrics` and `/openapi.json`. Their imports wait for the first request, so that start-up stays quick."""
 
-import asyncio
 from collections.abc import Sequence
 
 import orjson
 from aiohttp import hdrs, web
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.security.caller import ADMIN, DATA
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
@@ -33,7 +33,7 @@ def with_operations(routes: Sequence[Route]) -> list[Route]:
         usable = (await ctx.service.workflows.search(ctx.caller, "")).workflows if DATA in ctx.caller.scopes else []
         schemes, graphs = ctx.service.settings.auth.schemes, [workflow.graph for workflow in usable]
         servers = {"servers": [{"url": ctx.auth.base_url(ctx.request)}]} if ctx.auth.base_path else {}
-        return json_response(await asyncio.to_thread(lambda: orjson.dumps(document(table, schemes, graphs) | servers)))
+        return json_response(await in_thread(lambda: orjson.dumps(document(table, schemes, graphs) | servers)))
 
     table = [
         *routes,

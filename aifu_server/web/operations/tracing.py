@@ -1,11 +1,11 @@
 """Switches OpenTelemetry on. While it is off, nothing is imported and nothing is wrapped."""
 
-import asyncio
 import logging
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.errors import Misconfigured
 from aifu_server.service.service import Service
 from aifu_server.web.http.routing import Route
@@ -52,4 +52,4 @@ async def tracing(service: Service) -> AsyncIterator[Callable[[Route], Route]]:
         yield spans.around
     finally:
         service.modules.observe(None)
-        await asyncio.to_thread(spans.close)
+        await in_thread(spans.close)

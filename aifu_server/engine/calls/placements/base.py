@@ -48,13 +48,17 @@ class Placement(ABC):
         """Returns why calls cannot run at present, or None if they can."""
         return self.start_error
 
+    def outage(self) -> str | None:
+        """Does what `trouble` does, but returns None as long as any replica can take calls."""
+        return self.trouble()
+
     async def close(self) -> None:  # noqa: B027
         """Ends whatever the placement started."""
 
     def call(self, call: Call) -> Awaitable[Outcome]:
         """Waits for a slot and runs the call, with no batching. Await the result at once: it may hold the slot."""
-        function = call.arguments.object_key is None
-        if function and not call.owner.paused and (slot := self.module.slots.try_acquire()) is not None:
+        function, owner = call.arguments.object_key is None, call.owner
+        if function and not owner.paused and (slot := self.module.slots.try_acquire(None, owner.account)) is not None:
             return self.run(call, slot)
         return self._wait_and_run(call)
 
@@ -64,9 +68,9 @@ class Placement(ABC):
             if owner.paused:
                 await owner.unpaused()
             wanted = None if key is None else self._slot_of_object.get(key)
-            slot = slots.try_acquire(wanted)
+            slot = slots.try_acquire(wanted, owner.account)
             if slot is None:
-                slot = await slots.acquire(wanted)
+                slot = await slots.acquire(wanted, owner.account)
             if not owner.paused:
                 break
             slots.release(slot)

@@ -1,12 +1,12 @@
 """Serves the routes for nonces, auth tokens, encryption and decryption."""
 
-import asyncio
 import time
 from typing import Any
 
 import orjson
 from aiohttp import hdrs, web
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.gateways.ocean import documents
 from aifu_server.gateways.ocean.calls import Call
 from aifu_server.gateways.ocean.crypto import from_hex, to_hex
@@ -101,9 +101,7 @@ async def decrypt(call: Call) -> Any:
     else:
         sealed = await documents.from_transaction(chain, nft, str(given.transaction_id))
     await documents.check_state(chain, nft)
-    return _created(
-        await asyncio.to_thread(documents.unseal, sealed, provider.key, provider.settings.max_document_bytes)
-    )
+    return _created(await in_thread(documents.unseal, sealed, provider.key, provider.settings.max_document_bytes))
 
 
 def _created(text: bytes) -> web.Response:

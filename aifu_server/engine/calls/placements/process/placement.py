@@ -25,7 +25,7 @@ class _Process(Worker):
         self._placement = placement
         self._slot = slot
         self._prefetcher = placement.queue
-        self._ready = False
+        self.ready = False
         self._load_error: str | None = None
         module = placement.module
         self.child = Child(placement.runtime, f"{__package__}.main", self._receive, self._on_exit)
@@ -37,7 +37,7 @@ class _Process(Worker):
         self.child.send(opcode, number, content)
 
     def start(self, call: Call, *more: Any) -> None:
-        if not self._ready:
+        if not self.ready:
             call.pause_timeout()
         super().start(call, *more)
 
@@ -47,14 +47,14 @@ class _Process(Worker):
         self._placement.replace(self._slot)
 
     def _end_if_loading(self) -> None:
-        if self.child.alive and not self._ready:
+        if self.child.alive and not self.ready:
             self._load_error = self._placement.module.load_timeout_message()
             self.child.kill()
             self._on_exit("did not load in time")
 
     def _receive(self, opcode: int, number: int, content: Any) -> None:
         if opcode == Opcode.READY:
-            self._ready = True
+            self.ready = True
             self._placement.start_error = None
             self._placement.cold.discard(self._slot)
             for call in self.calls.values():
@@ -77,7 +77,7 @@ class _Process(Worker):
         placement = self._placement
         log.error("A worker of module %s %s", placement.module.name, how)
         self._requeue_prefetched()
-        if self._ready:
+        if self.ready:
             self.fail_calls(ModuleFailed(f"Its worker process {how}."))
         else:
             placement.cold.add(self._slot)
@@ -118,6 +118,11 @@ class InProcesses(InWorkers):
         else:
             self.refuse(call, Unavailable(str(self.start_error)))
         return worker is not None
+
+    def outage(self) -> str | None:
+        return (
+            None if any(worker.ready and worker.child.alive for worker in self._workers.values()) else self.start_error
+        )
 
     def may_kill(self, call: Call, worker: Worker) -> bool:
         return call in self.runtime.running if self.queue else super().may_kill(call, worker)

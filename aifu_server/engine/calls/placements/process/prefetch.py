@@ -11,6 +11,7 @@ from math import inf
 from time import monotonic
 from typing import Any
 
+from aifu_server.concurrency.turns import FairQueue
 from aifu_server.engine.calls.arguments import Outcome
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.events import CallEvents
@@ -28,25 +29,26 @@ class Prefetcher:
         self._placement = placement
         self._send = send
         self._runtime = placement.runtime
-        self._unsent: deque[Call] = deque()
+        self._unsent: FairQueue[Call] = FairQueue()
         self._sent: deque[Call] = deque()
         self._last_was_quick = False
 
     @property
     def waiting(self) -> int:
-        return sum(not call.withdrawn for call in self._unsent) + max(0, len(self._sent) - 1)
+        return len(self._unsent) + max(0, len(self._sent) - 1)
 
     async def call(self, call: Call) -> Outcome:
         while True:
             if call.owner.paused:
                 await call.owner.unpaused()
             call.events = CallEvents(self._runtime.loop.create_future())
-            self._unsent.append(call)
+            self._unsent.add(call.owner.account, call)
             self._send_more()
             try:
                 outcome: Any = await call.events.next
             except asyncio.CancelledError:
                 call.withdrawn = True
+                self._unsent.discard(call.owner.account, call)
                 self._placement.cancel(call)
                 raise
             if outcome is not _PAUSED:
@@ -74,14 +76,14 @@ class Prefetcher:
     def _requeue(self, call: Call) -> None:
         del call.events.worker.calls[call.events.number]
         call.events.worker = None
-        self._unsent.appendleft(call)
+        self._unsent.add(call.owner.account, call, first=True)
 
     def _send_more(self) -> None:
         unsent, sent = self._unsent, self._sent
-        while unsent:
+        while unsent.by_owner:
             if sent and not (self._last_was_quick and len(sent) < _MOST_SENT and sent[0].events.worker.child.alive):
                 return
-            call = unsent.popleft()
+            call = unsent.pop()
             if call.withdrawn or call.owner.paused:
                 call.events.deliver(_PAUSED)
                 continue

@@ -108,7 +108,7 @@ class OnRay(InWorkers):
         self.update_slots()
 
     async def run(self, call: Call, slot: int) -> Outcome:
-        if slot not in self._up and not self._outage():  # it went down since it was handed out
+        if slot not in self._up and not self.outage():  # it went down since it was handed out
             self.module.slots.release(slot)
             return await self.call(call)
         outcome = await super().run(call, slot)
@@ -132,7 +132,7 @@ class OnRay(InWorkers):
         if worker := self._up.get(call.slot):
             worker.start(call)
         else:
-            self.refuse(call, Unavailable(str(self._outage()), retry_after=5))
+            self.refuse(call, Unavailable(str(self.outage()), retry_after=5))
 
     def on_up(self, slot: int, incarnation: int) -> RayWorker:
         self._up[slot] = worker = RayWorker(self, slot, incarnation)
@@ -161,16 +161,16 @@ class OnRay(InWorkers):
         In an outage it enables them all, so that each call gets a slot and is refused at once.
         """
         down = frozenset(range(self.spec.replicas)).difference(self._up)
-        self.module.slots.disable(frozenset() if self._outage() else down)
+        self.module.slots.disable(frozenset() if self.outage() else down)
 
-    def _outage(self) -> str | None:
+    def outage(self) -> str | None:
         """Returns why no replica is up or about to be, or None if one is."""
         if self._up:
             return None
         return self.cluster.error or (self.start_errors[0] if len(self.start_errors) == self.spec.replicas else None)
 
     def trouble(self) -> str | None:
-        if why := self._outage():
+        if why := self.outage():
             return why
         if errors := self.start_errors:
             return f"{len(errors)} of {self.spec.replicas} replicas cannot start. {min(errors.values())}"
