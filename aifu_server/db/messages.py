@@ -34,6 +34,23 @@ def _joined(message: Message, chunks: Sequence[Any]) -> bytes | None:
     return b"".join(data for data, _ in chunks) if sound else None
 
 
+def _reuse_rows(change: Change) -> set[int]:
+    """Gives new chunks of state the ids of those that they replace, and returns these.
+
+    Updating a row writes one page of the database, where adding one and deleting another writes four or more.
+    """
+    free: dict[str, list[int]] = {}
+    for message in reversed(change.removed):
+        if message.kind is Kind.STATE and message.id and message.size < _CHUNKED_FROM:
+            free.setdefault(message.port, []).append(message.id)
+    reused = set()
+    for message in change.added if free else ():
+        if message.kind is Kind.STATE and not message.id and message.size < _CHUNKED_FROM and free.get(message.port):
+            message.id = free[message.port].pop()
+            reused.add(message.id)
+    return reused
+
+
 class _Chunk(dict[str, Any]):
     """Holds a chunk's columns. Its data and checksum are made only when the writer asks, so a file stays on disk."""
 
@@ -65,11 +82,15 @@ class MessageTable:
         """Queues the change's messages and idempotency record, to commit with the statements in `also`."""
         statements: list[Statement] = []
         chunks: deque[Statement] = deque()
-        size = 0
+        size, reused = 0, _reuse_rows(change)
         for message in change.added:
             message.id = message.id or next(self._backend.message_ids)
             data = message.data
             size += message.size + _ROW_BYTES
+            if message.id in reused and isinstance(data, bytes):
+                new = (message.exchange, message.sequence, message.size, data, _checksum(message, data))
+                statements.append(("replace_messages", (message.id, *new)))
+                continue
             if data is not None and message.size >= _CHUNKED_FROM:
                 for number, start in enumerate(range(0, message.size, _CHUNK_BYTES)):
                     chunks.append(("add_chunk", _Chunk(data, start, message=message.id, number=number)))
@@ -79,7 +100,7 @@ class MessageTable:
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
             statements.append(("add_messages", (message.id, owner, *row, data, _checksum(message, data))))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
-        statements += [("delete_messages", (each.id,)) for each in change.removed]
+        statements += [("delete_messages", (each.id,)) for each in change.removed if each.id not in reused]
         statements += also
         if change.idempotency:
             size += len(change.idempotency.answer)

@@ -9,6 +9,10 @@ INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size,
 -- name: update_messages
 UPDATE messages SET exchange = column2, attempts = column3 FROM (VALUES {rows}) WHERE id = column1;
 
+-- name: replace_messages
+UPDATE messages SET exchange = column2, sequence = column3, size = column4, data = column5, checksum = column6
+FROM (VALUES {rows}) WHERE id = column1;
+
 -- name: delete_messages
 DELETE FROM messages WHERE id IN ({rows});
 

@@ -15,7 +15,13 @@ from aifu_server.db.queries import gather_bulk
 from aifu_server.db.writer import RETRY_SECONDS, Writer, answer, log
 from aifu_server.model.errors import AifuError, no_primary, outcome_unknown
 
-_BULK_COLUMNS = {"add_messages": 10, "update_messages": 3, "delete_messages": 1, "set_counters": 2}
+_BULK_COLUMNS = {
+    "add_messages": 10,
+    "update_messages": 3,
+    "replace_messages": 6,
+    "delete_messages": 1,
+    "set_counters": 2,
+}
 _WRITE_MESSAGES = f"SELECT write_messages({', '.join(f'${n + 1}' for n in range(sum(_BULK_COLUMNS.values())))})"
 _LASTING = ("22", "23", "42", "54")
 """The classes of errors that a repeat would meet again: bad data, constraints, bad statements and limits."""

@@ -175,10 +175,11 @@ INSERT INTO revision VALUES ('');
 -- The keys that a home keeps as files, encrypted under `[state] secret`.
 CREATE TABLE secrets (name text PRIMARY KEY, sealed bytea NOT NULL);
 
--- Runs the four bulk queries in their order, in one trip to the server. Each argument is one column of their rows.
+-- Runs the five bulk queries in their order, in one trip to the server. Each argument is one column of their rows.
 CREATE FUNCTION write_messages(
     bigint[], text[], bigint[], text[], bigint[], bigint[], bigint[], bigint[], bytea[], bigint[],
     bigint[], bigint[], bigint[],
+    bigint[], bigint[], bigint[], bigint[], bytea[], bigint[],
     bigint[],
     text[], bytea[]
 ) RETURNS void LANGUAGE plpgsql AS $$
@@ -192,11 +193,17 @@ BEGIN
         FROM unnest($11, $12, $13) AS given (id, exchange, attempts) WHERE messages.id = given.id;
     END IF;
     IF cardinality($14) > 0 THEN
-        DELETE FROM messages WHERE id = ANY ($14);
+        UPDATE messages SET exchange = given.exchange, sequence = given.sequence, size = given.size, data = given.data,
+            checksum = given.checksum
+        FROM unnest($14, $15, $16, $17, $18, $19) AS given (id, exchange, sequence, size, data, checksum)
+        WHERE messages.id = given.id;
     END IF;
-    IF cardinality($15) > 0 THEN
+    IF cardinality($20) > 0 THEN
+        DELETE FROM messages WHERE id = ANY ($20);
+    END IF;
+    IF cardinality($21) > 0 THEN
         UPDATE instances SET counters = given.counters
-        FROM unnest($15, $16) AS given (id, counters) WHERE instances.id = given.id;
+        FROM unnest($21, $22) AS given (id, counters) WHERE instances.id = given.id;
     END IF;
 END
 $$;
