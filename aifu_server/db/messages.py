@@ -34,20 +34,20 @@ def _joined(message: Message, chunks: Sequence[Any]) -> bytes | None:
     return b"".join(data for data, _ in chunks) if sound else None
 
 
-def _reuse_rows(change: Change) -> set[int]:
-    """Gives new chunks of state the ids of those that they replace, and returns these.
+def _reuse_rows(change: Change) -> dict[int, Message]:
+    """Gives new chunks of state the ids of those that they replace, and returns the replaced ones by id.
 
     Updating a row writes one page of the database, where adding one and deleting another writes four or more.
     """
-    free: dict[str, list[int]] = {}
+    free: dict[str, list[Message]] = {}
     for message in reversed(change.removed):
         if message.kind is Kind.STATE and message.id and message.size < _CHUNKED_FROM:
-            free.setdefault(message.port, []).append(message.id)
-    reused = set()
+            free.setdefault(message.port, []).append(message)
+    reused = {}
     for message in change.added if free else ():
         if message.kind is Kind.STATE and not message.id and message.size < _CHUNKED_FROM and free.get(message.port):
-            message.id = free[message.port].pop()
-            reused.add(message.id)
+            old = free[message.port].pop()
+            message.id, reused[old.id] = old.id, old
     return reused
 
 
@@ -100,7 +100,8 @@ class MessageTable:
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
             statements.append(("add_messages", (message.id, owner, *row, data, _checksum(message, data))))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
-        statements += [("delete_messages", (each.id,)) for each in change.removed if each.id not in reused]
+        # A chunk that has taken over a row may itself be removed by the same change.
+        statements += [("delete_messages", (each.id,)) for each in change.removed if reused.get(each.id) is not each]
         statements += also
         if change.idempotency:
             size += len(change.idempotency.answer)

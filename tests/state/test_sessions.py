@@ -1,8 +1,10 @@
 """Sessions from inside the service, on a clock that the test moves; and across deploys, from outside."""
 
 import asyncio
+import gc
 import json
 import subprocess
+import weakref
 
 import pytest
 from clocks import ManualClock
@@ -11,6 +13,7 @@ from harness import ok, stored
 from aifu_server.home import Home
 from aifu_server.model.codec import as_json
 from aifu_server.model.errors import Busy, NotFound
+from aifu_server.model.messages import Change, Kind, Message
 from aifu_server.model.sinks import Collector
 from aifu_server.service import sessions
 from aifu_server.service.service import open_service
@@ -82,6 +85,31 @@ async def test_an_idle_session_leaves_memory_and_comes_back_whole(service, tmp_p
     await later(service, 31)
     await service.sessions.delete("me", "CHAT", "k")
     assert (stored_bytes(service), stored(tmp_path, "SELECT * FROM messages")) == (0, [])
+
+
+async def test_a_session_that_leaves_memory_is_freed_without_the_garbage_collector(service):
+    await say(service, "a")
+    [engine] = [weakref.ref(each.served.engine) for each in service.sessions._loaded.values()]
+    await say(service, "b", key="other")  # the database's writer holds on to its last write
+    gc.disable()
+    try:
+        await later(service, 31)
+        assert engine() is None
+    finally:
+        gc.enable()
+
+
+async def test_a_changed_chunk_keeps_its_row_unless_the_same_change_removes_it(service, tmp_path):
+    async def write(added, removed):
+        done = asyncio.get_running_loop().create_future()
+        service.sessions._messages.write("me", Change(added, removed=removed), (), done.set_result, True, "me")
+        assert await done is None
+        return stored(tmp_path, "SELECT id, data FROM messages")
+
+    a, b, c, d = (Message(Kind.STATE, "chat", data, 1) for data in (b"a", b"b", b"c", b"d"))
+    [(row, _)] = await write([a], [])
+    assert await write([b], [a]) == [(row, b"b")]
+    assert await write([c, d], [b, c]) == [(d.id, b"d")]
 
 
 async def test_a_session_whose_state_is_not_saved_stays_in_memory(service):

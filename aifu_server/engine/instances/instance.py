@@ -197,9 +197,14 @@ class Instance:
         self._set_status(Status(State.STOPPED, time.time()))
 
     async def unload(self) -> None:
-        """Closes the objects of an idle instance that is about to leave memory. What it has stored stays."""
+        """Closes the objects of an idle instance that is about to leave memory. What it has stored stays.
+
+        Nothing may use the instance afterwards.
+        """
         if self._driver and self._driver.plan.has_objects and self.status.live:
             await self._driver.close()
+        # These refer back to the instance, which would keep its state in memory until a full garbage collection.
+        del self._scheduler, self._mode, self._writes
 
     def wake_readers(self) -> None:
         self._scheduler.wake_readers()
