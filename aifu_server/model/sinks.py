@@ -12,6 +12,9 @@ from aifu_server.model.traces import Trace
 Render = Callable[[Port, Any], Any]
 """Turns a plain value into the form that the caller wants. It may raise `Malformed`."""
 
+OnProgress = Callable[[float, bool], None]
+"""Gets the fraction of an exchange that is done, and whether a module said so or only ended. Any thread may call it."""
+
 
 class Sink(Protocol):
     """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""

@@ -9,7 +9,7 @@ from aifu_server.concurrency.cancellation import CancelScope, CancelScopes
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.dataflow.driver import run_once
 from aifu_server.model.errors import Busy, ModuleTimedOut
-from aifu_server.model.sinks import Collector, Render, Sink
+from aifu_server.model.sinks import Collector, OnProgress, Render, Sink
 from aifu_server.model.traces import Trace
 from aifu_server.service.streams import OutputStream, streaming
 from aifu_server.service.workflows.modules import Modules
@@ -32,6 +32,7 @@ class Run:
     most_at_once: int | None = None
     """The run is refused, with `Busy`, if its owner is waiting for this many already."""
     trace: Trace | None = None
+    on_progress: OnProgress | None = None
 
 
 class Runs:
@@ -49,7 +50,9 @@ class Runs:
         if run.trace:
             collector.trace = run.trace
         with self._admit(run):
-            await run_once(self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, collector)
+            await run_once(
+                self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, collector, run.on_progress
+            )
         return collector.outputs
 
     def stream(self, run: Run) -> AbstractAsyncContextManager[OutputStream]:
@@ -57,7 +60,9 @@ class Runs:
 
         async def produce(sink: Sink) -> None:
             with self._admit(run):
-                await run_once(self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, sink)
+                await run_once(
+                    self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, sink, run.on_progress
+                )
 
         return streaming(OutputStream(run.workflow.graph.outputs, run.render, stateful=False), produce)
 

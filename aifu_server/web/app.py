@@ -26,7 +26,7 @@ from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
 from aifu_server.web.http.auth import Authenticator
 from aifu_server.web.http.problems import problem_response
-from aifu_server.web.http.routing import OPEN, SIGNED_IN, RequestContext, Route, Router
+from aifu_server.web.http.routing import OPEN, SIGNED_IN, ErrorForm, RequestContext, Route, Routers
 from aifu_server.web.operations.audit import AuditLog
 
 _CACHED_PATHS = 256
@@ -39,7 +39,7 @@ class App:
     """Finds a request's route, authenticates the caller, calls the handler, and turns any error into a response."""
 
     def __init__(self, service: Service, auth: Authenticator, audit: AuditLog, routes: Iterable[Route]) -> None:
-        self.router = Router(routes)
+        self.router = Routers(routes)
         self._find = lru_cache(_CACHED_PATHS)(self._route)
         self._service = service
         self._auth = auth
@@ -80,7 +80,7 @@ class App:
         except Exception as error:
             if ctx.advice and isinstance(error, Malformed | UnsupportedMedia | Refused):
                 error = type(error)(f"{error.detail} {ctx.advice()}".rstrip(), **error.extra)
-            response = self._error_response(ctx, error)
+            response = self._error_response(ctx, error, route.error_form)
             status = response.status
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
@@ -102,7 +102,8 @@ class App:
         """Returns the answer to a request that fails before it reaches a route."""
         request_id.set(identity := f"{self._id_prefix}-{next(self._requests)}")
         headers = {"Cache-Control": "no-store", "X-Request-Id": identity} | self._auth.cors_headers(request)
-        response = self._error_response(RequestContext(request, {}, _NO_CALLER, self._service, self._auth, {}), error)
+        route = self.route_of(request)
+        response = self._refusal(request, error, route.error_form if route else None)
         response.headers.update(headers)
         return response
 
@@ -114,7 +115,10 @@ class App:
             return self.router.find(method, raw_path.removeprefix(base))
         return found
 
-    def _error_response(self, ctx: RequestContext, error: Exception) -> web.StreamResponse:
+    def _refusal(self, request: web.BaseRequest, error: AifuError, form: ErrorForm | None) -> web.StreamResponse:
+        return self._error_response(RequestContext(request, {}, _NO_CALLER, self._service, self._auth, {}), error, form)
+
+    def _error_response(self, ctx: RequestContext, error: Exception, form: ErrorForm | None) -> web.StreamResponse:
         request = ctx.request
         if isinstance(error, ConnectionError) and (request.transport is None or request.transport.is_closing()):
             return web.Response(status=400)  # nobody is there to read it
@@ -126,6 +130,8 @@ class App:
             error = AifuError("The server failed. Its log has the details, under this request's id.")
         if request.writer.output_size and request.transport is not None:
             request.transport.close()  # a response has begun, and must not look complete
+        if form:
+            return form(ctx, error)
         response = problem_response(error, ctx.caller)
         if isinstance(error, Unauthenticated):
             for challenge in self._auth.challenges(request, error):
@@ -135,15 +141,17 @@ class App:
     def _no_route(self, request: web.BaseRequest, allowed: list[str]) -> web.StreamResponse:
         if not allowed and self._service.settings.server.standard_only:
             return problem_response(NotFound("This path is none of the standard's, and [server] standard_only is on."))
+        path = request.raw_path.removeprefix(self._auth.base_path)
+        form = self.router.error_form(path)
         if not allowed:
-            hint = self.router.hint(request.raw_path.removeprefix(self._auth.base_path))
-            return problem_response(NotFound(f"This path is no route. {hint} /openapi.json lists all routes."))
+            return self._refusal(request, NotFound(f"This path is no route. {self.router.hint(path)}"), form)
         if request.method == hdrs.METH_OPTIONS:
             try:
                 return self._auth.preflight(request)
             except AifuError as error:
                 return problem_response(error)
-        response = problem_response(WrongMethod(f"This route takes {' or '.join(allowed)}, not {request.method}."))
+        wrong = WrongMethod(f"This route takes {' or '.join(allowed)}, not {request.method}.")
+        response = self._refusal(request, wrong, form)
         response.headers[hdrs.ALLOW] = ", ".join(allowed)
         return response
 

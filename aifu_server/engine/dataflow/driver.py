@@ -12,7 +12,7 @@ from aifu_server.engine.dataflow.exchange import Exchange, InstanceContext, Save
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.dataflow.tracing import TracedExchange
 from aifu_server.model.errors import AifuError
-from aifu_server.model.sinks import Sink
+from aifu_server.model.sinks import OnProgress, Sink
 
 _keys = count()
 
@@ -41,7 +41,7 @@ class Driver:
         inputs: Sequence[Any],
         sink: Sink,
         commit: Commit | None = None,
-        on_progress: Callable[[float], None] | None = None,
+        on_progress: OnProgress | None = None,
         on_held: Callable[[], None] | None = None,
         queued: bool = False,
     ) -> None:
@@ -99,7 +99,7 @@ def run_once(
     plan: Plan,
     inputs: Sequence[Any],
     sink: Sink,
-    on_progress: Callable[[float], None] | None = None,
+    on_progress: OnProgress | None = None,
     queued: bool = False,
 ) -> Awaitable[None]:
     """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""

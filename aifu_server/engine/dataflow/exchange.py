@@ -14,7 +14,7 @@ from aifu_server.engine.dataflow.carries import Carry
 from aifu_server.engine.dataflow.pipes import Pipe
 from aifu_server.model.errors import AifuError
 from aifu_server.model.graph import Graph
-from aifu_server.model.sinks import Sink
+from aifu_server.model.sinks import OnProgress, Sink
 
 PENDING: Any = object()
 """Marks a cell whose value is not known yet. A known cell holds a plain value, None for no message, or an error."""
@@ -101,7 +101,7 @@ class Exchange:
         self.cancelled = False
         self.failure: AifuError | None = None
         """The first failure. `keeps_state` tells whether `saved` stands all the same."""
-        self.on_progress: Callable[[float], None] | None = None
+        self.on_progress: OnProgress | None = None
         """Is called, on any thread, with the share of the modules' work that is done."""
         self.on_held: Callable[[], None] | None = None
         """Is called when the exchange starts to wait for a client to resume the instance or to read."""
@@ -191,10 +191,10 @@ class Exchange:
                 self.on_held()
             await self.instance.resumed.wait()
 
-    def report_progress(self, label: str, fraction: float) -> None:
+    def report_progress(self, label: str, fraction: float, by_module: bool = True) -> None:
         if self.on_progress:
             self._progress = progress = {**self._progress, label: fraction}
-            self.on_progress(sum(progress.values()) / len(self.plan.graph.nodes))
+            self.on_progress(sum(progress.values()) / len(self.plan.graph.nodes), by_module)
 
     def record_call(self, label: str, seconds: float, failed: bool) -> None:
         stats = self.instance.stats
@@ -203,4 +203,4 @@ class Exchange:
             if failed:
                 self.instance.last_failure = label
         if self.on_progress and label not in self.plan.repeated:
-            self.report_progress(label, 1.0)
+            self.report_progress(label, 1.0, by_module=False)

@@ -24,7 +24,9 @@ async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:
     with suppress(Unavailable):  # a full disk must not keep clients from reading their results
         for name in annotators:
             await tasks.stats(name)
-    return [Route(ANY, config.prefix + "/{rest...}", OPEN, Routes(config, annotators, tasks).answer)]
+    answer = Routes(config, annotators, tasks).answer
+    own = {"", *annotators}
+    return [Route(ANY, config.prefix + "/{rest...}", OPEN, answer, claims=lambda rest: rest.partition("/")[0] in own)]
 
 
 def _check_callers(settings: Settings, config: VestaSettings) -> None:

@@ -26,7 +26,7 @@ async def mount(service: Service, table: Mapping[str, object]) -> list[Route]:
     gateway = _Gateway(service, Setup(service, table))
     service.jobs.attach("webgate", Hooks())  # so that the jobs that an earlier release stored for calls expire
     service.tasks.loop.add_signal_handler(signal.SIGHUP, gateway.read_again)
-    return [Route(ANY, gateway.setup.config.prefix + "/v2/{rest...}", OPEN, gateway.handle)]
+    return [Route(ANY, gateway.setup.config.prefix + "/v2/{rest...}", OPEN, gateway.handle, claims=gateway.has_service)]
 
 
 class _Gateway:
@@ -35,6 +35,9 @@ class _Gateway:
     def __init__(self, service: Service, setup: Setup) -> None:
         self._service = service
         self.setup = setup
+
+    def has_service(self, rest: str) -> bool:
+        return f"/v2/{rest}" in self.setup.endpoints
 
     def read_again(self) -> None:
         try:

@@ -17,7 +17,7 @@ def passes_as_it_is(source: Port, target: Port) -> bool:
         return False
     if target.hint is Any or source.hint is Any:
         return source.hint is target.hint or source.type.is_object or target.type.is_object
-    if _is_array(source.hint) and _is_array(target.hint):
+    if is_array_hint(source.hint) and is_array_hint(target.hint):
         return source.type == target.type or source.type.is_tensor or target.type.is_tensor
     if source.type.is_object or target.type.is_object:
         return _fits(source.hint, target.hint, loosely=True)
@@ -40,7 +40,7 @@ def _reason(port: Port) -> str:
     return f" ({port.schema['description']})" if port.schema and "description" in port.schema else ""
 
 
-def _is_array(hint: Any) -> bool:
+def is_array_hint(hint: Any) -> bool:
     kind = get_origin(hint) or hint
     return isinstance(kind, type) and (kind.__module__, kind.__name__) in (("numpy", "ndarray"), ("torch", "Tensor"))
 

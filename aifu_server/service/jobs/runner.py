@@ -189,6 +189,9 @@ class Runner:
         assert plan is not None
         inputs = require_inputs(plan.graph.inputs, [values.get(port.name) for port in plan.graph.inputs])
         sink = Collector(plan.graph.outputs, _stored_form, self._limits.queue_bytes)
-        on_progress = partial(setattr, attempt, "progress")
+
+        def on_progress(fraction: float, by_module: bool) -> None:
+            attempt.progress = fraction
+
         await run_once(self._tasks, attempt.job.owner, plan, inputs, sink, on_progress, queued=True)
         return pack(sink.outputs)

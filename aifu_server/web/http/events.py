@@ -46,9 +46,10 @@ async def write_events(
 ) -> web.StreamResponse:
     """Sends outputs that are rendered as events, between `first` and what `end` gives for a failure or for None.
 
-    A failure before the first output is raised, so that it gets its usual status.
+    A failure before the first event is raised, so that it gets its usual status. An output may be rendered as no event.
     """
-    ready = await outputs.take()
+    while (ready := await outputs.take()) and not any(output.value for output in ready):
+        pass
     response = await begin_events(ctx)
     try:
         while ready is not None:

@@ -34,7 +34,7 @@ T = TypeVar("T")
 _LABELS = {Encoding.JSON: JSON, Encoding.STRICT: PORT_DATA}
 
 # A client's bytes come back under a media type that a description chose. No browser may run them.
-_SANDBOX_HEADERS = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
+SANDBOX_HEADERS = {"X-Content-Type-Options": "nosniff", "Content-Security-Policy": "sandbox; default-src 'none'"}
 
 
 async def off_loop_if_heavy(convert: Callable[..., T], port: Port, data: bytes | File, *more: Any) -> T:
@@ -99,7 +99,7 @@ def value_response(port: Port, body: bytes | File, encoding: Encoding) -> web.St
         return body_response(body, TEXT)
     by_suffix = media_for(body.suffix) if isinstance(body, File) and not port.media else None
     reply = body_response(body, by_suffix or _raw_media(port))
-    reply.headers.update(_SANDBOX_HEADERS)
+    reply.headers.update(SANDBOX_HEADERS)
     return reply
 
 
@@ -121,7 +121,7 @@ def parts_body(ports: Iterable[Port | None], rendered: Mapping[str, Any]) -> byt
 
 def parts_response(body: bytes | File) -> web.StreamResponse:
     response = body_response(body, content_type_of(body))
-    response.headers.update(_SANDBOX_HEADERS)
+    response.headers.update(SANDBOX_HEADERS)
     return response
 
 

@@ -51,6 +51,12 @@ def problem(error: AifuError, caller: Caller | None = None) -> dict[str, Any]:
 def problem_response(error: AifuError, caller: Caller | None = None) -> web.Response:
     body = problem(error, caller)
     response = web.Response(status=body["status"], body=orjson.dumps(body), content_type="application/problem+json")
-    if isinstance(error, errors.Busy | errors.Unavailable):
-        response.headers["Retry-After"] = str(ceil(error.extra.get("retry_after", 1)))
+    response.headers.update(retry_after(error))
     return response
+
+
+def retry_after(error: AifuError) -> dict[str, str]:
+    """Returns the header that says when to try again, if waiting can help."""
+    if isinstance(error, errors.Busy | errors.Unavailable):
+        return {"Retry-After": str(ceil(error.extra.get("retry_after", 1)))}
+    return {}

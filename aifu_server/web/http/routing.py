@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from aifu_server.model.errors import Misconfigured
+from aifu_server.model.errors import AifuError, Misconfigured
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import SCOPES, Caller
 from aifu_server.service.service import Service
@@ -40,6 +40,7 @@ class RequestContext:
 
 
 Handler = Callable[[RequestContext], Awaitable[web.StreamResponse]]
+ErrorForm = Callable[[RequestContext, AifuError], web.StreamResponse]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +59,12 @@ class Route:
     """Names a control action in the audit log. Other routes have None, and are not logged."""
     stateless: bool = False
     """It needs nothing durable but accounts and uploads, so a standby serves it and does not pass it on."""
+    error_form: ErrorForm | None = None
+    """Writes its errors, those of signing in too, in the place of aifu's own form."""
+    yields: bool = False
+    """It is on without a setting, so any other route at its path comes first."""
+    claims: Callable[[str], bool] | None = None
+    """Tells for which values of `{rest...}` it comes before a route that yields. None stands for all."""
 
 
 @dataclass(slots=True)
@@ -129,6 +136,34 @@ class Router:
                 break
             node = node.fixed[segment]
         return caught and (caught[0], {name: "/".join(segments[position:]) for position, name in caught[1]})
+
+
+class Routers:
+    """Finds a request's route among all routes, with those that yield as the second choice."""
+
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self.routes = list(routes)
+        self._first = Router(route for route in self.routes if not route.yields)
+        self._second = Router(route for route in self.routes if route.yields)
+        self._forms = {route.pattern.split("/")[1]: route.error_form for route in self._second.routes}
+
+    def find(self, method: str, raw_path: str) -> tuple[Route, dict[str, str]] | list[str]:
+        found = self._first.find(method, raw_path)
+        if isinstance(found, list):
+            return found or self._second.find(method, raw_path)
+        route, path = found
+        if route.claims is None or route.claims(path["rest"]):
+            return found
+        return self._second.find(method, raw_path) or found
+
+    def error_form(self, raw_path: str) -> ErrorForm | None:
+        """Returns the form of errors for a path that has no route, by its first segment."""
+        return self._forms.get(raw_path[1:].partition("?")[0].partition("/")[0])
+
+    def hint(self, raw_path: str) -> str:
+        if self.error_form(raw_path):
+            return self._second.hint(raw_path)
+        return f"{self._first.hint(raw_path)} /openapi.json lists all routes."
 
 
 def _descend(
