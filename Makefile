@@ -47,7 +47,7 @@ test-lowest: .venv/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(LOWEST) --resolution lowest-direct --editable ".[embed,ocean,otel,speech]"
 	$(LOWEST) --editable ".[dev]"
-	.venv/lowest/bin/python -c "import ctranslate2, huggingface_hub, onnxruntime, soundfile, soxr, tokenizers, \
+	.venv/lowest/bin/python -c "import av, ctranslate2, huggingface_hub, onnxruntime, soundfile, tokenizers, \
 	  aifu_server.gateways.ocean, aifu_server.web.operations.spans"
 	.venv/lowest/bin/python -m pytest -n 3 --dist loadfile
 

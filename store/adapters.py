@@ -9,7 +9,7 @@ from ._speech import objects
 from ._speech.objects import Selector, Speech, Text
 from ._speech.wav import RATE, write_wav
 
-require("speech", "numpy", "soundfile", "soxr")
+require("speech", "av", "numpy", "soundfile")
 
 Wav = Annotated[bytes, PortType(media="audio/wav")]
 
@@ -28,14 +28,14 @@ def unpack_text(text: Text) -> str:
 
 @aim(name="pack-wav")
 def pack_wav(audio: Wav, language: str | None = None) -> Speech:
-    """Makes an MPAI speech object of a WAV file."""
+    """Makes an MPAI speech object of a sound file: WAV, MP3, FLAC, Ogg, WebM or M4A."""
     return objects.speech_object(audio, objects.language_tag(language))
 
 
 @aim(name="unpack-wav")
 def unpack_wav(speech: Speech) -> Wav:
     """Gives the WAV file of an MPAI speech object."""
-    return objects.wav_of(speech)
+    return objects.audio_of(speech)
 
 
 @aim(name="pack-pcm")
@@ -49,9 +49,9 @@ def pack_pcm(audio: bytes, language: str | None = None) -> Speech:
 @aim(name="unpack-pcm")
 def unpack_pcm(speech: Speech) -> bytes:
     """Gives the sound of an MPAI speech object as raw PCM: 16 kHz, 16-bit little-endian, mono."""
-    from ._speech.audio import read_wav, to_pcm
+    from ._speech.audio import read_audio, to_pcm
 
-    return to_pcm(read_wav(objects.wav_of(speech)))
+    return to_pcm(read_audio(objects.audio_of(speech)))
 
 
 @aim(name="pack-language")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._speech.t5 import T5
     from ._speech.whisper import Whisper
 
-require("speech", "ctranslate2", "huggingface_hub", "platformdirs", "safetensors", "soundfile", "soxr", "tokenizers")
+require("speech", "av", "ctranslate2", "huggingface_hub", "platformdirs", "safetensors", "soundfile", "tokenizers")
 
 # Asked for any other language, T5 answers in German or echoes its input.
 TARGETS = {"de": "German", "fr": "French", "ro": "Romanian"}
@@ -37,10 +37,10 @@ class TranslationSettings(ModelSettings):
 @aim(name="MMC-ASR-V2.5", outputs="OutputText", replicas=1)
 def recognise(input_speech: Speech, context: Context) -> Text:
     """Writes down what is said in a speech object. Silence gives an empty text."""
-    from ._speech.audio import read_wav
+    from ._speech.audio import read_audio
 
     settings = RecognitionSettings.of(context)
-    samples = read_wav(objects.wav_of(input_speech))
+    samples = read_audio(objects.audio_of(input_speech))
     stated = objects.speech_language(input_speech) or objects.language_tag(settings.language)
     model = whisper(settings.model, settings.threads)
     return objects.text_object(*model.transcribe(samples, stated and without_region(stated), context))
@@ -70,7 +70,10 @@ def translate(
         return objects.text_object(words, target)
     if pair[0] != "en" or pair[1] not in TARGETS:
         supported = ", ".join(f"en to {code}" for code in TARGETS)
-        raise Reject(f"The language pair {pair[0]} to {pair[1]} is not supported. Choose one of: {supported}.")
+        raise Reject(
+            f"The language pair {pair[0]} to {pair[1]} is not supported. Choose one of: {supported}. "
+            "For others, the server needs its own module MMC-TTT-V2.5: see docs/examples.md."
+        )
     return objects.text_object(t5(settings.model, settings.threads).translate(words, TARGETS[pair[1]], context), target)
 
 

@@ -7,14 +7,21 @@ from typing import Annotated, Any
 
 from aifu_server import PortType, Reject
 
+from .wav import write_wav
+
 Text = Annotated[dict[str, Any], PortType("OSD-TXO-V1.5")]
 Speech = Annotated[dict[str, Any], PortType("OSD-SPO-V1.5")]
 Selector = Annotated[dict[str, Any], PortType("OSD-SEL-V1.5")]
 
+# MP3 without a tag is not among these, since quiet samples look like its first bytes.
+_FILE_START = re.compile(
+    rb"(?:RIF[FX]|RF64)....WAVE|fLaC|OggS|\x1a\x45\xdf\xa3|....ftyp|FORM....AIF|ID3[\2-\4]\0", re.DOTALL
+)
 _SPELLINGS = {
     "en": ("eng", "english"),
     "de": ("deu", "ger", "german"),
     "fr": ("fra", "fre", "french"),
+    "it": ("ita", "italian"),
     "ro": ("ron", "rum", "romanian"),
 }
 
@@ -53,13 +60,43 @@ def words_of(text: Text) -> str:
     return _data(text, "BasicTextData", "the text")
 
 
-def wav_of(speech: Speech) -> bytes:
-    encoded = _data(speech, "BasicSpeechObjectData", "a WAV file in base64")
+def audio_of(speech: Speech) -> bytes:
+    """Returns the object's sound file. Bare samples get the WAV header that their qualifier describes."""
+    encoded = _data(speech, "BasicSpeechObjectData", "a sound file in base64")
     try:
         # The base64 command wraps its lines.
-        return base64.b64decode("".join(encoded.split()), validate=True)
+        data = base64.b64decode("".join(encoded.split()), validate=True)
     except ValueError:
-        raise Reject("The Data of BasicSpeechObjectData is not base64. Send a WAV file in standard base64.") from None
+        raise Reject("The Data of BasicSpeechObjectData is not base64. Send a file in standard base64.") from None
+    raw = _find(_qualifier(speech), "Formats", "ContentFormats", "RawData")
+    # Clients label bare samples as WAV, and files as samples, so a file's own header decides.
+    if not raw or _FILE_START.match(data):
+        return data
+    pcm = _find(raw, "PCM") or raw
+    rate, bits = _find(pcm, "SamplingFrequency"), _find(pcm, "Precision") or _find(pcm, "SamplePrecision") or 16
+    channels = _find(_qualifier(speech), "Attributes", "Device", "CaptureConfiguration", "ChannelCount") or 1
+    return _bare_samples(
+        data,
+        _among(rate, range(4_000, 384_001), "a SamplingFrequency from 4000 to 384000"),
+        _among(bits, range(8, 33, 8), "a Precision of 8, 16, 24 or 32"),
+        _among(channels, range(1, 65), "a ChannelCount from 1 to 64"),
+    )
+
+
+def _bare_samples(data: bytes, rate: int, bits: int, channels: int) -> bytes:
+    if len(data) % (size := bits // 8 * channels):
+        raise Reject(f"The audio is broken: its {len(data)} bytes are no whole number of {size}-byte samples.")
+    return write_wav(data, rate, bits, channels)
+
+
+def _among(value: object, allowed: range, wanted: str) -> int:
+    if not isinstance(value, int | float) or value % 1 or int(value) not in allowed:
+        raise Reject(f"The speech is bare samples, so its qualifier must state {wanted}.")
+    return int(value)
+
+
+def _qualifier(speech: Speech) -> object:
+    return _find(speech, "BasicSpeechDataQualifier") or _find(speech, "SpeechQualifier")
 
 
 def text_language(text: Text) -> str | None:
@@ -67,8 +104,7 @@ def text_language(text: Text) -> str | None:
 
 
 def speech_language(speech: Speech) -> str | None:
-    qualifier = _find(speech, "BasicSpeechDataQualifier") or _find(speech, "SpeechQualifier")
-    return language_tag(_find(qualifier, "Attributes", "Metadata", "Language", "LanguageCode"))
+    return language_tag(_find(_qualifier(speech), "Attributes", "Metadata", "Language", "LanguageCode"))
 
 
 def selected_languages(selector: Selector) -> tuple[str | None, str]:

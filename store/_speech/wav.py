@@ -11,19 +11,21 @@ RATE = 16_000
 """Is the sample rate that Whisper takes and that the raw PCM ports carry."""
 
 
-def write_wav(pcm: bytes, rate: int) -> bytes:
-    """Returns a WAV file of 16-bit little-endian mono samples."""
+def write_wav(pcm: bytes, rate: int, bits: int = 16, channels: int = 1) -> bytes:
+    """Returns a WAV file of little-endian samples."""
     file = io.BytesIO()
     with wave.open(file, "wb") as writer:
-        writer.setparams((1, 2, rate, 0, "NONE", ""))
+        writer.setparams((channels, bits // 8, rate, 0, "NONE", ""))
         writer.writeframes(pcm)
     return file.getvalue()
 
 
+def is_wav(data: bytes) -> bool:
+    return data[:4] in (b"RIFF", b"RIFX", b"RF64") and data[8:12] == b"WAVE"
+
+
 def with_true_lengths(wav: bytes) -> bytes:
     """Corrects the lengths in the header of a file that was written to a pipe, before its length was known."""
-    if wav[:4] not in (b"RIFF", b"RIFX", b"RF64") or wav[8:12] != b"WAVE":
-        raise Reject("The audio is not a WAV file. Convert it first, for instance with: ffmpeg -i INPUT speech.wav")
     if wav[:4] != b"RIFF":
         return wav
     start = 12

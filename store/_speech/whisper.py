@@ -1,7 +1,8 @@
 """Recognises speech with Whisper on CTranslate2."""
 
 import zlib
-from collections import deque
+from collections import Counter, deque
+from itertools import accumulate
 from typing import Any
 
 import ctranslate2
@@ -17,6 +18,9 @@ from .wav import RATE
 
 _SECONDS = 30
 _SHORT_SECONDS = 8
+_PROBE_SECONDS = 6
+"""The language is detected anew this often. Whisper invents a translation for speech in another than it expects."""
+_SURE = 0.8
 _MAX_TOKENS = 220
 _WINDOW = 400
 _HOP = 160
@@ -37,30 +41,77 @@ class Whisper:
         self._filters = mel_filters(self._model.n_mels)
 
     def transcribe(self, samples: Samples, language: str | None, context: Context) -> tuple[str, str | None]:
-        """Returns the text, which is empty for silence, and its language, which is detected unless it is given."""
+        """Returns the text, which is empty for silence, and its language, which is detected unless it is given.
+
+        If the language changes, each part is written in its own, and the one with the most text is returned.
+        """
         if language and not self._knows(language):
             raise Reject(f"The recognition model does not know the language {language!r}. Name another, or none.")
-        heard, done = [], 0
-        pieces = deque(split_at_pauses(samples, _SECONDS))
+        heard: list[str] = []
+        letters: Counter[str] = Counter()
+        parts = [(samples, language)] if language else self._by_language(samples, context)
+        pieces = deque((piece, spoken) for part, spoken in parts for piece in split_at_pauses(part, _SECONDS))
+        done = 0
         while pieces and not context.cancelled:
-            piece = pieces.popleft()
+            piece, known = pieces.popleft()
             encoded = self._model.encode(ctranslate2.StorageView.from_array(self._log_mel(piece)))
-            spoken = language or self._detect(encoded)
+            spoken = known or language or self._detect(encoded)
             ids = self._decode(encoded, spoken)
             words = str(self._tokenizer.decode([number for number in ids if number < self._time_zero])).strip()
             if len(piece) > _SHORT_SECONDS * RATE and (len(ids) >= _MAX_TOKENS or _repetitive(words)):
                 # The model ran out of room or got stuck in a loop. It copes better with less at a time.
-                pieces.extendleft(reversed(list(split_at_pauses(piece, len(piece) // RATE * 2 // 3))))
+                shorter = [(each, known) for each in split_at_pauses(piece, len(piece) // RATE * 2 // 3)]
+                pieces.extendleft(reversed(shorter))
                 continue
             if words:
                 heard.append(words)
+                letters[spoken] += len(words)
                 language = spoken
             rest = self._remainder(piece, ids)
             if len(rest):
-                pieces.appendleft(rest)
+                pieces.appendleft((rest, known))
             done += len(piece) - len(rest)
             context.progress(done / max(1, len(samples)))
-        return " ".join(heard), language
+        return " ".join(heard), max(letters, key=letters.__getitem__, default=language)
+
+    def _by_language(self, samples: Samples, context: Context) -> list[tuple[Samples, str | None]]:
+        """Cuts the samples where the language changes. The language is None if no part of them is sure of one."""
+        parts: list[tuple[Samples, str | None]] = []
+        language, start, last_sure, end = None, 0, 0, 0
+        probed = self._model.is_multilingual and len(samples) > _PROBE_SECONDS * RATE
+        for probe in split_at_pauses(samples, _PROBE_SECONDS) if probed else ():
+            if context.cancelled:
+                break
+            end += len(probe)
+            likely, probability = max(self._languages(probe).items(), key=lambda each: each[1])
+            if probability < _SURE:
+                continue
+            if language not in (None, likely):
+                first = max(start, last_sure, end - 3 * _PROBE_SECONDS * RATE)
+                cut = first + self._change(samples[first:end], str(language), likely)
+                parts.append((samples[start:cut], language))
+                start = cut
+            language, last_sure = likely, end - len(probe)
+        return [*parts, (samples[start:], language)]
+
+    def _change(self, samples: Samples, before: str, after: str) -> int:
+        """Returns the pause at which one language most likely gives way to the other."""
+
+        def likelihood(cut: int) -> float:
+            near = _PROBE_SECONDS * RATE // 2
+            return (
+                self._languages(samples[max(cut - near, 0) : cut])[before]
+                * self._languages(samples[cut : cut + near])[after]
+            )
+
+        return max(list(accumulate(map(len, split_at_pauses(samples, 2))))[:-1], key=likelihood, default=0)
+
+    def _languages(self, samples: Samples) -> dict[str, float]:
+        """Returns the probability of each language in a short piece, which costs a fraction of a whole window."""
+        features = ctranslate2.StorageView.from_array(self._log_mel(samples, _PROBE_SECONDS))
+        return {
+            token.strip("<|>"): each for token, each in self._model.detect_language(self._model.encode(features))[0]
+        }
 
     def _knows(self, language: str) -> bool:
         if not self._model.is_multilingual:
@@ -90,8 +141,8 @@ class Whisper:
             return piece[(ids[-1] - self._time_zero) * RATE // 50 :]
         return piece[:0]
 
-    def _log_mel(self, samples: Samples) -> NDArray[np.float32]:
-        padded = np.pad(np.pad(samples, (0, _SECONDS * RATE - len(samples))), _WINDOW // 2, "reflect")
+    def _log_mel(self, samples: Samples, seconds: int = _SECONDS) -> NDArray[np.float32]:
+        padded = np.pad(np.pad(samples, (0, seconds * RATE - len(samples))), _WINDOW // 2, "reflect")
         frames = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW)[::_HOP][:-1]
         power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW + 1)[:-1])) ** 2
         level = np.log10(np.maximum(self._filters @ power.T, 1e-10))

@@ -26,7 +26,7 @@ def saved(samples, rate, subtype="PCM_16", container="WAV"):
 @pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW"])
 def test_every_common_wav_gives_the_same_sound_at_16_khz(container, subtype):
     for rate, channels in [(8000, 1), (16000, 1), (22050, 2), (44100, 2), (48000, 6)]:
-        samples = audio.read_wav(saved(np.tile(tone(rate)[:, None], channels), rate, subtype, container))
+        samples = audio.read_audio(saved(np.tile(tone(rate)[:, None], channels), rate, subtype, container))
         assert len(samples) == 16000
         assert np.abs(samples - tone(16000))[200:-200].max() < 0.03
 
@@ -46,7 +46,7 @@ def test_every_common_wav_gives_the_same_sound_at_16_khz(container, subtype):
 )
 def test_broken_audio_is_refused_with_its_cause(wav, cause):
     with pytest.raises(Reject, match=cause):
-        audio.read_wav(wav)
+        audio.read_audio(wav)
 
 
 @given(st.dictionaries(st.integers(0, 43), st.integers(0, 255), max_size=4))
@@ -55,7 +55,7 @@ def test_a_damaged_header_is_read_or_refused(damage):
     for place, byte in damage.items():
         wav[place] = byte
     try:
-        samples = audio.read_wav(bytes(wav))
+        samples = audio.read_audio(bytes(wav))
     except Reject:
         return
     assert np.isfinite(samples).all()

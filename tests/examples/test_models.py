@@ -34,9 +34,11 @@ def german(text, **settings):
 
 
 def test_speech_late_in_a_recording_is_heard_to_its_end():
-    from store._speech.audio import read_wav, to_pcm
+    from store._speech.audio import read_audio, to_pcm
 
-    sound = to_pcm(read_wav(espeak.synthesise("Good morning. Could you tell me where the train station is?", "en-us")))
+    sound = to_pcm(
+        read_audio(espeak.synthesise("Good morning. Could you tell me where the train station is?", "en-us"))
+    )
     assert "train station" in hear(write_wav(bytes(24 * 32000) + sound, 16000))
 
 
@@ -136,8 +138,8 @@ def test_embeddings_follow_meaning_and_do_not_depend_on_their_batch():
 
 
 def test_very_quiet_speech_is_heard_and_silence_is_not():
-    from store._speech.audio import read_wav, to_pcm
+    from store._speech.audio import read_audio, to_pcm
 
-    sound = to_pcm(read_wav(espeak.synthesise("Thank you very much for your help.", "en")) / 1000)
+    sound = to_pcm(read_audio(espeak.synthesise("Thank you very much for your help.", "en")) / 1000)
     assert "very much" in hear(write_wav(bytes(10 * 32000) + sound, 16000))
     assert hear(write_wav(bytes(3 * 32000), 16000)) == ""

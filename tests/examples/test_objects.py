@@ -29,19 +29,19 @@ def test_a_missing_extra_says_what_to_install():
 
 def test_the_first_entry_with_data_is_read():
     assert objects.words_of({"BasicTextData": [{"DataURI": "x"}, {"Data": "größe"}, {"Data": "no"}]}) == "größe"
-    assert objects.wav_of({"BasicSpeechObjectData": [{"Data": "YWJj\r\nZGVm\n"}]}) == b"abcdef"
+    assert objects.audio_of({"BasicSpeechObjectData": [{"Data": "YWJj\r\nZGVm\n"}]}) == b"abcdef"
 
 
 @pytest.mark.parametrize("entries", [None, "YQ==", [], ["YQ=="], [{"Data": 5}], [{"DataURI": "x"}], {"Data": "YQ=="}])
 def test_an_object_without_data_is_refused_with_the_right_shape(entries):
     with pytest.raises(Reject, match=r'Send \{"BasicSpeechObjectData"'):
-        objects.wav_of({"BasicSpeechObjectData": entries})
+        objects.audio_of({"BasicSpeechObjectData": entries})
 
 
 @pytest.mark.parametrize("data", ["not base64!", "YQ=", "größe"])
 def test_speech_that_is_not_base64_is_refused(data):
     with pytest.raises(Reject, match="not base64"):
-        objects.wav_of({"BasicSpeechObjectData": [{"Data": data}]})
+        objects.audio_of({"BasicSpeechObjectData": [{"Data": data}]})
 
 
 @pytest.mark.parametrize("key", ["SpeechQualifier", "BasicSpeechDataQualifier"])

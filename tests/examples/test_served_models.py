@@ -78,7 +78,7 @@ def test_the_first_client_generation_is_served(server, wav):
         post(instance, "LanguageSelector", {"Header": "OSD-SEL-V1.5", "InputLanguage": "en", "OutputLanguage": "de"})
         post(instance, "MediaSelector", {"Header": "OSD-SEL-V1.5", "TranslateFrom": choice})
         assert objects.words_of(ok(instance.get("/Output/OutputText")).json()) == expected
-        assert 0.5 < seconds_of(objects.wav_of(ok(instance.get("/Output/OutputSpeech")).json())) < 6
+        assert 0.5 < seconds_of(objects.audio_of(ok(instance.get("/Output/OutputSpeech")).json())) < 6
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_the_later_client_generations_are_served(server, wav, first, second, hea
     assert set(written) == {"Header", "BasicTextObjectID", "BasicTextData", "TextQualifier"}
     assert set(spoken) == {"Header", "BasicSpeechObjectID", "BasicSpeechObjectData"}
     assert (objects.words_of(written), objects.text_language(written)) == (GERMAN, "de")
-    assert objects.wav_of(spoken) == espeak.synthesise(GERMAN, "de")
+    assert objects.audio_of(spoken) == espeak.synthesise(GERMAN, "de")
 
 
 @pytest.mark.skipif(not os.environ.get("MPAI_CORPUS"), reason="MPAI_CORPUS names no folder of MPAI's descriptions")
@@ -108,7 +108,7 @@ def test_the_description_that_mpai_publishes_runs_unchanged(server, wav):
     post(instance, "InputSpeech", speech(wav))
     post(instance, "LanguageSelector", TO_GERMAN)
     assert objects.words_of(ok(instance.get("/Output/OutputText")).json()) == GERMAN
-    assert seconds_of(objects.wav_of(ok(instance.get("/Output/OutputSpeech")).json())) > 1
+    assert seconds_of(objects.audio_of(ok(instance.get("/Output/OutputSpeech")).json())) > 1
 
 
 @pytest.mark.parametrize(

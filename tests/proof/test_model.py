@@ -207,8 +207,9 @@ class Scenario:
         idle = not self.continuous
         while not idle:  # nothing marks the end of an exchange
             await self.instance.flush()
-            idle = not self.instance.in_use and not any(
-                each.messages for each in self.instance.activity().inputs.values()
+            activity = self.instance.activity()
+            idle = not (
+                self.instance.in_use or activity.running or any(each.messages for each in activity.inputs.values())
             )
             for port in range(len(self.heard)):
                 while await self.read(port, True, wait=0):
