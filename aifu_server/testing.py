@@ -1,5 +1,6 @@
 """Tests modules and workflows through the real engine, and clients against a throwaway server."""
 
+import dataclasses
 import json
 import os
 import signal
@@ -11,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import orjson
 
@@ -60,7 +61,8 @@ class Instance:
 
     `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or a
     description as a path or a dict. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every
-    `context.settings`. `replace` gives a function to stand in for each module that it names.
+    `context.settings`. `replace` gives a function to stand in for each module that it names. `mode` is as
+    for Start; in continuous mode an exchange may leave out any input.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Instance:
         home: Folder | None = None,
         settings: Mapping[str, Any] | None = None,
         replace: StandIns | None = None,
+        mode: Literal["stream", "continuous"] | None = None,
     ) -> None:
         async def start() -> LocalInstance:
             return LocalInstance(self._workflow, settings)
@@ -77,6 +80,8 @@ class Instance:
         self.trace: list[dict[str, Any]] = []
         """Says what each module did in the last exchange, also if that failed."""
         self._workflow = _workflow(target, home, replace or {})
+        if mode is not None:
+            self._workflow = dataclasses.replace(self._workflow, continuous=mode == "continuous")
         self._local: LocalInstance | None = _wait(start())
 
     def __enter__(self) -> Self:
@@ -93,7 +98,8 @@ class Instance:
         collector = Collector(graph.outputs, to_python, self._workflow.settings.limits.queue_bytes)
         collector.trace = trace = Trace()
         try:
-            _wait(self._local.exchange(Ports(graph.inputs, graph.outputs).exchange(inputs, named), collector))
+            given = Ports(graph.inputs, graph.outputs).exchange(inputs, named, whole=not self._workflow.continuous)
+            _wait(self._local.exchange(given, collector))
         finally:
             self.trace = trace.shown()
         return collector.outputs

@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     if description.short:
         known = set(map(str, faults))
         try:
-            warnings = warnings_of(description, load_catalogue(arguments.home).link(description))
+            warnings = warnings_of(description, load_catalogue(arguments.home).link(description).graph)
         except Refused as refusal:
             causes = refusal.extra.get("causes", [refusal.detail])
             faults += [Fault("not-linkable", cause) for cause in causes if cause not in known]
@@ -70,7 +70,7 @@ def _warnings_in_home(description: Description, home: Home) -> list[Fault]:
     """Links standard metadata for its warnings alone. It may be meant for another store, so nothing else counts."""
     try:
         with redirect_stderr(io.StringIO()):
-            return warnings_of(description, load_catalogue(home).link(description))
+            return warnings_of(description, load_catalogue(home).link(description).graph)
     except AifuError as error:
         return [*description.warnings, *(Fault("unfed-input", cause) for cause in error.extra.get("_unfed", ()))]
 

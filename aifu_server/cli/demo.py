@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     kind.add_argument(
         "--speech",
-        metavar="WAV",
+        metavar="FILE",
         nargs="?",
         const="",
         help="translate the English speech in this file, or a sentence spoken on the spot (needs the speech extra)",
@@ -130,7 +130,7 @@ def _speak(client: Client) -> bytes:
         show(SENTENCE)
         counted = client.receive("Audio")
     if counted is None:
-        raise Unavailable(f"{NO_VOICE} Or give a recording: --speech WAV.")
+        raise Unavailable(f"{NO_VOICE} Or give a recording: --speech FILE.")
     # On a port, an array of bytes comes after its 4-byte length.
     return counted[4:]
 

@@ -39,7 +39,7 @@ def _graph(word: str, home: Home) -> Graph:
         return load_catalogue(home).shared(word).graph
     description = read_file(path)
     try:
-        return load_catalogue(home).link(description)
+        return load_catalogue(home).link(description).graph
     except Refused:
         if description.short:
             raise

@@ -65,7 +65,9 @@ class Ports(NamedTuple):
     def output(self, name: str) -> Port:
         return _named(self.outputs, name, "output")
 
-    def exchange(self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict[Port, Any]:
+    def exchange(
+        self, inputs: Mapping[str, Any] | None, named: Mapping[str, Any], whole: bool = True
+    ) -> dict[Port, Any]:
         """Checks the inputs of one exchange, and returns their plain values by port. None leaves a port out."""
         if not isinstance(inputs, Mapping | None):
             raise Invalid("Inputs go by the name of their port: as keywords, or in one dict.")
@@ -76,7 +78,7 @@ class Ports(NamedTuple):
                 raise Invalid(f"Input {quote(port.name)} is given twice.")
             if value is not None:
                 given[port] = to_plain(port, value)
-        if missing := [port for port in self.inputs if port not in given and not port.optional]:
+        if missing := [port for port in self.inputs if whole and port not in given and not port.optional]:
             raise Invalid(f"Required input is missing: {', '.join(f'{quote(p.name)} ({p.type})' for p in missing)}.")
         return given
 

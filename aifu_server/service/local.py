@@ -21,7 +21,7 @@ from aifu_server.engine.loading.store import Origin
 from aifu_server.home import Home
 from aifu_server.model.bundles import for_port
 from aifu_server.model.descriptions import read_description
-from aifu_server.model.errors import Misconfigured, Refused
+from aifu_server.model.errors import Conflict, Misconfigured, Refused
 from aifu_server.model.graph import Graph, Port
 from aifu_server.model.linking import alone, objects_at_ports
 from aifu_server.model.names import fold
@@ -50,20 +50,24 @@ class LocalWorkflow:
     graph: Graph
     modules: Mapping[str, tuple[ModuleSpec, Origin | None, Options]]
     settings: Settings
+    continuous: bool = False
+    """Its exchanges follow the rules of continuous mode."""
 
     @classmethod
     def of_workflow(cls, word: str | bytes, catalogue: Catalogue, settings: Settings) -> "LocalWorkflow":
         """Finds a workflow by its name, or links it from a description's file or bytes."""
         if isinstance(word, bytes):
             description = read_description(word)
-            graph = catalogue.link(description.renamed(description.name or "unnamed"))
+            workflow = catalogue.link(description.renamed(description.name or "unnamed"))
         elif path := description_file(word):
             description = read_description(path.read_bytes(), file_name=path.name)
-            graph = catalogue.link(description.renamed(description.name or path.stem))
+            workflow = catalogue.link(description.renamed(description.name or path.stem))
         else:
-            graph = catalogue.shared(word).graph
+            workflow = catalogue.shared(word)
+        graph = workflow.graph
         keys = {fold(node.signature.name) for node in graph.nodes}
-        return cls(graph, {key: (*catalogue.store.found[key], catalogue.options[key]) for key in keys}, settings)
+        modules = {key: (*catalogue.store.found[key], catalogue.options[key]) for key in keys}
+        return cls(graph, modules, settings, workflow.continuous_by_default)
 
     @classmethod
     def of_code(cls, code: Any) -> "LocalWorkflow":
@@ -87,11 +91,13 @@ class LocalInstance:
             for key, (spec, origin, own) in workflow.modules.items()
         }
         used = [self._modules[fold(node.signature.name)] for node in workflow.graph.nodes]
-        plan = Plan(workflow.graph, used, workflow.settings.limits.queue_bytes)
+        plan = Plan(workflow.graph, used, workflow.settings.limits.queue_bytes, workflow.continuous)
         self._driver = Driver(plan, InstanceContext("local"))
 
     async def exchange(self, inputs: Mapping[Port, Any], sink: Sink) -> None:
         """Runs one exchange on plain values. Raises the first failure, which leaves the state as it was."""
+        if reason := self._driver.context.fatal:
+            raise Conflict(f"This instance has failed. {reason}")
         await self._driver.run([for_port(port, inputs.get(port)) for port in self._driver.plan.graph.inputs], sink)
 
     async def aclose(self) -> None:

@@ -1,4 +1,6 @@
+import base64
 import io
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -6,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aifu_server import Reject
+from store._speech import objects
 
 pytestmark = pytest.mark.models
 soundfile = pytest.importorskip("soundfile")
+av = pytest.importorskip("av")
 audio = pytest.importorskip("store._speech.audio", exc_type=ImportError)
 
 
@@ -20,6 +24,111 @@ def saved(samples, rate, subtype="PCM_16", container="WAV"):
     file = io.BytesIO()
     soundfile.write(file, samples, rate, subtype, format=container)
     return file.getvalue()
+
+
+def recorded(container, codec, samples=None, rate=48000, times=1, **options):
+    """A file as a browser or a phone writes it. `samples` has a row for each channel."""
+    samples = np.array([tone(rate)] if samples is None else samples, np.float32)
+    layout = "mono" if len(samples) == 1 else "stereo"
+    with av.open(file := io.BytesIO(), "w", container, options) as output:
+        stream = output.add_stream(codec, rate, layout=layout)
+        for index in range(times):
+            frame = av.AudioFrame.from_ndarray(samples, "fltp", layout)
+            frame.sample_rate, frame.pts = rate, index * samples.shape[1]
+            output.mux(stream.encode(frame))
+        output.mux(stream.encode(None))
+    return file.getvalue()
+
+
+def is_the_tone(samples, seconds=1):
+    middle = samples[4000:12000]
+    pitch = 2 * np.abs(np.fft.rfft(middle)).argmax()
+    return abs(len(samples) / 16000 - seconds) < 0.1 * seconds and pitch == 440 and abs(middle.std() - 0.354) < 0.04
+
+
+FORMATS = [
+    ("mp3", "libmp3lame", {}),
+    ("flac", "flac", {}),
+    ("ogg", "libopus", {}),
+    ("webm", "libopus", {"live": "1"}),
+    ("mp4", "aac", {}),
+    ("mp4", "aac", {"movflags": "frag_keyframe+empty_moov"}),
+    ("ipod", "alac", {}),
+    ("adts", "aac", {}),
+    ("aiff", "pcm_s16be", {}),
+    ("wav", "pcm_s16le", {}),
+]
+
+
+@pytest.mark.parametrize(("container", "codec", "options"), FORMATS)
+def test_each_format_is_read_even_with_an_inverted_channel(container, codec, options):
+    for signs in ([1], [1, 1], [1, -1]):
+        file = recorded(container, codec, [sign * tone(48000) for sign in signs], **options)
+        assert is_the_tone(audio.read_audio(file)), signs
+
+
+@pytest.mark.parametrize(("container", "codec", "options"), FORMATS)
+def test_a_damaged_file_is_read_or_refused(container, codec, options):
+    whole, chance = recorded(container, codec, [tone(48000, 0.3)], **options), np.random.default_rng(1)
+    for _ in range(40):
+        damaged = np.frombuffer(whole, np.uint8).copy()
+        damaged[chance.integers(0, chance.choice([100, len(whole)]), 4)] = chance.integers(0, 256, 4)
+        with suppress(Reject):
+            assert np.isfinite(audio.read_audio(damaged.tobytes()[: chance.choice([len(whole), 1500])])).all()
+
+
+def test_ogg_vorbis_and_mp3_files_that_were_joined_are_read():
+    assert is_the_tone(audio.read_audio(saved(tone(44100), 44100, "VORBIS", "OGG")))
+    assert is_the_tone(audio.read_audio(recorded("mp3", "libmp3lame") * 2), seconds=2)
+
+
+@pytest.mark.parametrize(("subtype", "endian"), [("PCM_24", "BIG"), ("G721_32", "FILE"), ("NMS_ADPCM_32", "FILE")])
+def test_rare_kinds_of_wav_are_read(subtype, endian):
+    soundfile.write(file := io.BytesIO(), tone(8000), 8000, subtype, endian, "WAV")
+    assert is_the_tone(audio.read_audio(file.getvalue()))
+
+
+@pytest.mark.parametrize(("container", "options"), [("flac", {}), ("matroska", {"live": "1"})])
+def test_a_small_file_that_would_expand_to_hours_is_refused_before_it_is_decoded(container, options, monkeypatch):
+    file = recorded(container, "flac", np.zeros((1, 4000 * 60)), 4000, times=70, **options)
+    assert len(file) < 2_000_000
+    monkeypatch.delattr(audio, "_frames")
+    with pytest.raises(Reject, match="longer than 60 minutes"):
+        audio.read_audio(file)
+
+
+def microphone(data, raw, **more):
+    qualifier = {"Formats": {"ContentFormats": {"RawData": raw}, "TransportFormats": {"FileFormat": "WAV"}}, **more}
+    speech = {
+        "BasicSpeechObjectData": [{"Data": base64.b64encode(data).decode()}],
+        "BasicSpeechDataQualifier": qualifier,
+    }
+    return audio.read_audio(objects.audio_of(speech))
+
+
+def test_bare_samples_go_by_their_qualifier_and_a_file_by_its_header():
+    bare = saved(tone(22050), 22050, container="RAW")
+    assert is_the_tone(microphone(b"\xff\xfb" + bare, {"SamplingFrequency": 22050.0, "Precision": 16}))
+    stereo = saved(np.tile(tone(8000)[:, None], 2), 8000, "PCM_24", "RAW")
+    attributes = {"Device": {"CaptureConfiguration": {"ChannelCount": 2}}}
+    assert is_the_tone(
+        microphone(stereo, {"PCM": {"SamplingFrequency": 8000, "SamplePrecision": 24}}, Attributes=attributes)
+    )
+    for container in ("WAV", "FLAC"):
+        assert is_the_tone(microphone(saved(tone(8000), 8000, container=container), {"SamplingFrequency": 16000}))
+
+
+@pytest.mark.parametrize(
+    ("raw", "cause"),
+    [
+        ({"Precision": 16}, "SamplingFrequency"),
+        ({"SamplingFrequency": 16000, "Precision": 12}, "Precision"),
+        ({"SamplingFrequency": 16000, "Precision": 24}, "no whole number of 3-byte samples"),
+    ],
+)
+def test_bare_samples_that_their_qualifier_does_not_describe_are_refused(raw, cause):
+    with pytest.raises(Reject, match=cause):
+        microphone(bytes(100), raw)
 
 
 @pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64"])
@@ -34,8 +143,17 @@ def test_every_common_wav_gives_the_same_sound_at_16_khz(container, subtype):
 @pytest.mark.parametrize(
     ("wav", "cause"),
     [
-        (b"", "not a WAV"),
-        (saved(tone(8000), 8000, container="FLAC"), "not a WAV"),
+        (b"", "is not WAV, MP3"),
+        (np.random.default_rng(0).bytes(50_000), "broken"),
+        (b"ffconcat version 1.0\nfile other.wav\n", "is not WAV, MP3"),
+        (saved(tone(8000, 5), 8000, container="FLAC")[:-3000], "broken"),
+        (
+            saved(tone(8000, 5), 8000, container="FLAC")[:4000]
+            + bytes(9)
+            + saved(tone(8000, 5), 8000, container="FLAC")[4009:],
+            "broken",
+        ),
+        (recorded("mp4", "aac")[:-900], "broken"),
         (saved(tone(8000), 8000)[:30], "ends before"),
         (saved(tone(8000), 8000).replace(b"fmt ", b"junk"), "broken"),
         (saved(np.zeros(0), 8000), "no samples"),

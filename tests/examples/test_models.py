@@ -19,7 +19,7 @@ pytestmark = pytest.mark.models
 
 
 def hear(wav, **settings):
-    from store.translation import recognise
+    from store.recognition import recognise
 
     return objects.words_of(recognise(objects.speech_object(wav), Context(settings=settings)))
 

@@ -18,7 +18,7 @@ DEMO = [sys.executable, "-m", "aifu_server", "demo"]
 @pytest.fixture(scope="module")
 def without_extras(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    hidden = ["av", "ctranslate2", "onnxruntime", "torch"]
+    hidden = ["av", "ctranslate2", "onnxruntime", "soundfile", "torch"]
     (folder / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden}))")
     return {"PYTHONPATH": str(folder)}
 

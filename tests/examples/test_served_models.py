@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import wave
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from harness import PORT_DATA, Instance, Server, ok
+from manual import ROOT, blocks
 
 from store._speech import espeak, objects
 from store._speech.wav import write_wav
@@ -122,13 +124,44 @@ def test_the_description_that_mpai_publishes_runs_unchanged(server, wav):
 )
 def test_any_common_wav_is_understood(server, rate, channels, subtype, container):
     import soundfile
-    import soxr
 
     wav = espeak.synthesise("Thank you very much for your help.", "en")
-    samples = soxr.resample(*soundfile.read(io.BytesIO(wav)), rate)
+    samples, own = soundfile.read(io.BytesIO(wav))
+    samples = np.fft.irfft(np.fft.rfft(samples), len(samples) * rate // own) * rate / own * 0.9
     file = io.BytesIO()
     soundfile.write(file, np.tile(samples[:, None], channels), rate, subtype, format=container)
     assert "very much for your help" in transcribe(server, file.getvalue())
+
+
+@pytest.mark.skipif(not os.environ.get("SPEECH_RECORDINGS"), reason="SPEECH_RECORDINGS names no folder of recordings")
+def test_human_speech_is_heard_in_each_of_its_languages(server):
+    from store._speech.audio import read_audio, to_pcm
+
+    jfk, french, two = (
+        Path(os.environ["SPEECH_RECORDINGS"], name).read_bytes()
+        for name in ("jfk.mp3", "french.aiff", "multilingual.mp3")
+    )
+    assert "ask not what your country can do for you" in transcribe(server, jfk).lower()
+    assert "numéro" in transcribe(server, french)
+    heard = transcribe(server, write_wav(to_pcm(read_audio(two)[20 * 16000 : 42 * 16000]), 16000))
+    assert "substantial portions of the software" in heard and "die Genehmigung" in heard
+
+
+def test_the_manuals_translation_module_serves_the_clients_default_pair(own_server, tmp_path):
+    for folder in ("store", "workflows"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    server = own_server(files={"store/translation.py": blocks("docs/examples.md", "python")[0]}, samples=tmp_path)
+    controller = server.controller()
+    started = ok(server.http.post(f"{controller}/MODULE/Start", json={"module": f"1{TST}-I01"})).json()
+    instance = Instance(server, f"{controller}/MODULE/{started['id']}")
+    raw = {"Formats": {"ContentFormats": {"RawData": {"SamplingFrequency": 22050, "Precision": 16}}}}
+    samples = espeak.synthesise("Thank you very much.", "en")[44:]
+    post(instance, "OSD-BSO-V1.5/1", speech(samples, BasicSpeechDataQualifier=IN_ENGLISH | raw))
+    post(instance, "OSD-SEL-V1.5/1", {"Language": {"InputLanguage": "en", "OutputLanguage": "it"}})
+    assert objects.words_of(ok(instance.get("/Output/OSD-BTO-V1.5/1", timeout=900)).json()) == "Grazie mille."
+    assert objects.audio_of(ok(instance.get("/Output/OSD-BSO-V1.5/1")).json()) == espeak.synthesise(
+        "Grazie mille.", "it"
+    )
 
 
 def test_a_long_recording_is_heard_from_start_to_end(server):
@@ -148,13 +181,16 @@ def test_silence_is_an_empty_text_and_nothing_to_translate(server):
 @pytest.mark.parametrize(
     ("inputs", "cause"),
     [
-        ({"InputText": text("Hello."), "LanguageSelector": {"OutputLanguage": "it"}}, "en to it is not supported"),
+        (
+            {"InputText": text("Hello."), "LanguageSelector": {"OutputLanguage": "it"}},
+            "en to it is not supported. Choose one of: en to de",
+        ),
         ({"InputText": text("Ja."), "LanguageSelector": {"InputLanguage": "de", "OutputLanguage": "en"}}, "de to en"),
         ({"InputText": text("Hello."), "LanguageSelector": {}}, "no OutputLanguage"),
         ({"InputText": text("Hello."), "MediaSelector": {"InputMedia": "Video"}}, "neither medium"),
         ({"InputText": text(" ")}, "nothing to translate"),
         ({"InputText": {"Text": "Hello."}}, "BasicTextData"),
-        ({"InputSpeech": speech(b"not sound")}, "not a WAV file"),
+        ({"InputSpeech": speech(b"not sound")}, "The audio is broken"),
     ],
 )
 def test_what_cannot_be_translated_is_refused_with_its_cause(server, inputs, cause):

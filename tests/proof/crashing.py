@@ -46,6 +46,25 @@ def branching(state, data):
     return None, {"Quick": [quick], "Slow": [slow], "Joined": [data[:16] + (quick if slow is DONE else slow)[-16:]]}
 
 
+def port_for(data):
+    return ("data", "data", "tag", "note", "aside")[data[-1] % 5]
+
+
+def joining(state, data):
+    kept, ports = dict(state or {}), {"Joined": [], "Aside": []}
+    if port_for(data) == "aside":
+        kept["aside"], answer = chain(kept.get("aside"), data)
+        return kept, ports | {"Aside": answer["Output"]}
+    kept[port_for(data)] = data[:16]
+    if "data" in kept and "tag" in kept:
+        ports["Joined"] = [kept["data"] + kept["tag"] + kept.pop("note", b"")]
+    return kept, ports
+
+
+def sampling(state, data):
+    return (state or 0) + 1, {"Output": [data[:16] + b" %d" % ((state or 0) + 1)]}
+
+
 class Trial:
     again = ()
     """The statuses after which a client asks again."""
@@ -61,7 +80,7 @@ class Trial:
         """`copies` is how many clients there are of each kind."""
         numbers = count()
         kinds = [(Queued, chain), (Queued, chant), (Queued, streaming), (Queued, branching), (Direct, chain)]
-        kinds += [(Session, chain)]
+        kinds += [(Session, chain), (Continuous, joining), (Dropping, sampling)]
         clients = [kind(self, next(numbers), rule) for kind, rule in [*kinds, (Jobs, branching)] * copies]
         self.up.set()
         connector = aiohttp.TCPConnector(ssl=self.server.tls(), limit=0)
@@ -130,6 +149,8 @@ class Trial:
 
 
 class Client:
+    mode = "stream"
+
     def __init__(self, trial, number, rule):
         self.trial, self.number, self.rule = trial, number, rule
         self.chance = random.Random(f"{trial.seed} {number}")
@@ -140,7 +161,8 @@ class Client:
     async def begin(self):
         made = json.loads(await self.trial.must("POST", "/MPAI/AIFU/Controller"))
         controller = f"{made['prefix']}/{made['id']}"
-        started = await self.trial.must("POST", f"{controller}/AIW/Start", json={"workflow": self.rule.__name__})
+        start = {"workflow": self.rule.__name__, "mode": self.mode}
+        started = await self.trial.must("POST", f"{controller}/AIW/Start", json=start)
         self.path = f"{controller}/AIW/{json.loads(started)['id']}"
 
     def payload(self, exchange):
@@ -165,6 +187,9 @@ class Client:
             self.acknowledged += 1
             await asyncio.sleep(self.chance.uniform(0, 0.02))
 
+    def dropped(self, exchange):
+        return False
+
     def check(self):
         figures, state, due = self.trial.figures, None, Counter()
         got = defaultdict(list)
@@ -172,6 +197,8 @@ class Client:
             for exchange, item in heard:
                 got[exchange, port].append(item)
         for exchange in range(1, self.acknowledged + 1):
+            if self.dropped(exchange):
+                continue
             after, ports = self.rule(state, self.payload(exchange))
             cut = [len(got[exchange, port]) - 1 for port in ports if got[exchange, port][-1:] == [CUT]]
             if cut:
@@ -214,10 +241,13 @@ class Queued(Client):
         for port, value in {"data": data, **({"tag": data[:16]} if self.rule is branching else {})}.items():
             await self.post(f"{self.path}/Input/{port}", exchange, data=value)
 
+    async def has_finished(self, port):
+        return self.finished[port] >= self.acknowledged
+
     async def read(self, port):
         heard, streams = self.heard[port], self.rule in (chant, streaming)
         while True:
-            complete = self.over and (self.finished[port] >= self.acknowledged or self.trial.overdue)
+            complete = self.over and (await self.has_finished(port) or self.trial.overdue)
             query = {"after": len(heard), "wait": "0.5"}
             response, body = await self.trial.ask("GET", f"{self.path}/Output/{port}", {"Accept": RAW}, params=query)
             if response.headers.get("AIFU-Reason") == "timeout":
@@ -229,6 +259,34 @@ class Queued(Client):
             self.trial.figures["wrong"] += int(response.headers["AIFU-Sequence"]) != len(heard) + 1
             heard.append((int(response.headers["AIFU-Exchange"]), item))
             self.finished[port] += not (streams and response.status == 200)
+
+
+class Continuous(Queued):
+    """Sends each message to one port, in continuous mode, where nothing marks the end of an exchange."""
+
+    mode = "continuous"
+
+    async def send(self, exchange, data):
+        await self.post(f"{self.path}/Input/{port_for(data) if self.rule is joining else 'data'}", exchange, data=data)
+
+    async def has_finished(self, port):
+        self.status = json.loads(await self.trial.must("GET", self.path))
+        return not (self.status["queues"]["running"] or any(self.status["queues"]["inputs"].values()))
+
+
+class Dropping(Continuous):
+    """Sends faster than its module works. What does not come out must have been counted, and have changed nothing."""
+
+    def dropped(self, exchange):
+        return exchange not in self.arrived
+
+    def check(self):
+        self.arrived = {exchange for exchange, _ in self.heard["Output"]}
+        super().check()
+        uncounted = self.acknowledged - len(self.arrived) - self.status["dropped"]["data"]
+        self.trial.figures.update(
+            dropped=self.status["dropped"]["data"], lost=max(uncounted, 0), doubled=max(-uncounted, 0)
+        )
 
 
 class Direct(Client):

@@ -44,7 +44,7 @@ async def test_nothing_is_lost_or_doubled_across_kills(own_server, kills, copies
     print(dict(figures))
     assert (figures["kills"], figures["lost"], figures["doubled"], figures["wrong"]) == (kills, 0, 0, 0), figures
     assert figures["given_up"] <= kills // 4, figures
-    assert figures["requests_cut_off"] >= kills
+    assert figures["requests_cut_off"] >= kills and figures["dropped"] > 0
     assert "Traceback" not in server.log
 
 

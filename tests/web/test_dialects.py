@@ -15,6 +15,10 @@ Selector = Annotated[dict, PortType("OSD-SEL-V1.5")]
 @aim(name="TST-TAG-V1.0", outputs=("Tagged", "Extra"))
 def tag(text: Text, first: Selector, second: Selector | None = None) -> tuple[Text, Selector | None]:
     return {"Data": f"{first['tag']}:{text['Data']}"}, second
+
+@aim(name="TST-ECH-V1.0")
+def echo(text: Text) -> Text:
+    return text
 """
 
 CONTINUOUS = """{
@@ -107,3 +111,38 @@ def test_anonymous_access_needs_a_loopback_host(start):
     server = start.server
     with httpx.Client(verify=server.tls(), trust_env=False) as client:
         ok(client.post(f"{server.url}/MPAI/AIFU/Controller", headers={"Host": "rebound.example"}), 401)
+
+
+def test_an_instance_id_finds_its_type(start):
+    assert start("1TST-TAG-V1.0-I07").status()["name"] == "TST-TAG-V1.0"
+
+
+@pytest.mark.parametrize("mode", ["turn", "continuous"])
+def test_a_message_of_another_type_than_the_path_asks_for_stays_on_its_port(start, mode):
+    instance = start.server.instance("TST-ECH-V1.0", mode=mode)
+    ok(instance.send("text", {"Header": "OSD-BTO-V1.5"}))
+    assert "OSD-BTO-V1.5" in ok(instance.get("/Output/OSD-TXO-V1.5/1"), 404).json()["detail"]
+    assert ok(instance.get("/Output/OSD-BTO-V1.5/1")).json() == {"Header": "OSD-BTO-V1.5"}
+
+
+def test_a_client_is_counted_and_leaves_within_its_own_account(server):
+    http, mine = server.http, {"MPAI-Client": "a"}
+    assert [ok(http.get(f"/MPAI/AIFU/{word}")).json() for word in ("Apps", "Categories")] == [[], []]
+    callers = [mine, {"MPAI-Client": "b"}, mine | server.bearer("second"), {"MPAI-Client": "x" * 65}]
+    controllers = [server.controller(headers=each) for each in callers]
+    assert ok(http.get("/MPAI/AIFU/Status")).json() == {"activeClients": 2}
+    assert ok(http.post("/MPAI/AIFU/Leave")).json() == {"controllers": []}
+    ok(http.post("/MPAI/AIFU/Leave", headers=mine))
+    assert ok(http.get("/MPAI/AIFU/Status")).json() == {"activeClients": 1}
+    statuses = [
+        http.get(f"{path}/AIW", headers=each).status_code for path, each in zip(controllers, callers, strict=True)
+    ]
+    assert statuses == [404, 200, 200, 200]
+
+
+@pytest.mark.slow
+def test_a_client_can_leave_after_a_restart(own_server):
+    server, mine = own_server(), {"MPAI-Client": "a"}
+    controller = server.controller(headers=mine)
+    left = ok(server.crash_and_restart().http.post("/MPAI/AIFU/Leave", headers=mine)).json()
+    assert left == {"controllers": [controller.rpartition("/")[2]]}

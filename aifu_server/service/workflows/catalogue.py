@@ -12,7 +12,7 @@ from aifu_server.engine.loading.store import Store, load_store
 from aifu_server.home import Home
 from aifu_server.model.descriptions import Description, read_description
 from aifu_server.model.errors import Misconfigured, NotFound, Refused
-from aifu_server.model.graph import Graph, Signature
+from aifu_server.model.graph import Signature
 from aifu_server.model.linking import alone, objects_at_ports
 from aifu_server.model.names import fold, quote, suggest
 from aifu_server.service.workflows.version import DescriptionSource, Finder, Workflow, link_text
@@ -83,11 +83,11 @@ class Catalogue:
             return NotFound(f"Workflow {quote(name)} is not available. {why}")
         return unknown_workflow(name, known)
 
-    def link(self, description: Description) -> Graph:
+    def link(self, description: Description) -> Workflow:
         """Links a description as if it were one of the shared ones."""
         text = DescriptionSource(description.name, b"")
         text.description = description
-        return self.link_text(text, self.find, self.names).graph
+        return self.link_text(text, self.find, self.names)
 
     def link_text(
         self, text: DescriptionSource, find: Finder, names: Callable[[DescriptionSource], Iterable[str]]

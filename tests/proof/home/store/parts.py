@@ -68,3 +68,19 @@ async def census(unused: bool) -> dict:
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     files = len(list(Path("/proc/self/fd").iterdir()))
     return {"blocks": sys.getallocatedblocks(), "pages": pages, "threads": threading.active_count(), "files": files}
+
+
+@aim
+def latest(data: bytes, tag: bytes, note: bytes | None = None) -> bytes:
+    return data[:16] + tag[:16] + (note or b"")[:16]
+
+
+@aim
+@dataclass
+class Sampler:
+    taken: int = 0
+
+    async def __call__(self, data: bytes) -> bytes:
+        await asyncio.sleep(0.04)
+        self.taken += 1
+        return data[:16] + b" %d" % self.taken
