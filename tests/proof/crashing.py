@@ -4,15 +4,19 @@ import asyncio
 import base64
 import hashlib
 import json
+import os
 import random
 import subprocess
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
 from itertools import count
+from pathlib import Path
 
 import aiohttp
 
+HOME = Path(__file__).parent / "home"
+SEED = int(os.environ.get("PROOF_SEED", "1"))
 RAW = "application/octet-stream"
 DONE, CUT = "done", "cut"
 AHEAD = 30
@@ -91,20 +95,24 @@ class Trial:
                     group.create_task(client.work())
                 while not all(client.acknowledged >= 3 for client in clients):
                     await asyncio.sleep(0.02)
-                await self._kill(kills, clients)
+                await self.inject(kills, clients)
                 self.sending, self.deadline = False, time.monotonic() + self.patience
         for client in clients:
             client.check()
         return self.figures
 
-    async def _kill(self, kills, clients):
-        chance, server = random.Random(self.seed), self.server
-        while self.figures["kills"] < kills:
-            # By work rather than by time, so that a slow machine is tried as hard as a fast one.
-            goal = sum(client.acknowledged for client in clients) + chance.randrange(100)
+    async def work_a_while(self, clients, chance):
+        """Waits for work rather than for time, so that a slow machine is tried as hard as a fast one."""
+        goal = sum(client.acknowledged for client in clients) + chance.randrange(1, 100)
+        async with asyncio.timeout(120):
             while sum(client.acknowledged for client in clients) < goal:
                 await asyncio.sleep(0.005)
-            await asyncio.sleep(chance.uniform(0, 0.03))
+        await asyncio.sleep(chance.uniform(0, 0.03))
+
+    async def inject(self, kills, clients):
+        chance, server = random.Random(self.seed), self.server
+        while self.figures["kills"] < kills:
+            await self.work_a_while(clients, chance)
             self.up.clear()
             # In a thread, so that the clients are in the middle of whatever they do.
             await asyncio.to_thread(server.kill)
@@ -131,7 +139,9 @@ class Trial:
 
     async def ask(self, method, path, headers=None, **options):
         """Repeats the request until the server answers it."""
+        deadline, body = time.monotonic() + 20, None
         while True:
+            assert time.monotonic() < deadline, (method, path, body)
             await self.up.wait()
             with suppress(aiohttp.ClientError, ConnectionError):
                 async with self.http.request(method, self.server.url + path, headers=headers, **options) as response:
@@ -193,9 +203,12 @@ class Client:
     def check(self):
         figures, state, due = self.trial.figures, None, Counter()
         got = defaultdict(list)
+        # An input that could not be stored leaves a gap in the numbers.
+        numbers = sorted({exchange for heard in self.heard.values() for exchange, _ in heard})
+        places = {number: place for place, number in enumerate(numbers, start=1)}
         for port, heard in self.heard.items():
             for exchange, item in heard:
-                got[exchange, port].append(item)
+                got[places[exchange], port].append(item)
         for exchange in range(1, self.acknowledged + 1):
             if self.dropped(exchange):
                 continue

@@ -1,15 +1,11 @@
 """What was acknowledged is delivered exactly once, whenever the server is killed."""
 
-import os
 import sys
-from pathlib import Path
 
 import pytest
 from harness import Site
-from proof.crashing import Trial
+from proof.crashing import HOME, SEED, Trial
 
-HOME = Path(__file__).parent / "home"
-SEED = int(os.environ.get("PROOF_SEED", "1"))
 SETTINGS = """
 [outbound]
 allow = ["127.0.0.1"]

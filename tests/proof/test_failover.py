@@ -1,7 +1,6 @@
 """The crash test on three servers behind nginx, with faults of the primary, its network and the database."""
 
 import asyncio
-import os
 import random
 import re
 import shutil
@@ -9,7 +8,6 @@ import signal
 import sys
 import time
 from contextlib import ExitStack, suppress
-from pathlib import Path
 
 import httpx
 import pytest
@@ -17,10 +15,8 @@ from harness import Server, Site, until
 from manual import ROOT, needs
 from nginx import run_nginx
 from postgres import Postgres, Relay, programs, shared_state
-from proof.crashing import Trial
+from proof.crashing import HOME, SEED, Trial
 
-HOME = Path(__file__).parent / "home"
-SEED = int(os.environ.get("PROOF_SEED", "1"))
 LEASE = 3
 SETTINGS = """
 outbound.allow = ["127.0.0.1"]
@@ -105,20 +101,14 @@ class Failovers(Trial):
     again = (502, 503, 504)
     faults = ("kill", "freeze", "cut_off", "crash_database", "stop")
 
-    async def _kill(self, faults, clients):
+    async def inject(self, faults, clients):
         chance, cluster = random.Random(self.seed), self.server
         for number in range(faults):
-            await self._work_a_while(clients, chance)
+            await self.work_a_while(clients, chance)
             fault = self.faults[number % len(self.faults)]
             await asyncio.to_thread(lambda: getattr(cluster, fault)(cluster.primary()))  # noqa: B023
             self.figures.update([fault, "kills"])
-        await self._work_a_while(clients, chance)
-
-    async def _work_a_while(self, clients, chance):
-        goal = sum(client.acknowledged for client in clients) + chance.randrange(30, 100)
-        async with asyncio.timeout(self.patience):
-            while sum(client.acknowledged for client in clients) < goal:
-                await asyncio.sleep(0.005)
+        await self.work_a_while(clients, chance)
 
 
 @pytest.mark.parametrize(

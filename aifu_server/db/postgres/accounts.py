@@ -74,10 +74,8 @@ class PostgresAccounts(AccountTable):
 
     def _use(self, work: Callable[[Connection], Awaitable[T]]) -> T:
         async def use() -> T:
-            await asyncio.sleep(0)  # so that the loop learns of a connection that has ended meanwhile
-            await asyncio.sleep(0)
             try:
-                if not self._open or self._open[0].is_closed():
+                if not await self._still_open():
                     self._open[:] = [await connect(self._url, statement_cache_size=0)]
                     await migrate(self._open[0])
                 async with asyncio.timeout(_ANSWER_SECONDS):
@@ -89,6 +87,14 @@ class PostgresAccounts(AccountTable):
                 raise Misconfigured(known.detail) from None
 
         return self._thread.submit(self._loop.run_until_complete, use()).result()
+
+    async def _still_open(self) -> bool:
+        """Tries the connection, since its loop does not run between queries and cannot see it end."""
+        try:
+            return bool(self._open and await self._open[0].execute("SELECT 1", timeout=_ANSWER_SECONDS))
+        except FAILURES:
+            self._open.pop().terminate()
+            return False
 
 
 def _close(loop: asyncio.AbstractEventLoop, connections: list[Connection]) -> None:

@@ -1,0 +1,80 @@
+"""The crash test on a disk that loses power, fills up and fails."""
+
+import asyncio
+import random
+import time
+
+import pytest
+from harness import Site
+from proof.crashing import HOME, SEED, Trial
+from proof.disk import FAULTS, Disk
+
+SETTINGS = """
+outbound.allow = ["127.0.0.1"]
+limits.memory_bytes = 64_000_000
+"""
+
+
+class DiskFaults(Trial):
+    again = (503, 507)
+    faults = ("power_loss", "kill", *FAULTS)
+
+    def __init__(self, server, site, folder, **options):
+        server.kill()
+        self.disk = Disk(server.home, folder)
+        super().__init__(server.start(prefix=self.disk.prefix), site, SEED, prefix=self.disk.prefix, **options)
+
+    async def inject(self, faults, clients):
+        chance, todo = random.Random(self.seed), []
+        for _ in range(faults):
+            await self.work_a_while(clients, chance)
+            todo = todo or chance.sample(self.faults, len(self.faults))
+            self.figures[fault := todo.pop()] += 1
+            if fault in FAULTS:
+                await self._fail(fault, chance.randint(1, 20))
+            if fault not in FAULTS or chance.random() < 0.2:  # the worst moment: before the server has recovered
+                await asyncio.to_thread(self._restart, chance, fault != "kill")
+            self.disk.mend()
+
+    async def _fail(self, fault, calls):
+        self.disk.fail(fault)
+        deadline = time.monotonic() + 0.5  # the server may have no need to read
+        while self.disk.failed_calls < calls and time.monotonic() < deadline:
+            await asyncio.sleep(0.002)
+        self.figures["failed_calls"] += self.disk.failed_calls
+
+    def _restart(self, chance, without_power):
+        self.server.kill()
+        self.disk.mend()
+        self.figures["kills"] += 1
+        if without_power:
+            self.figures["sectors_dropped"] += self.disk.lose_power(chance)
+        else:
+            self.disk.forget_cut_record()
+        self.server.start(prefix=self.prefix)
+
+
+@pytest.mark.parametrize(
+    ("faults", "copies"), [pytest.param(12, 2, marks=pytest.mark.slow), pytest.param(1000, 2, marks=pytest.mark.long)]
+)
+async def test_nothing_is_lost_or_doubled_on_a_failing_disk(own_server, tmp_path, faults, copies):
+    server = own_server(SETTINGS, samples=HOME)
+    with Site() as site:
+        figures = await DiskFaults(server, site, tmp_path).run(faults, copies)
+    print(dict(figures))
+    assert (figures["lost"], figures["doubled"], figures["wrong"]) == (0, 0, 0), figures
+    assert figures["failed_calls"] >= faults // 2 and figures["given_up"] <= figures["kills"] // 4, figures
+    assert "Traceback" not in server.log, server.log[server.log.index("Traceback") - 300 :][:3000]
+
+
+@pytest.mark.slow
+async def test_the_checker_fails_a_server_that_does_not_sync(own_server, tmp_path):
+    server = own_server(SETTINGS + 'state.sync = "normal"', samples=HOME)
+    with Site() as site:
+        trial = DiskFaults(server, site, tmp_path, patience=5)
+        trial.faults = ("power_loss",)
+        try:
+            await trial.run(3, 1)
+        except* AssertionError:
+            trial.figures["lost"] += 1  # what a client was told exists is gone
+    assert trial.figures["sectors_dropped"] and trial.figures["lost"], trial.figures
