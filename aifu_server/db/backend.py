@@ -40,6 +40,8 @@ class Backend(ABC):
 
     message_ids: Iterator[int]
     """Gives ids that no stored message or chunk has."""
+    damage: str | None = None
+    """Says that the database's own check has found damage, if it has."""
 
     @property
     @abstractmethod

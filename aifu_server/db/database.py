@@ -41,6 +41,11 @@ class Database:
         """Returns why writing fails at present, or None if it works."""
         return self._backend.trouble
 
+    @property
+    def damage(self) -> str | None:
+        """Returns what the check at start-up has found, if it has found anything."""
+        return self._backend.damage
+
     def holds_lock(self) -> bool:
         """Tells whether this server is surely still the primary."""
         return self._backend.holds_lock()

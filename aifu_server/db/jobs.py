@@ -11,6 +11,7 @@ import orjson
 
 from aifu_server.concurrency.futures import resolve
 from aifu_server.db.backend import Backend, Statement, Write
+from aifu_server.db.checksums import checksum, damaged
 from aifu_server.db.entries import change_entry
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.entries import EntryChange
@@ -26,14 +27,30 @@ _COLUMNS = (
 )
 _FIELDS = {"strikes": "crashes", "terms": "options"}
 """The columns whose field in `Job` has another name."""
+_CHECKED = ("id", "owner", "workflow", "version", "inputs", "outputs", "error", "terms", "meta", "label")
 
 
 def _to_columns(job: Job) -> dict[str, Any]:
-    return {column: getattr(job, _FIELDS.get(column, column)) for column in _COLUMNS} | {
+    columns = {column: getattr(job, _FIELDS.get(column, column)) for column in _COLUMNS} | {
         "error": job.error and orjson.dumps(job.error.record()).decode(),
         "terms": orjson.dumps(job.options).decode(),
         "meta": orjson.dumps(job.meta).decode(),
     }
+    return columns | {"checksum": _checksum(columns)}
+
+
+def _checksum(columns: Mapping[str, Any]) -> int:
+    return checksum(None, *map(columns.__getitem__, _CHECKED))
+
+
+def _checked(row: Mapping[str, Any]) -> Job:
+    """Returns the row's job. A damaged one that has ended has failed, and any other fails when it starts."""
+    columns = dict(row)
+    if columns.pop("checksum") != _checksum(columns):
+        columns |= {"version": "", "terms": orjson.dumps(JobOptions()), "meta": "{}", "error": None}
+        if columns["ended"]:
+            columns |= {"state": "failed", "error": orjson.dumps(damaged("This job").record())}
+    return _from_columns(columns)
 
 
 def _from_columns(columns: Mapping[str, Any]) -> Job:
@@ -86,7 +103,8 @@ class JobTable:
         if change.webhook:
             sender, receiver = change.webhook
             row = {"id": job.id, "sender": sender, "receiver": receiver, "now": time.time()}
-            statements.append(("save_webhook", row | {"job": orjson.dumps(list(columns.values())).decode()}))
+            row["job"] = orjson.dumps([columns[name] for name in _COLUMNS]).decode()
+            statements.append(("save_webhook", row))
         before, after = change.old.payloads() if change.old else {}, job.payloads()
         messages = Change(
             added=[change.payload] if change.payload else [],
@@ -110,19 +128,19 @@ class JobTable:
 
     async def find(self, job_id: str) -> Job | None:
         rows = await self._backend.rows("find_job", id=job_id)
-        return _from_columns(rows[0]) if rows else None
+        return _checked(rows[0]) if rows else None
 
     async def newest(self, owner: str, wanted: JobFilter, most: int) -> list[Job]:
         """Returns the owner's jobs that pass the filter, the newest first."""
         query = "newest_jobs" if wanted.label is None else "newest_jobs_with_label"
-        return list(map(_from_columns, await self._backend.rows(query, owner=owner, most=most, **wanted._asdict())))
+        return list(map(_checked, await self._backend.rows(query, owner=owner, most=most, **wanted._asdict())))
 
     async def ended_with_inputs(self, owner: str, most: int) -> list[Job]:
         """Returns the owner's jobs that have ended and still have their inputs, the oldest first."""
-        return list(map(_from_columns, await self._backend.rows("ended_jobs_with_inputs", owner=owner, most=most)))
+        return list(map(_checked, await self._backend.rows("ended_jobs_with_inputs", owner=owner, most=most)))
 
     async def unfinished(self, gateway: str) -> list[Job]:
-        return list(map(_from_columns, await self._backend.rows("unfinished_jobs", gateway=gateway)))
+        return list(map(_checked, await self._backend.rows("unfinished_jobs", gateway=gateway)))
 
     async def totals(self) -> list[tuple[str, int, int, int]]:
         """Returns each owner with the number of its jobs, the unfinished among them, and their payloads' bytes."""

@@ -98,7 +98,8 @@ class MessageTable:
             elif isinstance(data, File):
                 data = data.read(0, data.size)
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
-            statements.append(("add_messages", (message.id, owner, *row, data, _checksum(message, data))))
+            stored = _checksum(message, data) + message.exchange
+            statements.append(("add_messages", (message.id, owner, *row, data, stored)))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
         # A chunk that has taken over a row may itself be removed by the same change.
         statements += [("delete_messages", (each.id,)) for each in change.removed if reused.get(each.id) is not each]

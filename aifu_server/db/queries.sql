@@ -4,10 +4,12 @@
 -- others, in the order of this file. A message's id is never used twice, so that order changes no result.
 
 -- name: add_messages
+-- The exchange is added to the checksum, so that it can change without the payload being read.
 INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size, data, checksum) VALUES {rows};
 
 -- name: update_messages
-UPDATE messages SET exchange = column2, attempts = column3 FROM (VALUES {rows}) WHERE id = column1;
+UPDATE messages SET exchange = column2, attempts = column3, checksum = checksum - exchange + column2
+FROM (VALUES {rows}) WHERE id = column1;
 
 -- name: replace_messages
 UPDATE messages SET exchange = column2, sequence = column3, size = column4, data = column5, checksum = column6
@@ -26,7 +28,7 @@ INSERT INTO chunks (message, number, data, checksum) VALUES (:message, :number, 
 DELETE FROM chunks WHERE message = :message AND number < :end;
 
 -- name: message_data
-SELECT data, checksum FROM messages WHERE id = :id;
+SELECT data, checksum - exchange FROM messages WHERE id = :id;
 
 -- name: message_chunk
 SELECT data, checksum FROM chunks WHERE message = :id AND number = :number;
@@ -71,21 +73,22 @@ SELECT account, count(*), sum(length(answer)) FROM receipts WHERE owner = :owner
 DELETE FROM receipts WHERE owner = :owner;
 
 -- name: uploads
-SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) FROM uploads;
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id), checksum FROM uploads;
 
 -- name: uploads_of_account
-SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) FROM uploads
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id), checksum FROM uploads
 WHERE account = :account;
 
 -- name: accounts_with_uploads
 SELECT DISTINCT account FROM uploads;
 
 -- name: save_upload
-INSERT INTO uploads (id, account, name, source) VALUES (:id, :account, :name, :source)
-ON CONFLICT (id) DO UPDATE SET name = excluded.name, source = excluded.source;
+INSERT INTO uploads (id, account, name, source, checksum) VALUES (:id, :account, :name, :source, :checksum)
+ON CONFLICT (id) DO UPDATE SET name = excluded.name, source = excluded.source, checksum = excluded.checksum;
 
 -- name: add_revision
-INSERT INTO revisions (upload, revision, created, source) VALUES (:id, :revision, :created, :source);
+INSERT INTO revisions (upload, revision, created, source, checksum)
+VALUES (:id, :revision, :created, :source, :checksum);
 
 -- name: delete_revisions
 DELETE FROM revisions WHERE upload = :id AND revision <= :last;
@@ -94,7 +97,7 @@ DELETE FROM revisions WHERE upload = :id AND revision <= :last;
 SELECT revision, created FROM revisions WHERE upload = :id ORDER BY revision DESC;
 
 -- name: revision
-SELECT source FROM revisions WHERE upload = :id AND revision = :revision;
+SELECT source, checksum FROM revisions WHERE upload = :id AND revision = :revision;
 
 -- name: delete_upload
 DELETE FROM uploads WHERE id = :id;
@@ -155,15 +158,16 @@ WHERE id = :id AND state != :state AND (state IN ('ACTIVE', 'PAUSED') OR :state 
 -- name: save_job
 INSERT INTO jobs (
     id, owner, workflow, version, state, phase, created, due, started, ended, expires, expired, progress, failures,
-    strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway, label
+    strikes, inputs, inputs_size, outputs, outputs_size, error, terms, meta, gateway, label, checksum
 ) VALUES (
     :id, :owner, :workflow, :version, :state, :phase, :created, :due, :started, :ended, :expires, :expired, :progress,
-    :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway, :label
+    :failures, :strikes, :inputs, :inputs_size, :outputs, :outputs_size, :error, :terms, :meta, :gateway, :label,
+    :checksum
 ) ON CONFLICT (id) DO UPDATE SET
     state = :state, phase = :phase, due = :due, started = :started, ended = :ended, expires = :expires,
     expired = :expired, progress = :progress, failures = :failures, strikes = :strikes, inputs = :inputs,
     inputs_size = :inputs_size, outputs = :outputs, outputs_size = :outputs_size, error = :error, terms = :terms,
-    meta = :meta;
+    meta = :meta, checksum = :checksum;
 
 -- name: delete_job
 DELETE FROM jobs WHERE id = :id;
@@ -277,7 +281,7 @@ FROM sessions GROUP BY account;
 SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages WHERE owner = :owner AND kind = 4;
 
 -- name: state_data
-SELECT id, data, checksum FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
+SELECT id, data, checksum - exchange FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
 
 -- name: newest_jobs_with_label
 SELECT * FROM jobs

@@ -1,10 +1,10 @@
 """Stores uploads with their revisions, and reads the versions of workflows that instances and jobs have stored."""
 
 import hashlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aifu_server.db.backend import Backend, Statement
-from aifu_server.db.checksums import damaged
+from aifu_server.db.checksums import checksum, damaged
 from aifu_server.db.entries import EntryTable, change_entry
 from aifu_server.model.entries import Increment
 
@@ -19,6 +19,8 @@ class UploadRow(NamedTuple):
     name: str
     source: bytes
     revision: int
+    damaged: bool = False
+    """Its source did not match its checksum, and is left empty."""
 
 
 class Revision(NamedTuple):
@@ -36,10 +38,10 @@ class WorkflowTable:
         self._entries = EntryTable(backend)
 
     async def uploads(self) -> list[UploadRow]:
-        return [UploadRow(*row) for row in await self._backend.rows("uploads")]
+        return [_upload(*row) for row in await self._backend.rows("uploads")]
 
     async def uploads_of(self, account: str) -> list[UploadRow]:
-        return [UploadRow(*row) for row in await self._backend.rows("uploads_of_account", account=account)]
+        return [_upload(*row) for row in await self._backend.rows("uploads_of_account", account=account)]
 
     async def changes(self, account: str) -> int:
         """Returns a number that differs after every change of the account's uploads."""
@@ -53,6 +55,7 @@ class WorkflowTable:
     async def save_upload(self, row: UploadRow, created: float, kept: int) -> None:
         """Makes the row the upload's present revision, and deletes all but the newest `kept` revisions."""
         fields = row._asdict() | {"created": created, "last": row.revision - kept}
+        fields["checksum"] = checksum(row.source, row.id)
         statements = ((query, fields) for query in ("save_upload", "add_revision", "delete_revisions"))
         await self._backend.commit(row.account, *statements, _changed(row), size=2 * len(row.source) + 1)
 
@@ -65,8 +68,12 @@ class WorkflowTable:
         return [Revision(*row) for row in await self._backend.rows("revisions", id=upload_id)]
 
     async def source(self, upload_id: str, revision: int) -> bytes | None:
-        rows = await self._backend.rows("revision", id=upload_id, revision=revision)
-        return bytes(rows[0][0]) if rows else None
+        """Returns a revision's source, or None if it is not kept. Raises `Damaged`."""
+        for source, stored in await self._backend.rows("revision", id=upload_id, revision=revision):
+            if checksum(source, upload_id) != stored:
+                raise damaged("This revision")
+            return bytes(source)
+        return None
 
     async def snapshot(self, version: str) -> bytes:
         """Returns the stored form of a version that an instance or a job uses. Raises `Damaged`."""
@@ -74,6 +81,11 @@ class WorkflowTable:
             if isinstance(snapshot, bytes) and hashlib.sha256(snapshot).hexdigest().startswith(version):
                 return snapshot
         raise damaged("Its workflow's description")
+
+
+def _upload(upload_id: str, account: str, name: str, source: Any, revision: int | None, stored: int) -> UploadRow:
+    sound = checksum(source, upload_id) == stored
+    return UploadRow(upload_id, account, name, source if sound else b"", revision or 1, damaged=not sound)
 
 
 def _changed(row: UploadRow) -> Statement:

@@ -108,6 +108,11 @@ class Service:
         """Returns why nothing can be stored at present, or None if it can."""
         return self._database.trouble or (self.role.trouble if self.role and self.role.cut_off else None)
 
+    @property
+    def storage_damage(self) -> str | None:
+        """Returns what the journal's check at start-up has found, if it has found anything."""
+        return self._database.damage
+
     def key_value_store(self, namespace: str) -> KeyValueStore:
         return self._stores.setdefault(namespace, KeyValueStore(self.tasks, self._database.entries, namespace))
 

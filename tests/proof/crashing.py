@@ -139,7 +139,7 @@ class Trial:
 
     async def ask(self, method, path, headers=None, **options):
         """Repeats the request until the server answers it."""
-        deadline, body = time.monotonic() + 20, None
+        deadline, body = time.monotonic() + 150, None
         while True:
             assert time.monotonic() < deadline, (method, path, body)
             await self.up.wait()

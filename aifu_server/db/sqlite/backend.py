@@ -1,22 +1,22 @@
 """Keeps the journal in one SQLite file, with one thread that writes and one connection that reads."""
 
+import asyncio
 import fcntl
-import logging
 import os
 import sqlite3
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
-
-import aiosqlite
 
 from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.db.backend import Backend, Write
 from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
 from aifu_server.db.sqlite.writer import SqliteWriter
+from aifu_server.db.writer import log
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
 
 
@@ -24,10 +24,41 @@ class HomeInUse(Misconfigured):
     """Another process holds the home's lock."""
 
 
+class _Reader:
+    """Runs queries on a read-only connection, which it opens when needed."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        self._connection: sqlite3.Connection | None = None
+        self._thread = ThreadPoolExecutor(1, "aifu-reader")
+
+    async def rows(self, query: str, parameters: dict[str, Any]) -> list[Any]:
+        return await asyncio.wrap_future(self._thread.submit(self._rows, query, parameters))
+
+    def _rows(self, query: str, parameters: dict[str, Any]) -> list[Any]:
+        try:
+            if self._connection is None:
+                self._connection = sqlite3.connect(read_only(self._file), uri=True)
+                self._connection.row_factory = sqlite3.Row
+            return self._connection.execute(query, parameters).fetchall()
+        except sqlite3.Error as error:
+            self._disconnect()  # after an I/O error, a connection can go on failing although the disk is well again
+            raise Unavailable(f"The server cannot read its state ({error}).") from None
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+    async def aclose(self) -> None:
+        await asyncio.wrap_future(self._thread.submit(self._disconnect))
+        self._thread.shutdown()
+
+
 class SqliteBackend(Backend):
     """Runs the queries of `queries.sql`."""
 
-    def __init__(self, reader: aiosqlite.Connection, writer: SqliteWriter | None = None, last_message: int = 0) -> None:
+    def __init__(self, reader: _Reader, writer: SqliteWriter | None = None, last_message: int = 0) -> None:
         self.message_ids = count(last_message + 1)
         self._writer = writer
         self._reader = reader
@@ -37,10 +68,7 @@ class SqliteBackend(Backend):
         return self._writer.trouble if self._writer else None
 
     async def rows(self, query: str, /, **parameters: Any) -> list[Any]:
-        try:
-            return list(await self._reader.execute_fetchall(QUERIES[query], parameters))
-        except sqlite3.Error as error:
-            raise Unavailable(f"The server cannot read its state ({error}).") from None
+        return await self._reader.rows(QUERIES[query], parameters)
 
     def submit(self, write: Write) -> None:
         if self._writer:
@@ -69,18 +97,44 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
         writer = SqliteWriter(connection, file)
         if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
             writer.trouble = Unavailable(f"The server cannot write its state: {FILE_NAME} is read-only.")
-            logging.getLogger("aifu.state").error("%s Make it writable, and restart.", writer.trouble)
+            log.error("%s Make it writable, and restart.", writer.trouble)
         try:
-            async with _reading(file) as reader:
-                yield SqliteBackend(reader, writer, last_message or 0)
+            async with aclosing(_Reader(file)) as reader:
+                backend = SqliteBackend(reader, writer, last_message or 0)
+                async with _checking(file, backend):
+                    yield backend
         finally:
             await writer.close()
+
+
+@asynccontextmanager
+async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
+    """Has SQLite check the file's structure and indexes meanwhile, since that reads all of it."""
+
+    def check(connection: sqlite3.Connection) -> None:
+        with closing(connection):
+            try:
+                (found,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
+            except sqlite3.Error as error:
+                found = "ok" if error.sqlite_errorcode == sqlite3.SQLITE_INTERRUPT else str(error)
+        if found != "ok":
+            backend.damage = f"{FILE_NAME} is damaged, and work may be missing from it: {' '.join(found.split())}."
+            log.error("%s Restore a backup.", backend.damage)
+
+    connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
+    checked = asyncio.ensure_future(asyncio.to_thread(check, connection))
+    try:
+        yield
+    finally:
+        with suppress(sqlite3.ProgrammingError):  # it has finished
+            connection.interrupt()
+        await checked
 
 
 class SharedSqlite:
     """Implements `SharedBackend` for the workers of one server, with the home's lock."""
 
-    def __init__(self, folder: Path, sync: str, reader: aiosqlite.Connection) -> None:
+    def __init__(self, folder: Path, sync: str, reader: _Reader) -> None:
         self.reader = SqliteBackend(reader)
         self._folder = folder
         self._sync = sync
@@ -107,15 +161,8 @@ class SharedSqlite:
 @asynccontextmanager
 async def share_sqlite(folder: Path, sync: str) -> AsyncIterator[SharedSqlite]:
     """Opens a journal that exists and is in the newest format."""
-    async with _reading(folder / FILE_NAME) as reader:
+    async with aclosing(_Reader(folder / FILE_NAME)) as reader:
         yield SharedSqlite(folder, sync, reader)
-
-
-@asynccontextmanager
-async def _reading(file: Path) -> AsyncIterator[aiosqlite.Connection]:
-    async with aiosqlite.connect(read_only(file), uri=True) as reader:
-        reader.row_factory = sqlite3.Row
-        yield reader
 
 
 @contextmanager

@@ -20,7 +20,7 @@ class Upload(NamedTuple):
 
     @classmethod
     def of(cls, row: UploadRow) -> "Upload":
-        return cls(row, DescriptionSource(row.name, row.source, row.revision))
+        return cls(row, DescriptionSource(row.name, row.source, row.revision, row.damaged))
 
 
 class Broken(NamedTuple):

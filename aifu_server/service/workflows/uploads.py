@@ -132,7 +132,7 @@ class Workflows:
             last = (
                 before.by_key[key].row if key in before.by_key else UploadRow(str(uuid.uuid4()), caller.id, "", b"", 0)
             )
-            row = last._replace(name=name, source=source, revision=last.revision + 1)
+            row = last._replace(name=name, source=source, revision=last.revision + 1, damaged=False)
 
             def link() -> tuple[AccountUploads, list[str]]:
                 after, broken = before.changed(caller, key, Upload.of(row))

@@ -26,6 +26,7 @@ class DescriptionSource:
     source: bytes
     revision: int | None = None
     """Only an upload has one."""
+    damaged: bool = False
 
     @property
     def uploaded(self) -> bool:
@@ -33,11 +34,15 @@ class DescriptionSource:
 
     @cached_property
     def description(self) -> Description:
+        if self.damaged:
+            raise Refused(f"The upload {quote(self.name)} is damaged on the server's disk. Restore a revision of it.")
         return replace(read_description(self.source), name=self.name, uploaded=self.uploaded)
 
     @cached_property
     def mentions(self) -> frozenset[str]:
         """Returns the folded names that linking may look up for it."""
+        if self.damaged:
+            return frozenset()
         own = self.description.identities if self.description.declares_module else ()
         return frozenset(map(fold, (*own, *(name for part in self.description.parts for name in part.identities))))
 

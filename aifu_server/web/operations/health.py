@@ -35,6 +35,8 @@ def _condition(service: Service) -> tuple[str, int, dict[str, Any]]:
         return "stopping", 503, {}
     if trouble := service.storage_trouble:
         return "failing", 503, {"state": trouble.detail}
+    if damage := service.storage_damage:
+        return "degraded", 200, {"state": damage}
     if service.role and service.role.trouble:
         return "degraded", 200, {"state": service.role.trouble.detail}  # stateless calls still work
     if troubles := service.modules.troubles():

@@ -4,7 +4,13 @@
 CREATE TABLE clock (seconds float8 NOT NULL);
 INSERT INTO clock VALUES (0);
 
-CREATE TABLE uploads (id text PRIMARY KEY, account text NOT NULL, name text NOT NULL, source bytea NOT NULL);
+CREATE TABLE uploads (
+    id       text PRIMARY KEY,
+    account  text NOT NULL,
+    name     text NOT NULL,
+    source   bytea NOT NULL,
+    checksum bigint
+);
 CREATE INDEX ON uploads (account);
 
 CREATE TABLE revisions (
@@ -12,6 +18,7 @@ CREATE TABLE revisions (
     revision bigint NOT NULL,
     created  float8 NOT NULL,
     source   bytea NOT NULL,
+    checksum bigint,
     PRIMARY KEY (upload, revision)
 );
 
@@ -114,7 +121,8 @@ CREATE TABLE jobs (
     terms        text NOT NULL,
     meta         text NOT NULL,
     gateway      text NOT NULL,
-    label        text
+    label        text,
+    checksum     bigint
 );
 CREATE INDEX ON jobs (owner, version, due) WHERE ended IS NULL;
 CREATE INDEX ON jobs (owner, state, created);
@@ -189,7 +197,8 @@ BEGIN
         SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
     END IF;
     IF cardinality($11) > 0 THEN
-        UPDATE messages SET exchange = given.exchange, attempts = given.attempts
+        UPDATE messages SET exchange = given.exchange, attempts = given.attempts,
+            checksum = checksum - messages.exchange + given.exchange
         FROM unnest($11, $12, $13) AS given (id, exchange, attempts) WHERE messages.id = given.id;
     END IF;
     IF cardinality($14) > 0 THEN

@@ -35,11 +35,17 @@ CREATE INDEX ended_jobs_with_inputs ON jobs (owner, ended) WHERE ended IS NOT NU
 
 -- Checksums. `checksum()` is the function in db/checksums.py.
 ALTER TABLE messages ADD COLUMN checksum INTEGER;
-UPDATE messages SET checksum = checksum(data, id, kind, port, sequence, size);
+UPDATE messages SET checksum = checksum(data, id, kind, port, sequence, size) + exchange;
 ALTER TABLE chunks ADD COLUMN checksum INTEGER;
 UPDATE chunks SET checksum = checksum(data, message, number);
 ALTER TABLE receipts ADD COLUMN checksum INTEGER;
 UPDATE receipts SET checksum = checksum(answer);
+ALTER TABLE jobs ADD COLUMN checksum INTEGER;
+UPDATE jobs SET checksum = checksum(NULL, id, owner, workflow, version, inputs, outputs, error, terms, meta, label);
+ALTER TABLE uploads ADD COLUMN checksum INTEGER;
+UPDATE uploads SET checksum = checksum(source, id);
+ALTER TABLE revisions ADD COLUMN checksum INTEGER;
+UPDATE revisions SET checksum = checksum(source, upload);
 
 -- Whose quota an idempotency record counts against, and what it is deleted with. Older records only expire.
 ALTER TABLE receipts ADD COLUMN account TEXT;
