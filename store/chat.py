@@ -59,7 +59,10 @@ def index(context: Context) -> Callable[[str, str], list[Passage]]:
     def search(question: str, earlier: str) -> list[Passage]:
         # A follow-up such as "How much is it?" finds little by itself.
         now, before = np.array(encode([question, earlier or question]), np.float32)
-        return [passages[number] for number in np.argsort(-(vectors @ (now + before / 2)))[: settings.passages]]
+        scores = vectors @ (now + before / 2)
+        best, *others = np.argsort(-scores)[: settings.passages]
+        # A small model is led astray by a passage that is beside the point.
+        return [passages[best], *(passages[number] for number in others if scores[number] > 0.6 * scores[best])]
 
     return search
 

@@ -7,6 +7,7 @@ import psutil
 import pytest
 from harness import Server, ok, until
 
+from aifu_server import Context
 from aifu_server.cli.demo_chat import DOCUMENTS, FOLLOW_UP, QUESTION
 from aifu_server.client import Client
 
@@ -53,6 +54,14 @@ def test_a_follow_up_finds_what_the_messages_before_it_were_about(client, earlie
     assert [source["file"] for source in got["Sources"]] == [file]
     assert got["History"] == said(earlier, "Soon.")
     assert (got["usage"][0]["completion_tokens"], got["finish_reason"]) == (2, ["length"])
+
+
+def test_a_passage_that_is_beside_the_point_is_left_out(server):
+    from store.chat import index  # which needs the extra
+
+    search = index(Context(settings={"documents": f"{server.home}/notes", "passages": 3}))
+    assert [each.file for each in search("Where can I park my car?", "")] == ["parking.txt"]
+    assert {each.file for each in search("What do the ferry and the museum cost?", "")} == {"ferry.md", "museum.md"}
 
 
 def test_a_long_history_loses_its_oldest_turns(client):
