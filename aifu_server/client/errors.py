@@ -27,6 +27,8 @@ class Error(Exception):
         self.status: int | None = self.problem.get("status")
         self.module: str | None = self.problem.get("module")
         self.request_id: str | None = self.problem.get("request_id")
+        if traceback := self.problem.get("traceback"):  # only an admin gets one
+            self.add_note(f"On the server:\n{traceback}")
 
 
 class Invalid(Error, ValueError):

@@ -152,6 +152,7 @@ def test_errors_say_who_failed_and_under_which_request(client):
         client.run("tidy", text="refuse")
     with pytest.raises(ModuleFailed) as failed:
         client.run("shout", text="fail")
+    assert "in shout" in failed.value.__notes__[0]  # the client is an admin
     assert (rejected.value.module, rejected.value.status, failed.value.status) == ("shout", 422, 500)
     assert pickle.loads(pickle.dumps(failed.value)).request_id == failed.value.request_id is not None
 
