@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -164,7 +164,9 @@ class Spool:
     Its file goes when nothing refers to it any more, and at the latest when the task that wrote it ends.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, admit: Callable[[int], Awaitable[None]] | None = None) -> None:
+        """`admit` gets the size of each piece before it goes to disk, and may raise."""
+        self._admit = admit
         self.size = 0
         self._unwritten: list[bytes] = []
         self._file: DiskFile | None = None
@@ -183,6 +185,8 @@ class Spool:
         return await self._flush()
 
     async def _flush(self) -> File:
+        if self._admit:
+            await self._admit(self.size - (self._file.size if self._file else 0))
         if self._file is None:
             folder = new_folder()
             self._file = DiskFile(folder / "spool", 0)

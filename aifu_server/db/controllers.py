@@ -29,6 +29,10 @@ class ControllerTable:
     async def all(self) -> list[ControllerRow]:
         return [ControllerRow(*row) for row in await self._backend.rows("controllers")]
 
+    async def instance_counts(self) -> dict[str, int]:
+        """Returns the number of each controller's instances, stopped ones too."""
+        return {row[0]: row[1] for row in await self._backend.rows("instance_counts")}
+
     async def add(self, row: ControllerRow, replacing: str | None = None) -> None:
         """Adds a controller, and deletes the one that makes room for it."""
         deletes = _deletes(replacing) if replacing else []

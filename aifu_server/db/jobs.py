@@ -143,8 +143,12 @@ class JobTable:
         return list(map(_checked, await self._backend.rows("unfinished_jobs", gateway=gateway)))
 
     async def totals(self) -> list[tuple[str, int, int, int]]:
-        """Returns each owner with the number of its jobs, the unfinished among them, and their payloads' bytes."""
+        """Returns each owner with the number of its jobs, the unfinished among them, and the bytes that they store."""
         return await self._backend.rows("job_totals")
+
+    async def versions(self) -> list[tuple[str, str, int]]:
+        """Returns each owner and version that has jobs, with their number."""
+        return await self._backend.rows("job_versions")
 
     async def unfinished_by_version(self) -> list[tuple[str, str, int]]:
         """Returns each version that has unfinished jobs, with its workflow's name and their number."""

@@ -96,6 +96,9 @@ DELETE FROM revisions WHERE upload = :id AND revision <= :last;
 -- name: revisions
 SELECT revision, created FROM revisions WHERE upload = :id ORDER BY revision DESC;
 
+-- name: revision_sizes
+SELECT upload, revision, length(source) FROM revisions ORDER BY upload, revision;
+
 -- name: revision
 SELECT source, checksum FROM revisions WHERE upload = :id AND revision = :revision;
 
@@ -104,6 +107,9 @@ DELETE FROM uploads WHERE id = :id;
 
 -- name: version
 SELECT pin FROM versions WHERE id = :id;
+
+-- name: version_sizes
+SELECT id, length(pin) FROM versions;
 
 -- name: add_version
 INSERT INTO versions (id, pin) VALUES (:id, :snapshot) ON CONFLICT DO NOTHING;
@@ -140,6 +146,9 @@ WHERE state != 'STOPPED' ORDER BY rowid;
 -- name: stopped_instances
 SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
 WHERE controller = :controller AND state = 'STOPPED' ORDER BY rowid DESC LIMIT :most;
+
+-- name: instance_counts
+SELECT controller, count(*) FROM instances GROUP BY controller;
 
 -- name: find_instance
 SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
@@ -194,7 +203,11 @@ WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT 
 SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AND ended IS NULL;
 
 -- name: job_totals
-SELECT owner, count(*), count(*) - count(ended), sum(inputs_size + outputs_size) FROM jobs GROUP BY owner;
+SELECT owner, count(*), count(*) - count(ended), sum(inputs_size + outputs_size + length(meta) - 2)
+FROM jobs GROUP BY owner;
+
+-- name: job_versions
+SELECT owner, version, count(*) FROM jobs GROUP BY owner, version;
 
 -- name: unfinished_jobs_by_version
 SELECT version, workflow, count(*) FROM jobs WHERE ended IS NULL GROUP BY version, workflow;

@@ -67,6 +67,16 @@ class WorkflowTable:
         """Returns the revisions that are kept, newest first."""
         return [Revision(*row) for row in await self._backend.rows("revisions", id=upload_id)]
 
+    async def revision_sizes(self) -> dict[str, list[int]]:
+        """Returns the sizes of each upload's revisions, oldest first."""
+        sizes: dict[str, list[int]] = {}
+        for upload, _, size in await self._backend.rows("revision_sizes"):
+            sizes.setdefault(upload, []).append(size)
+        return sizes
+
+    async def version_sizes(self) -> dict[str, int]:
+        return {row[0]: row[1] for row in await self._backend.rows("version_sizes")}
+
     async def source(self, upload_id: str, revision: int) -> bytes | None:
         """Returns a revision's source, or None if it is not kept. Raises `Damaged`."""
         for source, stored in await self._backend.rows("revision", id=upload_id, revision=revision):

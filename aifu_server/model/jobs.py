@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+import orjson
+
 from aifu_server.model.errors import AifuError
 from aifu_server.model.messages import Kind, Message
 
 ROW_BYTES = 256
-"""What a job counts against `stored_bytes` beside its payloads, so that empty ones are bounded too."""
+"""What a job or an instance counts against `stored_bytes` beside its payloads, so that empty ones are bounded too."""
 
 
 class JobState(StrEnum):
@@ -106,7 +108,8 @@ class Job:
 
     @property
     def size(self) -> int:
-        return self.inputs_size + self.outputs_size + ROW_BYTES
+        meta = len(orjson.dumps(self.meta).decode()) - len("{}") if self.meta else 0
+        return self.inputs_size + self.outputs_size + meta + ROW_BYTES
 
     def payloads(self) -> dict[Kind, Message]:
         both = ((Kind.INPUT, self.inputs, self.inputs_size), (Kind.OUTPUT, self.outputs, self.outputs_size))

@@ -12,8 +12,10 @@ from dataclasses import dataclass, field
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.controllers import ControllerRow, ControllerTable
 from aifu_server.model.errors import AifuError, Busy, NotFound
+from aifu_server.model.jobs import ROW_BYTES
 from aifu_server.model.names import quote
 from aifu_server.service.running import RunningInstance
+from aifu_server.service.usage import StoredBytes
 from aifu_server.settings import Settings
 
 DEFAULT_KEY = "AIFU"
@@ -40,6 +42,8 @@ class Controller:
     instances: dict[str, RunningInstance] = field(default_factory=dict)
     busy: bool = False
     """It was in use when `Controllers.idle` last looked."""
+    rows: int = 0
+    """The number of its instances on disk, where stopped ones stay until it is deleted."""
 
     @property
     def prefix(self) -> str:
@@ -54,10 +58,12 @@ class Controllers:
         tasks: Tasks,
         table: ControllerTable,
         settings: Settings,
+        stored: StoredBytes,
         on_deleted: Callable[[Controller], Awaitable[None]],
     ) -> None:
         self._tasks = tasks
         self._table = table
+        self._stored = stored
         self._limits = settings.limits
         self._strict = settings.server.strict_prefix
         self._on_deleted = on_deleted
@@ -70,8 +76,9 @@ class Controllers:
 
     async def load(self) -> None:
         self._epoch = self._tasks.clock.monotonic() - await self._table.uptime()
+        rows = await self._table.instance_counts()
         for row in await self._table.all():
-            self._add(Controller(*row, recorded=row.touched))
+            self._add(Controller(*row, recorded=row.touched, rows=rows.get(row.id, 0)))
 
     def all(self) -> list[Controller]:
         return list(self._by_id.values())
@@ -157,6 +164,12 @@ class Controllers:
 
         await self._tasks.shield(delete())
 
+    def count_row(self, controller: Controller, step: int) -> None:
+        """Counts an instance's row against `stored_bytes`."""
+        controller.rows += step
+        if self.exists(controller):
+            self._stored[controller.account].used += step * ROW_BYTES
+
     def idle(self) -> list[Controller]:
         """Returns those that have been unused for too long. Work under way and a waiting client count as use."""
         now = self._uptime()
@@ -184,7 +197,9 @@ class Controllers:
 
     def _add(self, controller: Controller) -> None:
         self._by_id[controller.id] = self._by_account[controller.account][controller.id] = controller
+        self._stored[controller.account].used += controller.rows * ROW_BYTES
 
     def _remove(self, controller: Controller) -> None:
-        self._by_id.pop(controller.id, None)
+        if self._by_id.pop(controller.id, None):
+            self._stored[controller.account].used -= controller.rows * ROW_BYTES
         self._by_account[controller.account].pop(controller.id, None)

@@ -1,21 +1,26 @@
 """Makes the objects that serve an instance or a session."""
 
+import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from aifu_server.concurrency.cancellation import CancelScopes
+from aifu_server.concurrency.memory import Memory
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.instances import InstanceTable
 from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.instance import Instance, Setup
-from aifu_server.engine.instances.quota import Meter, Quota
+from aifu_server.engine.instances.quota import Quota
 from aifu_server.model.lifecycle import Status
 from aifu_server.service.idempotency import Idempotency
 from aifu_server.service.running import RunningInstance
 from aifu_server.service.usage import InstanceCounts, StoredBytes
 from aifu_server.service.workflows.cache import Version
 from aifu_server.settings import Limits
+
+_MOST_STREAMS = 1024
 
 
 class Served(NamedTuple):
@@ -34,10 +39,13 @@ class InstanceFactory:
     table: InstanceTable
     idempotency: Idempotency
     waits: CancelScopes
-    memory: Meter
+    memory: Memory
     stored: StoredBytes
     counts: InstanceCounts
     crash_retry: CrashRetry
+    streams: dict[str, asyncio.Semaphore] = field(
+        default_factory=lambda: defaultdict(lambda: asyncio.Semaphore(_MOST_STREAMS))
+    )
 
     def make(
         self,
@@ -55,7 +63,8 @@ class InstanceFactory:
     ) -> Served:
         """Makes an instance in memory. `outputs` names the ports to keep, or is None for all."""
         kept = [port if outputs is None or port.name in outputs else None for port in version.outputs]
-        journal, quota = self.table.journal(instance_id), Quota(self.memory, self.stored[account], durable)
+        journal = self.table.journal(instance_id)
+        quota = Quota(account, self.memory, self.stored[account], self.streams[account], durable)
         setup = Setup(
             instance_id,
             account,

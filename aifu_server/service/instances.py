@@ -11,8 +11,10 @@ import orjson
 from aifu_server.db.database import Database
 from aifu_server.db.instances import InstanceRow
 from aifu_server.engine.instances.instance import Instance
+from aifu_server.engine.instances.quota import check_stored
 from aifu_server.engine.instances.recovery import is_sound
 from aifu_server.model.errors import AifuError, NotFound
+from aifu_server.model.jobs import ROW_BYTES
 from aifu_server.model.lifecycle import Action, State, Status
 from aifu_server.model.messages import Message
 from aifu_server.model.names import quote
@@ -47,11 +49,6 @@ class Instances:
     def all(self) -> list[RunningInstance]:
         return list(self._engines)
 
-    @property
-    def memory_bytes(self) -> int:
-        """Returns the size of the queued payloads that are in memory."""
-        return self._factory.memory.used
-
     async def start(
         self,
         controller: Controller,
@@ -71,6 +68,9 @@ class Instances:
 
         async def start() -> bytes:
             self._factory.counts.check(controller.account)
+            check_stored(self._factory.stored[controller.account], ROW_BYTES)
+            self._factory.stored.version_sizes[workflow.version] = len(workflow.snapshot)
+            self._controllers.count_row(controller, +1)
             version = self._versions.of(workflow).in_mode(mode)
             running = self._add(controller, row, version)  # now, so that parallel starts count it
             answer = orjson.dumps(running.describe())
@@ -79,6 +79,7 @@ class Instances:
                 await self._database.instances.add(controller.account, row, workflow.snapshot, record)
             except AifuError:
                 self._discard(running)
+                self._controllers.count_row(controller, -1)
                 raise
             if not self._controllers.exists(controller):
                 self._discard(running)
@@ -161,7 +162,8 @@ class Instances:
             counts[account] -= was_live
             if running.status.state is State.STOPPED:
                 controller.instances.pop(row.id, None)
-                self._engines.pop(running, None)
+                if self._engines.pop(running, None):
+                    self._factory.stored.count_version(account, row.version, -1)
 
         running, engine = self._factory.make(
             *(row.id, row.name, account, version, row.status),
@@ -174,6 +176,7 @@ class Instances:
         running.revision = options.get("revision")
         controller.instances[row.id], self._engines[running] = running, engine
         counts[account] += row.status.live
+        self._factory.stored.count_version(account, row.version, +1)
         return running
 
     def _recover(self, row: InstanceRow, version: Version, messages: list[Message], crashed: bool) -> None:

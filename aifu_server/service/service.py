@@ -14,7 +14,7 @@ from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
 from aifu_server.engine.instances.crash_retry import CrashRetry
-from aifu_server.engine.instances.quota import Meter
+from aifu_server.engine.instances.quota import Meter, check_stored
 from aifu_server.home import Home
 from aifu_server.model.entries import Put
 from aifu_server.model.errors import AifuError
@@ -85,19 +85,21 @@ class Service:
         limits = settings.limits
         scratch.keep_files_in(home.data(), limits.message_bytes)
         self.modules: Modules = standby.modules if standby else Modules(tasks, settings, catalogue)
-        self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits)
-        stored, crash_retry = StoredBytes(limits.stored_bytes), CrashRetry(tasks.clock)
+        self.memory = memory = self.modules.memory
+        self._stored = stored = StoredBytes(limits.stored_bytes)
+        self.workflows = Workflows(tasks, catalogue, database.workflows, self.outbound, limits, stored)
+        crash_retry = CrashRetry(tasks.clock)
         self.idempotency = Idempotency(tasks, database.idempotency, stored)
         self.runs: Runs = standby.runs if standby else Runs(tasks, self.modules, self.waits, limits)
-        self.controllers = Controllers(tasks, database.controllers, settings, self._controller_deleted)
+        self.controllers = Controllers(tasks, database.controllers, settings, stored, self._controller_deleted)
         versions = Versions(database.workflows, catalogue, self.modules)
-        memory, counts = Meter(limits.memory_bytes), InstanceCounts(limits.instances)
+        counts = InstanceCounts(limits.instances)
         factory = InstanceFactory(
             tasks, limits, database.instances, self.idempotency, self.waits, memory, stored, counts, crash_retry
         )
         self.instances = Instances(factory, database, self.controllers, versions)
         self.sessions = Sessions(factory, database, versions)
-        self.jobs = Jobs(tasks, settings, database, self.outbound, versions, stored, crash_retry)
+        self.jobs = Jobs(tasks, settings, database, self.outbound, versions, stored, memory, crash_retry)
 
     @property
     def closing(self) -> bool:
@@ -118,6 +120,7 @@ class Service:
 
     async def start(self, removed_accounts: Callable[[], set[str]]) -> None:
         """Resumes the stored work. From now on, the work of the accounts that `removed_accounts` names is deleted."""
+        self._stored.version_sizes = await self._database.workflows.version_sizes()
         await self.workflows.load()
         await self.controllers.load()
         await self.idempotency.start()
@@ -126,6 +129,24 @@ class Service:
         await self.sessions.start()
         await self.jobs.start()
         self.tasks.spawn(self._keep_house(removed_accounts))
+
+    def spool(self, account: str) -> scratch.Spool:
+        """Returns a spool for a client's files. While they are on disk, they count against `stored_bytes`."""
+        stored, counted = self._stored[account], Meter(0)
+
+        def refund(_: object) -> None:
+            stored.used -= counted.used
+
+        async def count(size: int) -> None:
+            if self._started:
+                await self.jobs.make_room(account, size)
+            check_stored(stored, size)
+            stored.used += size
+            counted.used += size
+
+        if task := asyncio.current_task():
+            task.add_done_callback(refund)
+        return scratch.Spool(count)
 
     def until_draining(self) -> CancelScope:
         """Returns a scope for work that has not begun yet. It raises `Unavailable` as soon as the server drains."""
@@ -163,6 +184,7 @@ class Service:
         await self.tasks.close()
         self.instances.flush()
         self.sessions.close()
+        self.memory.forget_queued()
         self.controllers.record_use()
         if self._started:
             self._database.entries.queue(_STOP_MARK)

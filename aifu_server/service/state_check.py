@@ -13,6 +13,7 @@ from aifu_server.model.errors import NotFound, Refused
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
 from aifu_server.service.restoring import restore_state
+from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.cache import Versions
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.modules import Modules
@@ -39,7 +40,9 @@ async def check_state(home: Home, settings: Settings, catalogue: Catalogue) -> C
     try:
         async with open_for_reading(home.data(), settings.state) as database:
             versions = Versions(database.workflows, catalogue, modules)
-            workflows = Workflows(tasks, catalogue, database.workflows, Outbound(settings.outbound), settings.limits)
+            workflows = Workflows(
+                tasks, catalogue, database.workflows, Outbound(settings.outbound), settings.limits, StoredBytes(0)
+            )
             await workflows.load()
             parts = _instances(database, versions), _sessions(database, versions, workflows), _jobs(database, versions)
             return Counter([finding for part in parts async for finding in part])

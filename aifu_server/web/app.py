@@ -9,6 +9,7 @@ from itertools import count
 
 from aiohttp import hdrs, web
 
+from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.logs import request_id
 from aifu_server.model.errors import (
@@ -26,6 +27,7 @@ from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
 from aifu_server.web.http.auth import Authenticator
 from aifu_server.web.http.problems import problem_response
+from aifu_server.web.http.responses import Reply
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, ErrorForm, RequestContext, Route, Routers
 from aifu_server.web.operations.audit import AuditLog
 
@@ -77,6 +79,8 @@ class App:
                     raise shutting_down()
             response = await route.handler(ctx)
             status = response.status
+            if type(response) is Reply and response.size > SMALL_BYTES:
+                ctx.memory.answer(response.size)
         except Exception as error:
             if ctx.advice and isinstance(error, Malformed | UnsupportedMedia | Refused):
                 error = type(error)(f"{error.detail} {ctx.advice()}".rstrip(), **error.extra)

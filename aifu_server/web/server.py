@@ -4,11 +4,13 @@ import asyncio
 import logging
 import os
 import socket
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -118,6 +120,7 @@ async def listen(
         except OSError as error:
             raise cannot_listen(host, port, error) from None
         stack.callback(listener.close)
+        cut_off_stalled_readers(listener, settings.limits.stall_seconds)
         stack.enter_context(closed_in_forks(partial(_descriptors, listener, http)))
         # Last of all that can fail, so that a password is never made without being shown.
         password = None if settings.auth.anonymous else await in_thread(auth.accounts.ensure_admin)
@@ -158,6 +161,13 @@ async def listen(
             await http.shutdown(0.5)
             # Last, because a TLS connection reports unsent bytes only once it is closing.
             await _wait_while(lambda: any(each.get_write_buffer_size() for each in transports), deadline, hurry)
+
+
+def cut_off_stalled_readers(listener: asyncio.Server, seconds: float) -> None:
+    """Has Linux end each connection whose client takes nothing of what is waiting for it, whatever the protocol."""
+    if sys.platform == "linux":
+        for each in listener.sockets:
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, ceil(min(seconds * 1000, 2**31 - 1)))
 
 
 async def _wait_while(busy: Callable[[], bool], deadline: float, hurry: asyncio.Event) -> None:

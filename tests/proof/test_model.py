@@ -17,6 +17,7 @@ from aifu_server.engine.loading.store import load_store
 from aifu_server.home import Home
 from aifu_server.model.codec import as_json
 from aifu_server.model.errors import Busy, Conflict, Interrupted, ModuleRejected, Refused
+from aifu_server.model.jobs import ROW_BYTES
 from aifu_server.model.lifecycle import Action, State
 from aifu_server.model.messages import Kind
 from aifu_server.model.sinks import Collector
@@ -240,7 +241,7 @@ class Scenario:
         instance = self.instance
         await instance.apply(Action.STOP)
         await instance.flush()
-        assert (instance._setup.quota.memory.used, instance._setup.quota.stored.used) == (0, 0)
+        assert (instance._setup.quota.memory.used, instance._setup.quota.stored.used) == (0, ROW_BYTES)
         assert stored(self.folder, "SELECT * FROM messages") == []
 
     async def play(self):

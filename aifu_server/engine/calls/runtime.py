@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from aifu_server.concurrency.memory import Memory
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.concurrency.threads import Mailbox, Pool
 from aifu_server.engine.calls.watchdog import Watchdog
@@ -11,7 +12,7 @@ from aifu_server.settings import Settings
 
 
 class Runtime:
-    """Gives modules the settings, the background tasks, the thread pool and the watchdog."""
+    """Gives modules the settings, the background tasks, the memory budget, the thread pool and the watchdog."""
 
     def __init__(self, settings: Settings, tasks: Tasks) -> None:
         self.tasks = tasks
@@ -19,6 +20,7 @@ class Runtime:
         self.loop = asyncio.get_running_loop()
         self.now = tasks.clock.monotonic
         self.mailbox = Mailbox(self.loop)
+        self.memory = Memory(settings.limits.memory_bytes, settings.limits.stall_seconds)
         self.pool = Pool(self.loop)
         self.watchdog = Watchdog(tasks.clock)
         self.running = self.watchdog.running

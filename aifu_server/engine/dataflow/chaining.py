@@ -80,7 +80,7 @@ class _Cursor:
         exchange, steps, events = self._exchange, self._steps, call.events
         last = len(steps) - 1
         while outcome is not None and self.position < last:
-            if isinstance(outcome, AifuError) or exchange.instance.paused or exchange.cancelled or call.withdrawn:
+            if isinstance(outcome, AifuError) or exchange.paused or exchange.cancelled or call.withdrawn:
                 break
             steps[self.position].store(exchange, outcome)
             step = steps[self.position + 1]

@@ -64,6 +64,7 @@ class ExchangePlan(Protocol):
     stateful: bool
     isolates_failures: bool
     has_files: bool
+    congested: dict[str, Signal]
     branches: list[list[Step]]
     pipes: list[tuple[int, int | None]]
     """The arguments of each `Pipe`."""
@@ -183,13 +184,14 @@ class Exchange:
 
     @property
     def paused(self) -> bool:
-        return self.instance.paused
+        """Is True while the instance is paused, and while the account must first read the answers that it has."""
+        return self.instance.paused or self.account in self.plan.congested
 
     async def unpaused(self) -> None:
-        while self.instance.paused:
+        while self.paused:
             if self.on_held:
                 self.on_held()
-            await self.instance.resumed.wait()
+            await (self.instance.resumed if self.instance.paused else self.plan.congested[self.account]).wait()
 
     def report_progress(self, label: str, fraction: float, by_module: bool = True) -> None:
         if self.on_progress:

@@ -39,6 +39,7 @@ class Plan:
         self.continuous = continuous
         self._buffer_bytes = buffer_bytes
         self._distinct = list(dict.fromkeys(modules))
+        self.congested = modules[0].runtime.memory.congested if modules else {}
         self.holds_threads = any(each.spec.signature.generator and each.options.runs != "loop" for each in modules)
         """True if an exchange keeps a thread for as long as its stream is not read."""
         self.has_files = any("file" in module.spec.heavy for module in modules)

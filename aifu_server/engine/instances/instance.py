@@ -9,6 +9,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.driver import Driver
@@ -355,6 +356,7 @@ class Instance:
             self._scheduler.advance()
         self._start_on_read(queue, after)
         deadline = time.monotonic() + (PLAIN_READ_SECONDS if wait is None else wait)
+        memory = self._setup.quota.memory
         self._readers += 1
         try:
             while True:
@@ -362,12 +364,15 @@ class Instance:
                 message = self._mode.next_item(queue, after, keep)
                 if queue.taken != taken:  # there is room again
                     self._scheduler.advance()
+                memory.release_task()  # the reader is done with the item before
                 if message is None:
                     if not await self._wait_for_item(queue, deadline, while_working=wait is None):
                         return None
                     if after is None and not self._inputs.ports and queue.taken != taken:
                         self._start_on_read(queue, after)  # another reader may have taken what this one started
                     continue
+                if message.size > SMALL_BYTES and not port.files:
+                    await memory.of_task(self._setup.owner).grow(message.size)
                 try:
                     kind, data = message.kind, await self._writes.load(message, port.files)
                 except Damaged as error:  # it is read as an error, so that the items behind it can be read too

@@ -45,7 +45,7 @@ class WriteBuffer:
         self._fail = fail
         self.durable = quota.durable
         self._journal = journal
-        self._quota = quota
+        self.quota = quota
         self._counters = counters
         self._loop = asyncio.get_running_loop()
         self._buffered: Change | None = None
@@ -57,7 +57,7 @@ class WriteBuffer:
         """Raises `Busy` if a client's change would take its account further past `stored_bytes`."""
         growth = sum(each.size for each in change.added) - sum(each.size for each in change.removed)
         if (growth := growth + (len(change.idempotency.answer) if change.idempotency else 0)) > 0:
-            check_stored(self._quota.stored, growth)
+            check_stored(self.quota.stored, growth)
 
     def request(self, change: Change, then: Committed) -> "asyncio.Future[None]":
         """Commits a client's change, which a full disk refuses. `then` is called even if the client has left."""
@@ -65,14 +65,14 @@ class WriteBuffer:
 
         def done(error: AifuError | None) -> None:
             if error is None:
-                self._quota.evict(change.added)
-            self._quota.refund(change.added if error else change.removed)
+                self.quota.evict(change.added)
+            self.quota.refund(change.added if error else change.removed)
             then(error)
             resolve(future, error)
 
         if self._flush_soon:
             self.flush()
-        self._quota.charge(change.added)
+        self.quota.charge(change.added)
         if self.durable:
             self._journal.write(change, done, fail_fast=True)
         elif change.status or change.idempotency:
@@ -94,10 +94,10 @@ class WriteBuffer:
             return
         change = self._buffered = self._buffered or Change()
         if added:
-            self._quota.charge(added)
+            self.quota.charge(added)
             change.added += added
         if removed:
-            change.removed += self._quota.refund(removed)
+            change.removed += self.quota.refund(removed)
         change.updated += updated
         if then:
             self._callbacks.append(then)
@@ -112,7 +112,7 @@ class WriteBuffer:
     def remove_later(self, messages: Iterable[Message]) -> None:
         """Deletes the messages, and stores the counters, within 250 ms. A crash before then redelivers them."""
         self._buffered = self._buffered or Change()
-        self._buffered.removed += self._quota.refund(messages)
+        self._buffered.removed += self.quota.refund(messages)
         if not self._flush_later:
             self._flush_later = True
             self._loop.call_later(_LAZY_SECONDS, self._flush_late)
@@ -134,7 +134,7 @@ class WriteBuffer:
             if error:
                 self._fail(error.detail)  # its outputs can still be read, from memory
             else:
-                self._quota.evict(change.added)
+                self.quota.evict(change.added)
             for callback in callbacks:
                 callback()
 

@@ -3,11 +3,12 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from contextvars import Context, copy_context
 from functools import partial
 from typing import Any
 
+from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.tasks import Tasks, log
 from aifu_server.engine.dataflow.driver import Driver
@@ -23,6 +24,8 @@ from aifu_server.model.bundles import from_queue
 from aifu_server.model.errors import AifuError, ModuleFailed
 from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
 from aifu_server.model.sinks import Sink
+
+_AT_ONCE = nullcontext()
 
 
 class Scheduler:
@@ -52,6 +55,7 @@ class Scheduler:
         self._tasks = tasks
         self._driver = driver
         self._inputs = inputs
+        self._file_ports = [port.name for port in inputs.ports if port.files]
         self._overflow = overflow
         self._gives_done = not (driver and driver.plan.continuous)
         self._outputs = outputs
@@ -187,19 +191,35 @@ class Scheduler:
             reach = exchange.reach
             if exchange.accepted and not reach & taken and self._reaches[reach] < window:
                 if not any(reach & queue.bit and queue.full(len(queue.pending)) for queue in self._queues):
-                    return exchange
+                    return None if self._has_its_share(exchange) else exchange
                 self.wake_readers()  # one may be waiting for an item that cannot come
             taken |= reach
         return None
+
+    def _has_its_share(self, exchange: QueuedExchange) -> bool:
+        """Tells whether large inputs must wait, so that a paused instance leaves its account some memory."""
+        large = self._started and self._size_in_memory(exchange) > SMALL_BYTES
+        return bool(large) and sum(map(self._size_in_memory, self._started)) > self._writes.quota.memory.limit >> 3
+
+    def _size_in_memory(self, exchange: QueuedExchange) -> int:
+        size = 0
+        for message in exchange.inputs:
+            if message.port not in self._file_ports:
+                size += message.size
+        return size
 
     async def _run(self, driver: Driver, exchange: QueuedExchange, on_held: Callable[[], None] | None = None) -> None:
         async def commit(saved: Saved, failure: AifuError | None) -> None:
             self._end(exchange, failure, self._state_change(driver, saved))
 
         stateful = driver.plan.stateful
+        size, thread = self._size_in_memory(exchange), driver.plan.holds_threads
         try:
-            inputs = await self._decode(exchange)
-            await driver.run(inputs, _QueueSink(self, exchange, stateful, on_held), commit, None, on_held, queued=True)
+            async with (
+                self._writes.quota.room_to_run(size, thread, on_held) if thread or size > SMALL_BYTES else _AT_ONCE
+            ):
+                sink = _QueueSink(self, exchange, stateful, on_held)
+                await driver.run(await self._decode(exchange), sink, commit, None, on_held, queued=True)
             return
         except AifuError as error:
             failure = error

@@ -20,6 +20,7 @@ from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.errors import AifuError, Unavailable
 from aifu_server.model.graph import Port
 from aifu_server.service.runs import Run
+from aifu_server.web.http.bodies import reserve_for_json
 from aifu_server.web.http.routing import RequestContext
 
 
@@ -102,8 +103,12 @@ class Session:
         service = self._call.ctx.service
         try:
             with service.until_draining():
-                while not await self._call.add(await self._next_frame()):
-                    pass
+                complete = False
+                while not complete:
+                    frame = await self._next_frame()
+                    await self._call.ctx.memory.grow(len(frame))
+                    await reserve_for_json(self._call.ctx, frame)
+                    complete = await self._call.add(frame)
         except Unavailable as error:
             raise run_failure(error, service.closing) from None
 

@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -18,6 +19,9 @@ _WRITABLE_DEPTH = 254
 _DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
 """Maps digits to 0 and all else but dots to spaces, so that a substring search finds long integers."""
 _PIECE_BYTES = 1 << 20
+_COSTS = {b",": 56, b'"': 16, b":": 24, b"[": 64, b"{": 128}
+"""About what each of these marks adds in orjson's tree and in Python's objects."""
+_FEW_VALUES = 1024
 _LONG_NUMBER = b"0" * 19
 _EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # dataclasses go through `default`, so that their floats are checked too
 
@@ -100,14 +104,28 @@ def _too_many_parts(document: bytes) -> bool:
     """Counts the brackets outside strings, so that a huge document is refused before the uninterruptible parse."""
     if document.count(b"[") + document.count(b"{") <= MAX_PARTS:
         return False
+    return sum(piece.count(b"[") + piece.count(b"{") for piece in _without_strings(document)) > MAX_PARTS
+
+
+def parsing_cost(document: bytes, exact: bool = False) -> int:
+    """Estimates the bytes of memory that parsing takes beyond the text itself.
+
+    Without `exact` it is quicker, and may say too much, since it counts the punctuation inside strings too.
+    """
+    if document.count(b",") < _FEW_VALUES:
+        return 0
+    pieces = _without_strings(document) if exact else [document]
+    return sum(cost * piece.count(mark) for piece in pieces for mark, cost in _COSTS.items())
+
+
+def _without_strings(document: bytes) -> Iterator[bytes]:
+    """Yields the document in pieces, with every string emptied."""
     plain = document.replace(b"\\\\", b"").replace(b'\\"', b"")
-    parts = quotes = 0
+    quotes = 0
     for start in range(0, len(plain), _PIECE_BYTES):
         spans = plain[start : start + _PIECE_BYTES].split(b'"')
-        outside = b"".join(spans[quotes % 2 :: 2])
-        parts += outside.count(b"[") + outside.count(b"{")
+        yield b'""'.join(spans[quotes % 2 :: 2])
         quotes += len(spans) - 1
-    return parts > MAX_PARTS
 
 
 def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = None) -> bool:

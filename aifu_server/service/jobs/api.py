@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from aifu_server.concurrency.memory import Memory
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database
 from aifu_server.engine.dataflow.plan import Plan
@@ -71,18 +72,22 @@ class Jobs:
         outbound: Outbound,
         versions: Versions,
         stored_bytes: StoredBytes,
+        memory: Memory,
         crash_retry: CrashRetry,
     ) -> None:
         self._tasks = tasks
         self._database = database
         self._outbound = outbound
         self._versions = versions
+        self._memory = memory
         self._hooks = {"": Hooks()}
         self.webhooks = Webhooks(tasks, database, outbound, self._hooks)
         self._repository = JobRepository(
             settings, database, stored_bytes, self.webhooks, self._hooks, self._schedule_expiry
         )
-        self._runner = Runner(tasks, settings, database, outbound, self._repository, versions, self._hooks, crash_retry)
+        self._runner = Runner(
+            tasks, settings, database, outbound, self._repository, versions, self._hooks, memory, crash_retry
+        )
         self._queued = FairScheduler(tasks, database.jobs.next_to_run, self._runner.attempt)
         self._expiring = FairScheduler(
             tasks, lambda of, _, most: database.jobs.next_to_expire(of, most), self._expire, now=tasks.clock.time
@@ -167,7 +172,7 @@ class Jobs:
             label=label,
         )
         packed = pack(encoded)
-        await self._make_room(owner, len(packed))
+        await self.make_room(owner, len(packed))
 
         async def accept() -> Job:
             async with self._repository.locked(job.id) as earlier:
@@ -206,11 +211,13 @@ class Jobs:
 
     async def outputs(self, job: Job) -> dict[str, Any]:
         """Returns plain values by port: a list for a stream, and nothing for a skipped port. Raises `Gone`."""
+        await self._runner.reserve(self._memory.of_task(job.owner), job.outputs_size)
         # Looked up again, since the messages of an old copy may be another job's by now.
         return await self._runner.values(await self._repository.find(job.id) or replace(job, outputs=0), Kind.OUTPUT)
 
     async def inputs(self, job: Job) -> tuple[Sequence[Port], dict[str, Any]]:
         """Returns the input ports of the job's version, and the plain values that were sent. Raises `Gone`."""
+        await self._runner.reserve(self._memory.of_task(job.owner), job.inputs_size)
         job = await self.get(job.id)  # an old copy's message may be another job's by now
         if not job.inputs:
             raise _inputs_gone(job)
@@ -293,8 +300,8 @@ class Jobs:
             await asyncio.gather(*(self._remove(job.id) for job in jobs))
         await self.webhooks.forget(account)
 
-    async def _make_room(self, owner: str, size: int) -> None:
-        """Drops the inputs of the owner's oldest ended jobs, for as long as they keep a new job out."""
+    async def make_room(self, owner: str, size: int) -> None:
+        """Drops the inputs of the owner's oldest ended jobs, for as long as they keep this many new bytes out."""
         while not self._repository.has_room(owner, size):
             if not (ended := await self._database.jobs.ended_with_inputs(owner, 1)):
                 return

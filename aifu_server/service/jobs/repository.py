@@ -67,6 +67,8 @@ class JobRepository:
         for owner, total, unfinished, size in await self._table.totals():
             self.totals[owner], self.unfinished[owner] = total, unfinished
             self._stored[owner].used += size + total * ROW_BYTES
+        for owner, version, count in await self._table.versions():
+            self._stored.count_version(owner, version, count)
 
     async def find(self, job_id: str) -> Job | None:
         job = self.attempts[job_id].job if job_id in self.attempts else await self._table.find(job_id)
@@ -103,6 +105,7 @@ class JobRepository:
         payload = self._messages.new(Kind.INPUT, inputs)
         job = replace(job, inputs=payload.id, inputs_size=payload.size)
         change = JobChange(None, job, payload, snapshot, idempotency, self._hooks[job.gateway].entry_changes(job))
+        self._stored.version_sizes[job.version] = len(snapshot)
         self._count(job, +1)  # now, so that parallel submissions count it
         try:
             await self._table.save(change, fail_fast=True)
@@ -158,6 +161,7 @@ class JobRepository:
     def _count(self, job: Job, step: int) -> None:
         owner = job.owner
         self._stored[owner].used += step * job.size
+        self._stored.count_version(owner, job.version, step)
         self.unfinished[owner] += step * (job.ended is None)
         self.totals[owner] += step
         if not self.totals[owner]:

@@ -2,19 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from aifu_server.concurrency.memory import SMALL_BYTES, Hold, Memory
 from aifu_server.concurrency.offload import offload
-from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
 from aifu_server.engine.dataflow.driver import run_once
 from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, too_many_crashes
-from aifu_server.engine.instances.quota import Meter
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
 from aifu_server.model.datatypes.files import File
@@ -56,6 +55,7 @@ class Runner:
         repository: JobRepository,
         versions: Versions,
         hooks: Mapping[str, Hooks],
+        memory: Memory,
         crash_retry: CrashRetry,
     ) -> None:
         self._crash_retry = crash_retry
@@ -66,8 +66,12 @@ class Runner:
         self._versions = versions
         self._hooks = hooks
         self._limits = settings.limits
-        self._memory = Meter(settings.limits.memory_bytes)
-        self._freed = Signal()
+        self._memory = memory
+
+    async def reserve(self, hold: Hold, size: int) -> None:
+        """Waits for the memory to load a job's payload. What exceeds `message_bytes` is files, which stay on disk."""
+        if size > SMALL_BYTES:
+            await hold.grow(min(size, self._limits.message_bytes))
 
     async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
         """Returns a job's inputs or its outputs, as plain values by port."""
@@ -112,7 +116,8 @@ class Runner:
 
     async def _run_to_end(self, attempt: Attempt) -> None:
         try:
-            async with self._reserve_memory(min(attempt.job.size, self._limits.queue_bytes)):
+            with Hold(self._memory, attempt.job.owner, queued=True) as hold:
+                await self.reserve(hold, attempt.job.size)
                 outputs = None if attempt.job.outputs else await self._run(attempt)
                 hooks = self._hooks[attempt.job.gateway]
                 if hooks.stores(attempt.job):
@@ -141,19 +146,6 @@ class Runner:
             return self._repository.as_ended(job, JobState.FAILED, error)
         due = self._tasks.clock.steady() + job.options.retry_delay
         return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
-
-    @asynccontextmanager
-    async def _reserve_memory(self, size: int) -> AsyncIterator[None]:
-        """Waits until the payloads of running jobs fit into memory. A small one always does."""
-        memory = self._memory
-        while memory.used and memory.used + size > memory.limit and size > memory.limit >> 10:
-            await self._freed.wait()
-        memory.used += size
-        try:
-            yield
-        finally:
-            memory.used -= size
-            self._freed.fire()
 
     async def _run(self, attempt: Attempt) -> bytes | File:
         job = attempt.job

@@ -35,6 +35,7 @@ class Modules:
 
     def __init__(self, tasks: Tasks, settings: Settings, catalogue: Catalogue) -> None:
         self._runtime = Runtime(settings, tasks)
+        self.memory = self._runtime.memory
         self._by_key = {
             key: Module(self._runtime, spec, origin, catalogue.options[key])
             for key, (spec, origin) in catalogue.store.found.items()

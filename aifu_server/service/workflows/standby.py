@@ -10,6 +10,7 @@ from aifu_server.model.errors import Unavailable
 from aifu_server.model.names import fold
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.account import AccountUploads, Upload
 from aifu_server.service.workflows.catalogue import Catalogue
 from aifu_server.service.workflows.uploads import Listing, Workflows
@@ -28,7 +29,7 @@ class StandbyWorkflows(Workflows):
     def __init__(
         self, tasks: Tasks, catalogue: Catalogue, table: WorkflowTable, outbound: Outbound, limits: Limits
     ) -> None:
-        super().__init__(tasks, catalogue, table, outbound, limits)
+        super().__init__(tasks, catalogue, table, outbound, limits, StoredBytes(limits.stored_bytes))
         self.database_is_away = False
         """While it is, the uploads that were last seen are served."""
         self._fresh_until: dict[str, float] = {}

@@ -9,11 +9,13 @@ from typing import NamedTuple
 from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.workflows import Revision, UploadRow, WorkflowTable
+from aifu_server.engine.instances.quota import check_stored
 from aifu_server.model.errors import Busy, Malformed, NotFound, Refused, TooLarge
 from aifu_server.model.graph import Graph
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.account import AccountUploads, Broken, Upload
 from aifu_server.service.workflows.catalogue import Catalogue, unknown_workflow
 from aifu_server.service.workflows.version import DescriptionSource, Workflow
@@ -47,13 +49,22 @@ class Workflows:
     """Finds workflows for a caller, and adds and removes its uploads."""
 
     def __init__(
-        self, tasks: Tasks, catalogue: Catalogue, table: WorkflowTable, outbound: Outbound, limits: Limits
+        self,
+        tasks: Tasks,
+        catalogue: Catalogue,
+        table: WorkflowTable,
+        outbound: Outbound,
+        limits: Limits,
+        stored: StoredBytes,
     ) -> None:
         self._tasks = tasks
         self._catalogue = catalogue
         self._table = table
         self._outbound = outbound
         self._limits = limits
+        self._stored = stored
+        self._sizes: dict[str, list[int]] = {}
+        """The sizes of each upload's revisions, oldest first."""
         self.settle_seconds = 0.0
         """How long a change waits before it is answered, so that no standby can still serve what it has replaced."""
         self._no_uploads = AccountUploads(catalogue, {})
@@ -62,7 +73,9 @@ class Workflows:
 
     async def load(self) -> None:
         uploads: defaultdict[str, dict[str, Upload]] = defaultdict(dict)
+        sizes = await self._table.revision_sizes()
         for row in await self._table.uploads():
+            self._count(row, sizes.get(row.id, []))
             uploads[row.account][fold(row.name)] = Upload.of(row)
         self._by_account = {account: AccountUploads(self._catalogue, each) for account, each in uploads.items()}
 
@@ -123,16 +136,19 @@ class Workflows:
         async with self._changing[caller.id]:
             key, before = fold(name), self._by_account.get(caller.id, self._no_uploads)
             others = [len(each.row.source) for other, each in before.by_key.items() if other != key]
-            most_bytes = min(_FULL_SIZE_UPLOADS * self._limits.description_bytes, self._limits.stored_bytes)
+            most_bytes = _FULL_SIZE_UPLOADS * self._limits.description_bytes
             if len(others) >= _MOST_UPLOADS or sum(others) + len(source) > most_bytes:
                 raise Busy(
-                    f"An account's uploads are limited to {_MOST_UPLOADS}, to {_FULL_SIZE_UPLOADS} times [limits] "
-                    "description_bytes and to stored_bytes. Remove one first."
+                    f"An account's uploads are limited to {_MOST_UPLOADS}, and to {_FULL_SIZE_UPLOADS} times [limits] "
+                    "description_bytes. Remove one first."
                 )
             last = (
                 before.by_key[key].row if key in before.by_key else UploadRow(str(uuid.uuid4()), caller.id, "", b"", 0)
             )
             row = last._replace(name=name, source=source, revision=last.revision + 1, damaged=False)
+            old_sizes = self._sizes.get(row.id, [])
+            sizes = [*old_sizes, len(source)][-_KEPT_REVISIONS:]
+            check_stored(self._stored[caller.id], sum(sizes) - sum(old_sizes))
 
             def link() -> tuple[AccountUploads, list[str]]:
                 after, broken = before.changed(caller, key, Upload.of(row))
@@ -142,6 +158,7 @@ class Workflows:
 
             after, warnings = await in_thread(link)
             await self._table.save_upload(row, time.time(), _KEPT_REVISIONS)
+            self._count(row, sizes)
             self._by_account[caller.id] = after
         await asyncio.sleep(self.settle_seconds)
         return Uploaded(row.id, name, row.revision, warnings)
@@ -162,7 +179,7 @@ class Workflows:
         async with self._changing[caller.id]:
             row = self._own(caller, name, "Only the operator removes shared workflows.")
             after, broken = await in_thread(self._by_account[caller.id].changed, caller, fold(row.name), None)
-            await self._table.delete_upload(row)
+            await self._delete(row)
             self._by_account[caller.id] = after
         await asyncio.sleep(self.settle_seconds)
         return list(map(_breakage, broken))
@@ -172,10 +189,18 @@ class Workflows:
 
     async def remove_all(self, account: str) -> None:
         async with self._changing[account]:
-            await asyncio.gather(
-                *(self._table.delete_upload(each.row) for each in self._by_account[account].by_key.values())
-            )
+            await asyncio.gather(*(self._delete(each.row) for each in self._by_account[account].by_key.values()))
             del self._by_account[account]
+
+    async def _delete(self, row: UploadRow) -> None:
+        await self._table.delete_upload(row)
+        self._count(row, [])
+
+    def _count(self, row: UploadRow, sizes: list[int]) -> None:
+        """Charges the account for these revisions of an upload, in place of those that it had."""
+        self._stored[row.account].used += sum(sizes) - sum(self._sizes.pop(row.id, ()))
+        if sizes:
+            self._sizes[row.id] = sizes
 
     def _own(self, caller: Caller, name: str, otherwise: str = "Only uploads have revisions.") -> UploadRow:
         upload = self._by_account.get(caller.id, self._no_uploads).find(name)

@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
+from aifu_server.concurrency.memory import SMALL_BYTES, Hold
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
@@ -22,6 +23,7 @@ from aifu_server.model.sinks import rendered
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
+from aifu_server.web.http.bodies import reserve_for_json
 from aifu_server.web.http.inputs import given_inputs
 from aifu_server.web.http.negotiation import off_loop_if_heavy
 from aifu_server.web.http.problems import problem
@@ -39,13 +41,14 @@ class _Frames:
     """Takes one exchange's outputs, and holds them as frames until the exchanges before it have been sent."""
 
     def __init__(
-        self, number: int, ports: Sequence[Port | None], binary: bool, stateful: bool, changed: Signal
+        self, number: int, ports: Sequence[Port | None], binary: bool, stateful: bool, changed: Signal, hold: Hold
     ) -> None:
         self.ready: deque[tuple[bytes, WSMsgType]] = deque()
         self.room = Signal()
         self.ended = False
         self.size = 0
         """The size of its inputs, as they were sent."""
+        self.hold = hold
         self._number = number
         self._ports = ports
         self._binary = binary
@@ -135,22 +138,32 @@ class _Connection:
             finally:
                 for task in self._tasks:
                     task.cancel()
+                for frames in self._open:
+                    frames.hold.release()
 
     async def _read(self, group: asyncio.TaskGroup) -> None:
         instance, number = self._instance, 0
         while True:
             message = await self._inbox.take()
             number += 1
+            hold = Hold(self._ctx.service.memory, self._ctx.caller.id)
             try:
-                values, binary, size = await self._inputs(message.data)
+                values, binary, size = await self._inputs(message.data, hold)
+                if size > SMALL_BYTES:
+                    await hold.grow(size)
                 if self._ctx.service.closing:
                     raise shutting_down()
                 self._ctx.auth.spend(self._ctx.caller)
             except AifuError as error:
-                self._open.append(_Frames(number, (), False, False, self._changed))
+                self._open.append(_Frames(number, (), False, False, self._changed, hold))
                 self._open[-1].end(error)
+            except BaseException:
+                hold.release()
+                raise
             else:
-                self._open.append(_Frames(number, instance.kept_outputs, binary, instance.stateful, self._changed))
+                self._open.append(
+                    _Frames(number, instance.kept_outputs, binary, instance.stateful, self._changed, hold)
+                )
                 self._open[-1].size = size
                 self._bytes_left -= size
                 task = group.create_task(self._run(values, self._open[-1]))
@@ -159,15 +172,16 @@ class _Connection:
             while len(self._open) >= _WINDOW or self._bytes_left <= 0:
                 await self._room.wait()
 
-    async def _inputs(self, data: str | bytes) -> tuple[list[Any], bool, int]:
+    async def _inputs(self, data: str | bytes, hold: Hold) -> tuple[list[Any], bool, int]:
         """Returns an exchange's values, whether bytes go back in binary frames, and the size of all that was sent."""
         ports, size = self._instance.inputs, len(data)
         if isinstance(data, bytes):
             values: list[Any] = [None] * len(ports)
             index = main_input(ports)
-            values[index] = await _binary_value(ports[index], data)
+            values[index] = await self._binary_value(ports[index], data, hold)
             return values, True, size
-        envelope = await offload(size, partial(read_json, data.encode()))
+        await reserve_for_json(self._ctx, text := data.encode(), hold)
+        envelope = await offload(size, partial(read_json, text))
         names = envelope.get("binary") if isinstance(envelope, dict) else None
         if names is None:
             values = await offload(size, partial(inputs_from_json, ports, given_inputs(envelope)))
@@ -180,9 +194,22 @@ class _Connection:
             if frame.type is not WSMsgType.BINARY:
                 raise Malformed("Each port listed in `binary` must be followed by a binary frame.")
             index = place_input(ports, values, name)
-            values[index] = await _binary_value(ports[index], frame.data)
+            values[index] = await self._binary_value(ports[index], frame.data, hold)
             size += len(frame.data)
         return require_inputs(ports, values), True, size
+
+    async def _binary_value(self, port: Port, data: bytes, hold: Hold) -> Any:
+        if not port.type.raw:
+            await reserve_for_json(self._ctx, data, hold)
+        return await off_loop_if_heavy(read_value, port, data, Encoding.RAW if port.type.raw else Encoding.STRICT)
+
+    async def _send(self, data: bytes, kind: WSMsgType) -> None:
+        if len(data) <= SMALL_BYTES:
+            await self._socket.send_frame(data, kind)
+            return
+        with Hold(self._ctx.service.memory, self._ctx.caller.id) as hold:
+            hold.answer(len(data) + sum(len(each) for frames in self._open for each, _ in frames.ready))
+            await self._socket.send_frame(data, kind)
 
     async def _run(self, values: list[Any], frames: _Frames) -> None:
         try:
@@ -201,11 +228,12 @@ class _Connection:
             frames = self._open[0]
             try:
                 while frames.ready:
-                    await self._socket.send_frame(*frames.ready.popleft())
+                    await self._send(*frames.ready.popleft())
                     frames.room.fire()
             except ConnectionError:
                 return
             if frames.ended:
+                frames.hold.release()
                 self._bytes_left += self._open.popleft().size
                 self._room.fire()
 
@@ -223,10 +251,6 @@ class _Connection:
                 continue
             await self._socket.close(code=code, message=why.encode())
             return
-
-
-async def _binary_value(port: Port, data: bytes) -> Any:
-    return await off_loop_if_heavy(read_value, port, data, Encoding.RAW if port.type.raw else Encoding.STRICT)
 
 
 async def serve_socket(ctx: RequestContext) -> web.StreamResponse:

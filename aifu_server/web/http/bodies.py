@@ -2,23 +2,31 @@
 
 import asyncio
 import math
+import re
 import zlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
 from typing import TypeVar
 
 from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from aifu_server.concurrency.offload import in_thread
+from aifu_server.concurrency.memory import SMALL_BYTES, Hold
+from aifu_server.concurrency.offload import in_thread, offload
 from aifu_server.model.datatypes import read_json
+from aifu_server.model.datatypes.documents import parsing_cost
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
 from aifu_server.web.http.routing import RequestContext
 
 _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
-_PIECE_BYTES = 1 << 14
+_PIECE_BYTES = 1 << 10
+"""This much inflates to 1 MiB at most."""
+_INFLATED_BYTES = 1 << 20
+_ALWAYS_PARSED_BYTES = 1 << 22
+_JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*+[\[{]")
 
 
 class Body(BaseModel):
@@ -34,6 +42,8 @@ class _BodyReader:
     """Reads one body, enforces its size limit, and gives up on a client that stalls."""
 
     def __init__(self, ctx: RequestContext, limit: int, setting: str) -> None:
+        self._ctx = ctx
+        self._counted = 0
         self._request = ctx.request
         self._limit = limit
         self._setting = setting
@@ -43,25 +53,44 @@ class _BodyReader:
         self._most_sent = self._limit if self._encoding == "identity" else self._limit + self._limit // 100 + 1024
 
     async def read(self) -> bytes:
-        await self._check_headers()
-        chunks = []
+        """Returns the whole body. It stops reading while its caller's share of memory is used up."""
+        self._check_headers()
+        await self._count(self._request.content_length or 0)
+        await self._invite()
+        chunks, size = [], 0
         while chunk := await self._chunk():
             chunks.append(chunk)
-        body = b"".join(chunks)
-        return body if self._encoding == "identity" or not body else await in_thread(self._inflate, body)
+            await self._count(size := size + len(chunk))
+        body = await offload(size, partial(b"".join, chunks))
+        if self._encoding == "identity" or not body:
+            return body
+        chunks, size, pieces = [], 0, self._inflate(body)
+        while chunk := await in_thread(next, pieces, b""):
+            chunks.append(chunk)
+            await self._count(size := size + len(chunk))
+        return await offload(size, partial(b"".join, chunks))
+
+    async def _count(self, size: int) -> None:
+        if size > max(self._counted, SMALL_BYTES):
+            await self._ctx.memory.grow(size - self._counted)
+            self._counted = size
 
     async def pieces(self) -> AsyncIterator[bytes]:
-        await self._check_headers()
+        self._check_headers()
+        await self._invite()
         while chunk := await self._chunk():
             yield chunk
 
-    async def _check_headers(self) -> None:
+    def _check_headers(self) -> None:
         request = self._request
         if self._encoding not in ("identity", "gzip", "deflate"):
             raise UnsupportedMedia(f"Content-Encoding {quote(self._encoding)} is not supported. Use gzip, or none.")
         if (request.content_length or 0) > self._most_sent:
             raise self._too_large()
-        # 100 Continue comes after the checks, so that a client that is refused never sends its body.
+
+    async def _invite(self) -> None:
+        """Sends 100 Continue. That comes after the checks, so that a client that is refused never sends its body."""
+        request = self._request
         if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             request.writer.output_size = 0
@@ -78,26 +107,30 @@ class _BodyReader:
             raise self._too_large()
         return chunk
 
-    def _inflate(self, body: bytes) -> bytes:
-        """Decompresses the body. aiohttp is not used for this, because it accepts a truncated gzip stream."""
+    def _inflate(self, body: bytes) -> Iterator[bytes]:
+        """Yields the body in decompressed pieces. aiohttp's own code for that accepts a truncated gzip stream."""
         bare = self._encoding == "deflate" and body[0] & 0xF != 8  # some clients leave out zlib's header
         window = -zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32
-        inflater, room, chunks = zlib.decompressobj(window), self._limit + 1, []
+        inflater, size, inflated = zlib.decompressobj(window), 0, bytearray()
         for start in range(0, len(body), _PIECE_BYTES):
             piece = body[start : start + _PIECE_BYTES]
             while piece:
                 if inflater.eof:  # gzip streams may follow one another
                     inflater = zlib.decompressobj(window)
                 try:
-                    chunks.append(inflater.decompress(piece, room))
+                    inflated += inflater.decompress(piece)
                 except zlib.error:
                     raise _unreadable() from None
-                if not (room := room - len(chunks[-1])):
+                if size + len(inflated) > self._limit:
                     raise self._too_large()
+                if len(inflated) >= _INFLATED_BYTES:
+                    size += len(inflated)
+                    yield bytes(inflated)
+                    inflated.clear()
                 piece = inflater.unused_data
         if not inflater.eof:
             raise _unreadable()
-        return b"".join(chunks)
+        yield bytes(inflated)
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"The body is over {self._limit} bytes, which is all that {self._setting} allows.")
@@ -107,20 +140,43 @@ def _unreadable() -> Malformed:
     return Malformed("The body is cut short, or does not match its Content-Encoding. Send it again, whole.")
 
 
-async def read_body(ctx: RequestContext, limit: int | None = None, setting: str = "[limits] message_bytes") -> bytes:
+async def read_body(
+    ctx: RequestContext, limit: int | None = None, setting: str = "[limits] message_bytes", *, raw: bool = False
+) -> bytes:
+    """Reads a body within `memory_bytes`. Unless it is `raw`, it also gets the memory to be parsed if it is JSON."""
     request = ctx.request
     content = request.content
     arrived = content.is_eof() and hdrs.CONTENT_ENCODING not in request.headers and not content.exception()
     limit = limit or ctx.service.settings.limits.message_bytes
-    if arrived and content.total_bytes <= limit:
+    if arrived and content.total_bytes <= limit and content.total_bytes <= SMALL_BYTES:
         return content.read_nowait()
-    return await _BodyReader(ctx, limit, setting).read()
+    body = await _BodyReader(ctx, limit, setting).read()
+    if not raw:
+        await reserve_for_json(ctx, body)
+    return body
+
+
+async def reserve_for_json(ctx: RequestContext, data: bytes, hold: Hold | None = None) -> None:
+    """Waits for the memory that parsing takes, if the data is JSON. Raises `TooLarge` if there can never be enough."""
+    if len(data) <= SMALL_BYTES or not _JSON_START.match(data):
+        return
+    limit = ctx.service.memory.limit
+    cost = await offload(len(data) >> 2, partial(parsing_cost, data))
+    if cost > limit >> 3:
+        cost = await offload(len(data), partial(parsing_cost, data, exact=True))
+    if cost > max(limit, _ALWAYS_PARSED_BYTES):
+        raise TooLarge(
+            f"Parsing this JSON would take about {cost} bytes, which is over [limits] memory_bytes ({limit}). "
+            "Send fewer values at once, or send them as bytes or a tensor."
+        )
+    if cost:
+        await (hold or ctx.memory).grow(cost)
 
 
 async def body_pieces(ctx: RequestContext, limit: int, setting: str) -> AsyncIterator[bytes]:
     """Yields a body as it arrives. One that is compressed is read whole, within `message_bytes`."""
     if ctx.request.headers.get(hdrs.CONTENT_ENCODING, "identity").lower() != "identity":
-        yield await read_body(ctx, min(limit, ctx.service.settings.limits.message_bytes))
+        yield await read_body(ctx, min(limit, ctx.service.settings.limits.message_bytes), raw=True)
         return
     async for piece in _BodyReader(ctx, limit, setting).pieces():
         yield piece

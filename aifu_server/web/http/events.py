@@ -7,8 +7,10 @@ import orjson
 from aiohttp import hdrs, web
 from aiohttp.helpers import parse_mimetype
 
+from aifu_server.concurrency.memory import SMALL_BYTES, Hold
 from aifu_server.model.errors import AifuError
 from aifu_server.service.streams import OutputStream
+from aifu_server.web.http.responses import write_in_pieces
 from aifu_server.web.http.routing import RequestContext
 
 EVENT_STREAM = "text/event-stream"
@@ -41,6 +43,15 @@ async def begin_events(ctx: RequestContext) -> web.StreamResponse:
     return response
 
 
+async def _write(ctx: RequestContext, response: web.StreamResponse, data: bytes) -> None:
+    if len(data) <= SMALL_BYTES:
+        await response.write(data)
+        return
+    with Hold(ctx.service.memory, ctx.owner) as hold:
+        hold.answer(len(data))
+        await write_in_pieces(response, data)
+
+
 async def write_events(
     ctx: RequestContext, outputs: OutputStream, end: Callable[[AifuError | None], bytes], first: bytes = b""
 ) -> web.StreamResponse:
@@ -53,7 +64,7 @@ async def write_events(
     response = await begin_events(ctx)
     try:
         while ready is not None:
-            await response.write(first + b"".join(output.value for output in ready) or HEARTBEAT)
+            await _write(ctx, response, first + b"".join(output.value for output in ready) or HEARTBEAT)
             first, ready = b"", await outputs.take(HEARTBEAT_SECONDS)
         last = first + end(None)
     except AifuError as error:

@@ -8,6 +8,7 @@ from aiohttp import hdrs
 from aiohttp.multipart import content_disposition_filename, parse_content_disposition
 
 from aifu_server import scratch
+from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.offload import in_thread, offload
 from aifu_server.model.codec import Encoding, encoding_of, from_text, read_value
 from aifu_server.model.datatypes import read_json
@@ -18,7 +19,7 @@ from aifu_server.model.graph import Port
 from aifu_server.model.multipart import Head, Part, Splitter
 from aifu_server.model.names import quote
 from aifu_server.model.ports import inputs_from_json, main_input, on_port, place_input, require_inputs
-from aifu_server.web.http.bodies import body_pieces, read_body
+from aifu_server.web.http.bodies import body_pieces, read_body, reserve_for_json
 from aifu_server.web.http.negotiation import off_loop_if_heavy
 from aifu_server.web.http.routing import RequestContext
 
@@ -61,7 +62,7 @@ async def read_inputs(ctx: RequestContext, ports: Sequence[Port]) -> tuple[list[
     if port is not None and port.files and port.type.raw and encoding is Encoding.RAW:
         values[ports.index(port)] = file = await read_file(ctx)
         return values, encoding, file.size
-    body = await read_body(ctx)
+    body = await read_body(ctx, raw=port is None or bool(port.type.raw))
     if body[:1] in b"{ \t\r\n\xef" and len(body) <= _LONGEST_ENVELOPE:
         ctx.advice = partial(_envelope_advice, ports, body)
     if open_ports or body:
@@ -74,7 +75,7 @@ async def read_inputs(ctx: RequestContext, ports: Sequence[Port]) -> tuple[list[
 
 async def read_file(ctx: RequestContext) -> File:
     """Reads a bare body as a file, with the suffix of its Content-Disposition's name or else of its media type."""
-    headers, spool = ctx.request.headers, scratch.Spool()
+    headers, spool = ctx.request.headers, ctx.service.spool(ctx.caller.id)
     try:
         async for piece in body_pieces(ctx, ctx.service.settings.limits.file_bytes, "[limits] file_bytes"):
             await spool.add(piece)
@@ -131,13 +132,13 @@ async def _read_parts(
     ctx: RequestContext, ports: Sequence[Port], values: list[Any], content_type: str
 ) -> tuple[dict[int, list[Part]], int]:
     """Returns each port's parts, and the body's size. The files of ports that take files go to disk as they come."""
-    limits, splitter, spool = ctx.service.settings.limits, Splitter(content_type), scratch.Spool()
+    limits, splitter, spool = ctx.service.settings.limits, Splitter(content_type), ctx.service.spool(ctx.caller.id)
     most, setting = limits.message_bytes, "[limits] message_bytes"
     if any(port.files for port in ports):
         most, setting = most + limits.file_bytes, "[limits] file_bytes with message_bytes"
     found: list[tuple[int, Head, int, list[bytes] | None]] = []
     """Each part's port, head, place in the spool, and pieces unless it is spooled."""
-    size = 0
+    size = counted = 0
     try:
         async for received in body_pieces(ctx, most, setting):
             size += len(received)
@@ -158,6 +159,9 @@ async def _read_parts(
                 raise TooLarge(
                     f"Apart from its files, the body is over [limits] message_bytes ({limits.message_bytes})."
                 )
+            if (more := size - spool.size - counted) > SMALL_BYTES:
+                await ctx.memory.grow(more)
+                counted += more
         splitter.close()
     except AifuError:
         await in_thread(spool.discard)
@@ -166,6 +170,8 @@ async def _read_parts(
     for (index, head, start, pieces), end in zip(found, [*(each[2] for each in found[1:]), spool.size], strict=False):
         suffix = _suffix(head.filename, head.content_type if head.filename is not None else "")
         data = stretch(files, start, end - start, suffix) if pieces is None else b"".join(pieces)
+        if isinstance(data, bytes) and not ports[index].type.raw and not ports[index].files:
+            await reserve_for_json(ctx, data)
         parts.setdefault(index, []).append((head, data))
     return parts, size
 

@@ -12,12 +12,23 @@ from aifu_server.concurrency.offload import in_thread
 from aifu_server.model.codec import JSON
 from aifu_server.model.datatypes.files import PIECE_BYTES, File, MemoryFile
 
+_WRITE_BYTES = 1 << 20
+
+
+async def write_in_pieces(writer: AbstractStreamWriter | web.StreamResponse, data: bytes) -> None:
+    """Writes as fast as the client reads, so that TLS neither copies all the data nor holds the loop for it."""
+    for start in range(0, len(data), _WRITE_BYTES):
+        if start:
+            await asyncio.sleep(0)
+        await writer.write(memoryview(data)[start : start + _WRITE_BYTES])
+
 
 class Reply(web.Response):
     """Writes its headers and body in one step. aiohttp's general code for that takes a tenth of a request's time."""
 
     def __init__(self, content: bytes, media_type: str, status: int = 200) -> None:
         web.StreamResponse.__init__(self, status=status, headers={hdrs.CONTENT_TYPE: media_type})
+        self.size = len(content)
         self._content = content
         self._reusable = True
 
@@ -30,7 +41,7 @@ class Reply(web.Response):
 
     async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter:
         headers, writer = self.headers, request.writer
-        headers[hdrs.CONTENT_LENGTH] = str(len(self._content))
+        headers[hdrs.CONTENT_LENGTH] = str(self.size)
         headers[hdrs.DATE] = rfc822_formatted_time()
         self._reusable &= request.keep_alive
         if not self._reusable or request.version != HttpVersion11:
@@ -38,7 +49,12 @@ class Reply(web.Response):
         await writer.write_headers(f"HTTP/1.1 {self.status} {self.reason}", headers)
         # Let the other ready handlers run first, since TLS and the kernel evict their code from the CPU's caches.
         await asyncio.sleep(0)
-        await writer.write_eof(b"" if request.method == hdrs.METH_HEAD else self._content)
+        # aiohttp keeps this object for as long as the connection is idle.
+        content, self._content = b"" if request.method == hdrs.METH_HEAD else self._content, b""
+        if len(content) > _WRITE_BYTES:
+            await write_in_pieces(writer, content)
+            content = b""
+        await writer.write_eof(content)
         return writer
 
     async def write_eof(self, data: bytes = b"") -> None:

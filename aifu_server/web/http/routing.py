@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
+from aifu_server.concurrency.memory import Hold
 from aifu_server.model.errors import AifuError, Misconfigured
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import SCOPES, Caller
@@ -37,6 +38,16 @@ class RequestContext:
     """The handler may set this, to add fields to the audit log's entry."""
     advice: Callable[[], str] | None = None
     """The handler may set this, to add a sentence to any refusal of the request's content."""
+
+    @property
+    def owner(self) -> str:
+        """Names whose share of memory this request uses: its account's or, where none signs in, its address's."""
+        return self.caller.id or f"address:{self.auth.address(self.request)}"
+
+    @property
+    def memory(self) -> Hold:
+        """Counts what this request has in memory, until its answer has been written."""
+        return self.service.memory.of_task(self.owner)
 
 
 Handler = Callable[[RequestContext], Awaitable[web.StreamResponse]]

@@ -33,7 +33,7 @@ async def send_input(ctx: RequestContext) -> web.Response:
     if port.files and port.type.raw and raw and not compat.is_module_route(ctx):
         data = queued_input(port, await read_file(ctx))
     else:
-        data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ctx), ctx)
+        data = await off_loop_if_heavy(_strict_bytes, port, await read_body(ctx, raw=raw and bool(port.type.raw)), ctx)
     await instance.send(port, data, idempotency_key(ctx))
     return json_response(b"{}")
 

@@ -15,6 +15,7 @@ from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
 from aifu_server.web.http.events import HEARTBEAT, HEARTBEAT_SECONDS, begin_events, event
 from aifu_server.web.http.problems import problem
+from aifu_server.web.http.responses import write_in_pieces
 from aifu_server.web.http.routing import RequestContext
 
 
@@ -37,7 +38,7 @@ async def stream_events(
             if item is None:
                 await response.write(HEARTBEAT)
             else:
-                await response.write(await offload(len(item.data), partial(_event, port, item, ctx.caller)))
+                await write_in_pieces(response, await offload(len(item.data), partial(_event, port, item, ctx.caller)))
                 cursor = item.sequence
             item = await instance.read(port, after=cursor, wait=HEARTBEAT_SECONDS, keep=True)
         raise signed_out()

@@ -117,7 +117,8 @@ def _instances(service: Service) -> Iterator[Metric]:
 
 def _server(service: Service) -> Iterator[Metric]:
     yield GaugeMetricFamily("aifu_controllers", "Controllers of all accounts.", len(service.controllers.all()))
-    yield GaugeMetricFamily("aifu_queue_memory_bytes", "Queued payloads in memory.", service.instances.memory_bytes)
+    yield GaugeMetricFamily("aifu_queue_memory_bytes", "Queued payloads in memory.", service.memory.queued)
+    yield GaugeMetricFamily("aifu_memory_bytes", "All that counts against [limits] memory_bytes.", service.memory.used)
     jobs = {state.value: count for state, count in service.jobs.counts().items()}
     yield _gauges("aifu_jobs", "Jobs that have not ended, those of gateways too.", "state", jobs)
     primary = service.role is None or service.role.primary
