@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from aifu_server.concurrency.forks import closed_in_forks
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.db.backend import Backend, Write
 from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
@@ -122,7 +123,7 @@ async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
             log.error("%s Restore a backup.", backend.damage)
 
     connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
-    checked = asyncio.ensure_future(asyncio.to_thread(check, connection))
+    checked = in_thread(check, connection)
     try:
         yield
     finally:
