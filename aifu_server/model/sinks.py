@@ -1,7 +1,7 @@
 """Defines where the outputs of an exchange go."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from aifu_server.model.codec import unsendable
 from aifu_server.model.datatypes.walk import footprint
@@ -16,8 +16,17 @@ OnProgress = Callable[[float, bool], None]
 """Gets the fraction of an exchange that is done, and whether a module said so or only ended. Any thread may call it."""
 
 
+class Rendered(NamedTuple):
+    """Holds an output that a sink's `render` has made ready, for its `finish`."""
+
+    value: Any
+
+
 class Sink(Protocol):
-    """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take."""
+    """Takes an exchange's outputs. Both methods raise `AifuError` for a value that they cannot take.
+
+    A sink may also have `render(port, value)`, which is then called in a thread for a value with many parts.
+    """
 
     async def send(self, port: int, value: Any) -> None:
         """Takes one item of a streaming port. Waiting here holds the producer back."""
@@ -28,6 +37,8 @@ class Sink(Protocol):
 
 def rendered(render: Render, port: Port, value: Any) -> Any:
     """Renders an output. A value that does not fit the form is the module's fault, and raises `ModuleFailed`."""
+    if type(value) is Rendered:
+        return value.value
     try:
         return render(port, value)
     except Malformed as error:
@@ -56,6 +67,9 @@ class Collector:
                 f"The stream on port {target.name!r} outgrew [limits] queue_bytes. Read it from an instance's port."
             )
         self.outputs.setdefault(target.name, []).append(rendered(self._render, target, value))
+
+    def render(self, port: int, value: Any) -> Any:
+        return (target := self._ports[port]) and rendered(self._render, target, value)
 
     def finish(self, port: int, result: Any) -> None:
         target = self._ports[port]

@@ -1,6 +1,6 @@
 """Runs a workflow now, for a caller who waits. Every protocol does that through this file."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +33,8 @@ class Run:
     """The run is refused, with `Busy`, if its owner is waiting for this many already."""
     trace: Trace | None = None
     on_progress: OnProgress | None = None
+    counted: bool = True
+    """False for the further runs of a request that makes several at once, so that it is one of `waiting_calls`."""
 
 
 class Runs:
@@ -50,9 +52,7 @@ class Runs:
         if run.trace:
             collector.trace = run.trace
         with self._admit(run):
-            await run_once(
-                self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, collector, run.on_progress
-            )
+            await self._exchange(run, collector)
         return collector.outputs
 
     def stream(self, run: Run) -> AbstractAsyncContextManager[OutputStream]:
@@ -60,11 +60,13 @@ class Runs:
 
         async def produce(sink: Sink) -> None:
             with self._admit(run):
-                await run_once(
-                    self._tasks, run.owner, self._modules.plan(run.workflow), run.inputs, sink, run.on_progress
-                )
+                await self._exchange(run, sink)
 
         return streaming(OutputStream(run.workflow.graph.outputs, run.render, stateful=False), produce)
+
+    def _exchange(self, run: Run, sink: Sink) -> Awaitable[None]:
+        plan = self._modules.plan(run.workflow)
+        return run_once(self._tasks, run.owner, plan, run.inputs, sink, run.on_progress, False, run.counted)
 
     def _admit(self, run: Run) -> CancelScope:
         """Returns the scope in which the run may go ahead, or raises why it may not."""

@@ -45,6 +45,9 @@ class OutputStream:
         self._bytes += footprint(value)
         self._add(self._ready, port, value)
 
+    def render(self, port: int, value: Any) -> Any:
+        return (target := self._ports[port]) and rendered(self._render, target, value)
+
     def finish(self, port: int, result: Any) -> None:
         if result is not None and not isinstance(result, AifuError):
             self._add(self._ready if self._held is None else self._held, port, result)

@@ -113,3 +113,12 @@ async def test_a_batch_is_cancelled_once_all_its_items_are(caller, clock):
     second.cancel()
     await clock.advance(0.1)
     assert (caller.module.running, caller.module.slots.try_acquire()) == (0, 0)
+
+
+async def test_accounts_take_turns_for_the_places_in_a_batch(caller, clock, batches):
+    one, two = InstanceContext("1", owner="one"), InstanceContext("2", owner="two")
+    calls = [caller.start(text, one) for text in "abcdefghijklmnopqr"]
+    await clock.advance(0.5)
+    calls += [caller.start(text, two) for text in "xyz"]
+    await clock.advance(3)
+    assert batches == ["abcdefgh", "xiyjzklm", "nopqr"] and all(call.done() for call in calls)

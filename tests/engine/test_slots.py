@@ -84,3 +84,19 @@ async def test_slots_that_threads_release_are_never_lost_or_held_twice():
 
     await asyncio.wait_for(asyncio.gather(*(use() for _ in range(8))), 20)
     assert {slots.try_acquire() for _ in range(4)} == {0, 1, 2, None}
+
+
+async def test_a_free_slot_goes_to_the_account_that_had_the_fewest():
+    slots, served = Slots(2, Mailbox(asyncio.get_running_loop())), []
+    assert [slots.try_acquire(account="a") for _ in range(2)] == [0, 1]
+
+    async def use(account):
+        await slots.acquire(account=account)
+        served.append(account)
+
+    tasks = [asyncio.create_task(use(account)) for account in "aaabbc"]
+    for _ in tasks:
+        await run_ready_tasks()
+        slots.release(0)  # the other one stays with a slow call
+    await asyncio.gather(*tasks)
+    assert "".join(served) == "bcbaaa"

@@ -25,6 +25,7 @@ from aifu_server.engine.loading.callables import outermost, warm_parameters
 from aifu_server.engine.loading.native import Delivery
 from aifu_server.engine.loading.spec import ModuleSpec
 from aifu_server.logs import request_id
+from aifu_server.model.datatypes.walk import has_many_parts
 from aifu_server.model.errors import AifuError, DiskFull, Misconfigured, ModuleFailed, ModuleRejected
 
 T = TypeVar("T")
@@ -124,7 +125,7 @@ class Invoker:
             cached = None if key is None else self._restore(key, arguments.state)
             if self._iterators:
                 values = await self._with_iterators(values, handle, delivery)
-            aside = spec.heavy and handle.on_loop
+            aside = handle.on_loop and (spec.heavy or any(map(has_many_parts, values)))
             read = spec.batch_arguments if spec.batched else spec.arguments
             keywords = await in_thread(read, values, delivery) if aside else read(values, delivery)
             if spec.context:
@@ -137,6 +138,7 @@ class Invoker:
                 if spec.is_async:
                     returned = await returned
                 write = self._rows if spec.batched else spec.results
+                aside = handle.on_loop and (spec.heavy or has_many_parts(returned))
                 outputs = await in_thread(write, returned, delivery) if aside else write(returned, delivery)
             if cached is None:
                 return Result(outputs)

@@ -44,13 +44,14 @@ class Driver:
         on_progress: OnProgress | None = None,
         on_held: Callable[[], None] | None = None,
         queued: bool = False,
+        counted: bool = True,
     ) -> None:
         """Runs one exchange, and raises its first failure. Cancelling it cancels the running calls.
 
         After a success, `commit` gets the new state. That state is kept, and the next exchange starts, once it returns.
-        Unless it is `queued`, a caller waits for it, and it is refused with `Busy` past `[limits] waiting_calls`.
+        Unless it is `queued`, a caller waits for it, and if `counted` it is refused past `[limits] waiting_calls`.
         """
-        if not queued:
+        if counted := counted and not queued:
             self.plan.admit(self.context.owner)
         ticket = None
         try:
@@ -77,7 +78,7 @@ class Driver:
         finally:
             if self._lock and ticket:
                 self._lock.release(ticket)
-            if not queued:
+            if counted:
                 self.plan.leave(self.context.owner)
 
     async def close(self) -> None:
@@ -101,10 +102,11 @@ def run_once(
     sink: Sink,
     on_progress: OnProgress | None = None,
     queued: bool = False,
+    counted: bool = True,
 ) -> Awaitable[None]:
     """Runs one exchange with no instance. Each class gets a new object, which is closed afterwards."""
     driver = Driver(plan, InstanceContext(f"once-{next(_keys)}", owner=owner) if plan.stateful else _stateless(owner))
-    exchange = driver.run(inputs, sink, None, on_progress, None, queued)
+    exchange = driver.run(inputs, sink, None, on_progress, None, queued, counted)
     return _then_close(tasks, driver, exchange) if plan.has_objects else exchange
 
 

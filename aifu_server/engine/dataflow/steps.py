@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.engine.calls.arguments import Arguments, Outcome, Result
 from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.module import Module
 from aifu_server.engine.dataflow.exchange import PENDING, Exchange
 from aifu_server.engine.loading.native import Delivery, Form
+from aifu_server.model.datatypes.walk import has_many_parts
 from aifu_server.model.errors import AifuError, ModuleRejected, Unavailable
 from aifu_server.model.graph import BOUNDARY, Node
+from aifu_server.model.sinks import Rendered
 
 Convert = Callable[[Any], Any]
 
@@ -178,4 +181,13 @@ class OutputStep:
         if value is PENDING:
             await await_first(exchange, self.edges)
             value = first_value(exchange, self.edges)
+        if (
+            has_many_parts(value)
+            and not isinstance(value, AifuError)
+            and (render := getattr(exchange.sink, "render", None))
+        ):
+            try:
+                value = Rendered(await in_thread(render, self.port, value))
+            except AifuError as error:
+                value = exchange.fail(error)
         exchange.finish(self.port, value)

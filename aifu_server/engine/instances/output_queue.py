@@ -1,6 +1,7 @@
 """Queues the items of one output port."""
 
 from collections import deque
+from typing import cast
 
 import orjson
 
@@ -11,6 +12,7 @@ from aifu_server.model.codec import unsendable
 from aifu_server.model.errors import AifuError, Gone, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.messages import Kind, Message
+from aifu_server.model.sinks import Rendered
 from aifu_server.settings import Limits
 
 _RECENT = 256
@@ -18,6 +20,8 @@ _RECENT = 256
 
 def as_item(port: Port, result: object) -> Message:
     """Returns the queue's item for a plain value, for an error, or for None, which stands for `done`."""
+    if isinstance(result, Rendered):
+        return cast(Message, result.value)
     if result is None:
         return Message(Kind.DONE, port.name, b"", 0)
     if isinstance(result, AifuError):

@@ -349,6 +349,9 @@ class Scheduler:
         queue.stage(item, exchange.number)
         self._writes.write(added=[item], then=partial(self._committed, [item], 0))
 
+    def render(self, port: int, value: Any) -> Message | None:
+        return as_item(queue.port, value) if (queue := self._outputs[port]) else None
+
     def finish_port(self, exchange: QueuedExchange, port: int, result: Any, stateful: bool) -> None:
         """Takes a port's result. With state, it waits for the exchange's end."""
         if (queue := self._open_queue(exchange, port)) is not None:
@@ -372,6 +375,9 @@ class _QueueSink:
 
     async def send(self, port: int, value: Any) -> None:
         await self._scheduler.send_item(self._exchange, port, value, self._on_held)
+
+    def render(self, port: int, value: Any) -> Message | None:
+        return self._scheduler.render(port, value)
 
     def finish(self, port: int, result: Any) -> None:
         self._scheduler.finish_port(self._exchange, port, result, self._stateful)

@@ -23,6 +23,8 @@ from aifu_server.web.http.routing import RequestContext
 
 _MOST_TEXTS = 2048
 _AT_ONCE = 128
+_RUN_BYTES = 4096
+"""About the memory of a run that waits."""
 """So many exchanges fill a module's batches, and leave the account room to wait for others."""
 
 
@@ -44,10 +46,10 @@ async def embed(ctx: RequestContext) -> web.Response:
     data: list[Any] = [None] * len(exchanges)
     waiting, tokens = iter(enumerate(exchanges)), 0
 
-    async def run_each() -> None:
+    async def run_each(counted: bool) -> None:
         nonlocal tokens
         for index, values in waiting:
-            outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, values, render))
+            outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, values, render, counted=counted))
             if vector.name not in outputs:
                 raise ModuleFailed(f"The workflow gave nothing on {quote(vector.name)} for input {index}.")
             length, embedding = outputs[vector.name]
@@ -57,12 +59,13 @@ async def embed(ctx: RequestContext) -> web.Response:
             tokens += sum(messages_of(usage, outputs)[-1:])
 
     if len(exchanges) == 1:
-        await run_each()
+        await run_each(counted=True)
     else:
+        await ctx.memory.grow(min(len(exchanges), _AT_ONCE) * _RUN_BYTES)
         try:
             async with asyncio.TaskGroup() as group:
-                for _ in exchanges[:_AT_ONCE]:
-                    group.create_task(run_each())
+                for number in range(min(len(exchanges), _AT_ONCE)):
+                    group.create_task(run_each(counted=not number))
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
     counts = {"prompt_tokens": tokens, "total_tokens": tokens}

@@ -48,7 +48,7 @@ async def _of_body(ctx: RequestContext, limit: int, takes_json: bool) -> dict[st
     if media == "multipart/form-data":
         return await offload(len(body), partial(_parts, body, ctx.request.headers[hdrs.CONTENT_TYPE]))
     if media == "application/x-www-form-urlencoded":
-        return _pairs(_text(body))
+        return await offload(len(body), partial(_pairs, _text(body)))
     if media != JSON or not takes_json or not body:
         return {}
     return {name: value for name, value in read_fields(body).items() if value is not None}

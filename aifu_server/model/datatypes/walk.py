@@ -3,6 +3,7 @@
 import sys
 from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from aifu_server.model.errors import Malformed
@@ -23,6 +24,11 @@ _KINDS = {
     list: "a list",
     dict: "an object",
 }
+
+_MANY_PARTS = 20_000
+_SAMPLED_DEPTH = 4
+_SAMPLED_FIELDS = 8
+_SCALARS = frozenset({str, bytes, int, float, bool, type(None)})
 
 
 class Fault(Exception):
@@ -102,6 +108,21 @@ def members(steps: Mapping[str, Step], *, variant: bool = False) -> Step:
         return done
 
     return walk
+
+
+def has_many_parts(value: Any) -> bool:
+    """Tells whether converting a value may hold the event loop for more than some milliseconds. It only samples."""
+    return type(value) not in _SCALARS and _parts(value, _SAMPLED_DEPTH) > _MANY_PARTS
+
+
+def _parts(value: Any, depth: int) -> int:
+    if type(value) in _SCALARS or not depth:
+        return 0
+    sampled = 1 if isinstance(value, list) else _SAMPLED_FIELDS  # a list's items are alike, and fields are not
+    if not isinstance(value, list | tuple):
+        value = (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()
+    sample = [1 + _parts(each, depth - 1) for each in islice(value, sampled)]
+    return len(value) * sum(sample) // max(len(sample), 1)
 
 
 def footprint(value: Any) -> int:

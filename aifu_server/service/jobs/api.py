@@ -11,10 +11,13 @@ from functools import partial
 from typing import Any
 
 from aifu_server.concurrency.memory import Memory
+from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database
 from aifu_server.engine.dataflow.plan import Plan
 from aifu_server.engine.instances.crash_retry import CrashRetry
+from aifu_server.model.datatypes.files import File
+from aifu_server.model.datatypes.walk import has_many_parts
 from aifu_server.model.errors import Conflict, Gone, Malformed, NotFound
 from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Download, Job, JobFilter, JobOptions, JobState, Phase, gateway_of
@@ -154,11 +157,14 @@ class Jobs:
         for link in links.values():
             if not link.trusted:
                 self._outbound.check(link.url)
-        encoded = {
-            port.name: on_port(port, partial(stored, port), value)
-            for port in workflow.graph.inputs
-            if (value := inputs.get(port.name)) is not None and port.name not in links
-        }
+
+        def encode() -> bytes | File:
+            given = ((port, inputs.get(port.name)) for port in workflow.graph.inputs if port.name not in links)
+            return pack(
+                {port.name: on_port(port, partial(stored, port), value) for port, value in given if value is not None}
+            )
+
+        packed = await in_thread(encode) if any(map(has_many_parts, inputs.values())) else encode()
         queue = WorkQueue(_slots_of(self._plan(workflow)), owner, (owner, workflow.version))
         now = time.time()
         self._newest = max(now, math.nextafter(self._newest, math.inf))  # no two alike, since it is a list's cursor
@@ -171,7 +177,6 @@ class Jobs:
             meta=dict(meta or {}),
             label=label,
         )
-        packed = pack(encoded)
         await self.make_room(owner, len(packed))
 
         async def accept() -> Job:

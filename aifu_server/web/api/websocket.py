@@ -13,13 +13,13 @@ from aifu_server.concurrency.memory import SMALL_BYTES, Hold
 from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
-from aifu_server.model.codec import Encoding, read_value, unsendable, write_value
+from aifu_server.model.codec import Encoding, as_json, read_value, write_value
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
 from aifu_server.model.ports import inputs_from_json, main_input, place_input, require_inputs
-from aifu_server.model.sinks import rendered
+from aifu_server.model.sinks import Rendered, rendered
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.running import RunningInstance
 from aifu_server.web.http.auth import signed_out
@@ -73,18 +73,17 @@ class _Frames:
         self.ended = True
         self._changed.fire()
 
-    def _add(self, frames: deque[tuple[bytes, WSMsgType]], index: int, value: Any) -> None:
+    def render(self, index: int, value: Any) -> list[tuple[bytes, WSMsgType]]:
         if (port := self._ports[index]) is None:
-            return
+            return []
         head = {"exchange": self._number, "port": port.name}
         if self._binary and port.type.raw == "bytes":
             value = rendered(partial(write_value, encoding=Encoding.RAW), port, value)
-            frames += (orjson.dumps(head | {"binary": True}), WSMsgType.TEXT), (value, WSMsgType.BINARY)
-        else:
-            try:
-                frames.append((orjson.dumps(head | {"value": port.type.to_json(value)}), WSMsgType.TEXT))
-            except Malformed as error:
-                raise unsendable(port, error) from None
+            return [(orjson.dumps(head | {"binary": True}), WSMsgType.TEXT), (value, WSMsgType.BINARY)]
+        return [(orjson.dumps(head | {"value": rendered(as_json, port, value)}), WSMsgType.TEXT)]
+
+    def _add(self, frames: deque[tuple[bytes, WSMsgType]], index: int, value: Any) -> None:
+        frames += value.value if type(value) is Rendered else self.render(index, value)
         self._changed.fire()
 
 
