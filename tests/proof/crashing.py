@@ -200,12 +200,14 @@ class Client:
     def dropped(self, exchange):
         return False
 
+    def places(self, numbers):
+        """An input that could not be stored leaves a gap in the numbers."""
+        return {number: place for place, number in enumerate(numbers, start=1)}
+
     def check(self):
         figures, state, due = self.trial.figures, None, Counter()
         got = defaultdict(list)
-        # An input that could not be stored leaves a gap in the numbers.
-        numbers = sorted({exchange for heard in self.heard.values() for exchange, _ in heard})
-        places = {number: place for place, number in enumerate(numbers, start=1)}
+        places = self.places(sorted({exchange for heard in self.heard.values() for exchange, _ in heard}))
         for port, heard in self.heard.items():
             for exchange, item in heard:
                 got[places[exchange], port].append(item)
@@ -278,6 +280,10 @@ class Continuous(Queued):
     """Sends each message to one port, in continuous mode, where nothing marks the end of an exchange."""
 
     mode = "continuous"
+
+    def places(self, numbers):
+        """Here a gap is an exchange that put nothing out."""
+        return {number: number for number in numbers}
 
     async def send(self, exchange, data):
         await self.post(f"{self.path}/Input/{port_for(data) if self.rule is joining else 'data'}", exchange, data=data)
