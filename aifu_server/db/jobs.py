@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -46,11 +47,13 @@ def _checksum(columns: Mapping[str, Any]) -> int:
 def _checked(row: Mapping[str, Any]) -> Job:
     """Returns the row's job. A damaged one that has ended has failed, and any other fails when it starts."""
     columns = dict(row)
-    if columns.pop("checksum") != _checksum(columns):
-        columns |= {"version": "", "terms": orjson.dumps(JobOptions()), "meta": "{}", "error": None}
-        if columns["ended"]:
-            columns |= {"state": "failed", "error": orjson.dumps(damaged("This job").record())}
-    return _from_columns(columns)
+    if columns.pop("checksum") == _checksum(columns):
+        with suppress(ValueError):  # its state or its phase, which change without the checksum
+            return _from_columns(columns)
+    columns |= {"version": "", "terms": orjson.dumps(JobOptions()), "meta": "{}", "phase": Phase.RUNNING}
+    if columns["ended"]:
+        return _from_columns(columns | {"state": JobState.FAILED, "error": orjson.dumps(damaged("This job").record())})
+    return _from_columns(columns | {"state": JobState.QUEUED, "error": None})
 
 
 def _from_columns(columns: Mapping[str, Any]) -> Job:

@@ -24,8 +24,8 @@ _KINDS = {kind.value: kind for kind in Kind}
 _NAMES = {Kind.INPUT: "The input", Kind.OUTPUT: "The output"}
 
 
-def _checksum(message: Message, data: bytes | None) -> int:
-    return checksum(data, message.id, int(message.kind), message.port, message.sequence, message.size)
+def _checksum(message: Message, data: bytes | None, owner: str) -> int:
+    return checksum(data, message.id, int(message.kind), message.port, message.sequence, message.size, owner)
 
 
 def _joined(message: Message, chunks: Sequence[Any]) -> bytes | None:
@@ -88,7 +88,8 @@ class MessageTable:
             data = message.data
             size += message.size + _ROW_BYTES
             if message.id in reused and isinstance(data, bytes):
-                new = (message.exchange, message.sequence, message.size, data, _checksum(message, data))
+                stored = _checksum(message, data, owner) + message.exchange
+                new = (message.exchange, message.sequence, message.size, data, stored)
                 statements.append(("replace_messages", (message.id, *new)))
                 continue
             if data is not None and message.size >= _CHUNKED_FROM:
@@ -98,7 +99,7 @@ class MessageTable:
             elif isinstance(data, File):
                 data = data.read(0, data.size)
             row = (int(message.kind), message.port, message.exchange, message.sequence, message.crashes, message.size)
-            stored = _checksum(message, data) + message.exchange
+            stored = _checksum(message, data, owner) + message.exchange
             statements.append(("add_messages", (message.id, owner, *row, data, stored)))
         statements += [("update_messages", (each.id, each.exchange, each.crashes)) for each in change.updated]
         # A chunk that has taken over a row may itself be removed by the same change.
@@ -125,8 +126,8 @@ class MessageTable:
         """Returns the message's payload, or None if the message has been removed. Raises `Damaged`."""
         chunks = await self._backend.rows("message_chunks", id=message.id) if message.size >= _CHUNKED_FROM else []
         # Read second: chunks are deleted after their row, so if the row is there they were all read.
-        for data, stored in await self._backend.rows("message_data", id=message.id):
-            if _checksum(message, data) == stored:
+        for data, stored, owner in await self._backend.rows("message_data", id=message.id):
+            if _checksum(message, data, owner) == stored:
                 data = await offload(message.size, partial(_joined, message, chunks)) if chunks else data
                 if isinstance(data, bytes) and len(data) == message.size:
                     return data
@@ -142,8 +143,8 @@ class MessageTable:
             for data, stored in await self._backend.rows("message_chunk", id=message.id, number=number):
                 if checksum(data, message.id, number) == stored:
                     await spool.add(data)
-        for data, stored in await self._backend.rows("message_data", id=message.id):
-            if _checksum(message, data) != stored or spool.size != message.size:
+        for data, stored, owner in await self._backend.rows("message_data", id=message.id):
+            if _checksum(message, data, owner) != stored or spool.size != message.size:
                 raise damaged(_NAMES.get(message.kind, "This item"))
             return await spool.file()
         return None
@@ -172,7 +173,7 @@ class MessageTable:
         if state := [message for message in messages if message.kind is Kind.STATE]:
             small = {row[0]: row for row in await self._backend.rows("state_data", owner=owner)}
             for message in state:
-                if (row := small.get(message.id)) and _checksum(message, row[1]) == row[2]:
+                if (row := small.get(message.id)) and _checksum(message, row[1], owner) == row[2]:
                     message.data = row[1]
                 else:
                     with suppress(Damaged):

@@ -28,7 +28,7 @@ INSERT INTO chunks (message, number, data, checksum) VALUES (:message, :number, 
 DELETE FROM chunks WHERE message = :message AND number < :end;
 
 -- name: message_data
-SELECT data, checksum - exchange FROM messages WHERE id = :id;
+SELECT data, checksum - exchange, owner FROM messages WHERE id = :id;
 
 -- name: message_chunk
 SELECT data, checksum FROM chunks WHERE message = :id AND number = :number;
@@ -42,6 +42,14 @@ WHERE owner IN (SELECT id FROM instances) ORDER BY id;
 
 -- name: last_message_id
 SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks) AS both_tables;
+
+-- name: mend_owners
+-- A message whose owner is damaged would be deleted as an orphan. Its checksum tells whose it is. For SQLite only.
+UPDATE messages SET owner = coalesce((
+    SELECT id FROM owners WHERE checksum(data, messages.id, kind, port, sequence, size, id) = checksum - exchange
+), owner)
+WHERE CASE WHEN owner IN (SELECT id FROM owners) THEN 0 WHEN owner GLOB '*[^ -~]*' THEN 1
+    ELSE checksum(data, id, kind, port, sequence, size, owner) != checksum - exchange END;
 
 -- name: delete_orphans
 -- Runs at start-up, when no write is under way.

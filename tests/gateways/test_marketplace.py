@@ -246,6 +246,7 @@ def test_a_failed_presigning_spoils_one_answer_only(market, user, answer):
     assert (code(user.result(task)), user.counts()) == (0, (1, 0))
 
 
+@pytest.mark.sqlite
 def test_a_broken_state_is_503_on_every_route(provider, user):
     with without_table(provider, "entries"):
         assert code(user.post("stats")) == 503

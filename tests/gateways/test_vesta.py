@@ -231,6 +231,7 @@ def test_a_job_is_visible_only_to_its_owner_and_under_its_service(caller):
         assert fault(who.ask("GET", f"{path}?uuid={job}")) == (400, 203)
 
 
+@pytest.mark.sqlite
 def test_a_broken_state_is_a_database_fault(caller):
     with without_table(caller.server, "jobs"):
         assert (

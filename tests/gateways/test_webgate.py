@@ -27,7 +27,7 @@ from gateways.webgate import (
     signed,
     talk,
 )
-from harness import Server, stored, until
+from harness import Server, until
 
 MODULES = """
 import time
@@ -122,7 +122,7 @@ def test_a_post_is_answered_and_stores_nothing(server):
     answer = post(server, "shout", saying("hello")).json()
     assert answer == {"code": 0, "message": "success", "sid": answer["sid"], "data": {"result": "HELLO", "status": 3}}
     assert re.fullmatch(r"shout@[0-9a-f-]{36}", answer["sid"])
-    assert stored(server.home, "SELECT * FROM jobs") == []
+    assert server.rows("SELECT * FROM jobs") == []
     assert "authorization=" not in server.log
 
 

@@ -76,7 +76,7 @@ def outcome(server, read_back, sound):
     return "not named: " + " in place of ".join(str(each)[:300] for each in differing[0])
 
 
-@pytest.mark.parametrize("flips", [pytest.param(10, marks=pytest.mark.slow), pytest.param(150, marks=pytest.mark.long)])
+@pytest.mark.parametrize("flips", [pytest.param(10, marks=pytest.mark.slow), pytest.param(300, marks=pytest.mark.long)])
 def test_a_flipped_byte_is_harmless_or_named(tmp_path, flips):
     chance, outcomes = random.Random(SEED), Counter()
     with Server(tmp_path / "home", samples=HOME).start() as server:

@@ -224,8 +224,10 @@ def test_a_whole_url_may_stand_for_the_path(server):
     ("version", "asked", "said"),
     [("1.1", "", None), ("1.1", "close", "close"), ("1.0", "", "close"), ("1.0", "keep-alive", "keep-alive")],
 )
-@pytest.mark.parametrize(("method", "body"), [("GET", b'{"status":"ok"}'), ("HEAD", b"")])
-def test_a_connection_lasts_as_the_client_asks(server, method, body, version, asked, said):
+@pytest.mark.parametrize("method", ["GET", "HEAD"])
+def test_a_connection_lasts_as_the_client_asks(server, method, version, asked, said):
+    whole = ok(server.http.get("/healthz")).content
+    body = whole if method == "GET" else b""
     request = f"{method} /healthz HTTP/{version}\r\nHost: localhost\r\nConnection: {asked}\r\n\r\n".encode()
     with connect(server) as connection:
         connection.connect()
@@ -233,5 +235,5 @@ def test_a_connection_lasts_as_the_client_asks(server, method, body, version, as
             connection.sock.sendall(request)
             head, _, rest = connection.sock.recv(4096).partition(b"\r\n\r\n")
             headers = dict(line.split(": ") for line in head.decode().splitlines()[1:])
-            assert (rest, headers["Content-Length"], headers.get("Connection")) == (body, "15", said)
+            assert (rest, headers["Content-Length"], headers.get("Connection")) == (body, str(len(whole)), said)
         assert said != "close" or connection.sock.recv(1) == b""

@@ -41,10 +41,11 @@ class _Reader:
             if self._connection is None:
                 self._connection = sqlite3.connect(read_only(self._file), uri=True)
                 self._connection.row_factory = sqlite3.Row
+                self._connection.text_factory = lambda text: text.decode(errors="replace")  # checksums tell of damage
             return self._connection.execute(query, parameters).fetchall()
         except sqlite3.Error as error:
             self._disconnect()  # after an I/O error, a connection can go on failing although the disk is well again
-            raise Unavailable(f"The server cannot read its state ({error}).") from None
+            raise Unavailable(f"The server cannot read its state ({FILE_NAME}: {error}).") from None
 
     def _disconnect(self) -> None:
         if self._connection:
@@ -92,15 +93,16 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
         with suppress(OSError):
             os.ftruncate(lock, 0)
             os.write(lock, str(os.getpid()).encode())
-        with suppress(sqlite3.OperationalError):  # a full disk must not keep clients from reading what is there
-            connection.executescript(QUERIES["delete_orphans"] + QUERIES["delete_unused_versions"])
-        (last_message,) = connection.execute(QUERIES["last_message_id"]).fetchone()
+        with suppress(sqlite3.DatabaseError):  # a full disk or damage must not keep clients from reading what is there
+            connection.executescript(QUERIES["mend_owners"] + QUERIES["delete_orphans"])
+            connection.execute(QUERIES["delete_unused_versions"])
         writer = SqliteWriter(connection, file)
         if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
             writer.trouble = Unavailable(f"The server cannot write its state: {FILE_NAME} is read-only.")
             log.error("%s Make it writable, and restart.", writer.trouble)
         try:
             async with aclosing(_Reader(file)) as reader:
+                [(last_message,)] = await reader.rows(QUERIES["last_message_id"], {})
                 backend = SqliteBackend(reader, writer, last_message or 0)
                 async with _checking(file, backend):
                     yield backend
@@ -123,7 +125,7 @@ async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
             log.error("%s Restore a backup.", backend.damage)
 
     connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
-    checked = in_thread(check, connection)
+    checked = asyncio.ensure_future(in_thread(check, connection))
     try:
         yield
     finally:

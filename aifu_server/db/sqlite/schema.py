@@ -68,7 +68,7 @@ def open_for_writing(path: Path, sync: str) -> sqlite3.Connection:
         except BaseException:
             connection.close()
             raise
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite's message may quote damaged text
         raise Misconfigured(f"{path} cannot be opened: {error}. Free some disk space, or restore a backup.") from None
     return connection
 

@@ -35,7 +35,7 @@ CREATE INDEX ended_jobs_with_inputs ON jobs (owner, ended) WHERE ended IS NOT NU
 
 -- Checksums. `checksum()` is the function in db/checksums.py.
 ALTER TABLE messages ADD COLUMN checksum INTEGER;
-UPDATE messages SET checksum = checksum(data, id, kind, port, sequence, size) + exchange;
+UPDATE messages SET checksum = checksum(data, id, kind, port, sequence, size, owner) + exchange;
 ALTER TABLE chunks ADD COLUMN checksum INTEGER;
 UPDATE chunks SET checksum = checksum(data, message, number);
 ALTER TABLE receipts ADD COLUMN checksum INTEGER;
