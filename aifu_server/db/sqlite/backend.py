@@ -125,7 +125,7 @@ async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
             log.error("%s Restore a backup.", backend.damage)
 
     connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
-    checked = asyncio.ensure_future(in_thread(check, connection))
+    checked = in_thread(check, connection)
     try:
         yield
     finally:
