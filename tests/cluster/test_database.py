@@ -53,7 +53,7 @@ async def lead(state, tmp_path):
 @pytest.fixture
 async def database(lead):
     database = await lead()
-    await database.controllers.add(ControllerRow("c", "me", "key", 1.0, 2.0))
+    await database.controllers.add(ControllerRow("c", "me", "key", 1.0, 2.0, None))
     await database.instances.add("me", INSTANCE, SNAPSHOT, None)
     return database
 
@@ -131,7 +131,7 @@ async def test_a_job_commits_with_its_payload_entries_and_webhook(database):
     queued = job("j", owner="gate:way", options=options, meta={"a": "\0"}, inputs=payload.id, inputs_size=2)
     await database.jobs.save(JobChange(None, queued, payload, SNAPSHOT), fail_fast=True)
     assert await database.jobs.unfinished("gate") == [await database.jobs.find("j")] == [queued]
-    assert list(map(tuple, await database.jobs.totals())) == [("gate:way", 1, 1, 2)]
+    assert list(map(tuple, await database.jobs.totals())) == [("gate:way", 1, 1, 14)]  # its payload and meta
     ended = replace(queued, state=JobState.FAILED, ended=2.0, expires=3.0, inputs=0, error=ModuleRejected("no"))
     counts = [Increment("space", "n")] * 2
     await database.jobs.save(JobChange(queued, ended, entries=counts, webhook=("gate:", url)), fail_fast=True)
