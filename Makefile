@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest
 
-.PHONY: demo demo-speech demo-chat run test test-slow test-models test-postgres test-ray test-ocean test-installs test-lowest test-long lint bench
+.PHONY: demo demo-speech demo-chat run test test-slow test-clients test-models test-postgres test-ray test-ocean test-installs test-lowest test-long lint bench
 
 demo: .venv/.core
 	@$(BIN)/aifu demo
@@ -23,7 +23,10 @@ test: .venv/.dev
 test-slow: .venv/.dev .venv/.dev-slow
 	$(PYTEST) -n 4 --dist loadfile -m slow
 
-test-models: .venv/.dev .venv/.dev-slow .venv/.speech .venv/.embed .venv/.chat .venv/.dev-vision
+test-clients: .venv/.dev .venv/.dev-clients
+	$(PYTEST) -n 2 --dist loadfile -m clients tests/protocols
+
+test-models: .venv/.dev .venv/.dev-slow .venv/.dev-clients .venv/.speech .venv/.embed .venv/.chat .venv/.dev-vision
 	$(PYTEST) -m models
 
 test-postgres: .venv/.dev .venv/.postgres

@@ -2,6 +2,8 @@
 
 import math
 from array import array
+from itertools import accumulate
+from operator import mul
 from typing import Any
 
 import orjson
@@ -17,6 +19,7 @@ from aifu_server.model.linking.annotations import is_array_hint
 
 _BY_NAME = {number.text: name for name, number in NUMERIC.items()} | {"int24": "INT32", "uint24": "UINT32"}
 _BY_NAME |= {"boolean": "BOOL", "bool": "BOOL"}
+_MOST_EMPTY_ROWS = 4096
 _BY_DTYPE = {dtype: name for name, dtype in DTYPES.items()}
 
 
@@ -58,6 +61,7 @@ class Form:
         if port.type.raw == "bytes" and tensor.datatype == "UINT8" and len(tensor.shape) == 1:
             return values.checker(port.type.layout)(tensor.data)
         shape = self._checked_shape(tensor.shape)
+        self._check_rows(shape)
         if self.datatype is None and tensor.datatype == "BYTES":
             raise Fault("its datatype must be BOOL or a numeric one, not BYTES")
         datatype = self.datatype or tensor.datatype
@@ -83,6 +87,13 @@ class Form:
             wanted = [-1 if axis is None else axis for axis in axes] or [1]
             raise Fault(f"its shape must be {wanted}, not {list(shape)}")
         return shape
+
+    def _check_rows(self, shape: tuple[int, ...]) -> None:
+        """Each row of a list takes memory, and an empty tensor can claim any number of them."""
+        listed = shape[: self._depth if isinstance(self._item, AnyRank) else max(self._depth - 1, 0)]
+        most = MAX_PARTS if all(shape) else _MOST_EMPTY_ROWS
+        if sum(accumulate(listed, mul)) > most:
+            raise Fault(f"it has more than {most} rows")
 
     def write(self, value: Any, axis: int = 0) -> WireTensor:
         """Returns the tensor for one message, or for its part at `axis`. A single value has no axis."""
@@ -115,21 +126,13 @@ def _nested(items: Any, shape: tuple[int, ...]) -> Any:
     """Returns flat items as nested lists, whose innermost rows are slices of `items`."""
     if len(shape) < 2:
         return items if shape else items[0]
-    _check_rows(shape[:-1])
     for axis in reversed(range(1, len(shape))):
         items = [items[row * shape[axis] : (row + 1) * shape[axis]] for row in range(math.prod(shape[:axis]))]
     return items
 
 
-def _check_rows(shape: tuple[int, ...]) -> None:
-    """An empty tensor can claim any number of rows, each of which would take memory."""
-    if sum(math.prod(shape[: axis + 1]) for axis in range(len(shape))) > MAX_PARTS:
-        raise Fault(f"it has more than {MAX_PARTS} rows")
-
-
 def _tensors(datatype: str, shape: tuple[int, ...], data: Any, depth: int) -> Any:
     """Returns one tensor, or lists of them for the first `depth` axes."""
-    _check_rows(shape[:depth])
     dtype, count = f"<{DTYPES[datatype]}", math.prod(shape[:depth])
     size = len(data) // (count or 1)
     parts = [Tensor(dtype, shape[depth:], data[row * size : (row + 1) * size]) for row in range(count)]
