@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from protocols.talking import events
 
 from aifu_server.gateways.inference import wire
-from aifu_server.gateways.inference.infer import read_request
+from aifu_server.gateways.inference.infer import read_request, split_body
 from aifu_server.gateways.inference.ports import Form
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.errors import Malformed
@@ -188,6 +188,10 @@ GRAPHS = [Graph("a", (Port("value", parse_type(text)),), (), (), ()) for text in
 LENGTHS = st.integers(-1, 4) | st.sampled_from([2**20, 2**31, 2**32, 2**55, 2**63, 1.0, True, None])
 
 
+def parse(graph, body, length):
+    return read_request(graph, *split_body(body, length))
+
+
 @pytest.mark.parametrize("graph", GRAPHS, ids=TYPES)
 def test_a_claim_of_size_takes_no_memory(graph):
     tracemalloc.start()
@@ -195,7 +199,7 @@ def test_a_claim_of_size_takes_no_memory(graph):
         for shape, data in (([2**30], b"\xff" * 8), ([1], b"\xff" * 4), ([2**30, 0], b""), ([2**20, 2**20, 0], b"")):
             for size in (None, 2**30, -1):
                 with suppress(Malformed):
-                    read_request(graph, *binary(datatype, shape, data, size))
+                    parse(graph, *binary(datatype, shape, data, size))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200_000
@@ -222,11 +226,11 @@ def fuzz(sent, data):
     datatype, shape, content = sent
     body, length = binary(datatype, shape, content)
     if datatype != "BYTES":
-        read = np.asarray(read_request(GRAPHS[0], body, length).values[0])
+        read = np.asarray(parse(GRAPHS[0], body, length).values[0])
         assert (list(read.shape), read.tobytes()) == (shape, content)
     for wrong in (binary(datatype, shape, content + b"\0"), (body + b"\0", length), (body[:-1], length)):
         with pytest.raises(Malformed):
-            read_request(GRAPHS[0], *wrong)
+            parse(GRAPHS[0], *wrong)
     at = data.draw(st.integers(0, len(body) - 1))
     mutants = [
         (body, length),
@@ -238,7 +242,7 @@ def fuzz(sent, data):
     for graph in GRAPHS:
         for mutant in mutants:
             try:
-                [value], [port] = read_request(graph, *mutant).values, graph.inputs
+                [value], [port] = parse(graph, *mutant).values, graph.inputs
             except Malformed:
                 continue
             again = Form(port).read(Form(port).write(value))

@@ -93,6 +93,7 @@ def test_other_gateways_keep_their_paths_and_oidc_is_announced(own_server):
     settings = APP + service("tts", "shout", "text", "Loud", 'route = "/v2/models/taken/infer"')
     settings += (
         '[gateways.vesta]\nprefix = "/v1"\nanonymous = true\n[gateways.vesta.services.responses]\nworkflow = "shout"\n'
+        'inputs.text = "text"\noutputs.loud = "Loud"\n'
     )
     store = "import sys\nfrom aifu_server import aim\n@aim\ndef loaded() -> list[str]: return list(sys.modules)"
     with Site() as issuer:

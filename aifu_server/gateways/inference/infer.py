@@ -20,7 +20,7 @@ from aifu_server.model.graph import Graph, Port
 from aifu_server.model.names import quote
 from aifu_server.model.ports import place_input, port_named, require_inputs
 from aifu_server.service.runs import Run
-from aifu_server.web.http.bodies import read_body
+from aifu_server.web.http.bodies import read_body, reserve_for_json
 from aifu_server.web.http.responses import Reply, json_response
 from aifu_server.web.http.routing import RequestContext
 
@@ -51,8 +51,10 @@ class Asked(NamedTuple):
 
 async def infer(ctx: RequestContext) -> web.StreamResponse:
     workflow = await model_of(ctx)
-    body = await read_body(ctx)
-    asked = await offload(len(body), partial(read_request, workflow.graph, body, ctx.request.headers.get(_JSON_LENGTH)))
+    body = await read_body(ctx, raw=True)
+    head, binary = split_body(body, ctx.request.headers.get(_JSON_LENGTH))
+    await reserve_for_json(ctx, head)
+    asked = await offload(len(body), partial(read_request, workflow.graph, head, binary))
     outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, asked.values, lambda port, value: value))
     head, *data = await offload(footprint(outputs), partial(_write_answer, workflow.name, asked, outputs))
     if not data:
@@ -62,16 +64,21 @@ async def infer(ctx: RequestContext) -> web.StreamResponse:
     return response
 
 
-def read_request(graph: Graph, body: bytes, json_length: str | None) -> Asked:
-    """Reads a body, given its header. Raises `Malformed`, and nothing else, for whatever is wrong with either."""
+def split_body(body: bytes, json_length: str | None) -> tuple[bytes, memoryview]:
+    """Returns the JSON and the tensors' bytes, given the header that says where they meet."""
     end = len(body)
     if json_length is not None:
         if not (json_length.isascii() and json_length.isdigit() and len(json_length) < 20 and int(json_length) <= end):
             raise Malformed(f"The header {_JSON_LENGTH} must be a number of bytes, at most the body's {end}.")
         end = int(json_length)
-    fields = json_object(body[:end])
+    return body[:end], memoryview(body)[end:]
+
+
+def read_request(graph: Graph, head: bytes, data: memoryview) -> Asked:
+    """Raises `Malformed`, and nothing else, for whatever is wrong with a request."""
+    fields = json_object(head)
     parameters = optional(fields, "parameters", dict, {})
-    values = _read_inputs(graph.inputs, objects(fields.get("inputs"), "inputs"), memoryview(body)[end:])
+    values = _read_inputs(graph.inputs, objects(fields.get("inputs"), "inputs"), data)
     if parameters:
         _fill_from_parameters(graph.inputs, values, parameters)
     binary = optional(parameters, "binary_data_output", bool, False, "parameters.")
