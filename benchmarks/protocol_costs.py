@@ -4,7 +4,7 @@ Each figure is the server's CPU time for a request over that of `/run` on the sa
 The two take turns, and the median of the rounds counts. The last two compare a server that has the protocols on, and
 unused, with one that has them off.
 
-Usage: python benchmarks/protocols.py [ROUNDS]    (by default 7)
+Usage: python benchmarks/protocol_costs.py [ROUNDS]    (by default 7)
 """
 
 import asyncio
