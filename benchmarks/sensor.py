@@ -56,15 +56,18 @@ async def measure(server, path, seconds):
                 async with http.post(f"{path}/Input/In", data=f"{time.monotonic():<1000}") as response:
                     await response.read()
 
-        senders = asyncio.gather(*(send() for _ in range(CONNECTIONS)))
-        while True:
-            async with http.get(f"{path}/Output/Out?wait=1") as response:
-                if response.status == 200:
-                    sent, now = float(await response.read()), time.monotonic()
-                    samples.append((now - began, (now - sent) * 1000, process.memory_info().rss / 2**20))
-                elif senders.done():
-                    await senders
-                    return samples
+        async def read():
+            async with http.get(f"{path}/Output/Out", headers={"Accept": "text/event-stream"}) as events:
+                async for line in events.content:
+                    if line.startswith(b"data: "):
+                        sent, now = float(json.loads(line[6:])), time.monotonic()
+                        samples.append((now - began, (now - sent) * 1000, process.memory_info().rss / 2**20))
+
+        reader = asyncio.create_task(read())
+        await asyncio.gather(*(send() for _ in range(CONNECTIONS)))
+        await asyncio.wait([reader], timeout=1)  # for the messages that are still queued
+        reader.cancel()
+    return samples
 
 
 def main(seconds=40):

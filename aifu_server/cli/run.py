@@ -135,7 +135,7 @@ class _There:
                 else:
                     outputs[port.name] = value
 
-        async with self._client.start(self._workflow) as instance:
+        async with self._client.start(self._workflow, mode="stream") as instance:
             await instance.put(inputs)
             try:
                 async with asyncio.TaskGroup() as readers:

@@ -10,9 +10,11 @@ from describing import channel, port, standard, sub
 from harness import Instance, Server, ok, until
 
 from aifu_server import client, testing
+from aifu_server.cli import main
 
 STORE = """
 import asyncio
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,6 +44,10 @@ class Counting:
         await asyncio.sleep(3600 if text == "stall" else 0)
         self.seen += 1
         return f"{self.seen} {text}"
+
+@aim
+def letters(text: str) -> Iterator[str]:
+    yield from text
 
 class Gain(BaseModel):
     by: int
@@ -236,3 +242,12 @@ def test_kept_values_of_every_kind_counts_and_ages_outlive_a_crash(own_server):
     assert (all_of(stopped, "X"), all_of(stopped, "Y")) == (["1  ", "2 ab"], [500])
     assert [ok(each.get("/Resume")).json()["dropped"]["A"] for each in (dropping, ageing)] == [1, 2]
     assert (all_of(dropping, "X"), all_of(ageing, "X")) == (["1 a"], [])
+
+
+def test_aifu_run_ends_although_a_continuous_instance_gives_no_done(server, tmp_path, monkeypatch, capfd):
+    (file := tmp_path / "flow.toml").write_text(
+        'execution = "continuous"\nchannels = ["Text -> letters.text", "letters.Output -> Out"]'
+    )
+    monkeypatch.setenv("AIFU_TOKEN", server.token())
+    assert main(["run", str(file), "Text=ab", "--url", server.url, "--ca", str(server.ca)]) == 0
+    assert capfd.readouterr().out.split() == ["a", "b"]
