@@ -205,7 +205,7 @@ class Instance:
         if self._driver and self._driver.plan.has_objects and self.status.live:
             await self._driver.close()
         # These refer back to the instance, which would keep its state in memory until a full garbage collection.
-        del self._scheduler, self._mode, self._writes
+        del self._scheduler, self._mode, self._overflow, self._writes
 
     def wake_readers(self) -> None:
         self._scheduler.wake_readers()
