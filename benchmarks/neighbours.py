@@ -38,8 +38,8 @@ async def press(server, headers, seconds):
     print("The other account was refused by", ", ".join(f"{name} ({count})" for name, count in refusals.items()))
 
 
-def p99(seconds):
-    return statistics.quantiles(seconds, n=100, method="inclusive")[-1] * 1000
+def percentiles(seconds):
+    return [each * 1000 for each in statistics.quantiles(seconds, n=100, method="inclusive")[49::49]]
 
 
 def main(seconds):
@@ -54,11 +54,12 @@ def main(seconds):
         beside = measure(server, quiet, seconds)
         other.join()
         grown = memory(server, "VmHWM") - idle
-    print(f"{'p99, ms':<12}{'alone':>8}{'beside':>8}{'ratio':>7}")
+    print(f"{'ms':<12}{'p50 alone':>11}{'beside':>8}{'p99 alone':>11}{'beside':>8}{'ratio':>7}")
     for door in alone:
-        print(f"{door:<12}{p99(alone[door]):8.1f}{p99(beside[door]):8.1f}{p99(beside[door]) / p99(alone[door]):7.2f}")
+        (p50, p99), (p50_beside, p99_beside) = percentiles(alone[door]), percentiles(beside[door])
+        print(f"{door:<12}{p50:11.1f}{p50_beside:8.1f}{p99:11.1f}{p99_beside:8.1f}{p99_beside / p99:7.2f}")
     print(f"Peak memory is {grown / MIB:.0f} MiB above idle, which is {grown / MEMORY_BYTES:.2f} times memory_bytes.")
-    slow = p99(beside["all"]) > WORST_P99_RATIO * p99(alone["all"])
+    slow = percentiles(beside["all"])[1] > WORST_P99_RATIO * percentiles(alone["all"])[1]
     return int(bool(other.exitcode) or slow or grown > WORST_MEMORY_RATIO * MEMORY_BYTES)
 
 

@@ -99,4 +99,6 @@ async def streaming(outputs: OutputStream, produce: Callable[[Sink], Awaitable[A
         yield outputs
     finally:
         work.cancel()
-        await asyncio.gather(work, return_exceptions=True)
+        for error in await asyncio.gather(work, return_exceptions=True):
+            if isinstance(error, AifuError):
+                error.__traceback__ = None  # which refers to the stream, and so would keep the inputs in a cycle

@@ -1,11 +1,13 @@
 """Handles every HTTP request."""
 
+import asyncio
 import errno
 import logging
 import secrets
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import count
+from traceback import clear_frames
 
 from aiohttp import hdrs, web
 
@@ -81,7 +83,11 @@ class App:
             status = response.status
             if type(response) is Reply and response.size > SMALL_BYTES:
                 ctx.memory.answer(response.size)
+        except asyncio.CancelledError as left:
+            clear_frames(left.__traceback__)  # the connection's task keeps this, and so would keep the body
+            raise
         except Exception as error:
+            clear_frames(error.__traceback__)
             if ctx.advice and isinstance(error, Malformed | UnsupportedMedia | Refused):
                 error = type(error)(f"{error.detail} {ctx.advice()}".rstrip(), **error.extra)
             response = self._error_response(ctx, error, route.error_form)

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from contextlib import nullcontext
 from types import SimpleNamespace
 from urllib.parse import urlencode
 
@@ -184,3 +185,23 @@ def test_the_configuration_in_the_manual_loads(tmp_path):
         "/v2/iat",
         "/v2/tts",
     ]
+
+
+@pytest.mark.parametrize(
+    ("items", "unique"),
+    [
+        ([1, True, "1", [1], {"a": 1}, None, 0, False], True),
+        ([{"a": number} for number in range(20_000)], True),
+        ([1, 1.0], False),
+        ([{"a": [1], "b": 2}, {"b": 2.0, "a": [1]}], False),
+    ],
+)
+def test_unique_items_follows_json_schemas_equality_in_linear_time(items, unique):
+    with nullcontext() if unique else pytest.raises(Failure, match="uniqueItems"):
+        assert Schema({"properties": {"tags": {"uniqueItems": True}}}).read({"tags": items}, first=True)
+
+
+@pytest.mark.parametrize("number", [float("inf"), 10**400])
+def test_a_number_beyond_a_float_is_no_multiple(number):
+    with pytest.raises(Failure, match="multipleOf"):
+        Schema({"properties": {"speed": {"multipleOf": 0.5}}}).read({"speed": number}, first=True)

@@ -1,7 +1,9 @@
 import base64
 import json
 import os
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from harness import Site, ok, until
@@ -112,3 +114,16 @@ def test_a_removed_account_takes_its_jobs_webhooks_and_secret_along(own_desk, ro
         until(lambda: rows(desk.server, "jobs", "webhooks", "entries") == 1)
     until((tmp_path / "gate.cancelled").exists)
     assert desk.get(mine["id"]) == mine
+
+
+@pytest.mark.slow
+@pytest.mark.sqlite
+def test_a_queued_job_runs_though_the_clock_was_set_back(own_desk, tmp_path):
+    desk = own_desk()
+    job = desk.submit("narrow", {"path": f"{tmp_path}/gate"})
+    desk.server.stop()
+    with closing(sqlite3.connect(desk.server.home / "data/state.db")) as database, database:
+        assert database.execute("UPDATE jobs SET due = due + 86400").rowcount == 1
+    (tmp_path / "gate").touch()
+    desk.server.start()
+    assert desk.ended(job)["state"] == "succeeded"

@@ -99,3 +99,18 @@ async def test_a_read_or_an_item_that_fails_is_tried_again_after_a_pause(disk):
     assert disk.started == ["a1"]
     await disk.clock.advance(0.1)
     assert disk.started == ["a1", "a1"]
+
+
+async def test_choosing_costs_no_more_when_a_tenant_that_must_wait_has_many_queues(disk):
+    asked = []
+
+    def admits(in_group, of_tenant, of_queue):
+        asked.append(of_tenant)
+        return not of_tenant
+
+    disk.scheduler = FairScheduler(disk.tasks, disk.peek, disk.work, admits)
+    await disk.add("a1")
+    for number in range(1000):
+        disk.scheduler.notify(WorkQueue(SlotGroup("all", 2), "a", ("a", str(number))))
+    await disk.add("b1")
+    assert disk.started == ["a1", "b1"] and len(asked) < 20

@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, suppress
 import aiohttp
 
 MIB = 1 << 20
-MEMORY_BYTES = 32 * MIB
+MEMORY_BYTES = 64 * MIB
 SETTINGS = f"""
 [limits]
 memory_bytes = {MEMORY_BYTES}
@@ -69,7 +69,7 @@ async def pressure(server, headers, seed):
     """Presses on the server while the block lasts. Yields a count of the settings that its refusals have named."""
     account, chance, refusals = Account(server, headers), random.Random(seed), Counter()
     zeros, noise = gzip.compress(bytes(6 * MIB)), chance.randbytes(MIB)
-    many_values = b'{"inputs":{"document":{"a":[' + b'"",' * 500_000 + b"0]}}}"
+    many_values = b'{"inputs":{"document":{"a":[' + b'"",' * 800_000 + b"0]}}}"
     streams = [await account.instance("tokens") for _ in range(4)]
     queue = await account.instance("model")
     await account.ask("GET", f"{queue}/Pause")
@@ -101,7 +101,7 @@ async def pressure(server, headers, seed):
     large_answer = b'{"inputs":{"size":%d}}' % (4 * MIB)
     acts = [
         *[lambda: post(f"{RUN}/model", data=b"a", headers=BYTES)] * 24,
-        *[lambda: post(f"{RUN}/model", data=zeros, headers=BYTES | {"Content-Encoding": "gzip"})] * 4,
+        *[lambda: post(f"{RUN}/model", data=zeros, headers=BYTES | {"Content-Encoding": "gzip"})] * 8,
         *[lambda: stall(f"{RUN}/blob", len(large_answer), large_answer)] * 4,
         *[lambda: stall(f"{RUN}/keys", MIB, b'{"inputs"')] * 2,
         lambda: post(f"{RUN}/keys", data=many_values, headers={"Content-Type": "application/json"}),

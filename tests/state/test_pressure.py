@@ -21,11 +21,13 @@ queue_messages = 4
 stall_seconds = 1.5
 """
 MODULES = """
-    import asyncio, os, time
+    import asyncio, gc, os, time
     from collections.abc import Iterator
     from dataclasses import dataclass
     from pathlib import Path
-    from aifu_server import aim
+    from aifu_server import Reject, aim
+
+    gc.disable()
 
     HOME = Path(__file__).parents[1]
 
@@ -62,6 +64,22 @@ MODULES = """
     @aim
     async def hang(seconds: float) -> None:
         await asyncio.gather(*(asyncio.to_thread(time.sleep, seconds) for _ in range(64)))
+
+    @aim
+    def reject(data: bytes) -> int:
+        raise Reject("no")
+
+    @aim(timeout=0.01)
+    async def late(data: bytes) -> int:
+        await asyncio.sleep(60)
+
+    @aim
+    def once(data: bytes) -> Iterator[int]:
+        yield 1
+
+    @aim
+    def calls_in_memory() -> int:
+        return sum(type(each).__name__ == "Arguments" and b"marked" in each.inputs for each in gc.get_objects())
 
     @dataclass
     class Point:
@@ -183,6 +201,16 @@ def test_a_value_with_many_parts_is_converted_off_the_loop_with_the_same_results
     assert "NaN" in ok(tight.run("points", x=[*many, 0]), 500).json()["detail"]
     ok(instance.send("x", many))
     assert instance.receive("Output") == [{"x": 1.5}] * len(many)
+
+
+@pytest.mark.parametrize("workflow", ["reject", "late", "once"])
+def test_inputs_leave_memory_without_the_garbage_collector(tight, workflow):
+    for accept in "application/json", "text/event-stream":
+        tight.http.post(f"/aifu/v1/run/{workflow}", content=b"marked", headers={"Accept": accept})
+    instance = tight.instance(workflow)
+    ok(instance.post("/Input/data", content=b"marked"))
+    instance.read("Output")
+    until(lambda: ok(tight.run("calls_in_memory")).json()["outputs"] == {"Output": 0}, 5)
 
 
 def test_a_module_that_fills_asyncios_executor_holds_up_none_of_the_servers_work(tight):

@@ -73,8 +73,10 @@ class Driver:
                     self.context.saved = saved
             elif commit and exchange.failure is None:
                 await commit(exchange.saved, None)
-            if exchange.failure is not None:
-                raise exchange.failure
+            if failure := exchange.failure:
+                # A copy, or its traceback would form a cycle that keeps the values in memory until the next collection.
+                failure.__traceback__ = None
+                raise type(failure)(failure.detail, **failure.extra)
         finally:
             if self._lock and ticket:
                 self._lock.release(ticket)

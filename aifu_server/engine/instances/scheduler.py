@@ -222,7 +222,7 @@ class Scheduler:
                 await driver.run(await self._decode(exchange), sink, commit, None, on_held, queued=True)
             return
         except AifuError as error:
-            failure = error
+            failure = error.with_traceback(None)  # which would keep the inputs in a cycle
         except Exception:
             # Whatever it was, the client must learn of it, and the instance must go on.
             log.exception("An exchange failed inside the server")

@@ -18,7 +18,7 @@ _BODY_DEPTH = 192
 _WRITABLE_DEPTH = 254
 _DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
 """Maps digits to 0 and all else but dots to spaces, so that a substring search finds long integers."""
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 16
 _COSTS = {b",": 56, b'"': 16, b":": 24, b"[": 64, b"{": 128}
 """About what each of these marks adds in orjson's tree and in Python's objects."""
 _FEW_VALUES = 1024

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import AsyncIterator, Iterator
 from functools import partial
+from io import BytesIO
 from typing import TypeVar
 
 from aiohttp import hdrs, web
@@ -13,7 +14,7 @@ from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from aifu_server.concurrency.memory import SMALL_BYTES, Hold
-from aifu_server.concurrency.offload import in_thread, offload
+from aifu_server.concurrency.offload import offload
 from aifu_server.model.datatypes import read_json
 from aifu_server.model.datatypes.documents import parsing_cost
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
@@ -24,7 +25,8 @@ _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
 _PIECE_BYTES = 1 << 10
 """This much inflates to 1 MiB at most."""
-_INFLATED_BYTES = 1 << 20
+_STEP_BYTES = 1 << 17
+"""Other requests get their turn each time that this much has been inflated."""
 _ALWAYS_PARSED_BYTES = 1 << 22
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*+[\[{]")
 
@@ -57,18 +59,23 @@ class _BodyReader:
         self._check_headers()
         await self._count(self._request.content_length or 0)
         await self._invite()
-        chunks, size = [], 0
+        sent = BytesIO()  # unlike a join, it never has the body twice
         while chunk := await self._chunk():
-            chunks.append(chunk)
-            await self._count(size := size + len(chunk))
-        body = await offload(size, partial(b"".join, chunks))
-        if self._encoding == "identity" or not body:
-            return body
-        chunks, size, pieces = [], 0, self._inflate(body)
-        while chunk := await in_thread(next, pieces, b""):
-            chunks.append(chunk)
-            await self._count(size := size + len(chunk))
-        return await offload(size, partial(b"".join, chunks))
+            sent.write(chunk)
+            await self._count(sent.tell())
+        if self._encoding == "identity" or not sent.tell():
+            return sent.getvalue()
+        inflated, checked = BytesIO(), 0
+        for piece in self._inflate(sent.getvalue()):
+            inflated.write(piece)
+            if inflated.tell() > self._limit:
+                raise self._too_large()
+            if (checked := checked + len(piece) + _PIECE_BYTES) >= _STEP_BYTES:
+                checked = 0
+                await self._count(inflated.tell())
+                await asyncio.sleep(0)
+        await self._count(inflated.tell())
+        return inflated.getvalue()
 
     async def _count(self, size: int) -> None:
         if size > max(self._counted, SMALL_BYTES):
@@ -111,26 +118,19 @@ class _BodyReader:
         """Yields the body in decompressed pieces. aiohttp's own code for that accepts a truncated gzip stream."""
         bare = self._encoding == "deflate" and body[0] & 0xF != 8  # some clients leave out zlib's header
         window = -zlib.MAX_WBITS if bare else zlib.MAX_WBITS | 32
-        inflater, size, inflated = zlib.decompressobj(window), 0, bytearray()
+        inflater = zlib.decompressobj(window)
         for start in range(0, len(body), _PIECE_BYTES):
             piece = body[start : start + _PIECE_BYTES]
             while piece:
                 if inflater.eof:  # gzip streams may follow one another
                     inflater = zlib.decompressobj(window)
                 try:
-                    inflated += inflater.decompress(piece)
+                    yield inflater.decompress(piece)
                 except zlib.error:
                     raise _unreadable() from None
-                if size + len(inflated) > self._limit:
-                    raise self._too_large()
-                if len(inflated) >= _INFLATED_BYTES:
-                    size += len(inflated)
-                    yield bytes(inflated)
-                    inflated.clear()
                 piece = inflater.unused_data
         if not inflater.eof:
             raise _unreadable()
-        yield bytes(inflated)
 
     def _too_large(self) -> TooLarge:
         return TooLarge(f"The body is over {self._limit} bytes, which is all that {self._setting} allows.")

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextvars import copy_context
+from traceback import clear_frames
 
 from aifu_server.concurrency.contexts import run_in
 from aifu_server.engine.calls.arguments import Outcome
@@ -29,7 +30,8 @@ class OnLoop(Placement):
         call.begin(self, slot)
         try:
             outcome = await run_in(copy_context(), self.module.invoker.invoke(call.arguments, call))
-        except asyncio.CancelledError:
+        except asyncio.CancelledError as error:
+            clear_frames(error.__traceback__)  # they form a cycle that would keep the inputs
             if not call.expired or task.cancelling() > 1:
                 call.end(None)
                 raise

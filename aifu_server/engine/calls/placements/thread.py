@@ -66,11 +66,11 @@ class InThreads(OffLoop):
         self.runtime.pool.submit(copy_context().run, _run_and_deliver, call)
 
     def reply(self, call: Call, reply: Any) -> None:
-        call.events.worker.replies.put(reply)
+        if call.events.worker is not None:
+            call.events.worker.replies.put(reply)
 
     def cancel(self, call: Call) -> None:
-        if call.events.worker is not None:
-            self.reply(call, STOP)
+        self.reply(call, STOP)
 
     def expire(self, call: Call) -> None:
         """Ends the call and releases its slot. The thread cannot be killed, so it is only told to stop."""
@@ -104,3 +104,5 @@ def _run_and_deliver(call: Call) -> None:
         outcome = call.continuation(call, outcome)
     if outcome is not None:
         call.module.runtime.mailbox.post(call.events.deliver, outcome)
+    if call.streams is not None:  # the call and its handle refer to each other, and so would keep the inputs
+        call.module.runtime.mailbox.post(setattr, call.events, "worker", None)
