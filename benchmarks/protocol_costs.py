@@ -112,7 +112,7 @@ async def load(server, connections, request, count):
         for _ in range(count // CONNECTIONS):
             writer.write(message)
             head = await reader.readuntil(b"\r\n\r\n")
-            length = re.search(rb"Content-Length: (\d+)", head)
+            length = re.search(rb"\nContent-Length: (\d+)", head)
             answer = await (reader.readexactly(int(length[1])) if length else reader.readuntil(b"\r\n0\r\n\r\n"))
             assert head.startswith(b"HTTP/1.1 200") and not re.search(rb'"error":{|"isError":true', answer[:999]), (
                 answer

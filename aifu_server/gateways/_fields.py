@@ -4,8 +4,9 @@ Each `Malformed` names the field at fault as its `param`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import orjson
 
@@ -17,11 +18,26 @@ from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.linking.finding import PortNames
 from aifu_server.model.names import quote
+from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.http.bodies import read_body
 from aifu_server.web.http.routing import RequestContext
 
+T = TypeVar("T")
+
 Read = Callable[[Port, Any], Any]
 """Returns a port's plain value for a field's value, or raises `Malformed`."""
+
+
+def per_workflow(derive: Callable[[Workflow], T]) -> Callable[[Workflow], T]:
+    """Keeps what is derived from a workflow's ports for as long as the workflow exists."""
+    kept = WeakKeyDictionary[Workflow, T]()
+
+    def get(workflow: Workflow) -> T:
+        if (found := kept.get(workflow)) is None:
+            found = kept[workflow] = derive(workflow)
+        return found
+
+    return get
 
 
 def wrong_field(field: str, fault: str) -> Malformed:
@@ -33,7 +49,7 @@ def json_object(data: bytes) -> dict[str, Any]:
     fields = read_json(data)
     if not isinstance(fields, dict):
         raise Malformed("The body must be a JSON object.")
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: value for name, value in fields.items() if value is not None} if None in fields.values() else fields
 
 
 async def read_object(ctx: RequestContext) -> tuple[dict[str, Any], int]:
@@ -59,18 +75,28 @@ def required(fields: Mapping[str, Any], name: str, kind: type, within: str = "")
 
 def objects(items: Any, field: str) -> list[dict[str, Any]]:
     """Returns a field that must be a list of objects."""
-    if type(items) is not list or not all(type(item) is dict for item in items):
+    if type(items) is not list or not {dict}.issuperset(map(type, items)):
         raise wrong_field(field, "must be a list of objects.")
     return items
+
+
+@per_workflow
+def _finder(workflow: Workflow) -> Callable[[str], int | None]:
+    """Returns the function that finds an input by name. It remembers the usual fields, for which most find none."""
+    find = PortNames(workflow.graph.inputs).find
+    remembered = lru_cache(64)(find)
+    return lambda name: remembered(name) if len(name) < 64 else find(name)
 
 
 class Inputs:
     """Collects one plain value for each input of a workflow."""
 
-    def __init__(self, ports: Sequence[Port]) -> None:
-        self.ports = ports
-        self.values: list[Any] = [None] * len(ports)
-        self.find = PortNames(ports).find
+    __slots__ = ("find", "ports", "values")
+
+    def __init__(self, workflow: Workflow) -> None:
+        self.ports = workflow.graph.inputs
+        self.values: list[Any] = [None] * len(self.ports)
+        self.find = _finder(workflow)
 
     def takes(self, name: str) -> bool:
         return self.find(name) is not None
@@ -92,18 +118,20 @@ class Inputs:
             if value is not None and (index := self.find(field)) is not None:
                 self.put(index, field, value, read)
 
-    def main(self, field: str, taken: bool = False) -> int | None:
+    def main(self, field: str, taken: bool = False, kind: str = "text") -> int | None:
         """Returns the one required input that is still empty, which is to get the request's main value.
 
-        If no input is required, and none has `taken` that value by its name, the only empty one for text will do.
+        If no input is required, and none has `taken` that value by its name, the only empty one of its `kind` will do.
         """
+        if len(self.ports) == 1 and not (taken and self.ports[0].optional):
+            return 0 if self.values[0] is None else None
         empty = [index for index, value in enumerate(self.values) if value is None]
         needed = [index for index in empty if not self.ports[index].optional]
         if len(needed) > 1:
             names = ", ".join(quote(self.ports[index].name) for index in needed)
             raise wrong_field(field, f"fills one input, but these are required: {names}. Send the others by name.")
         if not needed and not taken and all(port.optional for port in self.ports):
-            needed = [index for index in empty if self.ports[index].type.raw == "text" or len(self.ports) == 1]
+            needed = [index for index in empty if self.ports[index].type.raw == kind]
         return needed[0] if len(needed) == 1 else None
 
 

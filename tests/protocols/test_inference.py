@@ -20,6 +20,7 @@ from aifu_server.gateways.inference.ports import Form
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Graph, Port
+from aifu_server.service.workflows.version import Workflow
 
 LENGTH = "Inference-Header-Content-Length"
 POINT = '{"x":1,"label":"a"}'
@@ -70,6 +71,7 @@ def binary(datatype, shape, data, size=None, **fields):
         ("octets", [-1], "UINT8", [2], [1, 255]),
         ("octets", [-1], "UINT8", [2, 1], [1, 255]),
         ("anything", [-1], "FP32", [2, 0], []),
+        ("anything", [-1], "FP32", [], [1]),
         ("checked", [-1, 2], "INT16", [1, 2], [1, -2]),
         ("several", [-1, 2], "FP64", [2, 2], [1, 2, 3, 4]),
     ],
@@ -159,6 +161,15 @@ def test_an_output_that_has_no_tensor_or_no_json_is_an_error(served):
         assert "in binary" in ok(refused, 400).json()["error"]
 
 
+def test_a_large_request_is_read_whole(served):
+    text = json.dumps([json.loads(POINT)] * 20_000, separators=(",", ":"))
+    body, length = binary("BYTES", [1], packed("BYTES", [text]))
+    answer = served.http.post("/v2/models/points/infer", content=body, headers={LENGTH: length})
+    assert ok(answer).json()["outputs"][0]["data"] == [text]
+    numbers = list(range(100_000))
+    assert ok(infer(served, "vector", tensor("INT32", [100_000], numbers))).json()["outputs"][0]["data"] == numbers
+
+
 def test_generate_gives_text_whole_or_as_events(served):
     def post(path, text, **fields):
         return served.http.post(f"/v2/models/{path}", json={"text_input": text, **fields})
@@ -184,22 +195,22 @@ TYPES = [
     "boolean[][]",
     "json",
 ]
-GRAPHS = [Graph("a", (Port("value", parse_type(text)),), (), (), ()) for text in TYPES]
+WORKFLOWS = [Workflow(Graph("a", (Port("value", parse_type(text)),), (), (), ())) for text in TYPES]
 LENGTHS = st.integers(-1, 4) | st.sampled_from([2**20, 2**31, 2**32, 2**55, 2**63, 1.0, True, None])
 
 
-def parse(graph, body, length):
-    return read_request(graph, *split_body(body, length))
+def parse(workflow, body, length):
+    return read_request(workflow, *split_body(body, length))
 
 
-@pytest.mark.parametrize("graph", GRAPHS, ids=TYPES)
-def test_a_claim_of_size_takes_no_memory(graph):
+@pytest.mark.parametrize("workflow", WORKFLOWS, ids=TYPES)
+def test_a_claim_of_size_takes_no_memory(workflow):
     tracemalloc.start()
     for datatype in ("BYTES", "FP64", "BOOL"):
         for shape, data in (([2**30], b"\xff" * 8), ([1], b"\xff" * 4), ([2**30, 0], b""), ([2**20, 2**20, 0], b"")):
             for size in (None, 2**30, -1):
                 with suppress(Malformed):
-                    parse(graph, *binary(datatype, shape, data, size))
+                    parse(workflow, *binary(datatype, shape, data, size))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200_000
@@ -226,11 +237,11 @@ def fuzz(sent, data):
     datatype, shape, content = sent
     body, length = binary(datatype, shape, content)
     if datatype != "BYTES":
-        read = np.asarray(parse(GRAPHS[0], body, length).values[0])
+        read = np.asarray(parse(WORKFLOWS[0], body, length).values[0])
         assert (list(read.shape), read.tobytes()) == (shape, content)
     for wrong in (binary(datatype, shape, content + b"\0"), (body + b"\0", length), (body[:-1], length)):
         with pytest.raises(Malformed):
-            parse(GRAPHS[0], *wrong)
+            parse(WORKFLOWS[0], *wrong)
     at = data.draw(st.integers(0, len(body) - 1))
     mutants = [
         (body, length),
@@ -239,10 +250,10 @@ def fuzz(sent, data):
         binary(datatype, data.draw(st.lists(LENGTHS, max_size=3).filter(lambda axes: 0 not in axes)), content),
         binary(datatype, shape, content, data.draw(LENGTHS)),
     ]
-    for graph in GRAPHS:
+    for workflow in WORKFLOWS:
         for mutant in mutants:
             try:
-                [value], [port] = parse(graph, *mutant).values, graph.inputs
+                [value], [port] = parse(workflow, *mutant).values, workflow.graph.inputs
             except Malformed:
                 continue
             again = Form(port).read(Form(port).write(value))

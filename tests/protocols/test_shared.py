@@ -1,5 +1,6 @@
 """What holds for all three protocols as it does for `/run`, and how they are switched on."""
 
+import base64
 import json
 import socket
 import subprocess
@@ -68,6 +69,16 @@ def test_hanging_up_cancels_the_call(served, tmp_path, kind):
         sock.sendall(f"POST {path} HTTP/1.1\r\n{head}\r\n{body}".encode())
         until(mark.exists)
     until(lambda: mark.read_text() == "cancelled")
+
+
+def test_a_file_on_disk_comes_back_whole(served, tmp_path):
+    path, sound = str(tmp_path / "a.wav"), b"sound" * 1_000_000
+    spoken = ok(served.http.post("/v1/audio/speech", json={"model": "record", "input": path}))
+    assert spoken.content == sound and "wav" in spoken.headers["Content-Type"]
+    called, inferred = (requests("record", "text", path)[kind] for kind in ("mcp", "infer"))
+    [block] = ok(served.http.post(called[0], **called[1])).json()["result"]["content"]
+    assert block["type"] == "audio" and base64.b64decode(block["data"]) == sound
+    assert ok(served.http.post(inferred[0], **inferred[1])).json()["outputs"][0]["data"] == [sound.decode()]
 
 
 def test_a_keys_rate_holds_and_its_requests_are_counted(served):

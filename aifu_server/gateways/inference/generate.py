@@ -57,7 +57,7 @@ async def _prepare(ctx: RequestContext) -> tuple["partial[Run]", Port, dict[str,
     head = {"model_name": workflow.name, "model_version": VERSION}
     if (identity := optional(fields, "id", str)) is not None:
         head["id"] = identity
-    values = await offload(size, partial(_values, Inputs(workflow.graph.inputs), fields))
+    values = await offload(size, partial(_values, Inputs(workflow), fields))
     return partial(Run, ctx.caller.id, workflow, values), text, head
 
 

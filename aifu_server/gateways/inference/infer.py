@@ -1,25 +1,29 @@
 """Serves `infer`: tensors in and tensors out, each as JSON or in binary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
 from aiohttp import web
 
+from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.offload import offload
 from aifu_server.gateways._fields import Inputs, json_object, objects, optional, required, wrong_field
 from aifu_server.gateways.inference import wire
 from aifu_server.gateways.inference.metadata import VERSION, model_of
-from aifu_server.gateways.inference.ports import Form
+from aifu_server.gateways.inference.ports import Form, forms_of
 from aifu_server.gateways.inference.wire import WireTensor
 from aifu_server.model.codec import BYTES, unsendable
+from aifu_server.model.datatypes.documents import parsing_cost
 from aifu_server.model.datatypes.walk import Fault, footprint
 from aifu_server.model.errors import Malformed, NotFound
-from aifu_server.model.graph import Graph, Port
+from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
-from aifu_server.model.ports import place_input, port_named, require_inputs
+from aifu_server.model.ports import at_input, place_input, port_named, require_inputs
 from aifu_server.service.runs import Run
+from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.http.bodies import read_body, reserve_for_json
 from aifu_server.web.http.responses import Reply, json_response
 from aifu_server.web.http.routing import RequestContext
@@ -32,16 +36,12 @@ _UNSUPPORTED = {
 }
 """To ignore these parameters would give a wrong answer."""
 
-
-class _Wanted(NamedTuple):
-    """Names an output that is to be sent, as the client spelt it."""
-
-    name: str
-    port: Port
-    binary: bool
+_Wanted = tuple[str, Form, bool]
+"""Has an output's name as the client spelt it, its form, and whether to send it in binary."""
 
 
-class Asked(NamedTuple):
+@dataclass(slots=True)
+class Asked:
     """Holds a request that has been read and checked."""
 
     values: list[Any]
@@ -53,10 +53,12 @@ async def infer(ctx: RequestContext) -> web.StreamResponse:
     workflow = await model_of(ctx)
     body = await read_body(ctx, raw=True)
     head, binary = split_body(body, ctx.request.headers.get(_JSON_LENGTH))
-    await reserve_for_json(ctx, head)
-    asked = await offload(len(body), partial(read_request, workflow.graph, head, binary))
-    outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, asked.values, lambda port, value: value))
-    head, *data = await offload(footprint(outputs), partial(_write_answer, workflow.name, asked, outputs))
+    if len(body) > SMALL_BYTES:
+        await _reserve(ctx, forms_of(workflow)[0], body, head)
+    asked = await offload(len(body), partial(read_request, workflow, head, binary))
+    outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, asked.values, _as_it_is))
+    size = sum(map(footprint, outputs.values()))
+    head, *data = await offload(size, partial(_write_answer, workflow.name, asked, outputs))
     if not data:
         return json_response(head)
     response = Reply(b"".join((head, *data)), BYTES)
@@ -64,44 +66,66 @@ async def infer(ctx: RequestContext) -> web.StreamResponse:
     return response
 
 
-def split_body(body: bytes, json_length: str | None) -> tuple[bytes, memoryview]:
+async def _reserve(ctx: RequestContext, forms: list[Form], body: bytes, head: bytes) -> None:
+    """Waits for the memory that parsing takes: the request's own JSON, and that inside its tensors."""
+    await reserve_for_json(ctx, head)
+    if any(form.is_json for form in forms):
+        await ctx.memory.grow(min(await offload(len(body), partial(parsing_cost, body)), ctx.service.memory.limit))
+
+
+def _as_it_is(port: Port, value: Any) -> Any:
+    return value
+
+
+def split_body(body: bytes, json_length: str | None) -> tuple[bytes, bytes | memoryview]:
     """Returns the JSON and the tensors' bytes, given the header that says where they meet."""
-    end = len(body)
-    if json_length is not None:
-        if not (json_length.isascii() and json_length.isdigit() and len(json_length) < 20 and int(json_length) <= end):
-            raise Malformed(f"The header {_JSON_LENGTH} must be a number of bytes, at most the body's {end}.")
-        end = int(json_length)
-    return body[:end], memoryview(body)[end:]
+    if json_length is None:
+        return body, b""
+    if not (json_length.isascii() and json_length.isdigit() and len(json_length) < 20) or int(json_length) > len(body):
+        raise Malformed(f"The header {_JSON_LENGTH} must be a number of bytes, at most the body's {len(body)}.")
+    return body[: int(json_length)], memoryview(body)[int(json_length) :]
 
 
-def read_request(graph: Graph, head: bytes, data: memoryview) -> Asked:
+def read_request(workflow: Workflow, head: bytes, data: bytes | memoryview) -> Asked:
     """Raises `Malformed`, and nothing else, for whatever is wrong with a request."""
-    fields = json_object(head)
-    parameters = optional(fields, "parameters", dict, {})
-    values = _read_inputs(graph.inputs, objects(fields.get("inputs"), "inputs"), data)
-    if parameters:
-        _fill_from_parameters(graph.inputs, values, parameters)
-    binary = optional(parameters, "binary_data_output", bool, False, "parameters.")
-    outputs = _wanted(graph.outputs, objects(fields.get("outputs", []), "outputs"), binary)
-    return Asked(require_inputs(graph.inputs, values), outputs, optional(fields, "id", str))
+    fields, graph, (inputs, outputs) = json_object(head), workflow.graph, forms_of(workflow)
+    values: list[Any] = [None] * len(inputs)
+    for index, own in _placed(graph.inputs, objects(fields.get("inputs"), "inputs"), data, values):
+        values[index] = _read_input(inputs[index], values[index], own)
+    binary = False
+    if "parameters" in fields:
+        _fill_from_parameters(Inputs(workflow), values, required(fields, "parameters", dict))
+        binary = optional(fields["parameters"], "binary_data_output", bool, False, "parameters.")
+    wanted = _wanted(outputs, objects(fields["outputs"], "outputs"), binary) if "outputs" in fields else None
+    wanted = wanted or [(name, form, binary) for name, form in outputs.items()]
+    return Asked(require_inputs(graph.inputs, values), wanted, optional(fields, "id", str))
 
 
-def _parameters(described: dict[str, Any], within: str) -> dict[str, Any]:
-    parameters: dict[str, Any] = optional(described, "parameters", dict, {}, within)
-    for name in parameters.keys() & _UNSUPPORTED.keys():
-        if parameters[name]:
-            raise wrong_field(f"{within}parameters.{name}", f"is not supported: {_UNSUPPORTED[name]}.")
-    return parameters
+def _refuse_unsupported(parameters: dict[str, Any], within: str, taken: Callable[[str], bool] | None = None) -> None:
+    for name, advice in _UNSUPPORTED.items():
+        if parameters.get(name) and not (taken and taken(name)):
+            raise wrong_field(within + name, f"is not supported: {advice}.")
 
 
-def _read_inputs(ports: Sequence[Port], given: list[dict[str, Any]], binary: memoryview) -> list[Any]:
-    values: list[Any] = [None] * len(ports)
+def _parameter(described: dict[str, Any], name: str, kind: type, default: Any = None) -> Any:
+    """Returns a parameter of an input or an output, and checks its others."""
+    if described.get("parameters") is None:
+        return default
+    within = f"{described['name']}.parameters."
+    _refuse_unsupported(parameters := required(described, "parameters", dict, f"{described['name']}."), within)
+    return optional(parameters, name, kind, default, within)
+
+
+def _placed(
+    ports: tuple[Port, ...], given: list[dict[str, Any]], binary: bytes | memoryview, values: list[Any]
+) -> list[tuple[int, Any]]:
+    """Puts each tensor's JSON at its port's place in `values`. Returns those places, each with its bytes or None."""
     placed, end = [], 0
     for described in given:
         name = required(described, "name", str, "inputs[].")
         index = place_input(ports, values, name)
         values[index] = described
-        size = optional(_parameters(described, f"{name}."), "binary_data_size", int, within=f"{name}.parameters.")
+        size = _parameter(described, "binary_data_size", int)
         if size is not None and described.get("data") is not None:
             raise Malformed(f"Input {quote(name)} has both `data` and a binary_data_size. Send one.")
         if size is not None and not 0 <= size <= len(binary) - end:
@@ -111,55 +135,52 @@ def _read_inputs(ports: Sequence[Port], given: list[dict[str, Any]], binary: mem
     if end != len(binary):
         names = ", ".join(quote(ports[index].name) for index, data in placed if data is not None) or "none"
         raise Malformed(f"The binary_data_size of the inputs ({names}) add up to {end}, but {len(binary)} bytes came.")
-    for index, data in placed:
-        values[index] = _read_input(ports[index], values[index], data)
-    return values
+    return placed
 
 
-def _read_input(port: Port, described: dict[str, Any], data: memoryview | None) -> Any:
+def _read_input(form: Form, described: dict[str, Any], data: memoryview | None) -> Any:
     try:
         datatype, shape = wire.read_head(described)
         if data is None:
-            return Form(port).read(wire.from_json(datatype, shape, described.get("data")))
-        return Form(port).read(wire.from_binary(datatype, shape, data))
+            return form.read(wire.from_json(datatype, shape, described.get("data")))
+        return form.read(wire.from_binary(datatype, shape, data))
     except Fault as fault:
         place = f" at element {fault.path}" if fault.path else ""
-        raise Malformed(f"Input {quote(port.name)} is not valid{place}: {fault.reason}.") from None
+        raise Malformed(f"Input {quote(form.port.name)} is not valid{place}: {fault.reason}.") from None
     except Malformed as error:
-        raise Malformed(f"Input {quote(port.name)}: {error.detail}") from None
+        raise at_input(form.port, error) from None
 
 
-def _fill_from_parameters(ports: Sequence[Port], values: list[Any], parameters: dict[str, Any]) -> None:
-    inputs = Inputs(ports)
-    _parameters({"parameters": {name: each for name, each in parameters.items() if not inputs.takes(name)}}, "")
+def _fill_from_parameters(inputs: Inputs, values: list[Any], parameters: dict[str, Any]) -> None:
+    _refuse_unsupported(parameters, "parameters.", inputs.takes)
     for name, value in parameters.items():
         if value is not None and (index := inputs.find(name)) is not None and values[index] is None:
             values[index] = inputs.read(index, f"parameters.{name}", value, Port.from_json)
 
 
-def _wanted(ports: Sequence[Port], given: list[dict[str, Any]], binary: bool) -> list[_Wanted]:
-    wanted: dict[str, _Wanted] = {}
+def _wanted(forms: dict[str, Form], given: list[dict[str, Any]], binary: bool) -> list[_Wanted]:
+    wanted: dict[Form, _Wanted] = {}
     for described in given:
         name = required(described, "name", str, "outputs[].")
         try:
-            port = port_named(ports, name, "output")
+            form = forms.get(name) or forms[port_named([each.port for each in forms.values()], name, "output").name]
         except NotFound as error:
             raise Malformed(error.detail) from None
-        if port.name in wanted:
+        if form in wanted:
             raise Malformed(f"Output {quote(name)} is asked for twice.")
-        own = optional(_parameters(described, f"{name}."), "binary_data", bool, binary, f"{name}.parameters.")
-        wanted[port.name] = _Wanted(name, port, own)
-    return list(wanted.values()) or [_Wanted(port.name, port, binary) for port in ports]
+        wanted[form] = name, form, _parameter(described, "binary_data", bool, binary)
+    return list(wanted.values())
 
 
 def _write_answer(model: str, asked: Asked, outputs: dict[str, Any]) -> list[Any]:
     """Returns the answer's JSON, and then the bytes of each binary output."""
     described, binary = [], []
-    for name, port, in_binary in asked.outputs:
-        if port.name not in outputs:
+    for name, form, in_binary in asked.outputs:
+        if form.port.name not in outputs:
             continue
-        tensor = _tensor(port, outputs[port.name])
-        one: dict[str, Any] = {"name": name, "datatype": tensor.datatype, "shape": tensor.shape or (1,)}
+        tensor = _tensor(form, outputs[form.port.name])
+        shape = tensor.shape if tensor.shape or form.any_rank else (1,)
+        one: dict[str, Any] = {"name": name, "datatype": tensor.datatype, "shape": shape}
         described.append(one)
         if in_binary:
             binary.append(wire.to_binary(tensor))
@@ -170,14 +191,13 @@ def _write_answer(model: str, asked: Asked, outputs: dict[str, Any]) -> list[Any
     return [orjson.dumps(answer if asked.id is None else answer | {"id": asked.id}), *binary]
 
 
-def _tensor(port: Port, output: Any) -> WireTensor:
-    form = Form(port)
+def _tensor(form: Form, output: Any) -> WireTensor:
     try:
-        return wire.stack([form.write(item) for item in output]) if port.stream else form.write(output)
+        return wire.stack([form.write(item) for item in output]) if form.port.stream else form.write(output)
     except Fault as fault:
-        raise unsendable(port, Malformed(f"It has no tensor: {fault.reason}.")) from None
+        raise unsendable(form.port, Malformed(f"It has no tensor: {fault.reason}.")) from None
     except Malformed as error:
-        raise unsendable(port, error) from None
+        raise unsendable(form.port, error) from None
 
 
 def _as_json(name: str, tensor: WireTensor) -> Any:

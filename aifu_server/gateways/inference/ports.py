@@ -8,6 +8,7 @@ from typing import Any
 
 import orjson
 
+from aifu_server.gateways._fields import per_workflow
 from aifu_server.gateways.inference import wire
 from aifu_server.gateways.inference.wire import DTYPES, NUMERIC, WireTensor
 from aifu_server.model.datatypes import read_json, tensors, values
@@ -16,6 +17,7 @@ from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.datatypes.walk import MAX_PARTS, Fault, each
 from aifu_server.model.graph import Port
 from aifu_server.model.linking.annotations import is_array_hint
+from aifu_server.service.workflows.version import Workflow
 
 _BY_NAME = {number.text: name for name, number in NUMERIC.items()} | {"int24": "INT32", "uint24": "UINT32"}
 _BY_NAME |= {"boolean": "BOOL", "bool": "BOOL"}
@@ -26,10 +28,10 @@ _BY_DTYPE = {dtype: name for name, dtype in DTYPES.items()}
 class Form:
     """Says which tensor stands for one message of a port, and converts between the two."""
 
-    __slots__ = ("_depth", "_item", "_port", "any_rank", "axes", "datatype")
+    __slots__ = ("_depth", "_item", "any_rank", "axes", "datatype", "port")
 
     def __init__(self, port: Port) -> None:
-        self._port = port
+        self.port = port
         item, axes, schema = port.type.layout, list[int | None](), port.schema or {}
         while isinstance(item, Array) and (item.item != BYTE or _counts_as_numbers(port, item, axes)):
             axes.append(item.length)
@@ -53,15 +55,22 @@ class Form:
         self.axes = tuple(axes)
         """Has each axis's length, or None for a free one. A single value has none."""
 
+    @property
+    def is_json(self) -> bool:
+        return self._item is None
+
     def read(self, tensor: WireTensor) -> Any:
         """Returns the plain value for an input."""
-        port, item = self._port, self._item
+        port, item = self.port, self._item
+        if port.type.raw == "text" and tensor.datatype == "BYTES" and len(tensor.data) == 1:
+            return values.from_utf8(tensor.data[0])
         if port.type.raw == "bytes" and tensor.datatype == "BYTES" and len(tensor.data) == 1:
             return values.checker(port.type.layout)(tensor.data[0])
         if port.type.raw == "bytes" and tensor.datatype == "UINT8" and len(tensor.shape) == 1:
             return values.checker(port.type.layout)(tensor.data)
         shape = self._checked_shape(tensor.shape)
-        self._check_rows(shape)
+        if len(shape) > 1 or isinstance(item, AnyRank):
+            self._check_rows(shape)
         if self.datatype is None and tensor.datatype == "BYTES":
             raise Fault("its datatype must be BOOL or a numeric one, not BYTES")
         datatype = self.datatype or tensor.datatype
@@ -76,14 +85,16 @@ class Form:
             return _nested(list(wire.unpack(datatype, data)), shape)
         numbers = array(NUMERIC[datatype].code)
         numbers.frombytes(data)
-        return _nested(bytes(numbers) if item == BYTE else numbers, shape)
+        return _nested(bytes(numbers) if datatype == "UINT8" else numbers, shape)
 
     def _checked_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         axes = self.axes
         if not axes and not self.any_rank and math.prod(shape) == 1:
             return ()
-        ranked = len(shape) >= len(axes) if self.any_rank else len(shape) == len(axes)
-        if not ranked or any(axis not in (None, length) for axis, length in zip(axes, shape, strict=False)):
+        fits = len(shape) >= len(axes) if self.any_rank else len(shape) == len(axes)
+        for axis, length in zip(axes, shape, strict=False):
+            fits &= axis is None or axis == length
+        if not fits:
             wanted = [-1 if axis is None else axis for axis in axes] or [1]
             raise Fault(f"its shape must be {wanted}, not {list(shape)}")
         return shape
@@ -99,15 +110,17 @@ class Form:
         """Returns the tensor for one message, or for its part at `axis`. A single value has no axis."""
         item, datatype = self._item, self.datatype or "FP32"
         if item is None:
-            return WireTensor("BYTES", (), [orjson.dumps(self._port.type.to_json(value))])
+            return WireTensor("BYTES", (), [orjson.dumps(self.port.type.to_json(value))])
         if isinstance(value, Tensor) or (isinstance(item, AnyRank) and axis == self._depth):
             return _from_tensor(tensors.tensor(value))
         if axis == self._depth and datatype == "BYTES":
             return WireTensor("BYTES", (), [values.utf8(value) if isinstance(item, String) else _octets(value)])
         if axis == self._depth:
             return WireTensor(datatype, (), wire.pack(datatype, [value]))
-        if axis + 1 == self._depth and isinstance(item, Number | Boolean):
-            return WireTensor(datatype, (len(value),), _octets(value) if item == BYTE else wire.pack(datatype, value))
+        if axis + 1 == self._depth and datatype != "BYTES" and not isinstance(item, AnyRank):
+            return WireTensor(
+                datatype, (len(value),), _octets(value) if datatype == "UINT8" else wire.pack(datatype, value)
+            )
         if not value:
             inner = (length or 0 for length in self.axes[axis + 1 :])
             return WireTensor(datatype, (0, *inner), [] if datatype == "BYTES" else b"")
@@ -115,6 +128,12 @@ class Form:
 
 
 _octets = values.octets(None)
+
+
+@per_workflow
+def forms_of(workflow: Workflow) -> tuple[list[Form], dict[str, Form]]:
+    """Returns the form of each input by its place, and of each output by its name."""
+    return list(map(Form, workflow.graph.inputs)), {port.name: Form(port) for port in workflow.graph.outputs}
 
 
 def _counts_as_numbers(port: Port, octets: Array, outer: list[int | None]) -> bool:

@@ -6,8 +6,9 @@ Nothing is allocated on a shape's word: each count is first compared with the da
 import math
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 from aifu_server.model.datatypes import values
 from aifu_server.model.datatypes.layouts import NUMBERS, Number
@@ -18,12 +19,15 @@ NUMERIC = {name.upper().replace("FLOAT", "FP"): number for name, number in NUMBE
 DTYPES = {"BOOL": "b1"} | {name: f"{number.text[0]}{number.size}" for name, number in NUMERIC.items()}
 """Has NumPy's code for each datatype of a fixed size."""
 
+_PACKERS = {name: values.packer(number, None) for name, number in NUMBERS.items()}
+_each_utf8 = each(values.utf8)
 _LENGTH = struct.Struct("<I")
 _CHUNK = 1 << 16
 """So many numbers are converted at a time, since each takes 32 bytes as a Python object."""
 
 
-class WireTensor(NamedTuple):
+@dataclass(slots=True)
+class WireTensor:
     """Holds a tensor whose data fits its datatype and its shape."""
 
     datatype: str
@@ -37,9 +41,14 @@ def read_head(described: dict[str, Any]) -> tuple[str, tuple[int, ...]]:
     datatype, shape = described.get("datatype"), described.get("shape")
     if not isinstance(datatype, str) or (datatype != "BYTES" and datatype not in DTYPES):
         raise Fault(f"its datatype must be one of {', '.join(DTYPES)} and BYTES")
-    if type(shape) is not list or len(shape) > MAX_RANK or not all(type(n) is int and n >= 0 for n in shape):
-        raise Fault(f"its shape must be a list of at most {MAX_RANK} integers, none of them negative")
-    if math.prod(filter(None, shape)) >> 56:
+    if type(shape) is not list or len(shape) > MAX_RANK:
+        raise Fault(f"its shape must be a list of at most {MAX_RANK} lengths")
+    count = 1
+    for length in shape:
+        if type(length) is not int or length < 0:
+            raise Fault("the lengths in its shape must be integers, and not negative")
+        count *= length or 1
+    if count >> 56:
         raise Fault("its shape is too large")
     return datatype, tuple(shape)
 
@@ -79,7 +88,7 @@ def from_json(datatype: str, shape: tuple[int, ...], data: Any) -> WireTensor:
     if len(items) != math.prod(shape) or (len(items) > 1 and len(nesting) > 1 and nesting != shape):
         raise Fault(f"its data has the shape {list(nesting)}, not {list(shape)}")
     if datatype == "BYTES":
-        return WireTensor(datatype, shape, each(values.utf8)(items))
+        return WireTensor(datatype, shape, _each_utf8(items))
     return WireTensor(datatype, shape, pack(datatype, items))
 
 
@@ -98,7 +107,7 @@ def pack(datatype: str, items: Sequence[Any], within: Number | None = None) -> b
     """Checks numbers or booleans, and returns their bytes. `within` may have a narrower range than the datatype."""
     if datatype == "BOOL":
         return bytes(each(values.boolean)(items))
-    checked = values.packer(within or NUMERIC[datatype], None)(items)
+    checked = _PACKERS[(within or NUMERIC[datatype]).text](items)
     return struct.pack(f"<{len(checked)}e", *checked) if datatype == "FP16" else checked.tobytes()
 
 
@@ -109,7 +118,7 @@ def unpack(datatype: str, data: bytes | memoryview) -> tuple[Any, ...]:
 
 def converted(tensor: WireTensor, datatype: str, within: Number | None = None) -> WireTensor:
     """Returns the tensor in another numeric datatype. The range is checked, and only a whole float is an integer."""
-    if tensor.datatype == datatype and within in (None, NUMERIC.get(datatype)):
+    if tensor.datatype == datatype and (within is None or within.size == NUMERIC[datatype].size):
         return tensor
     if tensor.datatype not in NUMERIC or datatype not in NUMERIC:
         raise Fault(f"its datatype must be {datatype}, not {tensor.datatype}")
@@ -123,7 +132,7 @@ def converted(tensor: WireTensor, datatype: str, within: Number | None = None) -
 
 def stack(tensors: Sequence[WireTensor]) -> WireTensor:
     """Joins one or more tensors on a new first axis."""
-    datatype, shape, _ = tensors[0]
+    datatype, shape = tensors[0].datatype, tensors[0].shape
     if any(each.shape != shape or each.datatype != datatype for each in tensors):
         raise Fault("its items differ in shape or in datatype")
     pieces = [each.data for each in tensors]

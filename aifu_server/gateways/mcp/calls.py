@@ -58,7 +58,7 @@ def _cancellable(ctx: RequestContext, request: Request) -> Iterator[None]:
 
 async def call_tool(ctx: RequestContext, request: Request, params: dict[str, Any], size: int) -> web.StreamResponse:
     name, arguments = params.get("name"), params.get("arguments")
-    if not isinstance(name, str) or not isinstance(arguments, dict | None):
+    if not isinstance(name, str) or not (arguments is None or isinstance(arguments, dict)):
         raise Malformed("A call needs a string as `name`, and an object as `arguments`.", code=INVALID_PARAMS)
     try:
         workflow = await ctx.service.workflows.get(ctx.caller, name)

@@ -1,7 +1,7 @@
 """Reads a JSON-RPC message, tells its era, and checks what the modern era demands of each request."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -24,7 +24,9 @@ INTERNAL_ERROR = -32603
 _HEADER_MISMATCH = -32020
 _UNKNOWN_VERSION = -32022
 
-_META = "io.modelcontextprotocol/"
+_VERSION = "io.modelcontextprotocol/protocolVersion"
+_CAPABILITIES = "io.modelcontextprotocol/clientCapabilities"
+_SERVER_INFO = "io.modelcontextprotocol/serverInfo"
 _VERSION_HEADER = "MCP-Protocol-Version"
 _LENIENT_BYTES = 1 << 20
 
@@ -43,7 +45,7 @@ class Request:
 
     def answer(self, result: dict[str, Any]) -> dict[str, Any]:
         if self.modern:
-            result |= {"resultType": "complete", "_meta": {f"{_META}serverInfo": server_info()}}
+            result |= {"resultType": "complete", "_meta": {_SERVER_INFO: server_info()}}
         return {"jsonrpc": "2.0", "id": self.id, "result": result}
 
 
@@ -90,26 +92,26 @@ def meta_of(params: Any) -> dict[str, Any]:
 
 
 def is_modern(params: Any, headers: Mapping[str, str]) -> bool:
-    return f"{_META}protocolVersion" in meta_of(params) or headers.get(_VERSION_HEADER, HANDSHAKE[0]) not in HANDSHAKE
+    return _VERSION in meta_of(params) or headers.get(_VERSION_HEADER, HANDSHAKE[0]) not in HANDSHAKE
 
 
 def check_modern(method: str, params: Any, headers: Mapping[str, str]) -> None:
     meta = meta_of(params)
-    for key, kind in (("protocolVersion", str), ("clientCapabilities", dict)):
-        if not isinstance(meta.get(_META + key), kind):
-            raise Malformed(f"`params._meta` must have {_META}{key}.", code=INVALID_PARAMS)
-    asked = meta[f"{_META}protocolVersion"]
-    expected = {_VERSION_HEADER: asked, "Mcp-Method": method}
-    if method == "tools/call" and isinstance(params.get("name"), str):
-        expected["Mcp-Name"] = params["name"]
-    for header, value in expected.items():
-        given = headers.get(header, "").strip()
-        if header not in headers or (_decoded(given) if header == "Mcp-Name" else given) != value:
-            raise Malformed(f"The header {header} must be {quote(value)}, as in the body.", code=_HEADER_MISMATCH)
+    if not isinstance(asked := meta.get(_VERSION), str) or not isinstance(meta.get(_CAPABILITIES), dict):
+        raise Malformed(f"`params._meta` must have {_VERSION} and {_CAPABILITIES}.", code=INVALID_PARAMS)
+    _check_header(headers, _VERSION_HEADER, asked)
+    _check_header(headers, "Mcp-Method", method)
+    if method == "tools/call" and isinstance(name := params.get("name"), str):
+        _check_header(headers, "Mcp-Name", name, _decoded)
     if asked != MODERN:
         data = {"supported": [MODERN], "requested": asked.encode(errors="replace").decode()}
         advice = f"Use {MODERN}, or `initialize` for {', '.join(HANDSHAKE)}."
         raise Malformed(f"The version {quote(asked)} is unknown. {advice}", code=_UNKNOWN_VERSION, data=data)
+
+
+def _check_header(headers: Mapping[str, str], name: str, value: str, decode: Callable[[str], Any] = str) -> None:
+    if (given := headers.get(name)) is None or decode(given.strip()) != value:
+        raise Malformed(f"The header {name} must be {quote(value)}, as in the body.", code=_HEADER_MISMATCH)
 
 
 def _decoded(name: str) -> str | None:

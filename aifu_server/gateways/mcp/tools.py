@@ -45,11 +45,16 @@ def render(port: Port, value: Any) -> Any:
 
 
 def result_of(graph: Graph, outputs: Mapping[str, Any]) -> dict[str, Any]:
-    ports = [port for port in graph.outputs if not _is_content(port)]
-    content = [block for port in graph.outputs if _is_content(port) for block in _blocks(graph, port, outputs)]
+    ports, content, structured = [], [], {}
+    for port in graph.outputs:
+        if _is_content(port):
+            content += _blocks(graph, port, outputs)
+        else:
+            ports.append(port)
+            if port.name in outputs:
+                structured[port.name] = outputs[port.name]
     if not ports:
         return {"content": content, "isError": False}
-    structured = {port.name: outputs[port.name] for port in ports if port.name in outputs}
     only = structured.get(ports[0].name) if len(ports) == 1 else None
     text = only if isinstance(only, str) else orjson.dumps(structured).decode()
     return {"content": [{"type": "text", "text": text}, *content], "structuredContent": structured, "isError": False}

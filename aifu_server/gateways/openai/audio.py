@@ -20,7 +20,7 @@ from aifu_server.gateways._fields import (
 )
 from aifu_server.gateways.openai.errors import error_object
 from aifu_server.gateways.openai.models import main_input, model_of, unfit
-from aifu_server.gateways.openai.replies import Kept
+from aifu_server.gateways.openai.replies import NOT_TEXT, Kept
 from aifu_server.model.codec import TEXT, Encoding, as_json, media_of, write_value
 from aifu_server.model.datatypes.files import MemoryFile, suffix_in
 from aifu_server.model.errors import AifuError, ModuleFailed, TooLarge, UnsupportedMedia
@@ -39,7 +39,7 @@ from aifu_server.web.http.routing import RequestContext
 _MOST_PARTS = 256
 _DETAILS: dict[str, Any] = {"language": "", "duration": 0, "segments": []}
 """`verbose_json` adds the outputs of these names, or else these values."""
-_NOT_TEXT = (*_DETAILS, "usage", "finishreason", "toolcalls")
+_NOT_TEXT = (*_DETAILS, *NOT_TEXT)
 _FORMATS = {"mpeg": "mp3", "wave": "wav", "vnd.wave": "wav", "ogg": "opus", "l16": "pcm"}
 """OpenAI's names for the subtypes of `audio/` that it spells otherwise."""
 
@@ -60,11 +60,11 @@ async def transcribe(ctx: RequestContext) -> web.StreamResponse:
         raise wrong_field("response_format", 'must be "json", "text" or "verbose_json".')
     if "file" not in parts:
         raise wrong_field("file", "is missing.")
-    inputs, file = Inputs(workflow.graph.inputs), parts.pop("file")
+    inputs, file = Inputs(workflow), parts.pop("file")
 
     def fill() -> None:
         inputs.fill(parts, _from_parts)
-        index = main_input(workflow, inputs, "file")
+        index = main_input(workflow, inputs, "file", "bytes")
         if inputs.ports[index].type.raw != "bytes":
             raise unfit(workflow, "no input that takes the file's bytes")
         inputs.put(index, "file", file, _from_parts)
@@ -130,12 +130,12 @@ async def _stream_text(ctx: RequestContext, run: "partial[Run]", text: Port) -> 
 
 
 async def speak(ctx: RequestContext) -> web.StreamResponse:
-    fields, _ = await read_object(ctx)
+    fields, size = await read_object(ctx)
     workflow = await model_of(ctx, fields)
     sound = next((port for port in workflow.graph.outputs if port.type.raw == "bytes"), None)
     if sound is None:
         raise unfit(workflow, "no output that gives bytes")
-    inputs, text = Inputs(workflow.graph.inputs), required(fields, "input", str)
+    inputs, text = Inputs(workflow), required(fields, "input", str)
     if optional(fields, "stream_format", str, "audio") != "audio":
         raise wrong_field("stream_format", 'must be "audio".')
     # Some clients always ask for mp3, so that stands for any format.
@@ -143,7 +143,7 @@ async def speak(ctx: RequestContext) -> web.StreamResponse:
     if form not in ("mp3", _format_of(sound)) and not inputs.takes("response_format"):
         raise wrong_field("response_format", f"cannot be {quote(form)}: this workflow gives {media_of(sound)}.")
     del fields["input"]
-    inputs.fill(fields)
+    await offload(size, partial(inputs.fill, fields))
     inputs.put(main_input(workflow, inputs, "input"), "input", text, read_text)
     write = write_value if sound.stream else bare_body
 

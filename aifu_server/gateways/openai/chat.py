@@ -23,7 +23,7 @@ from aifu_server.web.http.routing import RequestContext
 async def complete(ctx: RequestContext) -> web.StreamResponse:
     fields, size = await read_object(ctx)
     workflow = await model_of(ctx, fields)
-    reply, inputs = Reply(workflow), Inputs(workflow.graph.inputs)
+    reply, inputs = Reply(workflow), Inputs(workflow)
     await offload(size, partial(_fill, inputs, fields, reply))
     head = {"id": new_id("chatcmpl-"), "object": "chat.completion", "created": int(time.time()), "model": workflow.name}
     if optional(fields, "stream", bool):

@@ -8,6 +8,8 @@ from aifu_server.model.datatypes.layouts import Array
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
 
+_TEXT_OR_NONE = (str, type(None))
+
 
 def chat_messages(given: Any, field: str) -> list[dict[str, Any]]:
     """Returns the messages with `system` for `developer`, and one string for content that is all text."""
@@ -16,7 +18,7 @@ def chat_messages(given: Any, field: str) -> list[dict[str, Any]]:
         if type(role := message.get("role")) is not str or role == "developer":
             required(message, "role", str, f"{field}[{number}].")
             message = message | {"role": "system"}
-        if not isinstance(content := message.get("content"), str | None):
+        if not isinstance(content := message.get("content"), _TEXT_OR_NONE):
             place = f"{field}[{number}].content"
             if all(part.get("type") == "text" for part in objects(content, place)):
                 message = message | {"content": "\n".join(required(each, "text", str, f"{place}.") for each in content)}
@@ -45,6 +47,19 @@ def fill_inputs(
 
 
 def _fill(inputs: Inputs, fields: dict[str, Any], text: Port | None, taken: bool) -> None:
+    if not _CHECKED.isdisjoint(fields):
+        _check(inputs, fields, text)
+    inputs.fill(fields)
+    whole = taken or inputs.takes("messages")
+    index = inputs.main("messages", whole)
+    if index is not None or not whole:
+        said = last_user_text(fields["messages"], "messages", whole)
+        if index is not None:
+            inputs.put(index, "messages", said, read_text)
+
+
+def _check(inputs: Inputs, fields: dict[str, Any], text: Port | None) -> None:
+    """Refuses what the workflow would get wrong, and puts a lone `stop` into a list for an input that takes one."""
     stop = inputs.find("stop") if type(fields.get("stop")) is str else None
     if stop is not None and isinstance(inputs.ports[stop].type.layout, Array):
         fields["stop"] = [fields["stop"]]
@@ -55,18 +70,16 @@ def _fill(inputs: Inputs, fields: dict[str, Any], text: Port | None, taken: bool
     wants_json = optional(fields, "response_format", dict, {}).get("type", "text") != "text"
     if wants_json and text is not None and text.type.raw and not inputs.takes("response_format"):
         raise wrong_field("response_format", "demands JSON, but this workflow gives text and has no such input.")
-    inputs.fill(fields)
-    whole = taken or inputs.takes("messages")
-    index = inputs.main("messages", whole)
-    if index is not None or not whole:
-        said = last_user_text(fields["messages"], "messages", whole)
-        if index is not None:
-            inputs.put(index, "messages", said, read_text)
 
 
 def last_user_text(messages: list[dict[str, Any]], field: str, whole: bool) -> str:
     """`whole` says that the workflow also gets all the messages, so that no part of them is lost."""
-    content = next((each.get("content") for each in reversed(messages) if each["role"] == "user"), None)
+    for message in reversed(messages):
+        if message["role"] == "user":
+            content = message.get("content")
+            break
+    else:
+        content = None
     if content is None:
         raise wrong_field(field, "has no message from the user.")
     if isinstance(content, str):
@@ -92,3 +105,4 @@ _UNLESS_TAKEN: dict[str, tuple[Callable[[Any], bool], str]] = {
     "function_call": (_demands_a_call, "a call of a function"),
 }
 """To ignore these fields would give a wrong answer. Each has a test of its value, and what that value asks for."""
+_CHECKED = frozenset({"stop", "response_format", *_UNLESS_TAKEN})

@@ -10,7 +10,16 @@ import orjson
 from aiohttp import web
 
 from aifu_server.concurrency.offload import offload
-from aifu_server.gateways._fields import Inputs, is_vector, messages_of, optional, read_object, read_text, wrong_field
+from aifu_server.gateways._fields import (
+    Inputs,
+    is_vector,
+    messages_of,
+    optional,
+    per_workflow,
+    read_object,
+    read_text,
+    wrong_field,
+)
 from aifu_server.gateways.openai.models import main_input, model_of, unfit
 from aifu_server.gateways.openai.replies import read_usage
 from aifu_server.model.errors import Malformed, ModuleFailed
@@ -34,7 +43,7 @@ async def embed(ctx: RequestContext) -> web.Response:
     vector, usage = _outputs(workflow)
     if (form := fields.get("encoding_format", "float")) not in ("float", "base64"):
         raise wrong_field("encoding_format", 'must be "float" or "base64".')
-    inputs = Inputs(workflow.graph.inputs)
+    inputs = Inputs(workflow)
     dimensions = None if inputs.takes("dimensions") else optional(fields, "dimensions", int)
     exchanges = await offload(size, partial(_exchanges, workflow, inputs, fields))
 
@@ -72,6 +81,7 @@ async def embed(ctx: RequestContext) -> web.Response:
     return json_response({"object": "list", "model": workflow.name, "data": data, "usage": counts})
 
 
+@per_workflow
 def _outputs(workflow: Workflow) -> tuple[Port, Port | None]:
     ports = workflow.graph.outputs
     usage = next((port for port in ports if fold(port.name) == "usage"), None)

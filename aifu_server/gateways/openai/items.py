@@ -8,7 +8,6 @@ from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 
 _NOT_STORED = "aifu stores no responses. Set `store` to false, and send the whole conversation as `input`."
-_SETTINGS = ("text", "prompt")
 _SENT_AS = {"messages": "input", "response_format": "text.format"}
 
 
@@ -16,16 +15,21 @@ def fill_from_items(inputs: Inputs, given: dict[str, Any], text: Port | None) ->
     for name in ("previous_response_id", "conversation", "background"):
         if given.get(name):
             raise wrong_field(name, f"cannot be honoured: {_NOT_STORED}")
-    fields = {name: value for name, value in given.items() if name not in _SETTINGS}
-    items = fields.pop("input", None)
-    fields["messages"] = messages = chat_messages(_messages(items, inputs.takes("messages")), "input")
+    fields = given.copy()
+    for setting in ("text", "prompt"):  # which are no values for inputs of those names
+        fields.pop(setting, None)
+    if isinstance(items := fields.pop("input", None), str):
+        messages: list[dict[str, Any]] = [{"role": "user", "content": items}]
+    else:
+        messages = chat_messages(_messages(items, inputs.takes("messages")), "input")
+    fields["messages"] = messages
     if instructions := optional(given, "instructions", str):
         messages.insert(0, {"role": "system", "content": instructions})
     if "tools" in given:
         fields["tools"] = [_function(tool, "tools") for tool in objects(given["tools"], "tools")]
     if isinstance(choice := given.get("tool_choice"), dict):
         fields["tool_choice"] = _tool_choice(choice)
-    if form := optional(optional(given, "text", dict, {}), "format", dict, within="text."):
+    if "text" in given and (form := optional(required(given, "text", dict), "format", dict, within="text.")):
         fields["response_format"] = _nested(form) if form.get("type") == "json_schema" else form
     if (index := inputs.find("input")) is not None and inputs.ports[index].type.raw:
         inputs.put(index, "input", last_user_text(messages, "input", inputs.takes("messages")), read_text)
@@ -53,8 +57,6 @@ def _tool_choice(choice: dict[str, Any]) -> dict[str, Any]:
 
 
 def _messages(items: Any, needs_history: bool) -> list[dict[str, Any]]:
-    if isinstance(items, str):
-        return [{"role": "user", "content": items}]
     messages: list[dict[str, Any]] = []
     for number, item in enumerate(objects(items, "input")):
         place = f"input[{number}]."

@@ -25,10 +25,10 @@ def unfit(workflow: Workflow, lacking: str) -> Malformed:
     return Malformed(f"The workflow {quote(workflow.name)} cannot serve this route: it has {lacking}.", param="model")
 
 
-def main_input(workflow: Workflow, inputs: Inputs, field: str) -> int:
+def main_input(workflow: Workflow, inputs: Inputs, field: str, kind: str = "text") -> int:
     """Returns the input for a field that the answer depends on: the one of its name, or else the one that is left."""
     named = inputs.find(field)
-    if named is None and (named := inputs.main(field)) is None:
+    if named is None and (named := inputs.main(field, kind=kind)) is None:
         raise unfit(workflow, f"no required input left for {quote(field)}")
     others = [value if index != named else True for index, value in enumerate(inputs.values)]
     require_inputs(inputs.ports, others)

@@ -1,11 +1,11 @@
 """Reads a workflow's outputs as a model's reply: its text, its calls of tools, its usage and why it ended."""
 
-import secrets
+import random
 from typing import Any
 
 import orjson
 
-from aifu_server.gateways._fields import as_text, messages_of, text_output
+from aifu_server.gateways._fields import as_text, messages_of, per_workflow, text_output
 from aifu_server.gateways.openai.models import unfit
 from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import Malformed, TooLarge
@@ -15,11 +15,14 @@ from aifu_server.service.workflows.version import Workflow
 from aifu_server.web.http.routing import RequestContext
 
 _REASONS = ("stop", "length", "tool_calls", "content_filter")
-_NOT_TEXT = ("usage", "finishreason", "toolcalls")
+NOT_TEXT = ("usage", "finishreason", "toolcalls")
+
+_random = random.Random()
+"""Ids guard nothing, so they need no system call. A module that seeds `random` does not affect this one."""
 
 
 def new_id(prefix: str) -> str:
-    return prefix + secrets.token_hex(12)
+    return prefix + _random.randbytes(12).hex()
 
 
 def read_usage(port: Port, value: Any) -> dict[str, int]:
@@ -42,17 +45,23 @@ def _read_call(call: Any) -> dict[str, Any]:
     return {"id": identity, "type": "function", "function": {"name": function["name"], "arguments": arguments}}
 
 
+@per_workflow
+def _outputs(workflow: Workflow) -> tuple[Port | None, Port | None, dict[str, str]]:
+    """Returns the output for text, the one for calls, and the folded name of each whose name has a meaning."""
+    ports = workflow.graph.outputs
+    roles = {port.name: role for port in ports if (role := fold(port.name)) in NOT_TEXT}
+    calls = next((port for port in ports if roles.get(port.name) == "toolcalls"), None)
+    text = text_output([port for port in ports if port.name not in roles or (len(ports) == 1 and calls is None)])
+    if text is None and calls is None:
+        raise unfit(workflow, "no output that gives text")
+    return text, calls, roles
+
+
 class Reply:
     """Takes each output as it is made. It keeps the last usage and reason, and returns the text and the calls."""
 
     def __init__(self, workflow: Workflow) -> None:
-        ports = workflow.graph.outputs
-        self._roles = {port.name: role for port in ports if (role := fold(port.name)) in _NOT_TEXT}
-        self._calls_port = next((port for port in ports if self._roles.get(port.name) == "toolcalls"), None)
-        only = len(ports) == 1 and self._calls_port is None
-        self.text_port = text_output([port for port in ports if only or port.name not in self._roles])
-        if self.text_port is None and self._calls_port is None:
-            raise unfit(workflow, "no output that gives text")
+        self.text_port, self._calls_port, self._roles = _outputs(workflow)
         self.usage = {"prompt_tokens": 0, "completion_tokens": 0, "total_tokens": 0}
         self._reason: str | None = None
         self.call_count = 0
@@ -81,7 +90,7 @@ class Reply:
 
     def whole(self, outputs: dict[str, Any]) -> tuple[str, list[dict[str, Any]]]:
         """Returns all the text and all the calls, from the outputs of a run that `take` has rendered."""
-        calls = [call for each in messages_of(self._calls_port, outputs) for call in each]
+        calls = [call for each in messages_of(self._calls_port, outputs) for call in each] if self.call_count else []
         return "".join(messages_of(self.text_port, outputs)), calls
 
 

@@ -26,7 +26,7 @@ _CUT_SHORT = {"length": "max_output_tokens", "content_filter": "content_filter"}
 async def respond(ctx: RequestContext) -> web.StreamResponse:
     fields, size = await read_object(ctx)
     workflow = await model_of(ctx, fields)
-    reply, inputs = Reply(workflow), Inputs(workflow.graph.inputs)
+    reply, inputs = Reply(workflow), Inputs(workflow)
     await offload(size, partial(fill_from_items, inputs, fields, reply.text_port))
     response = _Response(workflow.name, fields, reply)
     if optional(fields, "stream", bool):

@@ -107,3 +107,10 @@ def linger(path: str, context: Context) -> str:
         time.sleep(0.01)
     Path(path).write_text("cancelled")
     return ""
+
+
+@aim
+def record(text: str) -> Path:
+    """Gives a file that is too large to be kept in memory."""
+    (path := Path(text)).write_bytes(b"sound" * 1_000_000)
+    return path
