@@ -137,7 +137,7 @@ async def test_a_job_commits_with_its_payload_entries_and_webhook(database):
     await database.jobs.save(JobChange(queued, ended, entries=counts, webhook=("gate:", url)), fail_fast=True)
     assert (await database.messages.load(payload), await database.entries.get("space", "n")) == (None, 2)
     assert [each[0] for each in await database.webhooks.next_to_send("gate:", url, 5)] == ["j"]
-    assert (await database.webhooks.find_due("j"))[0].error.detail == "no"
+    assert (await database.webhooks.find_due("j", 1e12))[0].error.detail == "no"
     assert list(map(tuple, await database.jobs.next_to_expire("gate", 5))) == [("j", 3.0)]
 
 

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import random
+import re
 import subprocess
 import time
 from collections import Counter, defaultdict
@@ -256,6 +257,9 @@ class Queued(Client):
         for port, value in {"data": data, **({"tag": data[:16]} if self.rule is branching else {})}.items():
             await self.post(f"{self.path}/Input/{port}", exchange, data=value)
 
+    def exchange_of(self, response, body):
+        return int(response.headers["AIFU-Exchange"])
+
     async def has_finished(self, port):
         return self.finished[port] >= self.acknowledged
 
@@ -272,7 +276,7 @@ class Queued(Client):
             assert response.ok or json.loads(body)["kind"] == "Interrupted", body
             item = {200: digest(body), 204: DONE}.get(response.status, CUT)
             self.trial.figures["wrong"] += int(response.headers["AIFU-Sequence"]) != len(heard) + 1
-            heard.append((int(response.headers["AIFU-Exchange"]), item))
+            heard.append((self.exchange_of(response, body), item))
             self.finished[port] += not (streams and response.status == 200)
 
 
@@ -280,6 +284,15 @@ class Continuous(Queued):
     """Sends each message to one port, in continuous mode, where nothing marks the end of an exchange."""
 
     mode = "continuous"
+    gaps = 0
+
+    def exchange_of(self, response, body):
+        """Goes by the newest input that the item shows, since an input that could not be stored uses up a number."""
+        number = super().exchange_of(response, body)
+        if response.ok:
+            self.gaps = number - max(map(int, re.findall(rb"%4d ([ \d]{11})" % self.number, body)))
+            self.trial.figures["wrong"] += self.gaps != 0 and not self.trial.again
+        return number - self.gaps
 
     def places(self, numbers):
         """Here a gap is an exchange that put nothing out."""
