@@ -225,7 +225,8 @@ class Client:
                 expected = [item if item is DONE else digest(item) for item in items]
                 if got[exchange, port][-1:] == [CUT]:
                     expected = [*expected[:-1][: len(got[exchange, port]) - 1], CUT]
-                figures["wrong"] += got[exchange, port] != expected
+                if got[exchange, port] != expected:
+                    figures.update(["wrong", f"wrong in {type(self).__name__} {self.rule.__name__} {self.number}"])
                 due.update((port, item) for item in expected)
         delivered = Counter((port, item) for port, heard in self.heard.items() for _, item in heard)
         figures["acknowledged"] += self.acknowledged
