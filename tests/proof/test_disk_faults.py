@@ -5,7 +5,7 @@ import random
 import time
 
 import pytest
-from harness import Site
+from harness import Site, ok, until
 from proof.crashing import HOME, SEED, Trial
 from proof.disk import FAULTS, Disk
 
@@ -78,3 +78,18 @@ async def test_the_checker_fails_a_server_that_does_not_sync(own_server, tmp_pat
         except* AssertionError:
             trial.figures["lost"] += 1  # what a client was told exists is gone
     assert trial.figures["sectors_dropped"] and trial.figures["lost"], trial.figures
+
+
+@pytest.mark.slow
+def test_accepted_work_waits_while_the_journal_cannot_be_read(own_server, tmp_path):
+    server = own_server(SETTINGS, samples=HOME)
+    instance, data = server.instance("backwards"), random.Random(SEED).randbytes(5_000_000)
+    ok(instance.get("/Pause")), ok(instance.post("/Input/data", content=data))
+    server.kill()
+    disk = Disk(server.home, tmp_path)
+    server.start(prefix=disk.prefix)
+    disk.fail("read_error")
+    ok(instance.get("/Resume"))
+    until(lambda: "Accepted work must wait" in server.log)
+    disk.mend()
+    assert ok(instance.get("/Output/Output?wait=30")).content == data[::-1]

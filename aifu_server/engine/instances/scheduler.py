@@ -10,6 +10,7 @@ from typing import Any
 
 from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.patience import patiently
 from aifu_server.concurrency.tasks import Tasks, log
 from aifu_server.engine.dataflow.driver import Driver
 from aifu_server.engine.dataflow.exchange import Saved
@@ -219,7 +220,7 @@ class Scheduler:
                 self._writes.quota.room_to_run(size, thread, on_held) if thread or size > SMALL_BYTES else _AT_ONCE
             ):
                 sink = _QueueSink(self, exchange, stateful, on_held)
-                await driver.run(await self._decode(exchange), sink, commit, None, on_held, queued=True)
+                await driver.run(await patiently(self._decode, exchange), sink, commit, None, on_held, queued=True)
             return
         except AifuError as error:
             failure = error.with_traceback(None)  # which would keep the inputs in a cycle

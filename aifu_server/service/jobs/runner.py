@@ -10,6 +10,7 @@ from typing import Any
 
 from aifu_server.concurrency.memory import SMALL_BYTES, Hold, Memory
 from aifu_server.concurrency.offload import offload
+from aifu_server.concurrency.patience import patiently
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
 from aifu_server.engine.dataflow.driver import run_once
@@ -17,7 +18,15 @@ from aifu_server.engine.instances.crash_retry import MOST_CRASHES, CrashRetry, t
 from aifu_server.logs import request_id
 from aifu_server.model.codec import from_file
 from aifu_server.model.datatypes.files import File
-from aifu_server.model.errors import AifuError, Damaged, Gone, Interrupted, Malformed, Refused, UnsupportedMedia
+from aifu_server.model.errors import (
+    AifuError,
+    Damaged,
+    Gone,
+    Interrupted,
+    Malformed,
+    Refused,
+    UnsupportedMedia,
+)
 from aifu_server.model.forms import is_binary
 from aifu_server.model.graph import Port
 from aifu_server.model.jobs import Download, Job, JobState, Phase
@@ -123,7 +132,7 @@ class Runner:
                 if hooks.stores(attempt.job):
                     await self._change(attempt, partial(replace, state=JobState.RUNNING, phase=Phase.STORING), outputs)
                     outputs = None
-                    await hooks.store(attempt.job, await self.values(attempt.job, Kind.OUTPUT))
+                    await hooks.store(attempt.job, await patiently(self.values, attempt.job, Kind.OUTPUT))
         except AifuError as error:
             await self._change(attempt, partial(self._failed, error))
         except Exception:
@@ -136,9 +145,12 @@ class Runner:
     async def _change(
         self, attempt: Attempt, change: Callable[[Job], Job], outputs: bytes | File | None = None
     ) -> None:
-        async with self._repository.locked(attempt.job.id) as job:
-            assert job is not None
-            await self._repository.save(job, change(job), outputs=outputs)
+        async def save() -> None:
+            async with self._repository.locked(attempt.job.id) as job:
+                assert job is not None
+                await self._repository.save(job, change(job), outputs=outputs)
+
+        await patiently(save)
 
     def _failed(self, error: AifuError, job: Job) -> Job:
         job = replace(job, failures=job.failures + 1)
@@ -152,13 +164,13 @@ class Runner:
         interrupted = job.state is JobState.RUNNING  # the server died while it ran
         if job.crashes >= MOST_CRASHES:
             raise too_many_crashes()
-        version, hooks = await self._versions.get(job.version), self._hooks[job.gateway]
+        version, hooks = await patiently(self._versions.get, job.version), self._hooks[job.gateway]
         fetches = hooks.fetches(job)
         phase = Phase.FETCHING if fetches or job.options.links else Phase.RUNNING
         async with self._crash_retry.lock(job.crashes) if interrupted else nullcontext():
             begun = partial(replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
             await self._change(attempt, partial(begun, crashes=job.crashes + interrupted))
-            values = await self.values(job, Kind.INPUT)
+            values = await patiently(self.values, job, Kind.INPUT)
             for port in version.inputs:
                 if link := job.options.links.get(port.name):
                     values[port.name] = await self._download(port, link)
