@@ -62,14 +62,14 @@ class Postgres:
         return f"postgresql://aifu@127.0.0.1:{self.port}/{name}"
 
 
-def sql(url, query):
+def sql(url, query, script=False):
     """Returns the query's rows. It works inside a running loop too."""
     import asyncpg
 
     async def run():
         connection = await asyncpg.connect(url, statement_cache_size=0)  # the user `aifu` finds the schema `aifu`
         try:
-            return list(map(tuple, await connection.fetch(query)))
+            return await connection.execute(query) if script else list(map(tuple, await connection.fetch(query)))
         finally:
             await connection.close()
 

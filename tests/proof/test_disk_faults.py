@@ -6,7 +6,7 @@ import time
 
 import pytest
 from harness import Site, ok, until
-from proof.crashing import HOME, SEED, Trial
+from proof.crashing import HOME, RAW, SEED, Trial
 from proof.disk import FAULTS, Disk
 
 SETTINGS = """
@@ -85,11 +85,13 @@ def test_accepted_work_waits_while_the_journal_cannot_be_read(own_server, tmp_pa
     server = own_server(SETTINGS, samples=HOME)
     instance, data = server.instance("backwards"), random.Random(SEED).randbytes(5_000_000)
     ok(instance.get("/Pause")), ok(instance.post("/Input/data", content=data))
+    other = server.instance("backwards")
     server.kill()
     disk = Disk(server.home, tmp_path)
     server.start(prefix=disk.prefix)
+    ok(other.get("/Pause"))  # so that the pages which Resume writes have been read
     disk.fail("read_error")
     ok(instance.get("/Resume"))
     until(lambda: "Accepted work must wait" in server.log)
     disk.mend()
-    assert ok(instance.get("/Output/Output?wait=30")).content == data[::-1]
+    assert ok(instance.get("/Output/Output?wait=30", headers={"Accept": RAW})).content == data[::-1]

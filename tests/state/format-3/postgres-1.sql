@@ -1,0 +1,310 @@
+-- A PostgreSQL database in format 1, under the tests' secret,
+-- as a server left it at kill -9: a paused instance with state, a continuous one, a
+-- tensor, a session with a kept answer, a labelled job and an upload with two revisions.
+-- Every later release must open it, so it never changes.
+CREATE SCHEMA aifu;
+CREATE FUNCTION aifu.write_messages(bigint[], text[], bigint[], text[], bigint[], bigint[], bigint[], bigint[], bytea[], bigint[], bigint[], bigint[], bigint[], bigint[], bigint[], bigint[], bigint[], bytea[], bigint[], bigint[], text[], bytea[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $_$
+BEGIN
+    IF cardinality($1) > 0 THEN
+        INSERT INTO messages (id, owner, kind, port, exchange, sequence, attempts, size, data, checksum)
+        SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
+    END IF;
+    IF cardinality($11) > 0 THEN
+        UPDATE messages SET exchange = given.exchange, attempts = given.attempts,
+            checksum = checksum - messages.exchange + given.exchange
+        FROM unnest($11, $12, $13) AS given (id, exchange, attempts) WHERE messages.id = given.id;
+    END IF;
+    IF cardinality($14) > 0 THEN
+        UPDATE messages SET exchange = given.exchange, sequence = given.sequence, size = given.size, data = given.data,
+            checksum = given.checksum
+        FROM unnest($14, $15, $16, $17, $18, $19) AS given (id, exchange, sequence, size, data, checksum)
+        WHERE messages.id = given.id;
+    END IF;
+    IF cardinality($20) > 0 THEN
+        DELETE FROM messages WHERE id = ANY ($20);
+    END IF;
+    IF cardinality($21) > 0 THEN
+        UPDATE instances SET counters = given.counters
+        FROM unnest($21, $22) AS given (id, counters) WHERE instances.id = given.id;
+    END IF;
+END
+$_$;
+CREATE TABLE aifu.accounts (
+    id text NOT NULL,
+    name text NOT NULL COLLATE pg_catalog."C",
+    scopes text NOT NULL,
+    workflows text NOT NULL,
+    password text NOT NULL,
+    digest bytea NOT NULL,
+    stamp text NOT NULL,
+    changed double precision NOT NULL
+);
+CREATE TABLE aifu.chunks (
+    message bigint NOT NULL,
+    number bigint NOT NULL,
+    data bytea NOT NULL,
+    checksum bigint
+);
+ALTER TABLE ONLY aifu.chunks ALTER COLUMN data SET STORAGE EXTERNAL;
+CREATE TABLE aifu.clock (
+    seconds double precision NOT NULL
+);
+CREATE TABLE aifu.controllers (
+    id text NOT NULL,
+    account text NOT NULL,
+    key text NOT NULL,
+    created double precision NOT NULL,
+    touched double precision NOT NULL,
+    client text,
+    rowid bigint NOT NULL
+);
+ALTER TABLE aifu.controllers ALTER COLUMN rowid ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME aifu.controllers_rowid_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+CREATE TABLE aifu.entries (
+    space text NOT NULL,
+    key text NOT NULL COLLATE pg_catalog."C",
+    value text NOT NULL,
+    expires double precision
+);
+CREATE TABLE aifu.format (
+    number integer NOT NULL
+);
+CREATE TABLE aifu.instances (
+    id text NOT NULL,
+    controller text NOT NULL,
+    name text NOT NULL,
+    version text NOT NULL,
+    options bytea NOT NULL,
+    state text NOT NULL,
+    changed double precision NOT NULL,
+    reason text,
+    counters bytea,
+    rowid bigint NOT NULL,
+    CONSTRAINT instances_state_check CHECK ((state = ANY (ARRAY['ACTIVE'::text, 'PAUSED'::text, 'STOPPED'::text, 'FAILED'::text])))
+)
+WITH (fillfactor='50');
+ALTER TABLE aifu.instances ALTER COLUMN rowid ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME aifu.instances_rowid_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+CREATE TABLE aifu.jobs (
+    id text NOT NULL,
+    owner text NOT NULL COLLATE pg_catalog."C",
+    workflow text NOT NULL,
+    version text NOT NULL,
+    state text NOT NULL,
+    phase text NOT NULL,
+    created double precision NOT NULL,
+    due double precision NOT NULL,
+    started double precision,
+    ended double precision,
+    expires double precision,
+    expired boolean NOT NULL,
+    progress double precision,
+    failures bigint NOT NULL,
+    strikes bigint NOT NULL,
+    inputs bigint NOT NULL,
+    inputs_size bigint NOT NULL,
+    outputs bigint NOT NULL,
+    outputs_size bigint NOT NULL,
+    error text,
+    terms text NOT NULL,
+    meta text NOT NULL,
+    gateway text NOT NULL,
+    label text,
+    checksum bigint,
+    CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['queued'::text, 'running'::text, 'succeeded'::text, 'failed'::text, 'cancelled'::text])))
+);
+CREATE TABLE aifu.keys (
+    stamp text NOT NULL,
+    name text NOT NULL COLLATE pg_catalog."C",
+    account text NOT NULL,
+    hash bytea NOT NULL,
+    scopes text NOT NULL,
+    rate text,
+    created double precision NOT NULL,
+    expires double precision
+);
+CREATE TABLE aifu.messages (
+    id bigint NOT NULL,
+    owner text NOT NULL,
+    kind bigint NOT NULL,
+    port text NOT NULL,
+    exchange bigint NOT NULL,
+    sequence bigint NOT NULL,
+    attempts bigint NOT NULL,
+    size bigint NOT NULL,
+    data bytea,
+    checksum bigint
+);
+ALTER TABLE ONLY aifu.messages ALTER COLUMN data SET STORAGE EXTERNAL;
+CREATE TABLE aifu.sessions (
+    id text NOT NULL,
+    account text NOT NULL,
+    name text NOT NULL COLLATE pg_catalog."C",
+    key text NOT NULL COLLATE pg_catalog."C",
+    workflow text NOT NULL,
+    created double precision NOT NULL,
+    used double precision NOT NULL
+);
+CREATE VIEW aifu.owners AS
+ SELECT instances.id,
+    instances.version
+   FROM aifu.instances
+  WHERE (instances.state <> 'STOPPED'::text)
+UNION ALL
+ SELECT jobs.id,
+    jobs.version
+   FROM aifu.jobs
+  WHERE (NOT jobs.expired)
+UNION ALL
+ SELECT sessions.id,
+    ''::text AS version
+   FROM aifu.sessions;
+CREATE TABLE aifu.receipts (
+    key bytea NOT NULL,
+    fingerprint bytea NOT NULL,
+    expires double precision NOT NULL,
+    answer bytea NOT NULL,
+    checksum bigint,
+    account text,
+    owner text
+);
+CREATE TABLE aifu.removed (
+    id text NOT NULL,
+    name text
+);
+CREATE TABLE aifu.revision (
+    value text NOT NULL
+);
+CREATE TABLE aifu.revisions (
+    upload text NOT NULL,
+    revision bigint NOT NULL,
+    created double precision NOT NULL,
+    source bytea NOT NULL,
+    checksum bigint
+);
+CREATE TABLE aifu.secrets (
+    name text NOT NULL,
+    sealed bytea NOT NULL
+);
+CREATE TABLE aifu.uploads (
+    id text NOT NULL,
+    account text NOT NULL,
+    name text NOT NULL,
+    source bytea NOT NULL,
+    checksum bigint
+);
+CREATE TABLE aifu.versions (
+    id text NOT NULL,
+    pin bytea NOT NULL
+);
+CREATE TABLE aifu.webhooks (
+    id text NOT NULL,
+    sender text NOT NULL,
+    receiver text NOT NULL,
+    due double precision NOT NULL,
+    failures bigint NOT NULL,
+    job text NOT NULL
+);
+INSERT INTO aifu.accounts VALUES ('bb0bbb55ef3ebab6170617a91a1f944a', 'first', 'admin,control,data,publish', 'null', 'scrypt$32768$8$1$cc4ddefe01c5a69c077113a6eaf02aaf$fc18a08fb4d891017ef1b48be956d3763383432989f9039a1791e7c5e9492fb6', '\xef54c1ffc3083dcf1447746469e93062cb95427cf5ef9973c596db910571665ab39610c1dc4d7b1f78cc5d4fdef5f7ce415cb9899308771f5ef0331020807114f274bcacffcffc0025a9c7a826e664e7b1bb09f27f9b1fa69d39dceef9849bc023c4bbcdb197c24d55b0439b53cc4515b4228c6401d5d19679439d412f283cb854daedc84869b3ca495ab6e009bd732d212160ec31ac', '36d781d3d17f8820', 1798607396.6807437);
+INSERT INTO aifu.clock VALUES (0);
+INSERT INTO aifu.controllers OVERRIDING SYSTEM VALUE VALUES ('acf0f877-20f1-450f-9fea-d1d51cdc259b', 'bb0bbb55ef3ebab6170617a91a1f944a', 'PREFIX', 1798607728.7113698, 0.07320916499975283, NULL, 1);
+INSERT INTO aifu.controllers OVERRIDING SYSTEM VALUE VALUES ('19831d3c-698b-4a0e-8731-e60ae638425c', 'bb0bbb55ef3ebab6170617a91a1f944a', '51e4389ee9af772acfeb4f9f47a7cbde', 1798607729.0340612, 0.39589871099997254, NULL, 2);
+INSERT INTO aifu.controllers OVERRIDING SYSTEM VALUE VALUES ('30edc56f-3ac8-4560-8de7-d552e6378038', 'bb0bbb55ef3ebab6170617a91a1f944a', '8c5a80ff1282abaca8c7d7d4e2212940', 1798607729.1632636, 0.5251018030003252, NULL, 3);
+INSERT INTO aifu.entries VALUES ('changes of uploads', 'bb0bbb55ef3ebab6170617a91a1f944a', '2', NULL);
+INSERT INTO aifu.format VALUES (1);
+INSERT INTO aifu.instances OVERRIDING SYSTEM VALUE VALUES ('05a253c9-dfe1-44c7-b0ee-3812bdef80c7', 'acf0f877-20f1-450f-9fea-d1d51cdc259b', 'Diary', '4cc5eb1b18395d45d58d1f13ac8941c5', '\x7b226d6f6465223a2273747265616d222c2264757261626c65223a747275652c226f757470757473223a6e756c6c2c227265766973696f6e223a6e756c6c7d', 'PAUSED', 1798607728.8012645, NULL, '\x7b2265786368616e676573223a312c22706f727473223a7b224f7574707574223a5b312c312c312c302c66616c73655d7d7d', 1);
+INSERT INTO aifu.instances OVERRIDING SYSTEM VALUE VALUES ('74f5c968-f717-426d-8949-5f6be52c4fe7', 'acf0f877-20f1-450f-9fea-d1d51cdc259b', 'live', '41adaeb6670ea57060afeaa9ade9ed3a', '\x7b226d6f6465223a22636f6e74696e756f7573222c2264757261626c65223a747275652c226f757470757473223a6e756c6c2c227265766973696f6e223a6e756c6c7d', 'ACTIVE', 1798607728.8137553, NULL, '\x7b2265786368616e676573223a322c22706f727473223a7b22426f7468223a5b312c322c322c302c66616c73655d7d7d', 2);
+INSERT INTO aifu.instances OVERRIDING SYSTEM VALUE VALUES ('47d3149f-198f-4f12-9215-67285c1dbdb3', 'acf0f877-20f1-450f-9fea-d1d51cdc259b', 'double', '7f41dfd1cfaf8d3bfabf854aca315417', '\x7b226d6f6465223a2273747265616d222c2264757261626c65223a747275652c226f757470757473223a6e756c6c2c227265766973696f6e223a6e756c6c7d', 'ACTIVE', 1798607728.8801246, NULL, '\x7b2265786368616e676573223a312c22706f727473223a7b224f7574707574223a5b312c312c312c302c66616c73655d7d7d', 3);
+INSERT INTO aifu.jobs VALUES ('0a63c5e0-8a3a-4d8b-877f-b8b8a2dfbc25', 'bb0bbb55ef3ebab6170617a91a1f944a', 'pair', '27dcfbf9c214ce8d0b2292045e09ed88', 'succeeded', 'running', 1798607728.9858737, 1798607728.9858794, 1798607729.0146701, 1798607729.0180972, 1799212529.0180972, false, 1, 0, 0, 13, 39, 14, 29, NULL, '{"retries":0,"retry_delay":1,"webhook":null,"keep_seconds":null,"tombstone_seconds":0,"deadline":null,"links":{},"revision":null,"reruns":0}', '{}', '', 'kept', 2003513591);
+INSERT INTO aifu.messages VALUES (2, '05a253c9-dfe1-44c7-b0ee-3812bdef80c7', 1, 'Output', 1, 1, 0, 3, '\x6f6e65', 1345742519);
+INSERT INTO aifu.messages VALUES (3, '05a253c9-dfe1-44c7-b0ee-3812bdef80c7', 4, 'Diary', 0, 1, 0, 88, '\x8005952b000000000000007d948c00947d948c054469617279947d948c07656e7472696573948c096c6973745b7374725d947373732e80059517000000000000007d948c07656e7472696573945d948c036f6e659461732e', 1698615776);
+INSERT INTO aifu.messages VALUES (4, '05a253c9-dfe1-44c7-b0ee-3812bdef80c7', 0, 'text', 2, 0, 0, 3, '\x74776f', 290662007);
+INSERT INTO aifu.messages VALUES (6, '74f5c968-f717-426d-8949-5f6be52c4fe7', 4, 'pair <- left', 0, 1, 0, 1, '\x61', 3294582091);
+INSERT INTO aifu.messages VALUES (8, '74f5c968-f717-426d-8949-5f6be52c4fe7', 1, 'Both', 2, 1, 0, 2, '\x6162', 3498587047);
+INSERT INTO aifu.messages VALUES (9, '74f5c968-f717-426d-8949-5f6be52c4fe7', 4, 'pair <- right', 0, 1, 0, 1, '\x62', 3765544452);
+INSERT INTO aifu.messages VALUES (11, '47d3149f-198f-4f12-9215-67285c1dbdb3', 1, 'Output', 1, 1, 0, 160, '\x934e554d5059010076007b276465736372273a20273c6938272c2027666f727472616e5f6f72646572273a2046616c73652c20277368617065273a2028322c2032297d2020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020200a0200000000000000040000000000000006000000000000000800000000000000', 199653474);
+INSERT INTO aifu.messages VALUES (12, '9674677b-bbb4-46f5-9d74-b33e1d96911e', 4, 'Diary', 0, 1, 0, 100, '\x8005952b000000000000007d948c00947d948c054469617279947d948c07656e7472696573948c096c6973745b7374725d947373732e80059523000000000000007d948c07656e7472696573945d94288c056669727374948c067365636f6e649465732e', 1951280985);
+INSERT INTO aifu.messages VALUES (13, '0a63c5e0-8a3a-4d8b-877f-b8b8a2dfbc25', 0, '', 0, 0, 0, 39, '\x8005951c000000000000007d94288c046c65667494430178948c0572696768749443017994752e', 3544009475);
+INSERT INTO aifu.messages VALUES (14, '0a63c5e0-8a3a-4d8b-877f-b8b8a2dfbc25', 1, '', 0, 0, 0, 29, '\x80059512000000000000007d948c064f7574707574944302787994732e', 1409463535);
+INSERT INTO aifu.receipts VALUES ('\x29306fb0d69d1aedf00f14fac139d07e1459472b', '\xb540d2109f013866464c5ce6838cbc61f99eeec3', 1798694128.9479403, '\x2b6669727374', 2298105116, 'bb0bbb55ef3ebab6170617a91a1f944a', '9674677b-bbb4-46f5-9d74-b33e1d96911e');
+INSERT INTO aifu.receipts VALUES ('\xff53f7f4ca1d31ee41f179e499e4249c00f674af', '\xc1d4ecd759fdf075d6668dab4d3984c5291761c8', 1798694128.9610474, '\x2b6669727374207365636f6e64', 1826451208, 'bb0bbb55ef3ebab6170617a91a1f944a', '9674677b-bbb4-46f5-9d74-b33e1d96911e');
+INSERT INTO aifu.revision VALUES ('db3173fd5e7bd71f');
+INSERT INTO aifu.revisions VALUES ('c7c3db62-e6e5-4cf3-9f56-72e10bf1cca7', 1, 1798607729.0446467, '\x7b226368616e6e656c73223a5b2241202d3e20706169722e6c656674222c2242202d3e20706169722e7269676874222c22706169722e4f7574707574202d3e204f7574225d2c226d6f64756c6573223a7b7d7d', 2478865176);
+INSERT INTO aifu.revisions VALUES ('c7c3db62-e6e5-4cf3-9f56-72e10bf1cca7', 2, 1798607729.179731, '\x7b226368616e6e656c73223a5b2242202d3e20706169722e6c656674222c2241202d3e20706169722e7269676874222c22706169722e4f7574707574202d3e204f7574225d2c226d6f64756c6573223a7b7d7d', 2381053386);
+INSERT INTO aifu.secrets VALUES ('token.key', '\xa40bce525759864a8d084779a9f1e33d5e75c7595309e75ccec53af7c4e198a91a92066c559a54a5633b93ccc203cde78b84a1771ffa3678e0e7e4b6');
+INSERT INTO aifu.secrets VALUES ('digest.key', '\xb8c1f3fb85dda32a0958d15c49f026e3da04ef930f68f307c35b8f981a5f8e380fdd6481a32206eaff682a9889d924ec99459bde0ead897c39071006');
+INSERT INTO aifu.sessions VALUES ('9674677b-bbb4-46f5-9d74-b33e1d96911e', 'bb0bbb55ef3ebab6170617a91a1f944a', 'diary', 'talk', 'Diary', 1798607728.9292107, 1798607728.9292107);
+INSERT INTO aifu.uploads VALUES ('c7c3db62-e6e5-4cf3-9f56-72e10bf1cca7', 'bb0bbb55ef3ebab6170617a91a1f944a', 'mine', '\x7b226368616e6e656c73223a5b2242202d3e20706169722e6c656674222c2241202d3e20706169722e7269676874222c22706169722e4f7574707574202d3e204f7574225d2c226d6f64756c6573223a7b7d7d', 2381053386);
+INSERT INTO aifu.versions VALUES ('4cc5eb1b18395d45d58d1f13ac8941c5', '\x7b226e616d65223a224469617279222c227465787473223a5b5d2c226e6573746564223a5b5d2c22706f727473223a7b2245787465726e616c506f727473223a5b7b224e616d65223a2274657874222c22446972656374696f6e223a22496e707574222c224461746154797065223a22737472696e67222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a224f7574707574222c22446972656374696f6e223a224f7574707574222c224461746154797065223a22737472696e67222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d5d7d7d');
+INSERT INTO aifu.versions VALUES ('41adaeb6670ea57060afeaa9ade9ed3a', '\x7b226e616d65223a226c697665222c227465787473223a5b5b226c697665222c225a58686c593356306157397549443067496d4e76626e5270626e567664584d69436d4e6f595735755a57787a4944306757794a735a575a304943302b49484268615849756247566d6443497349434a796157646f644341745069427759576c794c6e4a705a32683049697767496e42686158497554335630634856304943302b49454a766447676958516f3d225d5d2c226e6573746564223a5b5d2c22706f727473223a7b2245787465726e616c506f727473223a5b7b224e616d65223a226c656674222c22446972656374696f6e223a22496e707574222c224461746154797065223a22737472696e67222c22506f72744e756d626572223a312c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a227269676874222c22446972656374696f6e223a22496e707574222c224461746154797065223a22737472696e67222c22506f72744e756d626572223a322c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a22426f7468222c22446972656374696f6e223a224f7574707574222c224461746154797065223a22737472696e67222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d5d7d7d');
+INSERT INTO aifu.versions VALUES ('7f41dfd1cfaf8d3bfabf854aca315417', '\x7b226e616d65223a22646f75626c65222c227465787473223a5b5d2c226e6573746564223a5b5d2c22706f727473223a7b2245787465726e616c506f727473223a5b7b224e616d65223a2276616c756573222c22446972656374696f6e223a22496e707574222c224461746154797065223a2274656e736f72222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a224f7574707574222c22446972656374696f6e223a224f7574707574222c224461746154797065223a2274656e736f72222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d5d7d7d');
+INSERT INTO aifu.versions VALUES ('27dcfbf9c214ce8d0b2292045e09ed88', '\x7b226e616d65223a2270616972222c227465787473223a5b5d2c226e6573746564223a5b5d2c22706f727473223a7b2245787465726e616c506f727473223a5b7b224e616d65223a226c656674222c22446972656374696f6e223a22496e707574222c224461746154797065223a22737472696e67222c22506f72744e756d626572223a312c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a227269676874222c22446972656374696f6e223a22496e707574222c224461746154797065223a22737472696e67222c22506f72744e756d626572223a322c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d2c7b224e616d65223a224f7574707574222c22446972656374696f6e223a224f7574707574222c224461746154797065223a22737472696e67222c22546563686e6f6c6f6779223a22536f667477617265222c2250726f746f636f6c223a22222c22497352656d6f7465223a66616c73657d5d7d7d');
+SELECT pg_catalog.setval('aifu.controllers_rowid_seq', 3, true);
+SELECT pg_catalog.setval('aifu.instances_rowid_seq', 3, true);
+ALTER TABLE ONLY aifu.accounts
+    ADD CONSTRAINT accounts_name_key UNIQUE (name);
+ALTER TABLE ONLY aifu.accounts
+    ADD CONSTRAINT accounts_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.chunks
+    ADD CONSTRAINT chunks_pkey PRIMARY KEY (message, number);
+ALTER TABLE ONLY aifu.controllers
+    ADD CONSTRAINT controllers_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.entries
+    ADD CONSTRAINT entries_pkey PRIMARY KEY (space, key);
+ALTER TABLE ONLY aifu.instances
+    ADD CONSTRAINT instances_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.jobs
+    ADD CONSTRAINT jobs_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.keys
+    ADD CONSTRAINT keys_hash_key UNIQUE (hash);
+ALTER TABLE ONLY aifu.keys
+    ADD CONSTRAINT keys_name_key UNIQUE (name);
+ALTER TABLE ONLY aifu.keys
+    ADD CONSTRAINT keys_pkey PRIMARY KEY (stamp);
+ALTER TABLE ONLY aifu.messages
+    ADD CONSTRAINT messages_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.receipts
+    ADD CONSTRAINT receipts_pkey PRIMARY KEY (key);
+ALTER TABLE ONLY aifu.removed
+    ADD CONSTRAINT removed_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.revisions
+    ADD CONSTRAINT revisions_pkey PRIMARY KEY (upload, revision);
+ALTER TABLE ONLY aifu.secrets
+    ADD CONSTRAINT secrets_pkey PRIMARY KEY (name);
+ALTER TABLE ONLY aifu.sessions
+    ADD CONSTRAINT sessions_account_name_key_key UNIQUE (account, name, key);
+ALTER TABLE ONLY aifu.sessions
+    ADD CONSTRAINT sessions_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.uploads
+    ADD CONSTRAINT uploads_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.versions
+    ADD CONSTRAINT versions_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY aifu.webhooks
+    ADD CONSTRAINT webhooks_pkey PRIMARY KEY (id);
+CREATE INDEX entries_expires_idx ON aifu.entries USING btree (expires) WHERE (expires IS NOT NULL);
+CREATE INDEX instances_controller_idx ON aifu.instances USING btree (controller);
+CREATE INDEX jobs_gateway_expires_idx ON aifu.jobs USING btree (gateway, expires) WHERE (expires IS NOT NULL);
+CREATE INDEX jobs_owner_ended_idx ON aifu.jobs USING btree (owner, ended) WHERE ((ended IS NOT NULL) AND (inputs <> 0));
+CREATE INDEX jobs_owner_label_created_idx ON aifu.jobs USING btree (owner, label, created) WHERE (label IS NOT NULL);
+CREATE INDEX jobs_owner_state_created_idx ON aifu.jobs USING btree (owner, state, created);
+CREATE INDEX jobs_owner_version_due_idx ON aifu.jobs USING btree (owner, version, due) WHERE (ended IS NULL);
+CREATE INDEX messages_owner_idx ON aifu.messages USING btree (owner) WHERE (kind = 4);
+CREATE INDEX receipts_expires_idx ON aifu.receipts USING btree (expires);
+CREATE INDEX receipts_owner_idx ON aifu.receipts USING btree (owner) WHERE (owner IS NOT NULL);
+CREATE INDEX sessions_used_idx ON aifu.sessions USING btree (used);
+CREATE INDEX uploads_account_idx ON aifu.uploads USING btree (account);
+CREATE INDEX webhooks_sender_left_due_idx ON aifu.webhooks USING btree (sender, "left"(receiver, 500), due);
