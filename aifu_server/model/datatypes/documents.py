@@ -19,9 +19,10 @@ _WRITABLE_DEPTH = 254
 _DIGITS = bytes(ord("0") if byte in b"0123456789" else byte if byte == ord(".") else ord(" ") for byte in range(256))
 """Maps digits to 0 and all else but dots to spaces, so that a substring search finds long integers."""
 _PIECE_BYTES = 1 << 16
-_COSTS = {b",": 56, b'"': 16, b":": 24, b"[": 64, b"{": 128}
+_COSTS = {b",": 56, b":": 24, b"[": 64, b"{": 128}
 """About what each of these marks adds in orjson's tree and in Python's objects."""
-_FEW_VALUES = 1024
+_QUOTE_COST = 16
+_NO_MARKS = bytes(set(range(256)) - set(b',:[{"'))
 _LONG_NUMBER = b"0" * 19
 _EXACT = orjson.OPT_PASSTHROUGH_DATACLASS  # dataclasses go through `default`, so that their floats are checked too
 
@@ -104,28 +105,28 @@ def _too_many_parts(document: bytes) -> bool:
     """Counts the brackets outside strings, so that a huge document is refused before the uninterruptible parse."""
     if document.count(b"[") + document.count(b"{") <= MAX_PARTS:
         return False
-    return sum(piece.count(b"[") + piece.count(b"{") for piece in _without_strings(document)) > MAX_PARTS
+    return sum(marks.count(b"[") + marks.count(b"{") for marks, _ in _punctuation(document)) > MAX_PARTS
 
 
-def parsing_cost(document: bytes, exact: bool = False) -> int:
-    """Estimates the bytes of memory that parsing takes beyond the text itself.
+def parsing_costs(document: bytes) -> Iterator[int]:
+    """Estimates, piece by piece, the bytes of memory that parsing takes beyond the text itself."""
+    commas = document.count(b",")
+    if commas * _COSTS[b","] < len(document):  # mostly text, for which a closer look would change little
+        yield commas * _COSTS[b","]
+        return
+    for marks, quotes in _punctuation(document):
+        yield quotes * _QUOTE_COST + sum(cost * marks.count(mark) for mark, cost in _COSTS.items())
 
-    Without `exact` it is quicker, and may say too much, since it counts the punctuation inside strings too.
-    """
-    if document.count(b",") < _FEW_VALUES:
-        return 0
-    pieces = _without_strings(document) if exact else [document]
-    return sum(cost * piece.count(mark) for piece in pieces for mark, cost in _COSTS.items())
 
-
-def _without_strings(document: bytes) -> Iterator[bytes]:
-    """Yields the document in pieces, with every string emptied."""
-    plain = document.replace(b"\\\\", b"").replace(b'\\"', b"")
-    quotes = 0
+def _punctuation(document: bytes) -> Iterator[tuple[bytes, int]]:
+    """Yields, for each piece of the document, the marks that stand outside strings, and the number of quotes."""
+    plain = document.replace(b"\\\\", b"").replace(b'\\"', b"") if b"\\" in document else document
+    before = 0
     for start in range(0, len(plain), _PIECE_BYTES):
-        spans = plain[start : start + _PIECE_BYTES].split(b'"')
-        yield b'""'.join(spans[quotes % 2 :: 2])
-        quotes += len(spans) - 1
+        marks = plain[start : start + _PIECE_BYTES].translate(None, _NO_MARKS)
+        spans, quotes = marks.replace(b'""', b"").split(b'"'), marks.count(b'"')
+        yield b"".join(spans[before % 2 :: 2]), quotes
+        before += quotes
 
 
 def _too_deep(value: Any, document: bytes, depth: int, default: Step | None = None) -> bool:

@@ -5,7 +5,6 @@ import math
 import re
 import zlib
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
 from io import BytesIO
 from typing import TypeVar
 
@@ -14,9 +13,8 @@ from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from aifu_server.concurrency.memory import SMALL_BYTES, Hold
-from aifu_server.concurrency.offload import offload
 from aifu_server.model.datatypes import read_json
-from aifu_server.model.datatypes.documents import parsing_cost
+from aifu_server.model.datatypes.documents import parsing_costs
 from aifu_server.model.errors import Malformed, Stalled, TooLarge, UnsupportedMedia
 from aifu_server.model.names import quote
 from aifu_server.web.http.routing import RequestContext
@@ -57,16 +55,18 @@ class _BodyReader:
     async def read(self) -> bytes:
         """Returns the whole body. It stops reading while its caller's share of memory is used up."""
         self._check_headers()
-        await self._count(self._request.content_length or 0)
+        sent = await self._buffer(self._request.content_length or 0)
         await self._invite()
-        sent = BytesIO()  # unlike a join, it never has the body twice
         while chunk := await self._chunk():
             sent.write(chunk)
             await self._count(sent.tell())
+        sent.truncate()
         if self._encoding == "identity" or not sent.tell():
             return sent.getvalue()
-        inflated, checked = BytesIO(), 0
-        for piece in self._inflate(sent.getvalue()):
+        body, checked = sent.getvalue(), 0
+        stated = int.from_bytes(body[-4:], "little") if self._encoding == "gzip" else 0  # only a hint
+        inflated = await self._buffer(stated if stated <= self._limit else 0)
+        for piece in self._inflate(body):
             inflated.write(piece)
             if inflated.tell() > self._limit:
                 raise self._too_large()
@@ -75,7 +75,13 @@ class _BodyReader:
                 await self._count(inflated.tell())
                 await asyncio.sleep(0)
         await self._count(inflated.tell())
+        inflated.truncate()
         return inflated.getvalue()
+
+    async def _buffer(self, size: int) -> BytesIO:
+        """Waits for that much memory. Unlike a join of pieces, the buffer never has the body twice."""
+        await self._count(size)
+        return BytesIO(bytes(size))
 
     async def _count(self, size: int) -> None:
         if size > max(self._counted, SMALL_BYTES):
@@ -160,10 +166,10 @@ async def reserve_for_json(ctx: RequestContext, data: bytes, hold: Hold | None =
     """Waits for the memory that parsing takes, if the data is JSON. Raises `TooLarge` if there can never be enough."""
     if len(data) <= SMALL_BYTES or not _JSON_START.match(data):
         return
-    limit = ctx.service.memory.limit
-    cost = await offload(len(data) >> 2, partial(parsing_cost, data))
-    if cost > limit >> 3:
-        cost = await offload(len(data), partial(parsing_cost, data, exact=True))
+    limit, cost = ctx.service.memory.limit, 0
+    for part in parsing_costs(data):  # on the loop, where it delays others less than a thread that wants the GIL
+        cost += part
+        await asyncio.sleep(0)
     if cost > max(limit, _ALWAYS_PARSED_BYTES):
         raise TooLarge(
             f"Parsing this JSON would take about {cost} bytes, which is over [limits] memory_bytes ({limit}). "
