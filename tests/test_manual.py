@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import subprocess
 import sys
 import tomllib
@@ -16,15 +15,13 @@ from aifu_server.settings import Settings, load_settings
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_readme_takes_a_newcomer_to_their_own_module_and_workflow(own_server):
-    module, program = blocks("README.md", "python")
-    files = {"store/shout.py": module, "workflows/twice.toml": blocks("README.md", "toml")[0]}
-    server = own_server(files=files, samples=None)
+def test_the_readme_takes_a_newcomer_to_their_own_module(own_server):
+    [module] = blocks("README.md", "python")
+    server = own_server(files={"store/shout.py": module}, samples=None)
     server.add_account("admin")
     (server.home / ".venv").symlink_to(sys.prefix)
     *commands, answer = blocks("README.md", "console")[0].splitlines()
     script = [command.removeprefix("$ ") for command in commands]
-    script += ["echo", shlex.join(["python", "-c", program])]
     done = subprocess.run(
         ["bash", "-ec", "\n".join(script).replace("8443", str(server.port))],
         cwd=server.home,
@@ -32,7 +29,7 @@ def test_the_readme_takes_a_newcomer_to_their_own_module_and_workflow(own_server
         capture_output=True,
         text=True,
     )
-    assert done.stdout.splitlines() == [answer, *re.findall(r"print\(.*  # (.*)", program)], done.stderr
+    assert done.stdout == answer, done.stderr
 
 
 @pytest.mark.slow
