@@ -18,7 +18,7 @@ from aifu_server.gateways.inference import wire
 from aifu_server.gateways.inference.infer import read_request, split_body
 from aifu_server.gateways.inference.ports import Form
 from aifu_server.model.datatypes import parse_type
-from aifu_server.model.errors import Malformed
+from aifu_server.model.errors import Malformed, TooLarge
 from aifu_server.model.graph import Graph, Port
 from aifu_server.service.workflows.version import Workflow
 
@@ -200,7 +200,7 @@ LENGTHS = st.integers(-1, 4) | st.sampled_from([2**20, 2**31, 2**32, 2**55, 2**6
 
 
 def parse(workflow, body, length):
-    return read_request(workflow, *split_body(body, length))
+    return read_request(workflow, *split_body(body, length), most_bytes=1000)
 
 
 @pytest.mark.parametrize("workflow", WORKFLOWS, ids=TYPES)
@@ -214,6 +214,13 @@ def test_a_claim_of_size_takes_no_memory(workflow):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200_000
+
+
+def test_a_tensor_is_not_widened_past_the_limit_of_a_message():
+    workflow = WORKFLOWS[TYPES.index("int24[]")]
+    assert list(parse(workflow, *binary("UINT8", [250], bytes(250))).values[0]) == [0] * 250
+    with pytest.raises(TooLarge, match="As INT32, input 'value'"):
+        parse(workflow, *binary("UINT8", [251], bytes(251)))
 
 
 @st.composite

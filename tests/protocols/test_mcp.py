@@ -117,6 +117,10 @@ def test_bytes_are_content_alone(served):
     assert (mixed["structuredContent"], text["text"], picture["type"]) == ({"Text": "a text"}, "a text", "image")
     assert file["resource"]["uri"] == "aifu://test_multiple_content_types/File"
     assert [base64.b64decode(each["data"]) for each in call(served, "frames", count=2)["content"]] == [b"\0", b"\1"]
+    gallery = call(served, "gallery", count=2)["content"]
+    assert [(each["mimeType"], base64.b64decode(each["data"])[:4]) for each in gallery] == [
+        ("image/png", b"\x89PNG")
+    ] * 2
     sound = {"type": "audio", "data": base64.b64encode(b"ab").decode(), "mimeType": "audio/wav"}
     assert call(served, "recite", text="a b") == {"content": [sound], "isError": False}
 

@@ -1,5 +1,6 @@
 """Serves `infer`: tensors in and tensors out, each as JSON or in binary."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from aifu_server.gateways.inference.wire import WireTensor
 from aifu_server.model.codec import BYTES, unsendable
 from aifu_server.model.datatypes.documents import parsing_cost
 from aifu_server.model.datatypes.walk import Fault, footprint
-from aifu_server.model.errors import Malformed, NotFound
+from aifu_server.model.errors import Malformed, NotFound, TooLarge
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 from aifu_server.model.ports import at_input, place_input, port_named, require_inputs
@@ -55,7 +56,8 @@ async def infer(ctx: RequestContext) -> web.StreamResponse:
     head, binary = split_body(body, ctx.request.headers.get(_JSON_LENGTH))
     if len(body) > SMALL_BYTES:
         await _reserve(ctx, forms_of(workflow)[0], body, head)
-    asked = await offload(len(body), partial(read_request, workflow, head, binary))
+    most_bytes = ctx.service.settings.limits.message_bytes
+    asked = await offload(len(body), partial(read_request, workflow, head, binary, most_bytes))
     outputs = await ctx.service.runs.call(Run(ctx.caller.id, workflow, asked.values, _as_it_is))
     size = sum(map(footprint, outputs.values()))
     head, *data = await offload(size, partial(_write_answer, workflow.name, asked, outputs))
@@ -86,12 +88,12 @@ def split_body(body: bytes, json_length: str | None) -> tuple[bytes, bytes | mem
     return body[: int(json_length)], memoryview(body)[int(json_length) :]
 
 
-def read_request(workflow: Workflow, head: bytes, data: bytes | memoryview) -> Asked:
-    """Raises `Malformed`, and nothing else, for whatever is wrong with a request."""
+def read_request(workflow: Workflow, head: bytes, data: bytes | memoryview, most_bytes: int) -> Asked:
+    """Raises `Malformed` for whatever is wrong, or `TooLarge` if converting a tensor would pass `most_bytes`."""
     fields, graph, (inputs, outputs) = json_object(head), workflow.graph, forms_of(workflow)
     values: list[Any] = [None] * len(inputs)
     for index, own in _placed(graph.inputs, objects(fields.get("inputs"), "inputs"), data, values):
-        values[index] = _read_input(inputs[index], values[index], own)
+        values[index] = _read_input(inputs[index], values[index], own, most_bytes)
     binary = False
     if "parameters" in fields:
         _fill_from_parameters(Inputs(workflow), values, required(fields, "parameters", dict))
@@ -138,12 +140,17 @@ def _placed(
     return placed
 
 
-def _read_input(form: Form, described: dict[str, Any], data: memoryview | None) -> Any:
+def _read_input(form: Form, described: dict[str, Any], data: memoryview | None, most_bytes: int) -> Any:
     try:
         datatype, shape = wire.read_head(described)
         if data is None:
             return form.read(wire.from_json(datatype, shape, described.get("data")))
-        return form.read(wire.from_binary(datatype, shape, data))
+        tensor = wire.from_binary(datatype, shape, data)
+        if (target := wire.NUMERIC.get(form.datatype or "")) and math.prod(shape) * target.size > most_bytes:
+            raise TooLarge(
+                f"As {form.datatype}, input {quote(form.port.name)} is over [limits] message_bytes ({most_bytes})."
+            )
+        return form.read(tensor)
     except Fault as fault:
         place = f" at element {fault.path}" if fault.path else ""
         raise Malformed(f"Input {quote(form.port.name)} is not valid{place}: {fault.reason}.") from None

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 from urllib.parse import quote
 
 import orjson
@@ -18,7 +18,13 @@ from aifu_server.scratch import media_for
 
 def _is_content(port: Port) -> bool:
     """Tells whether an output is sent as a block of its own, and not in `structuredContent`."""
-    return port.type.raw == "bytes" and not port.any_rank
+    return (port.type.raw == "bytes" and not port.any_rank) or _lists_images(port)
+
+
+def _lists_images(port: Port) -> bool:
+    return port.type.text == "uint8[][]" and any(
+        getattr(each, "__module__", "") == "PIL.Image" for each in get_args(port.hint)
+    )
 
 
 def describe(graph: Graph) -> dict[str, Any]:
@@ -37,11 +43,13 @@ def inputs_of(graph: Graph, arguments: Mapping[str, Any]) -> list[Any]:
 
 
 def render(port: Port, value: Any) -> Any:
-    """Returns a message's JSON form, or its bytes with their media type."""
+    """Returns a message's JSON form, or its files, each as bytes with their media type."""
     if not _is_content(port):
         return port.type.to_json(value)
+    if not port.type.raw:
+        return [(image, "image/png") for image in value]
     by_suffix = media_for(value.suffix) if isinstance(value, File) and not port.media else None
-    return write_value(port, value, Encoding.RAW), by_suffix or media_of(port)
+    return [(write_value(port, value, Encoding.RAW), by_suffix or media_of(port))]
 
 
 def result_of(graph: Graph, outputs: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,7 +70,7 @@ def result_of(graph: Graph, outputs: Mapping[str, Any]) -> dict[str, Any]:
 
 def _blocks(graph: Graph, port: Port, outputs: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A stream of images gives a block for each. Any other stream of bytes is the pieces of one file."""
-    files = messages_of(port, outputs)
+    files = [file for message in messages_of(port, outputs) for file in message]
     if len(files) > 1 and not port.files and not files[0][1].startswith("image/"):
         files = [(b"".join(data for data, _ in files), files[0][1])]
     uri, blocks = f"aifu://{quote(graph.name, safe='')}/{quote(port.name, safe='')}", list[dict[str, Any]]()

@@ -52,3 +52,8 @@ def scale(points: np.ndarray, factor: float = 2) -> tuple[np.ndarray, int, str |
 @aim
 def ranges(lengths: list[int]) -> Iterator[list[int]]:
     yield from (list(range(length)) for length in lengths)
+
+
+@aim
+def gallery(count: int) -> list[Image.Image]:
+    return [Image.new("L", (1, 1))] * count
