@@ -17,7 +17,6 @@ from aifu_server.gateways.inference.metadata import VERSION, model_of
 from aifu_server.gateways.inference.ports import Form, forms_of
 from aifu_server.gateways.inference.wire import WireTensor
 from aifu_server.model.codec import BYTES, unsendable
-from aifu_server.model.datatypes.documents import parsing_cost
 from aifu_server.model.datatypes.walk import Fault, footprint
 from aifu_server.model.errors import Malformed, NotFound, TooLarge
 from aifu_server.model.graph import Port
@@ -30,6 +29,8 @@ from aifu_server.web.http.responses import Reply, json_response
 from aifu_server.web.http.routing import RequestContext
 
 _JSON_LENGTH = "Inference-Header-Content-Length"
+_VALUE_BYTES = 96
+"""About the memory of one parsed JSON value. Inside a tensor the JSON is a string, so only its commas are counted."""
 _UNSUPPORTED = {
     "sequence_id": "each request runs on its own",
     "classification": "ask for the scores themselves",
@@ -72,7 +73,7 @@ async def _reserve(ctx: RequestContext, forms: list[Form], body: bytes, head: by
     """Waits for the memory that parsing takes: the request's own JSON, and that inside its tensors."""
     await reserve_for_json(ctx, head)
     if any(form.is_json for form in forms):
-        await ctx.memory.grow(min(await offload(len(body), partial(parsing_cost, body)), ctx.service.memory.limit))
+        await ctx.memory.grow(min(body.count(b",") * _VALUE_BYTES, ctx.service.memory.limit))
 
 
 def _as_it_is(port: Port, value: Any) -> Any:
