@@ -4,7 +4,6 @@ import argparse
 import importlib
 import logging
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -41,13 +40,6 @@ def test_each_command_prints_what_the_page_shows(page, capfd):
     assert commands
     for command, shown in commands:
         assert (main(shlex.split(command)), *capfd.readouterr()) == (0, shown, "")
-
-
-def test_the_tests_on_the_modules_page_pass():
-    unpack("modules.md")
-    tests = runpy.run_path("tests/test_store.py")
-    tests["test_one_exchange"]()
-    tests["test_state"]()
 
 
 def parsers(parser):

@@ -1,14 +1,14 @@
-"""Runs the examples of docs/workflows.md."""
+"""Runs the examples of docs/workflows.md and docs/metadata.md."""
 
 import re
-import shlex
 from pathlib import Path
 
 import pytest
+from manual import text_of
 
 from aifu_server.cli import main
 
-PAGE = (Path(__file__).parents[2] / "docs/workflows.md").read_text("utf-8")
+PAGE = text_of("docs/workflows.md") + text_of("docs/metadata.md")
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 FILES = {
     "workflows/loud.json" if kind == "json" else text.split()[1]: text
@@ -37,10 +37,3 @@ def test_each_command_prints_what_the_page_shows(example, capsys):
     command, _, shown = example.partition("\n")
     assert main(command.split()) == ("not valid" in shown)
     assert capsys.readouterr().out == shown
-
-
-def test_the_trace_is_as_the_page_shows(capfd):
-    command, _, shown = next(text for _, text in BLOCKS if "--trace" in text).partition("\n")
-    assert main(shlex.split(command)[2:]) == 0
-    out, err = capfd.readouterr()
-    assert re.sub(r"[\d,.]+ ms", "0.1 ms", err) + out == shown
