@@ -68,11 +68,12 @@ def test_files_go_through_real_s3_and_are_deleted_when_the_task_expires(own_serv
         until(lambda: code(user.result(brief)) == 404 and market.deleted())
         assert (stored(), user.counts()) == (kept, (4, 0))
     with closing(sqlite3.connect(server.home / "data/state.db")) as database:
-        record = json.loads(
-            database.execute("SELECT value FROM entries WHERE key = ?", [f"task {brief}"]).fetchone()[0]
-        )
+        query = "SELECT key, value FROM entries WHERE expires IS NULL OR expires > strftime('%s', 'now') + 1"
+        lasting = dict(database.execute(query))
+    record = json.loads(lasting[f"task {task}"])
+    assert f"task {brief}" not in lasting
     assert record.pop("processing_duration") > 0 and record.pop("datetime")
-    assert record == {"user_id": user.headers["x-user-id"], "task_id": brief, "status": True}
+    assert record == {"user_id": user.headers["x-user-id"], "task_id": task, "status": True}
 
 
 def test_an_upload_gets_three_tries_and_a_partial_one_is_deleted(own_server):
