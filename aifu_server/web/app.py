@@ -87,7 +87,9 @@ class App:
             clear_frames(left.__traceback__)  # the connection's task keeps this, and so would keep the body
             raise
         except Exception as error:
-            clear_frames(error.__traceback__)
+            if isinstance(error, AifuError):
+                # Its frames keep the body. Clearing them would end the other requests that got this same error.
+                error.__traceback__ = error.__context__ = None
             if ctx.advice and isinstance(error, Malformed | UnsupportedMedia | Refused):
                 error = type(error)(f"{error.detail} {ctx.advice()}".rstrip(), **error.extra)
             response = self._error_response(ctx, error, route.error_form)

@@ -4,6 +4,7 @@ import asyncio
 import random
 import time
 
+import aiohttp
 import pytest
 from harness import Site, ok, until
 from proof.crashing import HOME, RAW, SEED, Trial
@@ -95,3 +96,25 @@ def test_accepted_work_waits_while_the_journal_cannot_be_read(own_server, tmp_pa
     until(lambda: "Accepted work must wait" in server.log)
     disk.mend()
     assert ok(instance.get("/Output/Output?wait=30", headers={"Accept": RAW})).content == data[::-1]
+
+
+@pytest.mark.slow
+async def test_requests_that_fail_in_one_commit_each_get_its_error(own_server, tmp_path):
+    server = own_server(SETTINGS, samples=HOME)
+    server.kill()
+    disk = Disk(server.home, tmp_path)
+    server.start(prefix=disk.prefix)
+
+    async def say(number):
+        headers = {"AIFU-Session": str(number % 64), "Accept": ("*/*", "text/event-stream")[number % 2]}
+        headers |= {"Idempotency-Key": str(number)} if number % 3 else {}
+        async with http.post("/aifu/v1/run/chain", data=b"a", headers=headers) as response:
+            await response.read()
+            return response.status
+
+    connector = aiohttp.TCPConnector(ssl=server.tls())
+    async with aiohttp.ClientSession(server.url, headers=server.bearer(), connector=connector) as http:
+        assert set(await asyncio.gather(*map(say, range(64)))) == {200}
+        disk.fail("full_disk")
+        assert set(await asyncio.gather(*map(say, range(64, 1000)))) == {507}
+    assert "Traceback" not in server.log

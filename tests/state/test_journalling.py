@@ -8,9 +8,23 @@ from clocks import ManualClock, run_ready_tasks
 from harness import SAMPLES, stored, until
 
 from aifu_server.home import Home
+from aifu_server.model.codec import as_json
 from aifu_server.model.lifecycle import Action
+from aifu_server.model.sinks import Collector
 from aifu_server.service.service import open_service
 from aifu_server.settings import Settings
+
+LAST = """
+from dataclasses import dataclass
+from aifu_server import aim
+@aim
+@dataclass
+class Last:
+    said: str = ""
+    async def __call__(self, text: str) -> str:
+        self.said = text or self.said
+        return self.said
+"""
 
 
 def home_in(folder):
@@ -54,3 +68,22 @@ async def test_a_controller_expires_after_its_idle_time_and_not_before(tmp_path)
         assert service.controllers.idle() == []
         await clock.advance(1)
         assert service.controllers.idle() == [controller]
+
+
+async def test_a_direct_exchange_shows_no_state_that_is_not_on_disk(tmp_path):
+    (tmp_path / "store").mkdir()
+    (tmp_path / "store/last.py").write_text(LAST)
+    async with open_service(Home(tmp_path), Settings()) as service:
+        await service.instances.start(await service.controllers.create("owner"), service.catalogue.shared("last"))
+        (instance,) = service.instances.all()
+        await instance.apply(Action.PAUSE)
+        await instance.send(instance.inputs[0], instance.inputs[0].type.encode("a"))
+        with closing(sqlite3.connect(tmp_path / "data/state.db", timeout=30)) as other:
+            await instance.apply(Action.RESUME)
+            other.execute("BEGIN IMMEDIATE")  # as a slow disk would
+            asking = asyncio.create_task(instance.exchange([""], Collector(instance.outputs, as_json, 1000)))
+            while instance.activity().modules["Last"].calls < 2:
+                await asyncio.sleep(0)
+            await run_ready_tasks()
+            assert not asking.done()
+        await asking

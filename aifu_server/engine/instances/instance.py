@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -118,6 +119,8 @@ class Instance:
         window = self._driver.plan.window if self._driver and crashed else 0
         for message in restore_queues(self._inputs, list(self._outputs.values()), counters, messages, window):
             self._mode.add_input(message, reading=False)
+        for exchange in islice(self._inputs.exchanges, window):
+            exchange.interrupted = True  # also one that began before its inputs' grouping was on disk
         for exchange in sorted(self._inputs.exchanges, key=attrgetter("number")):
             self._overflow.add(exchange)
         if self.status.live:

@@ -47,6 +47,7 @@ class WriteBuffer:
         self._journal = journal
         self.quota = quota
         self._counters = counters
+        self._sent = 0
         self._loop = asyncio.get_running_loop()
         self._buffered: Change | None = None
         self._callbacks: list[Callable[[], None]] = []
@@ -117,6 +118,11 @@ class WriteBuffer:
             self._flush_later = True
             self._loop.call_later(_LAZY_SECONDS, self._flush_late)
 
+    @property
+    def behind(self) -> bool:
+        """Tells whether something that was given to `write` may not be on disk yet."""
+        return self._flush_soon or self._sent > 0
+
     def committed(self) -> "asyncio.Future[None]":
         """Returns a future that resolves once everything written so far is on disk."""
         future = self._loop.create_future()
@@ -131,6 +137,7 @@ class WriteBuffer:
             return
 
         def done(error: AifuError | None) -> None:
+            self._sent -= 1
             if error:
                 self._fail(error.detail)  # its outputs can still be read, from memory
             else:
@@ -138,6 +145,7 @@ class WriteBuffer:
             for callback in callbacks:
                 callback()
 
+        self._sent += 1
         if self.durable:
             change.counters = self._counters()
             self._journal.write(change, done, fail_fast=False)
