@@ -141,7 +141,9 @@ class Scheduler:
                     with suppress(asyncio.CancelledError):
                         await asyncio.wait([committed])
                 committed.result()
-            elif self.state and self._writes.behind:  # its answer may show state that a queued exchange has yet to store
+            elif (
+                self.state and self._writes.behind
+            ):  # its answer may show state that a queued exchange has yet to store
                 await self._writes.committed()
 
         async def run() -> None:
