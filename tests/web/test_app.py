@@ -9,6 +9,7 @@ from aifu_server.model.errors import DiskFull
 from aifu_server.service.service import open_service
 from aifu_server.settings import Settings
 from aifu_server.web.app import App
+from aifu_server.web.http.auth import Authenticator
 from aifu_server.web.http.routing import OPEN, Route
 
 
@@ -26,6 +27,7 @@ async def test_an_error_that_two_requests_share_does_not_end_the_one_that_is_cle
                 await asyncio.wait([quick])
 
     async with open_service(Home(tmp_path), Settings()) as service:
-        app = App(service, None, None, [Route("GET", "/{who}", OPEN, fail)])
+        auth = Authenticator(service.settings, service.home, print, None)
+        app = App(service, auth, None, [Route("GET", "/{who}", OPEN, fail)])
         quick = asyncio.create_task(app(make_mocked_request("GET", "/quick")))
         assert (await app(make_mocked_request("GET", "/slow"))).status == (await quick).status == 507
