@@ -179,3 +179,13 @@ async def test_a_home_that_has_lost_its_journal_is_not_a_new_home(tmp_path, lose
             await open_and_close()
     (tmp_path / "lock").unlink()
     await open_and_close()
+
+
+def test_a_released_record_of_a_marketplace_task_expires_with_its_task(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.db")) as journal, journal:
+        journal.executescript((FORMAT_2 / "state.sql").read_text())
+        job, expires = journal.execute("SELECT id, expires FROM jobs WHERE expires").fetchone()
+        keys = {f"task {job}": expires, "task gone": 0, "count": None}
+        journal.executemany("INSERT INTO entries VALUES ('marketplace', ?, '1', NULL)", zip(keys))
+    with closing(schema.open_for_writing(tmp_path / "state.db", "full")) as journal:
+        assert dict(journal.execute("SELECT key, expires FROM entries WHERE space = 'marketplace'")) == keys

@@ -114,7 +114,7 @@ def test_a_token_never_has_more_scopes_than_its_caller(server):
         (b'{"workflow": "tiddy"}', 404, "Did you mean 'tidy'"),
         (b'{"name": "tidy"}', 400, '"workflow"'),
         (b'{"workflow": 7}', 400, "workflow"),
-        (b'{"workflow": "tidy", "mode": "fast"}', 400, "'stream' or 'turn'"),
+        (b'{"workflow": "tidy", "mode": "fast"}', 400, "'stream', 'turn' or 'continuous'"),
         (b'{"workflow": "tidy", "outputs": ["Reslt"]}', 404, "'Result'"),
         (b'{"workflow": "tidy",}', 400, "offset"),
         (b'{"workflow": "\\ud800"}', 400, "JSON"),

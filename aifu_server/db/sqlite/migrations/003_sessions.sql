@@ -54,3 +54,7 @@ CREATE INDEX receipts_by_owner ON receipts (owner) WHERE owner IS NOT NULL;
 
 -- The name that the controller's client gave itself, if any.
 ALTER TABLE controllers ADD COLUMN client TEXT;
+
+-- The marketplace's record of a task names its user, so it expires with the task.
+UPDATE entries SET expires = coalesce((SELECT expires FROM jobs WHERE id = substr(entries.key, 6)), 0)
+WHERE space = 'marketplace' AND key LIKE 'task %' AND expires IS NULL;
