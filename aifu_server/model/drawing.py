@@ -75,6 +75,8 @@ class _Box:
     outputs: list[str] = field(default_factory=list)
     feeders: list[tuple["_Box", int, int]] = field(default_factory=list)
     """Lists the boxes that feed this one, each as (box, its output's row, this box's input row)."""
+    node: int | None = None
+    """Is a module's index in the graph, by which the console finds its box."""
     x: float = 0
     y: float = 0
     width: float = 0
@@ -116,7 +118,9 @@ def _arrange(graph: Graph) -> tuple[list[_Box], list[_Route]]:
         feeders = [each.node for feed in node.feeds for each in feed if each.node != BOUNDARY and not each.delayed]
         column = 1 + max((modules[index].column for index in feeders), default=0)
         takes, gives = ([_short(p.name) for p in ports] for ports in (node.signature.inputs, node.signature.outputs))
-        modules.append(_Box(column, _heading(node.label, node.signature.name), _MODULE, takes, gives))
+        modules.append(
+            _Box(column, _heading(node.label, node.signature.name), _MODULE, takes, gives, node=len(modules))
+        )
     last = 1 + max((box.column for box in modules), default=0)
     outputs = [_Box(last, _caption(port), _OUTPUT) for port in graph.outputs]
     waypoints: dict[tuple[int, int, int], _Box] = {}  # Channels from one port share their waypoints.
@@ -227,6 +231,7 @@ def _shapes(box: _Box) -> Iterator[str]:
 
     x, y, width = box.x, box.y, box.width
     frame = f'<rect x="{x:g}" y="{y:g}" width="{width:g}" height="{box.height}"'
+    frame += "" if box.node is None else f' data-node="{box.node}"'
     if box.height > box.head:
         yield f'{frame} rx="8" fill="{_BODY}" stroke="{box.colour}" stroke-width="1.5"/>'
         top = f"M{x:g} {y + box.head:g}V{y + 8:g}q0 -8 8 -8h{width - 16:g}q8 0 8 8V{y + box.head:g}z"

@@ -17,6 +17,8 @@ QUIET = [
     "--disable-quic",
     "--disable-sync",
     "--no-first-run",
+    "--use-fake-device-for-media-stream",
+    "--use-fake-ui-for-media-stream",
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
 ]
@@ -65,7 +67,7 @@ class Console:
         if message.type not in ("error", "warning"):
             return
         refusal = re.match(r"Failed to load resource: (?:the server responded with a status of )?(\S+)", message.text)
-        asks_if_anonymous = refusal and refusal[1] == "401" and message.location["url"].endswith("/aifu/v1/workflows")
+        asks_if_anonymous = refusal and refusal[1] == "401" and message.location["url"].endswith("/aifu/v1/account")
         if not (asks_if_anonymous or (refusal and refusal[1] in map(str, self.refusals))):
             self.complaints.append(f"{message.text} at {message.location['url']}")
 

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from aifu_server import PortType, Reject, aim
 
@@ -14,7 +15,7 @@ Speech = Annotated[dict[str, Any], PortType("OSD-SPO-V1.5")]
 
 
 class Address(BaseModel):
-    town: str
+    town: str = Field(pattern=r"^\D*$")
 
 
 class Order(BaseModel):
@@ -65,3 +66,38 @@ def fan(text: str) -> tuple[str, str, str, str, str, str, str, str]:
 @aim
 def object_to(text: str) -> str:
     raise Reject(text)
+
+
+@aim
+def tune(
+    small: Annotated[int, PortType("int8")],
+    pace: Literal["slow", "fast"] = "fast",
+    tries: int = Field(default=3, le=5, description="How often to try."),
+) -> str:
+    return repr((small, pace, tries))
+
+
+@dataclass
+class Photo:
+    title: str
+    picture: bytes
+
+
+@aim(outputs=("Photos", "Grid"))
+def album(cover: Photo, more: list[bytes]) -> tuple[list[Photo], list[list[int]]]:
+    return [cover, *(Photo("more", each) for each in more)], [[1, 2, 3], [4, 5, 6]]
+
+
+@aim
+def caption(data: bytes, text: str) -> str:
+    return f"{len(data)} {text}"
+
+
+@aim(outputs="Reply")
+@dataclass
+class Parrot:
+    heard: str = ""
+
+    def __call__(self, text: str) -> Iterator[str]:
+        self.heard += text
+        yield from self.heard

@@ -1,54 +1,20 @@
 """The console as its users meet it."""
 
 import base64
-import io
 import json
 import re
 import select
 import socket
 import socketserver
 import threading
-import wave
 from contextlib import contextmanager, suppress
 
 import pytest
+from browsing import GIF, MARKUP, choose, downloaded, half_a_second_of_sound, measure, open_instance
 from harness import PASSWORD, Instance, ok, until
 from nginx import behind_nginx
 
 pytestmark = pytest.mark.slow
-
-MARKUP = "<img src=x onerror=alert(1)><b>&amp;\"'"
-GIF = base64.b64decode("R0lGODlhAQABAIAAAAAAAP///yH5BAEAAAAALAAAAAABAAEAAAIBRAA7")
-
-
-def half_a_second_of_sound():
-    with wave.open(file := io.BytesIO(), "wb") as sound:
-        sound.setparams((1, 2, 8000, 0, "NONE", ""))
-        sound.writeframes(bytes(8000))
-    return file.getvalue()
-
-
-def choose(field, content, name="chosen.bin"):
-    field.set_input_files({"name": name, "mimeType": "application/octet-stream", "buffer": content})
-
-
-def measure(element, property):
-    """Of an image or a player, once it has loaded."""
-    return until(lambda: element.evaluate(f"(element) => element.{property} || 0"))
-
-
-def downloaded(console, within):
-    with console.page.expect_download() as saving:
-        within.get_by_role("link").click()
-    return saving.value.suggested_filename, saving.value.path().read_bytes()
-
-
-def open_instance(console, instance):
-    *_, controller, _, instance_id = instance.path.split("/")
-    console.visit("instances")
-    console.page.get_by_role("row").filter(has_text=instance_id[:8]).get_by_role("link").click()
-    console.sees(instance_id)
-    assert console.page.url.endswith(f"#/instances/{controller}/{instance_id}")
 
 
 # Signing in
@@ -182,21 +148,22 @@ def test_workflows_are_searched_drawn_and_run_with_the_keyboard_alone(console):
 
 def test_the_form_follows_the_port_types_and_keeps_64_bit_integers_exact(console):
     console.start("survey")
+    console.button("As JSON").first.click()
     order = json.loads(console.field("order").input_value())
     assert order == {"number": 0, "to": {"town": ""}, "items": [""], "express": True}
     console.send()
-    console.sees("big: This input is required.")
+    console.sees("This input is required.")
     console.send(big="1.5")
-    console.sees("big: Enter a whole number")
+    console.sees("Enter a whole number")
     console.send(big="9223372036854775806", share="2.5e-1", order="{")
-    console.sees("order: This is not JSON.")
+    console.sees("This is not JSON.")
     console.expect(console.field("order")).to_be_focused()
     console.field("sure").select_option("true")
     console.send(order=json.dumps(order | {"number": 2**53 + 1, "to": {"town": "Köln"}}))
     console.sees("(9223372036854775806, 0.25, True, 9007199254740993, 'Köln', None)", console.output("Seen"))
     console.sees("9223372036854775807", console.output("Next"))
     console.send(big=str(2**63))
-    console.sees("Input 'big'", console.result("Exchange 2"))
+    console.sees("It must be at most 9223372036854775807.")
 
 
 def test_sound_plays_images_show_and_other_bytes_download(console):
@@ -210,6 +177,7 @@ def test_sound_plays_images_show_and_other_bytes_download(console):
     assert measure(console.result("Exchange 2").locator("img"), "naturalWidth") == 1
     assert downloaded(console, console.result("Exchange 3")) == ("Output.bin", bytes(range(256)))
 
+    console.refusals = {413, "net::ERR_CONNECTION_RESET"}
     choose(console.field("data"), bytes(1_100_000))
     console.send()
     console.sees(re.compile("too large|message_bytes"), console.result("Exchange 4"))
@@ -237,9 +205,11 @@ def test_markup_in_names_descriptions_outputs_and_errors_stays_text(site, consol
     console.page.get_by_role("link", name=name).click()
     console.button("Start an instance").click()
     console.is_at(name)
+    console.refusals = {422}
     console.send(Text=MARKUP)
-    console.sees(MARKUP, console.output("Same"))
     console.sees(MARKUP, console.result().locator(".notice"))
+    console.result().get_by_text("Trace").click()
+    console.sees("onerror", console.result().locator(".use").first)
     assert console.page.locator("main b, main script, img[src=x]").count() == 0
 
     console.visit("workflows", "page")
@@ -274,7 +244,7 @@ def test_an_upload_lists_its_faults_and_once_mended_can_be_run_and_removed(site,
 
     open_instance(console, instance)
     console.sees("changed or removed")
-    console.send(A='"lives on"')
+    console.send(A="lives on")
     console.sees("LIVES ON", console.output("B"))
 
 
@@ -318,7 +288,7 @@ def test_an_instance_is_paused_resumed_and_stopped(site, console):
     console.button("Pause").click()
     console.sees("waits until you resume")
     console.send(amount="4")
-    console.sees("Running", console.result("Exchange 2"))
+    console.sees("Waiting", console.result("Exchange 2"))
     assert (instance.status()["state"], instance.status()["modules"]["Tally"]["calls"]) == ("PAUSED", 1)
     console.button("Resume").click()
     console.sees("7", console.output("Total", "Exchange 2"))
@@ -334,6 +304,7 @@ def test_an_instance_is_paused_resumed_and_stopped(site, console):
 
 def test_the_module_that_failed_is_named_with_its_calls_and_time(console):
     console.start("tidy")
+    console.refusals = {500}
     console.send(Text="fail")
     console.sees("Module 'shout'", console.result())
     line = console.region("Modules").get_by_role("row").filter(has_text="shout")
@@ -358,7 +329,7 @@ def test_another_clients_outputs_are_counted_and_taken_only_when_asked(site, con
     console.sees(re.compile(r"text\s+in\s+0.*Output\s+out\s+4", re.DOTALL), console.region("Queues"))
     console.button("Take what waits on Output").click()
     console.confirm("Take")
-    console.expect(console.output("Output", "Taken from the queue").locator(".value")).to_have_text(list("bcde"))
+    console.expect(console.output("Output", "Taken 2").locator(".value")).to_have_text(list("bcde"))
     assert instance.status()["queues"]["outputs"]["Output"] == 0
 
 
@@ -424,14 +395,18 @@ def test_every_page_fits_a_narrow_dark_window_and_labels_its_controls(site, open
     console = open_console(site.url, site.token(), viewport={"width": 360, "height": 700}, color_scheme="dark")
     unlabelled = """[...document.querySelectorAll("input, select, textarea, progress")]
         .filter((control) => !control.labels.length && !control.ariaLabel).map((control) => control.outerHTML)"""
+    cut_or_small = """[...document.querySelectorAll(".scroll, button, select, td a, nav a")]
+        .filter((each) => each.offsetHeight && (each.offsetHeight < 44 || each.scrollWidth > each.clientWidth))
+        .map((each) => each.outerHTML)"""
 
     def check():
         assert console.page.evaluate("document.documentElement.scrollWidth") <= 360
         assert console.page.evaluate(unlabelled) == []
+        assert console.page.evaluate(cut_or_small) == []
 
     console.start("survey")
-    console.send(big="1", share="1")
-    console.sees("Calls", console.region("Modules"))
+    console.send(big="1", share="1", number="1")
+    console.sees("survey", console.region("Modules"))
     check()
     for title in ("Workflows", "Instances", "Jobs", "Upload a workflow"):
         console.visit(title.split()[0].lower())

@@ -125,6 +125,7 @@ def test_every_operation_succeeds_as_documented(watched, document):
     call("receive")
     for name in (
         "describeInstance",
+        "instancePorts",
         "pause",
         "resume",
         "instanceToken",

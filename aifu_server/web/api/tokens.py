@@ -1,4 +1,4 @@
-"""Bearer tokens for clients that have signed in another way."""
+"""Tells a client whose credentials it has, and trades them for bearer tokens."""
 
 from aiohttp import web
 from pydantic import Field
@@ -19,6 +19,11 @@ class TokenBody(InstanceTokenBody):
     scopes: list[str] | None = None
 
 
+async def account(ctx: RequestContext) -> web.Response:
+    """Get the account that the credentials belong to, and their scopes."""
+    return json_response({"id": ctx.caller.id, "name": ctx.caller.name, "scopes": sorted(ctx.caller.scopes)})
+
+
 async def account_token(ctx: RequestContext) -> web.Response:
     """Trade credentials for a short-lived bearer token, with the same scopes or fewer."""
     body = await read_model(ctx, TokenBody)
@@ -33,6 +38,7 @@ async def instance_token(ctx: RequestContext) -> web.Response:
 
 
 ROUTES = [
+    Route("GET", "/aifu/v1/account", SIGNED_IN, account, stateless=True),
     Route("POST", "/aifu/v1/token", SIGNED_IN, account_token, "token"),
     Route("POST", INSTANCE + "/Token", DATA, instance_token, "token"),
 ]

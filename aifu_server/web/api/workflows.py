@@ -95,6 +95,13 @@ async def instance_description(ctx: RequestContext) -> web.Response:
     return json_response(await (await running_of(ctx, Action.OUTPUT)).description(query_flag(ctx, "strict")))
 
 
+async def instance_ports(ctx: RequestContext) -> web.Response:
+    """Get the ports that an instance has, whatever has been uploaded since it started."""
+    running = await running_of(ctx, Action.OUTPUT)
+    outputs = [describe_port(port) for port in running.kept_outputs if port]
+    return json_response({"inputs": list(map(describe_port, running.inputs)), "outputs": outputs})
+
+
 DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description)
 ROUTES = [
     Route("GET", "/aifu/v1/workflows", SIGNED_IN, search),
@@ -104,4 +111,5 @@ ROUTES = [
     Route("GET", "/aifu/v1/workflows/{workflow}/revisions", SIGNED_IN, revisions),
     Route("POST", "/aifu/v1/workflows/{workflow}/revisions/{revision}/restore", PUBLISH, restore, "restore"),
     Route("GET", INSTANCE + "/Description", SIGNED_IN, instance_description),
+    Route("GET", INSTANCE + "/Ports", SIGNED_IN, instance_ports),
 ]

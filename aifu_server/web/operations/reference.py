@@ -295,6 +295,15 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ("GET", INSTANCE + "/Description"): Operation(
         "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [409]
     ),
+    ("GET", INSTANCE + "/Ports"): Operation(
+        "instancePorts",
+        "Instances",
+        _gives(
+            "Without the outputs that Start left out.",
+            record({"inputs": array_of(named("Port")), "outputs": array_of(named("Port"))}),
+        ),
+        errors=[409],
+    ),
     ("POST", JOBS): Operation(
         "submitJob",
         "Jobs",
@@ -359,6 +368,11 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
     ),
     ("POST", "/aifu/v1/webhook-secret/rotate"): Operation(
         "rotateWebhookSecret", "Jobs", _gives("The new one.", record({"secret": TEXT})), errors=[507]
+    ),
+    ("GET", "/aifu/v1/account"): Operation(
+        "account",
+        "Tokens",
+        _gives("Unlike a name, an id is never reused.", record({"id": TEXT, "name": TEXT, "scopes": array_of(TEXT)})),
     ),
     ("POST", "/aifu/v1/token"): Operation("accountToken", "Tokens", _TOKEN, TokenBody, errors=[422]),
     ("POST", INSTANCE + "/Token"): Operation("instanceToken", "Tokens", _TOKEN, InstanceTokenBody, errors=[409, 422]),

@@ -18,12 +18,12 @@ export function queuesView({ inputs, outputs }, takeButton) {
     }
   }
 
-  return { element: table(["Port", "Side", "Waiting", h("span.unseen", {}, "Action")], h("tbody", {}, rows)), show };
+  return { element: table(["Port", "Side", "Waiting", ""], h("tbody", {}, rows)), show };
 }
 
 export function modulesView({ modules, last_failed: failed }) {
   const entries = Object.entries(modules);
-  if (!entries.length) return empty("No module has run yet.");
+  if (!entries.length) return empty("No calls have been counted since the server loaded this instance.");
   const total = entries.reduce((sum, [, usage]) => sum + usage.seconds, 0);
   const rows = entries.map(([name, { calls, failures, seconds }]) => row(
     h("span.row", {}, name, name === failed && badge("failed last")),

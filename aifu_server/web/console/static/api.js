@@ -1,6 +1,5 @@
-// The server's public API. No request here waits for news: a browser has only six connections to a host.
+// Calls the server's public API.
 
-import { toBase64 } from "./bytes.js";
 import { parse } from "./json.js";
 import { remember, session } from "./session.js";
 
@@ -13,47 +12,93 @@ export const path = (words, ...values) => String.raw(words, ...values.map(encode
 /** The event on `window` that says that the session's credentials are no longer good. */
 export const SIGNED_OUT = "signedout";
 
+/** The event on `window` that says that the server answers again. */
+export const REACHABLE = "reachable";
+
 export class ApiError extends Error {
-  constructor(problem) {
+  constructor(problem, headers) {
     super(problem.detail);
     this.problem = problem;
+    this.headers = headers;
   }
 }
 
-/** The response, if it is a success. `authorization` takes the place of the session's token. */
-export async function request(method, target, { body, signal, authorization } = {}) {
+let probe = null;
+
+/** Returns the error for a request that got no answer, and tries the server until it answers again. */
+function unreachable() {
+  probe ??= setInterval(() => fetch(url("/healthz")).then((answer) => answer.ok && reached(), () => {}), 1000);
+  return new ApiError({ detail: "The server cannot be reached. Check that it is running.", unreachable: true });
+}
+
+function reached() {
+  if (probe === null) return;
+  clearInterval(probe);
+  probe = null;
+  dispatchEvent(new Event(REACHABLE));
+}
+
+/** Returns the response, if it is a success. `authorization` takes the place of the session's token. */
+export async function request(method, target, { body, signal, authorization, headers: more } = {}) {
   const { token } = session;
-  const headers = { Accept: "application/json" };
+  const headers = { Accept: "application/json", ...more };
   if (authorization || token) headers.Authorization = authorization ?? `Bearer ${token}`;
-  if (body !== undefined) headers["Content-Type"] = "application/json";
-  const text = JSON.stringify(body, (_, value) => (value instanceof Uint8Array ? toBase64(value) : value));
+  const isJson = body !== undefined && !(body instanceof FormData);
+  if (isJson) headers["Content-Type"] = "application/json";
   let response;
   try {
-    response = await fetch(url(target), { method, headers, body: text, signal });
+    response = await fetch(url(target), { method, headers, body: isJson ? JSON.stringify(body) : body, signal });
   } catch {
     signal?.throwIfAborted();
-    throw new ApiError({ detail: "The server cannot be reached. Check that it is running." });
+    throw unreachable();
   }
-  if (response.ok) return response;
   const { status } = response;
-  const problem = await response.json().catch(() => null); // a proxy's error page is no JSON
+  const problem = response.ok || await response.json().catch(() => null); // a proxy's error page is no JSON
+  if (!problem && status >= 502 && status <= 504) throw unreachable();
+  reached();
+  if (response.ok) return response;
   if (status === 401 && !authorization && token === session.token) dispatchEvent(new Event(SIGNED_OUT));
-  throw new ApiError({ detail: `The server, or a proxy before it, answered ${status}.`, ...problem, status });
+  const detail = `The server, or a proxy before it, answered ${status}.`;
+  throw new ApiError({ detail, ...problem, status }, response.headers);
 }
 
 export async function call(method, target, options) {
-  const text = await (await request(method, target, options)).text();
+  const text = await (await request(method, target, options)).text().catch((error) => {
+    throw error instanceof TypeError ? unreachable() : error;
+  });
   return text ? parse(text) : null;
 }
 
 export const get = (target, signal) => call("GET", target, { signal });
 
-export async function searchWorkflows(query, signal) {
-  return (await get(path`/aifu/v1/workflows?q=${query}`, signal)).workflows;
+export const randomKey = () => crypto.getRandomValues(new BigUint64Array(2)).reduce((key, part) => key + part.toString(36), "");
+
+const unanswered = new Map();
+
+/** Calls `send` with an Idempotency-Key header. The same `content` gets the same key again if the answer was lost. */
+export async function once(content, send) {
+  const facts = (_, value) => (value instanceof File ? [value.name, value.size, value.lastModified] : value);
+  const text = JSON.stringify(content, facts);
+  const key = unanswered.get(text) ?? randomKey();
+  unanswered.delete(text);
+  try {
+    return await send({ "Idempotency-Key": key });
+  } catch (error) {
+    unanswered.set(text, key); // the server remembers no failure, so the key also suits one that was answered
+    throw error;
+  }
 }
 
+/** Returns `{workflows, broken}`. */
+export const searchWorkflows = (words, signal) => get(path`/aifu/v1/workflows?q=${words}`, signal);
+
+/** Returns a name as the server compares it. */
+const fold = (name) => name.toUpperCase().toLowerCase().replace(/[-_]/g, "");
+
+/** Returns the workflow of that name, if any. An upload that no longer links has `faults` in place of ports. */
 export async function findWorkflow(name, signal) {
-  return (await searchWorkflows(name, signal)).find((workflow) => workflow.name === name);
+  const { workflows, broken } = await searchWorkflows(name.split(" ")[0], signal);
+  return [...workflows, ...broken].find((workflow) => fold(workflow.name) === fold(name));
 }
 
 export async function listControllers(signal) {
@@ -70,8 +115,8 @@ export async function ownController() {
   return `${prefix}/${id}`;
 }
 
-/** Calls `refresh` each second while the tab is seen, until it gives false or 404, or the page is left. */
-export async function poll(refresh, alerts, signal) {
+/** Calls `refresh` each second while the tab is seen, until it gives false or the page is left. `failed` gets its errors. */
+export async function poll(refresh, alerts, signal, failed = () => {}) {
   for (;;) {
     await new Promise((resolve) => setTimeout(resolve, 1000));
     if (signal.aborted) return;
@@ -81,8 +126,11 @@ export async function poll(refresh, alerts, signal) {
       alerts.show(null);
       if (more === false) return;
     } catch (error) {
+      if (signal.aborted) return;
       alerts.show(error);
-      if (error.problem?.status === 404) return;
+      const gone = error.problem?.status === 404;
+      failed(gone, error);
+      if (gone) return;
     }
   }
 }

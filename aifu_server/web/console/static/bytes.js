@@ -1,5 +1,7 @@
 // Bytes to and from base64 and text, and what kind of file they are.
 
+import { isRecord } from "./json.js";
+
 export function toBase64(bytes) {
   let letters = "";
   for (let start = 0; start < bytes.length; start += 0x8000) {
@@ -19,6 +21,14 @@ export function fromBase64(text) {
 }
 
 export const bytesOf = async (file) => new Uint8Array(await file.arrayBuffer());
+
+/** Returns a value with each file in it replaced by its bytes in base64. */
+export async function inBase64(value) {
+  if (value instanceof File) return toBase64(await bytesOf(value));
+  if (Array.isArray(value)) return Promise.all(value.map(inBase64));
+  if (!isRecord(value)) return value;
+  return Object.fromEntries(await inBase64(Object.entries(value)));
+}
 
 /** As editors save it: UTF-8 or UTF-16, with or without a byte order mark. */
 export async function textOf(file) {

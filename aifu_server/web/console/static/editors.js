@@ -1,62 +1,90 @@
-// The controls for each type of port. An editor's `read` gives the value, or undefined if nothing is filled in.
+// The controls for single values. An editor's `read` gives the value, or undefined if nothing is filled in.
+// A port here may also be a member of a record, or an item of a list. Its schema is resolved.
 
-import { bytesOf } from "./bytes.js";
-import { h } from "./dom.js";
-import { Exact, parse, pretty, skeleton } from "./json.js";
+import { bytesOf, size, sniff } from "./bytes.js";
+import { fill, h } from "./dom.js";
+import { Exact, parse, pretty } from "./json.js";
+import { recordButton } from "./microphone.js";
 import * as mpai from "./mpai.js";
+import { boundsOf, skeleton } from "./schema.js";
+import { showBytes } from "./values.js";
 
-/** The first is the one to show. A second is JSON, for what the first cannot express. */
-export function editorsFor(port) {
-  const { schema } = port;
-  if (port.raw === "bytes") return [file(port.media)];
-  if (mpai.takesText(port)) return [text(port, (words) => mpai.textObject(port, words)), json(port)];
-  if (mpai.takesSpeech(port)) return [file("WAV", (wav) => mpai.speechObject(port, wav)), json(port)];
-  if (Array.isArray(schema.enum)) return [choice(port, schema.enum)];
-  if (port.raw === "text") return [text(port)];
-  if (schema.type === "boolean") return [choice(port, [false, true])];
-  if (schema.type === "integer" || schema.type === "number") return [number(schema)];
-  return [json(port)];
-}
+const LARGEST_PREVIEW = 30e6;
+const MOST_PREVIEWS = 12;
+const FORMATS = { date: "2030-12-31", "date-time": "2030-12-31T12:00:00Z", time: "12:00:00", duration: "PT1H30M" };
 
-function text(port, wrap = (words) => words) {
-  const control = h("textarea", { rows: 2, dir: "auto" });
-  return { control, read: () => (control.value || !port.optional ? wrap(control.value) : undefined) };
-}
-
-function file(media, wrap = (bytes) => bytes) {
-  const control = h("input", { type: "file", change: () => (clear.hidden = !control.value) });
-  const forget = () => {
-    control.value = "";
-    clear.hidden = true;
-    control.focus();
-  };
-  const clear = h("button.quiet", { type: "button", hidden: true, click: forget }, "Clear");
-  const read = async () => control.files[0] && wrap(await bytesOf(control.files[0]));
-  return { control, read, tool: clear, note: media };
-}
-
-function choice(port, values) {
-  const options = port.optional ? [undefined, ...values] : values;
-  const caption = (value) => (typeof value === "string" ? value : JSON.stringify(value) ?? "(not sent)");
-  const control = h("select", {}, options.map((value) => h("option", {}, caption(value))));
-  return { control, read: () => options[control.selectedIndex] };
-}
-
-/** A text box, since a number box rounds what does not fit a double. The server checks the range. */
-function number({ type }) {
-  const control = h("input.code", { autocomplete: "off", spellcheck: "false" });
+export function text({ schema, optional }, wrap = (words) => words) {
+  const control = h("textarea", { rows: 2, dir: "auto", placeholder: schema.default ?? FORMATS[schema.format] });
   const read = () => {
-    const typed = control.value.trim();
-    if (!typed) return undefined;
-    if (/^[+-]?\d+$/.test(typed)) return new Exact(BigInt(typed).toString());
-    if (type === "integer") throw new Error("Enter a whole number, such as 42.");
-    if (!Number.isFinite(Number(typed))) throw new Error("Enter a number, such as 2.5 or 1e-3.");
-    return Number(typed);
+    if (!control.value && optional) return undefined;
+    const { length } = [...control.value];
+    if (length < schema.minLength) throw new Error(`Enter at least ${schema.minLength} characters.`);
+    if (length > schema.maxLength) throw new Error(`Enter at most ${schema.maxLength} characters, not ${length}.`);
+    return wrap(control.value);
   };
   return { control, read };
 }
 
-function json(port) {
+/** Takes files that are chosen, dropped or recorded. `complain` shows a message at the field. */
+export function file({ media }, complain, { multiple = false, wrap = (chosen) => chosen } = {}) {
+  const control = h("input", { type: "file", multiple, change: preview });
+  const previews = h("div.previews");
+  const clear = h("button.quiet", { type: "button", hidden: true, click: () => (take([]), control.focus()) }, "Clear");
+
+  function take(files) {
+    if (files.length > 1 && !multiple) return complain("This input takes one file.");
+    const transfer = new DataTransfer();
+    for (const each of files) transfer.items.add(each);
+    control.files = transfer.files;
+    return preview();
+  }
+
+  function preview() {
+    complain(null);
+    clear.hidden = !control.files.length;
+    fill(previews, [...control.files].slice(0, MOST_PREVIEWS).map((chosen) => {
+      const shown = h("div", {}, h("p.hint", {}, `${chosen.name} · ${size(chosen.size)}`));
+      const show = (bytes) => sniff(bytes) && shown.prepend(showBytes({ name: chosen.name }, bytes).firstChild);
+      if (chosen.size <= LARGEST_PREVIEW) bytesOf(chosen).then(show, () => complain(`${chosen.name} cannot be read.`));
+      return shown;
+    }));
+  }
+
+  const forSpeech = !multiple && (!media || /^audio\/(\*|(x-)?wave?)$/.test(media));
+  const tool = [forSpeech && recordButton((recorded) => take([recorded]), complain), clear];
+  const read = () => (control.files.length ? wrap(multiple ? [...control.files] : control.files[0]) : undefined);
+  return { control, read, tool, below: previews, drop: take, note: media };
+}
+
+export function choice({ schema, optional }, values) {
+  const options = optional ? [undefined, ...values] : values;
+  const caption = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const unset = schema.default == null ? "(not sent)" : `(default: ${caption(schema.default)})`;
+  const control = h("select", {}, options.map((value) => h("option", {}, caption(value) ?? unset)));
+  return { control, read: () => options[control.selectedIndex] };
+}
+
+/** It is a text box, since a number box rounds what does not fit a double. */
+export function number({ schema }) {
+  const control = h("input.code", { autocomplete: "off", spellcheck: "false", placeholder: schema.default });
+  const bounds = boundsOf(schema);
+  const parsed = (typed) => {
+    if (/^[+-]?\d+$/.test(typed)) return new Exact(BigInt(typed).toString());
+    if (schema.type === "integer") throw new Error("Enter a whole number, such as 42.");
+    if (/^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(typed) && Number.isFinite(Number(typed))) return Number(typed);
+    throw new Error("Enter a number with a point and no commas, such as 2.5 or 1e-3.");
+  };
+  const read = () => {
+    if (!control.value.trim()) return undefined;
+    const value = parsed(control.value.trim());
+    const broken = bounds.find((bound) => !bound.allows(value));
+    if (broken) throw new Error(`It must be ${broken.words}.`);
+    return value;
+  };
+  return { control, read, note: bounds.filter((bound) => !bound.ofTheType).map((bound) => bound.words).join(", ") };
+}
+
+export function json(port) {
   const outline = pretty(mpai.example(port) ?? skeleton(port.schema) ?? {});
   const rows = Math.min(outline.split("\n").length + 1, 12);
   const control = h("textarea.code", { rows, spellcheck: "false", placeholder: outline });
@@ -69,5 +97,5 @@ function json(port) {
       throw new Error(`This is not JSON. ${error.message}`);
     }
   };
-  return { control, read, tool: h("button.quiet", { type: "button", click: reset }, "Use skeleton") };
+  return { control, read, title: "As JSON", tool: h("button.quiet", { type: "button", click: reset }, "Use skeleton") };
 }

@@ -1,7 +1,7 @@
 // The account's instances, whichever client started them.
 
-import { get, listControllers } from "./api.js";
-import { Alerts, badge, empty, fill, h, heading, link, moment, row, table } from "./dom.js";
+import { get, listControllers, poll } from "./api.js";
+import { Alerts, badge, empty, fill, h, heading, link, moment, query, row, setQuery, table } from "./dom.js";
 import { session } from "./session.js";
 
 const AT_ONCE = 3;
@@ -11,26 +11,36 @@ export async function instancesPage(signal) {
   const alerts = new Alerts();
   const list = h("div.panel");
 
-  function draw(instances, shown = PAGE) {
+  function draw(instances, shown = Number(query().get("shown")) || PAGE) {
     if (!instances.length) {
       const choose = h("a", { href: link("workflows") }, "Choose a workflow");
       return fill(list, empty("There are no instances. ", choose, " to start one."));
     }
+    const more = () => {
+      setQuery({ shown: shown + PAGE });
+      draw(instances);
+    };
     const columns = ["Workflow", "State", "Since", "Inputs waiting", "Outputs waiting", "Instance"];
     return fill(list,
       table(columns, h("tbody", {}, instances.slice(0, shown).map(line))),
-      instances.length > shown && h("button", { click: () => draw(instances, shown + PAGE) }, "Show more"));
+      instances.length > shown && h("button", { click: more }, "Show more"));
   }
 
-  // Not polled: asking a controller keeps it from expiring.
-  const refresh = async () => draw(await allInstances(signal));
+  // Asking a controller keeps it from expiring, so they are asked again only when their list changes.
+  let seen = null;
+  async function refresh(always = true) {
+    const controllers = await listControllers(signal);
+    if (always || JSON.stringify(controllers) !== seen) draw(await allInstances(controllers, signal));
+    seen = JSON.stringify(controllers);
+  }
+
   await refresh();
+  poll(() => refresh(false), alerts, signal);
   const below = "All that this account runs, from any client. Opening one takes none of its outputs.";
   return [heading("Instances", { below, actions: alerts.button("", "Refresh", refresh) }), alerts.element, list];
 }
 
-async function allInstances(signal) {
-  const all = await listControllers(signal);
+async function allInstances(all, signal) {
   const controllers = all.filter((each) => each.instances || each.id === session.controller);
   const found = [];
   const lane = async () => {

@@ -1,45 +1,109 @@
 // The results of exchanges, newest first. What is kept is bounded, however long a stream runs.
 
-import { badge, duration, empty, fault, fill, h } from "./dom.js";
+import { badge, disclosure, duration, empty, fault, fill, following, h, reveal } from "./dom.js";
+import { traceView } from "./trace.js";
 import { showValue } from "./values.js";
 
 const MOST_RESULTS = 30;
 const MOST_MESSAGES = 500;
 
-export class Results {
+const kept = new Map();
+
+/** Returns the same results whenever a page asks for that key, so that they are there after Back. */
+export function resultsOf(key) {
+  if (!kept.has(key)) kept.set(key, new Results());
+  return kept.get(key);
+}
+
+class Results {
   #list = h("div.results", { role: "log" });
+  #count = 0;
   element = h("div", {}, this.#list, empty("Results appear here."));
 
-  add(title, ports) {
-    const result = new Result(title, ports);
+  /** The title is numbered. `options` are those of a `Result`. */
+  add(title, ports, options) {
+    const result = new Result(`${title} ${++this.#count}`, ports, options);
     this.#list.prepend(result.element);
     this.#list.children[MOST_RESULTS]?.remove();
+    reveal(result.element);
     return result;
   }
 }
 
-class Result {
+/** Shows one exchange: its state, its outputs, its failure and its trace. */
+export class Result {
   #began = performance.now();
-  #state = h("span.row", {}, badge("running"));
+  #state = h("span.row", {}, badge("waiting"));
+  #tools = h("span");
+  #failure = h("div.stack");
+  #outputs;
+  #options;
+  #ended = false;
 
-  constructor(title, ports) {
-    this.outputs = new Outputs(ports);
+  /** `picture` is the graph on which the trace is drawn. */
+  constructor(title, ports, { picture, timed = true } = {}) {
+    this.#options = { picture, timed };
+    this.#outputs = new Outputs(ports);
     this.element = h("article.result", { "aria-label": title },
-      h("header", {}, h("h3", {}, title), this.#state),
-      this.outputs.element);
+      h("header", {}, h("h3", {}, title), this.#tools, this.#state),
+      this.#outputs.element,
+      this.#failure);
   }
 
+  show(state) {
+    if (!this.#ended) fill(this.#state, badge(state));
+  }
+
+  onCancel(cancel) {
+    const click = () => {
+      cancel();
+      this.discard();
+      this.#finish("cancelled");
+    };
+    fill(this.#tools, h("button.quiet", { click }, "Cancel"));
+  }
+
+  add(port, value) {
+    this.#staysInView(() => this.#outputs.add(port, value));
+  }
+
+  discard() {
+    this.#outputs.element.remove();
+  }
+
+  /** Shows a failure, in place of any that was shown. */
   report(error) {
-    this.element.append(fault(error));
+    fill(this.#failure, fault(error));
   }
 
-  end(error) {
-    const took = duration((performance.now() - this.#began) / 1000);
-    fill(this.#state, h("span.hint", {}, took), badge(error ? "failed" : "done"));
-    this.outputs.end();
-    if (!error) return;
-    this.outputs.element.hidden = !this.outputs.element.querySelector(".messages > *");
-    this.report(error);
+  end(error, trace) {
+    if (this.#ended) return;
+    this.#staysInView(() => {
+      this.#finish(error ? "failed" : "done");
+      this.#outputs.end();
+      if (error) {
+        const partial = this.element.querySelector(".messages > *");
+        this.discard();
+        this.report(error);
+        if (partial) this.element.append(disclosure("What came before it failed", this.#outputs.element));
+      }
+      if (trace?.length) this.element.append(traceView(trace, this.#options.picture));
+    });
+  }
+
+  #finish(state) {
+    const took = this.#options.timed && duration((performance.now() - this.#began) / 1000);
+    fill(this.#state, h("span.hint", {}, took), badge(state));
+    fill(this.#tools);
+    this.#ended = true;
+  }
+
+  /** Makes a change, and scrolls along if the result's end was in the window and no field asks to be mended. */
+  #staysInView(change) {
+    const { top, bottom } = this.element.getBoundingClientRect();
+    change();
+    const seen = top >= 0 && bottom > 0 && bottom <= innerHeight + 1;
+    if (seen && !document.activeElement.ariaInvalid) reveal(this.element);
   }
 }
 
@@ -82,10 +146,12 @@ class Output {
   }
 
   add(value) {
-    this.#messages.append(showValue(this.port, value));
-    if (++this.#count <= MOST_MESSAGES) return;
-    this.#messages.firstChild.remove();
-    fill(this.#note, `The last ${MOST_MESSAGES} of ${this.#count} messages.`);
+    following(this.#messages, () => {
+      this.#messages.append(showValue(this.port, value));
+      if (++this.#count <= MOST_MESSAGES) return;
+      this.#messages.firstChild.remove();
+      fill(this.#note, `The last ${MOST_MESSAGES} of ${this.#count} messages.`);
+    });
   }
 
   end() {

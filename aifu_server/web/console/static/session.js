@@ -1,4 +1,4 @@
-// What this tab remembers until it is closed: `name`, `token` and `controller`. Never a password.
+// What this tab remembers until it is closed: `account`, `token`, `controller` and `queued`. Never a password.
 
 // One origin may hold several servers, each under a path of its own.
 const KEY = `aifu ${import.meta.url}`;

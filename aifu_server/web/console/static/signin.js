@@ -7,7 +7,7 @@ import { session } from "./session.js";
 
 const TOKEN_SECONDS = 8 * 3600;
 
-/** `enter` gets `{name, token}`. `reason` says why the user is here again. */
+/** `enter` gets the token. `reason` says why the user is here again. */
 export function signInPage(enter, reason) {
   return h("div.panel.signin", {},
     h("h1", { tabindex: -1 }, "Sign in"),
@@ -17,14 +17,15 @@ export function signInPage(enter, reason) {
 }
 
 function passwordForm(enter) {
-  const name = h("input", { autocomplete: "username", autocapitalize: "none", required: true, value: session.name });
+  const value = session.account?.name;
+  const name = h("input", { autocomplete: "username", autocapitalize: "none", required: true, value });
   const password = h("input", { type: "password", autocomplete: "current-password", required: true });
   const signIn = async () => {
     const account = name.value.trim();
     const authorization = `Basic ${toBase64(new TextEncoder().encode(`${account}:${password.value}`))}`;
     password.value = "";
     const { token } = await call("POST", "/aifu/v1/token", { authorization, body: { ttl: TOKEN_SECONDS } });
-    enter({ name: account, token });
+    await enter(token);
   };
   return new Alerts().form("Sign in", signIn, [labelled("Name", name), labelled("Password", password)]);
 }
@@ -34,9 +35,8 @@ function tokenForm(enter) {
   const signIn = async () => {
     const token = pasted.value.trim().replace(/^Bearer\s+/i, "").replace(/\s/g, "");
     if (!/^[!-~]+$/.test(token)) throw new Error("That is not a token. Paste it exactly as it was printed.");
-    await call("GET", "/aifu/v1/workflows", { authorization: `Bearer ${token}` });
-    enter({ name: null, token });
+    await enter(token);
   };
-  const hint = ["From ", h("code", {}, "aifu token NAME"), ", or from your identity provider."];
+  const hint = ["From ", h("code", {}, "aifu token NAME"), " or your identity provider, or an API key."];
   return new Alerts().form("Use this token", signIn, labelled("Token", pasted, hint));
 }

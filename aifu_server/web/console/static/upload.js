@@ -1,8 +1,9 @@
 // Uploads a description, and lists its faults if it is refused.
 
-import { call, ownController } from "./api.js";
+import { ApiError, call, findWorkflow, ownController } from "./api.js";
 import { textOf } from "./bytes.js";
-import { Alerts, go, h, heading, labelled } from "./dom.js";
+import { Alerts, confirmed, fault, fill, go, h, heading, labelled, reveal } from "./dom.js";
+import { showWarnings } from "./revisions.js";
 
 const EXAMPLE = `description = "Hides private details, then summarises."
 channels = [
@@ -15,31 +16,76 @@ channels = [
 const name = h("input", { required: true, maxlength: 128, autocomplete: "off" });
 const source = h("textarea.code", { required: true, rows: 14, spellcheck: "false", wrap: "off", placeholder: EXAMPLE });
 
-export function uploadPage() {
-  const alerts = new Alerts();
-  // Emptied first, or choosing the same file again, after mending it, would be no change.
-  const file = h("input", { type: "file", click: () => (file.value = ""), change: () => alerts.attempt(file, load) });
+const numbers = h("pre.numbers", { "aria-hidden": "true" });
+let suggested = "";
 
-  async function load() {
-    const [chosen] = file.files;
+const lineOf = (cause) => Number(cause.match(/^(?:\S+, )?line (\d+)/)?.[1] ?? cause.match(/\bline (\d+)/)?.[1] ?? 0);
+
+function number(faulty = []) {
+  const lines = source.value.split("\n");
+  fill(numbers, lines.map((_, index) => (faulty.includes(index + 1) ? h("mark", {}, `${index + 1}\n`) : `${index + 1}\n`)));
+  numbers.scrollTop = source.scrollTop;
+}
+
+source.addEventListener("input", () => number());
+source.addEventListener("scroll", () => (numbers.scrollTop = source.scrollTop));
+
+function select(line) {
+  const lines = source.value.split("\n");
+  const start = lines.slice(0, line - 1).reduce((sum, each) => sum + each.length + 1, 0);
+  source.focus();
+  source.setSelectionRange(start, start + (lines[line - 1]?.length ?? 0));
+  source.scrollTop = (line - 3) * parseFloat(getComputedStyle(source).lineHeight);
+  reveal(source);
+}
+
+/** Lists the faults in the order of their lines, each with a button that goes to its line. */
+function faultsByLine(error) {
+  if (!error.problem?.causes) return fault(error);
+  const causes = error.problem.causes.toSorted((one, other) => lineOf(one) - lineOf(other));
+  number(causes.map(lineOf));
+  const button = (line) => h("button.quiet", { type: "button", click: () => select(line) }, `Go to line ${line}`);
+  return fault(new ApiError({ ...error.problem, causes }), (cause) => [cause, lineOf(cause) > 0 && button(lineOf(cause))]);
+}
+
+export function uploadPage() {
+  const alerts = new Alerts(faultsByLine);
+  // Emptied first, or choosing the same file again, after mending it, would be no change.
+  const file = h("input", { type: "file", click: () => (file.value = ""), change: () => take(file.files) });
+  const take = ([chosen]) => alerts.attempt(file, () => load(chosen));
+
+  async function load(chosen) {
     if (!chosen) return;
     source.value = await textOf(chosen);
-    name.value ||= chosen.name.replace(/\.(json|toml)$/i, "");
+    number();
+    const typed = name.value && name.value !== suggested;
+    suggested = chosen.name.replace(/\.(json|toml)$/i, "");
+    if (!typed) name.value = suggested;
   }
 
   async function upload() {
     const body = { name: name.value.trim(), description: source.value };
-    await call("POST", `${await ownController()}/Upload`, { body });
+    const present = await findWorkflow(body.name);
+    if (present) {
+      const [verb, consequence] = present.faults || present.origin === "upload"
+        ? ["Replace", "The present one is kept as an earlier revision."]
+        : ["Hide", "This account will get your upload in place of the server's own."];
+      if (!(await confirmed(`${verb} ${present.name}?`, consequence, verb))) return;
+    }
+    await showWarnings(await call("POST", `${await ownController()}/Upload`, { body }));
     name.value = source.value = "";
     go("workflows", body.name);
   }
 
+  const description = labelled("Description", source);
+  description.append(h("div.numbered", {}, numbers, source));
+  number();
   const fields = [
-    labelled("File", file, "MPAI's JSON, or the short form in TOML or JSON. You can also paste it below."),
-    labelled("Name", name, "It replaces your upload of that name, and hides a shared one from this account alone."),
-    labelled("Description", source),
+    labelled("File", file, "MPAI's JSON, or the short form in TOML or JSON. You can also drop it here, or paste it below."),
+    labelled("Name", name, "You are asked first if a workflow has that name already."),
+    description,
   ];
   return h("div.narrow.stack", {},
     heading("Upload a workflow", { below: "A description joins modules that the server has. It holds no code." }),
-    h("div.panel", {}, alerts.form("Upload", upload, fields)));
+    h("div.panel", { drop: (event) => take(event.dataTransfer.files) }, alerts.form("Upload", upload, fields)));
 }

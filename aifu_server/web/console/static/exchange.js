@@ -1,0 +1,100 @@
+// Runs one exchange in one request, and shows its messages as they come.
+
+import { ApiError, once, request } from "./api.js";
+import { inBase64 } from "./bytes.js";
+import { parse } from "./json.js";
+
+// A browser has six connections to a host, and the pages need some too.
+const MOST_AT_ONCE = 4;
+
+const underWay = new Set();
+const lastIn = new Map();
+
+addEventListener("beforeunload", (event) => underWay.size && event.preventDefault());
+
+export function cancelAll() {
+  for (const cancel of underWay) cancel.abort();
+  underWay.clear();
+}
+
+/** Returns a value's files if it is one, or a list of them, on a port that takes them as parts. */
+export function filesOf(port, value) {
+  const files = [value].flat();
+  return port.type !== "json" && files.length && files.every((each) => each instanceof File) ? files : null;
+}
+
+/** Returns the body of an exchange. Files go as they are, in parts, unless they lie inside a record. */
+export async function bodyOf(ports, values) {
+  const given = ports.filter((port) => Object.hasOwn(values, port.name));
+  if (!given.some((port) => filesOf(port, values[port.name]))) return { inputs: await inBase64(values) };
+  const form = new FormData();
+  for (const port of given) {
+    const value = values[port.name];
+    const files = filesOf(port, value);
+    // Under its own media type, a .json file would be read as the port's value.
+    for (const file of files ?? []) form.append(port.name, file.slice(0, file.size, "application/octet-stream"), file.name);
+    if (!files) form.append(port.name, new Blob([JSON.stringify(await inBase64(value))], { type: "application/json" }));
+  }
+  return form;
+}
+
+/**
+ * Posts `values` to `target`, and ends `result`. It goes on while other pages are open, and gives the error, if any.
+ * `line` names an instance or a session. Its exchanges go in turn, and a repeat after a lost answer takes effect once.
+ */
+export function exchange(target, { ports, values, result, line, headers }) {
+  const cancel = new AbortController();
+  const { signal } = cancel;
+  const send = async (key) => {
+    const body = await bodyOf(ports, values);
+    const options = { body, signal, headers: { Accept: "text/event-stream", ...headers, ...key } };
+    return read(await request("POST", `${target}?trace=true`, options), result, signal);
+  };
+  const run = async (before) => {
+    await before;
+    try {
+      if (underWay.size >= MOST_AT_ONCE) throw new Error(`${MOST_AT_ONCE} exchanges are under way. Let one end first.`);
+      underWay.add(cancel);
+      result.show("running");
+      result.end(null, await (line ? once([line, values], send) : send()));
+      return null;
+    } catch (error) {
+      if (!signal.aborted) result.end(error, error.problem?.trace);
+      return error;
+    } finally {
+      underWay.delete(cancel);
+    }
+  };
+  result.onCancel(() => cancel.abort());
+  const ending = run(lastIn.get(line));
+  if (line) lastIn.set(line, ending);
+  return ending;
+}
+
+/** Reads the events to their end, and returns the trace. */
+async function read(response, result, signal) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let pieces = [];
+  let name = null;
+  for (;;) {
+    const { value: text } = await reader.read().catch(() => ({}));
+    signal.throwIfAborted();
+    if (text === undefined) {
+      result.discard();
+      throw new Error("The connection was lost before the end, so what had come is dropped. Send it again.");
+    }
+    const lines = text.split("\n");
+    const rest = lines.pop();
+    for (const end of lines) {
+      const line = pieces.join("") + end;
+      pieces = [];
+      if (line.startsWith("event: ")) name = line.slice(7);
+      if (!line.startsWith("data: ")) continue;
+      const data = parse(line.slice(6));
+      if (name === "done") return data.trace;
+      if (name === "failure") throw new ApiError(data);
+      result.add(data.port, data.value);
+    }
+    pieces.push(rest);
+  }
+}

@@ -1,0 +1,186 @@
+"""The console tells the truth after mistakes, lost answers and other clients' changes."""
+
+import re
+
+import pytest
+from browsing import choose, open_instance
+from harness import PASSWORD, ok, until
+
+pytestmark = pytest.mark.slow
+
+
+def test_drafts_belong_to_the_account_however_it_signed_in(site, open_console):
+    console = open_console(site.url, site.token())
+    console.refusals = {401}
+
+    def expire():
+        console.page.route("**/run/*", lambda route: route.fulfill(status=401, json={}), times=1)
+        console.send("Run once")
+        console.is_at("Sign in")
+
+    console.visit("workflows", "shout")
+    console.field("text").fill("private")
+    expire()
+    console.send("Sign in", Password=PASSWORD)
+    console.expect(console.field("text")).to_have_value("private")
+    console.sees("first", console.page.locator(".account"))
+    expire()
+    console.paste_token(site.token("second"))
+    console.sees("second", console.page.locator(".account"))
+    console.expect(console.field("text")).to_have_value("")
+
+
+def test_each_fault_is_shown_at_its_field_whoever_finds_it(site, console):
+    console.refusals = {422}
+    ok(
+        site.upload(
+            "renamed",
+            "A -> survey.big",
+            "B -> survey.share",
+            "C -> survey.sure",
+            "D -> survey.order",
+            "survey.Seen -> E",
+        )
+    )
+    console.visit("workflows", "renamed")
+    console.send("Run once", A="abc", B="1,5", number="1", town="B52")
+    console.expect(console.field("A")).to_have_accessible_description(re.compile("whole number"))
+    console.expect(console.field("B")).to_have_accessible_description(re.compile("no commas"))
+    console.expect(console.field("A")).to_be_in_viewport()
+    console.send("Run once", A="1", B="1.5")
+    console.expect(console.field("town")).to_have_accessible_description(re.compile("pattern"))
+    console.sees("D: It is not valid", console.result("Run 1"))
+
+
+def test_exchanges_sent_in_a_pause_wait_on_the_server_and_outlast_a_reload(site, console):
+    console.refusals = {410}
+    instance = site.instance("Tally")
+    open_instance(console, instance)
+    console.button("Pause").click()
+    for number, amount in ((1, "3"), (2, "4")):
+        console.send(amount=amount)
+        console.sees("Waiting", console.result(f"Exchange {number}"))
+    console.sees(re.compile(r"amount\s+in\s+2"), console.region("Queues"))
+    console.expect(console.button("Submit as a job")).to_have_count(0)
+    ok(instance.send("amount", 10))
+    console.page.reload()
+    console.button("Resume").click()
+    console.sees("3", console.output("Total"))
+    console.sees("7", console.output("Total", "Exchange 2"))
+    assert instance.receive("Total") == 17, "another client's output stays"
+
+
+def test_a_double_click_or_a_lost_answer_has_one_effect(site, console):
+    console.start("Tally")
+    console.field("amount").fill("1")
+    console.button("Send").dblclick(delay=100)
+    console.sees("Done", console.result())
+    console.send(amount="10")
+    console.expect(console.output("Total", "Exchange 2")).to_have_text("11")
+
+    console.refusals = {"net::ERR_FAILED"}
+    console.visit("workflows", "strip")
+    console.page.get_by_text("Label the job").click()
+    console.page.route(re.compile(r"/jobs\?"), lambda route: (route.fetch(), route.abort()), times=1)
+    console.send("Submit as a job", text="a", Label="only once")
+    console.sees("The server is back")
+    console.send("Submit as a job")
+    console.sees("only once", console.region("Job"))
+    assert len(site.http.get("/aifu/v1/jobs", params={"label": "only once"}).json()["jobs"]) == 1
+
+
+def test_an_uploads_name_follows_its_file_and_nothing_is_replaced_unasked(site, console):
+    console.refusals = {422}
+    ok(site.upload("two", "A -> strip.text", "strip.Output -> B"))
+    choose(console.field("File"), b'channels = [\n"strip.No -> B",\n"A -> shuot.text"]', "one.toml")
+    console.expect(console.field("Name")).to_have_value("one")
+    console.send("Upload")
+    console.expect(console.page.get_by_role("alert").get_by_role("button").last).to_have_text("Go to line 3")
+    console.expect(console.page.get_by_role("alert")).to_be_in_viewport()
+    console.expect(console.page.locator(".numbers mark")).to_have_text(["2", "3"])
+    choose(console.field("File"), b'channels = ["A -> shout.text", "shout.Loud -> B"]', "two.toml")
+    console.expect(console.field("Name")).to_have_value("two")
+    console.send("Upload")
+    console.confirm("Keep it")
+    assert len(site.http.get("/aifu/v1/workflows/two/revisions").json()["revisions"]) == 1
+    console.send("Upload")
+    console.confirm("Replace")
+    console.sees("Revision 2")
+    console.button("Restore").click()
+    console.confirm("Restore")
+    console.sees("Revision 3")
+    assert site.run("two", A=" a").json()["outputs"] == {"B": "a"}
+
+
+def test_an_old_job_keeps_its_types_and_a_broken_upload_can_be_removed(site, console):
+    ok(site.upload("inner", "A -> strip.text", "strip.Output -> B"))
+    ok(site.upload("outer", "A -> inner.A", "inner.B -> B"))
+    job = site.http.post("/aifu/v1/jobs", json={"workflow": "inner", "inputs": {"A": "text"}}).json()["id"]
+    ok(site.upload("inner", "Z -> same.data", "same.Output -> B"))
+    console.visit("jobs", job)
+    console.expect(console.region("Result").locator(".value")).to_have_text("text")
+    console.visit("workflows")
+    console.region("Uploads that no longer link").get_by_role("link", name="outer").click()
+    console.button("Remove upload").click()
+    console.confirm("Remove")
+    console.is_at("Workflows")
+    assert site.http.get("/aifu/v1/workflows").json()["broken"] == []
+
+
+def test_what_another_client_deletes_loses_its_badge_and_buttons(site, console):
+    console.refusals = {404}
+    instance = site.instance("strip")
+    open_instance(console, instance)
+    ok(site.http.delete(f"/MPAI/AIFU/Controller/{instance.status()['controller']}"))
+    console.sees("Deleted")
+    console.expect(console.page.locator("main").get_by_role("button")).to_have_count(0)
+    job = site.http.post("/aifu/v1/jobs", json={"workflow": "object_to", "inputs": {"text": "no"}}).json()["id"]
+    console.visit("jobs", job)
+    console.sees("Failed")
+    assert "%" not in console.region("Job").inner_text()
+    ok(site.http.delete(f"/aifu/v1/jobs/{job}"))
+    console.sees("Deleted")
+    console.expect(console.page.locator("main").get_by_role("button")).to_have_count(0)
+
+
+def test_a_crash_drops_a_streams_items_and_the_page_recovers(own_server, open_console, site, tmp_path):
+    server = own_server(files={"store/shown.py": (site.home / "store/shown.py").read_text()})
+    console = open_console(server.url, server.token())
+    console.start("two_steps")
+    console.send(gate=str(tmp_path / "gate"))
+    console.sees("before", console.output("Step"))
+    server.kill()
+    console.sees("cannot be reached")
+    console.sees("Unknown")
+    console.expect(console.output("Step")).to_have_count(0)
+    server.start()
+    console.sees("Active")
+    console.expect(console.page.locator("main")).not_to_contain_text("cannot be reached")
+    console.sees("since the server loaded", console.region("Modules"))
+    console.complaints = [each for each in console.complaints if "net::ERR_" not in each]
+
+
+def test_back_keeps_the_search_the_filter_and_the_result_and_polls_keep_rows(site, console):
+    console.visit("workflows")
+    console.field("Search workflows").fill("count")
+    console.visit("Workflows", "COUNT-TO")
+    console.send("Run once", last="400")
+    console.expect(console.output("Number", "Run 1").get_by_text("400")).to_be_in_viewport()
+    console.page.go_back()
+    console.expect(console.field("Search workflows")).to_have_value("count")
+    console.page.go_forward()
+    console.sees("Done", console.result("Run 1"))
+
+    job = {"workflow": "strip", "inputs": {"text": "a"}, "label": "kept"}
+    ok(site.http.post("/aifu/v1/jobs", json=job), 202)
+    console.visit("jobs")
+    console.field("Label").fill("kept")
+    links = console.page.get_by_role("table").get_by_role("link")
+    console.expect(links).to_have_count(1)
+    first = links.element_handle()
+    ok(site.http.post("/aifu/v1/jobs", json=job), 202)
+    until(lambda: links.count() == 2)
+    first.click()
+    console.sees("A job of")
+    console.page.go_back()
+    console.expect(console.field("Label")).to_have_value("kept")
