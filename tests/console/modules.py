@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, Field
 
 from aifu_server import PortType, Reject, aim
@@ -101,3 +102,8 @@ class Parrot:
     def __call__(self, text: str) -> Iterator[str]:
         self.heard += text
         yield from self.heard
+
+
+@aim(outputs=("Same", "Suffix"))
+def measured(array: np.ndarray, file: Path) -> tuple[np.ndarray, str]:
+    return array, file.suffix

@@ -51,6 +51,15 @@ def test_each_fault_is_shown_at_its_field_whoever_finds_it(site, console):
     console.expect(console.field("town")).to_have_accessible_description(re.compile("pattern"))
     console.sees("D: It is not valid", console.result("Run 1"))
 
+    ok(site.upload("wider", "A -> tune.small", "tune.Output -> B"))
+    description = site.http.get("/aifu/v1/workflows/wider").json()
+    description["ExternalPorts"][0] |= {"DataType": "int64"}
+    ok(site.http.post(f"{site.controller()}/Upload", json={"name": "wider", "description": description}))
+    console.visit("workflows", "wider")
+    console.is_at("wider")
+    console.send("Run once", A="300")
+    console.expect(console.field("A")).to_have_accessible_description(re.compile("does not fit the module"))
+
 
 def test_exchanges_sent_in_a_pause_wait_on_the_server_and_outlast_a_reload(site, console):
     console.refusals = {410}
@@ -68,6 +77,26 @@ def test_exchanges_sent_in_a_pause_wait_on_the_server_and_outlast_a_reload(site,
     console.sees("3", console.output("Total"))
     console.sees("7", console.output("Total", "Exchange 2"))
     assert instance.receive("Total") == 17, "another client's output stays"
+
+
+def test_queued_exchanges_show_their_streams_and_failures_and_say_when_another_client_took_them(site, console):
+    console.refusals = {410, 500}
+    instance = site.instance("words")
+    open_instance(console, instance)
+    console.button("Pause").click()
+    for number, text in enumerate(("taken", "a b", "c snap"), 1):
+        console.send(text=text)
+        console.sees("Waiting", console.result(f"Exchange {number}"))
+    console.visit("upload")
+    console.is_at("Upload a workflow")
+    ok(instance.get("/Resume"))
+    assert instance.receive("Word") == "taken"
+    ok(instance.read("Word"), 204)
+    console.page.go_back()
+    console.sees("were taken from the queue", console.result())
+    console.expect(console.output("Word", "Exchange 2").locator(".value")).to_have_text(["a", "b"])
+    console.sees("Module 'words' failed", console.result("Exchange 3"))
+    assert instance.status()["queues"]["outputs"] == {"Word": 0}
 
 
 def test_a_double_click_or_a_lost_answer_has_one_effect(site, console):

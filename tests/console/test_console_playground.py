@@ -8,6 +8,7 @@ import subprocess
 import sys
 import wave
 
+import numpy as np
 import pytest
 from browsing import GIF, MARKUP, choose, downloaded, measure
 
@@ -40,6 +41,25 @@ def test_images_go_into_lists_and_records_and_arrays_show_their_shape(console):
     console.expect(pictures).to_have_count(3)
     assert measure(pictures.last, "naturalWidth") == 1
     console.sees("Shape 2 \N{MULTIPLICATION SIGN} 3, from 1 to 6", console.output("Grid", "Run 1"))
+
+
+def test_a_tensor_comes_from_a_file_and_one_that_json_cannot_hold_is_downloaded(console):
+    def choose_array(array):
+        np.save(file := io.BytesIO(), array)
+        choose(console.field("array"), file.getvalue(), "array.npy")
+
+    console.visit("workflows", "measured")
+    console.button("As a .npy file").click()
+    choose_array(np.zeros((2, 1, 4)))
+    choose(console.field("file"), b"{}", "notes.json")
+    console.send("Run once")
+    console.sees("Shape 2 \N{MULTIPLICATION SIGN} 1 \N{MULTIPLICATION SIGN} 4", console.output("Same", "Run 1"))
+    console.sees(".json", console.output("Suffix", "Run 1"))
+    choose_array(np.array([np.nan]))
+    console.send("Submit as a job")
+    with console.page.expect_download() as saving:
+        console.button("Download Same").click()
+    assert np.isnan(np.load(saving.value.path())).tolist() == [True]
 
 
 def test_speech_is_recorded_as_a_wav_file(console):

@@ -331,7 +331,8 @@ class _Planner:
         def with_source(error: Malformed) -> AifuError:
             if source.node == BOUNDARY:
                 name = graph.inputs[source.port].name
-                return Refused(f"The value on port {name!r} does not fit the module that it feeds. {error.detail}")
+                detail = f"The value on port {name!r} does not fit the module that it feeds. {error.detail}"
+                return Refused(detail, port=name)
             name = graph.nodes[source.node].signature.outputs[source.port].name
             return nodes[source.node].name_in(
                 ModuleFailed(f"Its output {name!r} does not fit its channel. {error.detail}")

@@ -71,20 +71,25 @@ export async function call(method, target, options) {
 
 export const get = (target, signal) => call("GET", target, { signal });
 
-export const randomKey = () => crypto.getRandomValues(new BigUint64Array(2)).reduce((key, part) => key + part.toString(36), "");
+export const randomKey = () =>
+  crypto.getRandomValues(new BigUint64Array(2)).reduce((key, part) => key + part.toString(36), "");
 
 const unanswered = new Map();
 
-/** Calls `send` with an Idempotency-Key header. The same `content` gets the same key again if the answer was lost. */
-export async function once(content, send) {
+/**
+ * Calls `send` with an Idempotency-Key header.
+ * The next call for `target` with the same `content` repeats a failed one's key.
+ */
+export async function once(target, content, send) {
   const facts = (_, value) => (value instanceof File ? [value.name, value.size, value.lastModified] : value);
   const text = JSON.stringify(content, facts);
-  const key = unanswered.get(text) ?? randomKey();
-  unanswered.delete(text);
+  const last = unanswered.get(target);
+  const key = last?.text === text ? last.key : randomKey();
+  unanswered.delete(target);
   try {
     return await send({ "Idempotency-Key": key });
   } catch (error) {
-    unanswered.set(text, key); // the server remembers no failure, so the key also suits one that was answered
+    unanswered.set(target, { text, key }); // the server remembers no failure, so a refusal's key will do too
     throw error;
   }
 }
@@ -115,7 +120,10 @@ export async function ownController() {
   return `${prefix}/${id}`;
 }
 
-/** Calls `refresh` each second while the tab is seen, until it gives false or the page is left. `failed` gets its errors. */
+/**
+ * Calls `refresh` each second while the tab is seen, until it gives false or 404, or the page is left.
+ * After an error, `failed` is told whether it was that 404.
+ */
 export async function poll(refresh, alerts, signal, failed = () => {}) {
   for (;;) {
     await new Promise((resolve) => setTimeout(resolve, 1000));
@@ -129,7 +137,7 @@ export async function poll(refresh, alerts, signal, failed = () => {}) {
       if (signal.aborted) return;
       alerts.show(error);
       const gone = error.problem?.status === 404;
-      failed(gone, error);
+      failed(gone);
       if (gone) return;
     }
   }

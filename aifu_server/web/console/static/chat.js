@@ -38,7 +38,8 @@ export async function chatPage(asked, signal) {
     event.preventDefault();
     box.form.requestSubmit();
   };
-  const box = h("textarea", { "aria-label": "Message", placeholder: ports.message.name, required: true, dir: "auto", keydown });
+  const box = h("textarea",
+    { "aria-label": "Message", placeholder: ports.message.name, required: true, dir: "auto", keydown });
 
   function send() {
     const text = box.value;

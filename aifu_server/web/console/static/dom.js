@@ -29,7 +29,8 @@ export function update(element, ...children) {
   const nodes = keyed(wanted).map(([key, node]) => (present.has(key) ? patched(present.get(key), node) : node));
   const staying = new Set(nodes);
   for (const node of present.values()) if (!staying.has(node)) node.remove();
-  nodes.forEach((node, at) => element.childNodes[at] !== node && element.insertBefore(node, element.childNodes[at] ?? null));
+  nodes.forEach((node, at) =>
+    element.childNodes[at] !== node && element.insertBefore(node, element.childNodes[at] ?? null));
 }
 
 function patched(node, wanted) {
@@ -97,7 +98,8 @@ export const terms = (entries) => entries.map(([term, value]) => [h("dt", {}, te
 /** In a narrow window each row is a block, whose cells carry their columns' names. A column may have none. */
 export function table(columns, body) {
   for (const line of body.rows) for (const cell of line.cells) cell.dataset.column = columns[cell.cellIndex];
-  const head = h("thead", {}, h("tr", {}, columns.map((column) => h("th", { scope: "col" }, column || h("span.unseen", {}, "Action")))));
+  const head = h("thead", {}, h("tr", {},
+    columns.map((column) => h("th", { scope: "col" }, column || h("span.unseen", {}, "Action")))));
   return h("div.scroll", {}, h("table", {}, head, body));
 }
 

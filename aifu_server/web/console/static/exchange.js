@@ -6,6 +6,7 @@ import { parse } from "./json.js";
 
 // A browser has six connections to a host, and the pages need some too.
 const MOST_AT_ONCE = 4;
+const BYTES = "application/octet-stream";
 
 const underWay = new Set();
 const lastIn = new Map();
@@ -32,7 +33,7 @@ export async function bodyOf(ports, values) {
     const value = values[port.name];
     const files = filesOf(port, value);
     // Under its own media type, a .json file would be read as the port's value.
-    for (const file of files ?? []) form.append(port.name, file.slice(0, file.size, "application/octet-stream"), file.name);
+    for (const file of files ?? []) form.append(port.name, file.slice(0, file.size, BYTES), file.name);
     if (!files) form.append(port.name, new Blob([JSON.stringify(await inBase64(value))], { type: "application/json" }));
   }
   return form;
@@ -56,7 +57,7 @@ export function exchange(target, { ports, values, result, line, headers }) {
       if (underWay.size >= MOST_AT_ONCE) throw new Error(`${MOST_AT_ONCE} exchanges are under way. Let one end first.`);
       underWay.add(cancel);
       result.show("running");
-      result.end(null, await (line ? once([line, values], send) : send()));
+      result.end(null, await (line ? once(line, values, send) : send()));
       return null;
     } catch (error) {
       if (!signal.aborted) result.end(error, error.problem?.trace);

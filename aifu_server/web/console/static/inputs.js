@@ -63,14 +63,15 @@ function editorsFor(port, complain) {
   if (port.raw === "bytes" || isBytes(schema)) return [file(port, complain)];
   if (mpai.takesText(port)) return [text(port, (words) => mpai.textObject(port, words)), json(port)];
   if (mpai.takesSpeech(port)) {
-    return [file({ ...port, media: "audio/wav" }, complain, { wrap: (wav) => mpai.speechObject(port, wav) }), json(port)];
+    const wrap = (wav) => mpai.speechObject(port, wav);
+    return [file({ media: "audio/wav" }, complain, { wrap }), json(port)];
   }
   if (Array.isArray(schema.enum)) return [choice(port, schema.enum)];
   if (port.raw === "text" || schema.type === "string") return [text(port)];
   if (schema.type === "boolean") return [choice(port, [false, true])];
   if (schema.type === "integer" || schema.type === "number") return [number(port)];
   if (port.type === "tensor") {
-    return [json(port), { ...file({ ...port, media: "application/x-npy" }, complain), title: "As a .npy file" }];
+    return [json(port), { ...file({ media: "application/x-npy" }, complain), title: "As a .npy file" }];
   }
   if (schema.items && isBytes(schema.items)) return [file(port, complain, { multiple: true }), json(port)];
   if (schema.items && holds(schema.items, isBytes)) return [list(port), json(port)];

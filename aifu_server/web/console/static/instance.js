@@ -16,7 +16,7 @@ const queuedOn = new Map();
 
 export async function startInstance(body) {
   const target = `${await ownController()}/AIW/Start`;
-  const { controller, id } = await once([target, body], (headers) => call("POST", target, { body, headers }));
+  const { controller, id } = await once(target, body, (headers) => call("POST", target, { body, headers }));
   go("instances", controller, id);
 }
 
@@ -115,7 +115,8 @@ export async function instancePage(controllerId, id, signal) {
   draw();
   poll(refresh, pollAlerts, signal, lost);
   const origin = listed ? h("a", { href: link("workflows", name) }, name) : name;
-  const below = ["An instance of ", origin, " · ", h("code", {}, status.id), status.revision && ` · revision ${status.revision}`];
+  const below =
+    ["An instance of ", origin, " · ", h("code", {}, status.id), status.revision && ` · revision ${status.revision}`];
   return [
     heading(name, { beside: state, below, actions: [pause, stop] }),
     pollAlerts.element,
@@ -134,7 +135,8 @@ function remarks({ state, reason, mode, blocked_by: blocking = [] }, current) {
   if (state === "STOPPED") return ["This instance has stopped, which is final."];
   return [
     reason,
-    state === "PAUSED" && mode === "stream" && "Paused. What is sent now is queued on the server, and waits until you resume.",
+    state === "PAUSED" && mode === "stream" &&
+      "Paused. What is sent now is queued on the server, and waits until you resume.",
     ...blocking.map((port) => `The output ${port} is full and holds this instance back. Its client must read it.`),
     !current && "Its workflow was changed or removed. It runs the version that it started with.",
   ].filter(Boolean);

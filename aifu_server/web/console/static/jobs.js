@@ -23,13 +23,14 @@ export function jobForm(workflow, inputs, alerts) {
     const target = `/aifu/v1/jobs?${present({ workflow: workflow.name, label: label.value.trim() })}`;
     const body = await bodyOf(workflow.inputs, values);
     try {
-      go("jobs", (await once([target, values], (headers) => call("POST", target, { body, headers }))).id);
+      go("jobs", (await once(target, values, (headers) => call("POST", target, { body, headers }))).id);
     } catch (error) {
       await inputs.blame(error);
       throw error;
     }
   });
-  return { button, options: disclosure("Label the job", labelled("Label", label, "The list of jobs finds it by this.")) };
+  const options = disclosure("Label the job", labelled("Label", label, "The list of jobs finds it by this."));
+  return { button, options };
 }
 
 function progress(job) {
@@ -55,7 +56,8 @@ export async function jobsPage(signal) {
     h("option", { value: "" }, "any state"),
     STATES.map((each) => h("option", { selected: each === query().get("state") }, each)));
   const value = query().get("label");
-  const label = h("input", { type: "search", "aria-label": "Label", placeholder: "A whole label", value, input: filter });
+  const label = h("input",
+    { type: "search", "aria-label": "Label", placeholder: "A whole label", value, input: filter });
 
   async function refresh() {
     const asked = cursors;
@@ -117,7 +119,9 @@ export async function jobPage(id, signal) {
     cancel.hidden = !unfinished(job);
     retry.hidden = unfinished(job) || job.state === "succeeded";
     const moments = Object.entries(MOMENTS).map(([name, term]) => [term, job[name] && moment(job[name])]);
-    const entries = [["Label", job.label], ["Revision", job.revision], ["Progress", progress(job)], ["Attempts", String(job.attempts)]];
+    const { label, revision, attempts } = job;
+    const entries =
+      Object.entries({ Label: label, Revision: revision, Progress: progress(job), Attempts: `${attempts}` });
     update(state, badge(job.state));
     update(facts, terms([...entries, ...moments].filter(([, value]) => value)));
   }
@@ -166,8 +170,10 @@ async function outputsView(job, address, alerts) {
     h("a", { href, download: name }).click();
     URL.revokeObjectURL(href);
   });
-  const buttons = ports.map(({ name, stream }) => (stream ? save(`${name} (all parts)`, "") : save(name, path`/${name}`)));
-  return [h("p.muted", {}, "These outputs are too large to show, or hold numbers that JSON lacks."), h("div.row", {}, buttons)];
+  const buttons = ports.map(({ name, stream }) =>
+    (stream ? save(`${name} (all parts)`, "") : save(name, path`/${name}`)));
+  return [h("p.muted", {}, "These outputs are too large to show, or hold numbers that JSON lacks."),
+    h("div.row", {}, buttons)];
 }
 
 function outcome(job) {

@@ -5,7 +5,7 @@ import { bodyOf } from "./exchange.js";
 import { parse } from "./json.js";
 import { remember, session } from "./session.js";
 
-const MOST_READS = 200;
+const TAKEN = "It has run, but its outputs were taken from the queue.";
 
 /** Holds this tab's queued exchanges on one instance. It takes no output of any other exchange. */
 export class Queued {
@@ -31,7 +31,7 @@ export class Queued {
   async send(values) {
     const target = `${this.#instance}/Input`;
     const body = await bodyOf(this.#ports.inputs, values);
-    const { exchange } = await once([target, values], (headers) => call("POST", target, { body, headers }));
+    const { exchange } = await once(target, values, (headers) => call("POST", target, { body, headers }));
     this.#expect(exchange, this.#ports.outputs.map((port) => port.name));
     this.#save();
   }
@@ -47,9 +47,9 @@ export class Queued {
       const empty = idle && state === "ACTIVE" && !Object.values(queues.outputs).some(Boolean);
       for (const each of known) {
         if (!each.open.length) this.#end(each, each.error);
-        else if (empty) this.#end(each, new Error("It has run, but its outputs were taken from the queue."));
+        else if (empty) this.#end(each, new Error(TAKEN));
         else if (idle) each.result.show("behind unread outputs");
-        else each.result.show(state === "PAUSED" ? "waiting" : "queued");
+        else if (state === "PAUSED") each.result.show("waiting");
       }
     } finally {
       this.#collecting = false;
@@ -79,7 +79,7 @@ export class Queued {
 
   /** A read with `after` only looks at an item. The next read drops it. */
   async #read({ name, stream }) {
-    for (let reads = 0; reads < MOST_READS; reads++) {
+    for (;;) {
       const target = this.#instance + path`/Output/${name}?wait=0&after=${this.#after.get(name) ?? 0}`;
       const answer = await request("GET", target).catch((error) => error);
       const sequence = answer.headers?.get("AIFU-Sequence");
@@ -90,8 +90,13 @@ export class Queued {
       if (!sequence && answer instanceof Error) throw answer;
       const number = Number(answer.headers.get("AIFU-Exchange"));
       const own = sequence && this.#waiting.find((each) => each.number === number);
+      for (const passed of this.#waiting.filter((each) => each.number < number && each.open.includes(name))) {
+        passed.open = passed.open.filter((each) => each !== name);
+        passed.error ??= new Error(TAKEN);
+      }
       if (!own) return;
       if (own.open.includes(name)) {
+        own.result.show("running");
         if (answer.status === 200) own.result.add(name, parse(await answer.text()));
         if (answer instanceof Error) own.error = answer;
         if (!stream || answer.status !== 200) own.open = own.open.filter((each) => each !== name);

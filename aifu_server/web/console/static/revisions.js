@@ -5,7 +5,8 @@ import { Alerts, badge, confirmed, dialog, h, moment, panel, row, table } from "
 import { startInstance } from "./instance.js";
 
 export async function showWarnings({ warnings }) {
-  if (warnings.length) await dialog("Done, with warnings", h("ul", {}, warnings.map((each) => h("li", {}, each))), "Go on");
+  const list = h("ul", {}, warnings.map((each) => h("li", {}, each)));
+  if (warnings.length) await dialog("Done, with warnings", list, "Go on");
 }
 
 export async function revisionsPanel(name, signal) {

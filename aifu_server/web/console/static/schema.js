@@ -14,7 +14,8 @@ export function resolved(schema, root = schema, depth = 0) {
   if (typeof $ref === "string") return { ...inner(target(schema, root)), ...own };
   const choices = Array.isArray(anyOf) ? anyOf.filter((choice) => choice?.type !== "null") : [];
   if (choices.length === 1) return { ...resolved(choices[0], root, depth), ...own, nullable: anyOf.length > 1 };
-  const members = properties && Object.fromEntries(Object.entries(properties).map(([name, part]) => [name, inner(part)]));
+  const members = properties
+    && Object.fromEntries(Object.entries(properties).map(([name, part]) => [name, inner(part)]));
   return { ...own, anyOf, properties: members, items: items && inner(items) };
 }
 
@@ -24,7 +25,8 @@ export const isTensor = ({ type }) => Array.isArray(type) && type.includes("arra
 
 /** Tells whether `test` holds for a resolved schema or for any part of it. */
 export function holds(schema, test) {
-  return test(schema) || [schema.items, ...Object.values(schema.properties ?? {})].some((part) => part && holds(part, test));
+  return test(schema)
+    || [schema.items, ...Object.values(schema.properties ?? {})].some((part) => part && holds(part, test));
 }
 
 const exactly = (number) => (/^-?\d+$/.test(String(number)) ? BigInt(String(number)) : Number(number));

@@ -18,7 +18,8 @@ async function curl({ name, inputs: ports }, values) {
   const given = ports.filter((port) => Object.hasOwn(values, port.name));
   const encoded = async (value) => json(await inBase64(value));
   const parts = async (port) =>
-    filesOf(port, values[port.name])?.map((file) => `${port.name}=@${forCurl(`./${file.name}`)};type=application/octet-stream`)
+    filesOf(port, values[port.name])?.map((file) =>
+      `${port.name}=@${forCurl(`./${file.name}`)};type=application/octet-stream`)
     ?? `${port.name}=${forCurl(await encoded(values[port.name]))};type=application/json`;
   const body = given.some((port) => filesOf(port, values[port.name]))
     ? (await Promise.all(given.map(parts))).flat().map((part) => `-F ${forShell(part)}`)
@@ -71,7 +72,8 @@ export function copyButtons(workflow, inputs, alerts) {
     alerts.button(".quiet", `Copy as ${language}`, async () => {
       const text = await write(workflow, inputs.read());
       const copied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
-      const advice = ["Set AIFU_TOKEN, and run it where any files are.", CA && `Leave out ${CA} if the certificate is a real one.`];
+      const advice =
+        ["Set AIFU_TOKEN, and run it where any files are.", CA && `Leave out ${CA} if the certificate is a real one.`];
       const content = [h("pre.value", { tabindex: 0 }, text), h("p.hint", {}, advice.filter(Boolean).join(" "))];
       await dialog(copied ? `Copied as ${language}` : `Copy this ${language} code`, content, "Close");
     }));

@@ -26,7 +26,8 @@ function marked(svg, trace) {
     const veil = state === "skipped" ? 0.55 : 0;
     return `<rect x="${x}" y="${y}" width="${width}" height="${height}" rx="8" stroke="${COLOURS[state]}" ` +
       `stroke-width="4" fill="${COLOURS[state]}" fill-opacity="${veil}"/>` +
-      `<text x="${x + width / 2}" y="${y - 5}" text-anchor="middle" font-weight="bold" fill="${COLOURS[state]}">${words}</text>`;
+      `<text x="${x + width / 2}" y="${y - 5}" text-anchor="middle" font-weight="bold" ` +
+      `fill="${COLOURS[state]}">${words}</text>`;
   });
   return svg.replace(/<\/svg>\s*$/, `${marks.join("")}</svg>`);
 }

@@ -23,7 +23,8 @@ const lineOf = (cause) => Number(cause.match(/^(?:\S+, )?line (\d+)/)?.[1] ?? ca
 
 function number(faulty = []) {
   const lines = source.value.split("\n");
-  fill(numbers, lines.map((_, index) => (faulty.includes(index + 1) ? h("mark", {}, `${index + 1}\n`) : `${index + 1}\n`)));
+  fill(numbers, lines.map((_, index) =>
+    (faulty.includes(index + 1) ? h("mark", {}, `${index + 1}\n`) : `${index + 1}\n`)));
   numbers.scrollTop = source.scrollTop;
 }
 
@@ -45,7 +46,8 @@ function faultsByLine(error) {
   const causes = error.problem.causes.toSorted((one, other) => lineOf(one) - lineOf(other));
   number(causes.map(lineOf));
   const button = (line) => h("button.quiet", { type: "button", click: () => select(line) }, `Go to line ${line}`);
-  return fault(new ApiError({ ...error.problem, causes }), (cause) => [cause, lineOf(cause) > 0 && button(lineOf(cause))]);
+  return fault(new ApiError({ ...error.problem, causes }), (cause) =>
+    [cause, lineOf(cause) > 0 && button(lineOf(cause))]);
 }
 
 export function uploadPage() {
@@ -81,7 +83,8 @@ export function uploadPage() {
   description.append(h("div.numbered", {}, numbers, source));
   number();
   const fields = [
-    labelled("File", file, "MPAI's JSON, or the short form in TOML or JSON. You can also drop it here, or paste it below."),
+    labelled("File", file,
+      "MPAI's JSON, or the short form in TOML or JSON. You can also drop it here, or paste it below."),
     labelled("Name", name, "You are asked first if a workflow has that name already."),
     description,
   ];

@@ -26,13 +26,15 @@ export function showValue(port, value, schema = resolved(port.schema)) {
   if (holds(schema, (part) => isBytes(part) || isTensor(part))) {
     const part = (name, inner, innerSchema = {}) => showValue({ name, media: port.media }, inner, innerSchema);
     if (isRecord(value)) {
-      const members = Object.entries(value).map(([name, inner]) => [name, part(name, inner, schema.properties?.[name])]);
+      const members = Object.entries(value).map(([name, inner]) =>
+        [name, part(name, inner, schema.properties?.[name])]);
       return h("dl.record", {}, terms(members));
     }
     if (Array.isArray(value) && value.length) {
       const items = value.slice(0, MOST_ITEMS).map((inner, at) => part(`${port.name}-${at + 1}`, inner, schema.items));
       const rest = `The first ${MOST_ITEMS} of ${value.length} items are shown`;
-      return h("div.gallery", {}, items, value.length > MOST_ITEMS && download(port, pretty(value), "application/json", rest));
+      return h("div.gallery", {}, items,
+        value.length > MOST_ITEMS && download(port, pretty(value), "application/json", rest));
     }
   }
   const plain = [

@@ -12,7 +12,12 @@ import { resultsOf } from "./results.js";
 import { revisionsPanel, showWarnings } from "./revisions.js";
 import { copyButtons } from "./snippets.js";
 
-const GROUPS = { broken: "Uploads that no longer link", upload: "Your uploads", shared: "Shared workflows", module: "Single modules" };
+const GROUPS = {
+  broken: "Uploads that no longer link",
+  upload: "Your uploads",
+  shared: "Shared workflows",
+  module: "Single modules",
+};
 const TYPING_MILLISECONDS = 150;
 
 export async function workflowsPage(signal) {
