@@ -16,6 +16,7 @@ from aifu_server.client import AsyncClient, Error
 from aifu_server.client.ports import Ports, to_python
 from aifu_server.logs import configure_logging
 from aifu_server.model.errors import AifuError, Misconfigured
+from aifu_server.model.forms import is_binary
 from aifu_server.model.graph import Port
 from aifu_server.model.sinks import Collector
 from aifu_server.model.traces import Trace
@@ -123,7 +124,9 @@ class _There:
 
     async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
         if printer is None or self._traced or not any(port.stream for port in self.ports.outputs):
-            answer = await self._client.trace(self._workflow, inputs)  # always, to explain a run without output
+            if not self._traced and any(is_binary(port.type.layout) for port in self.ports.outputs):
+                return await self._client.run(self._workflow, inputs)  # a trace is JSON, which has no dtype or file
+            answer = await self._client.trace(self._workflow, inputs)  # also unasked, to explain a run without output
             self.uses = answer["trace"]
             return dict(answer["outputs"])
         outputs: dict[str, Any] = {}

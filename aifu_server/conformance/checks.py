@@ -4,6 +4,7 @@ import asyncio
 import base64
 import re
 import secrets
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -108,6 +109,7 @@ class Checker:
         self._subject = subject
         self._word = "MODULE" if subject.module_dialect else "AIW"
         self._reached = False
+        self._fed_at = self._exchange_seconds = 0.0
         self._honours_prefix = True
         self._fed = False
         self._tls: str | None = None
@@ -431,6 +433,7 @@ class Checker:
 
     @_clause("input", "Send input answers 200.")
     async def _input(self) -> None:
+        self._fed_at = time.monotonic()
         await self._feed(self._instance)
         self._fed = True
 
@@ -438,6 +441,7 @@ class Checker:
     async def _output(self) -> None:
         _needs(self._fed, "Send input to work")
         self._answers["Receive output"] = await self._first_output(self._instance, self._probe.seconds)
+        self._exchange_seconds = time.monotonic() - self._fed_at
 
     @_clause("port-data", f"Port bytes come as {PORT_DATA}.")
     async def _port_data(self) -> None:
@@ -465,7 +469,9 @@ class Checker:
         await self._probe.send("GET", f"{other.path}/Pause")
         try:
             await self._feed(other)  # the standard lets a paused workflow refuse input
-            answer = await self._first_output(other, _POLL_SECONDS)
+            answer = await self._first_output(
+                other, min(_POLL_SECONDS + 5 * self._exchange_seconds, self._probe.seconds)
+            )
         except Failed:
             return
         answer.require(False, "An input that was sent after Pause has its output.")

@@ -54,7 +54,7 @@ class App:
         self._active: dict[str, web.BaseRequest] = {}
 
     def answering(self) -> bool:
-        """Returns True if a request has arrived whole and has no answer yet. WebSockets do not count."""
+        """Returns True if a request has arrived whole and its answer has yet to be written. WebSockets do not count."""
         return any(each.content.is_eof() and hdrs.UPGRADE not in each.headers for each in self._active.values())
 
     async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -71,7 +71,7 @@ class App:
         route, path = found
         ctx = RequestContext(request, path, _NO_CALLER, self._service, self._auth, headers)
         self._active[identity] = request
-        status = 499  # the client left first
+        status, large = 499, False  # the client left first
         try:
             if route.scope is not OPEN:
                 ctx.caller = await self._auth.admit(request, None if route.scope is SIGNED_IN else route.scope)
@@ -81,7 +81,9 @@ class App:
                     raise shutting_down()
             response = await route.handler(ctx)
             status = response.status
-            if type(response) is Reply and response.size > SMALL_BYTES:
+            if type(response) is not Reply:
+                large = not response.prepared
+            elif large := response.size > SMALL_BYTES:
                 ctx.memory.answer(response.size)
         except asyncio.CancelledError as left:
             clear_frames(left.__traceback__)  # the connection's task keeps this, and so would keep the body
@@ -97,7 +99,10 @@ class App:
             level = logging.WARNING if status in (500, 504) else logging.DEBUG
             log.log(level, "%s %s was answered %d (%s)", route.method, route.pattern, status, type(error).__name__)
         finally:
-            del self._active[identity]
+            if large and (task := asyncio.current_task()):  # aiohttp goes on to write it, in this task
+                task.add_done_callback(lambda _: self._active.pop(identity))
+            else:
+                del self._active[identity]
             if route.action and ctx.caller is not _NO_CALLER:
                 self._write_audit(ctx, route, status)
         if not response.prepared:

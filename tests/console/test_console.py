@@ -112,8 +112,7 @@ def test_it_works_under_a_path_of_nginx(tmp_path_factory, open_console):
         console.start("loud-words")
         console.send(Text="through nginx")
         console.sees("NGINX", console.result())
-        console.visit("upload")  # so that nothing is polled while nginx stops
-        console.is_at("Upload a workflow")
+        console.page.close()  # so that nothing is fetched while nginx stops
 
 
 # Workflows and forms

@@ -10,6 +10,8 @@ import pytest
 from harness import SAMPLES, Server, Site, ok, until
 
 from aifu_server import gateways
+from aifu_server.db.checksums import checksum
+from aifu_server.db.jobs import _CHECKED
 from aifu_server.home import Home
 from aifu_server.model.codec import from_file, from_text, to_file, to_json
 from aifu_server.model.datatypes import parse_type
@@ -184,6 +186,8 @@ def test_a_gateways_jobs_wait_for_it_and_go_on_from_where_a_kill_found_them(own_
         gate.set()
         with closing(sqlite3.connect(server.home / "data/state.db")) as database, database:  # as Webgate once did
             database.execute("UPDATE jobs SET terms = json_set(terms, '$.attended', 1) WHERE workflow = 'doze'")
+            database.create_function("checksum", -1, checksum)
+            database.execute(f"UPDATE jobs SET checksum = checksum(NULL, {', '.join(_CHECKED)})")
         settings = (server.home / "aifu.toml").read_text()
         server.write("aifu.toml", settings.replace("[gateways.relay]", ""))
         server.start().controller()

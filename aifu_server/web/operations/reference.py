@@ -276,7 +276,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         parameters=["q"],
     ),
     ("GET", "/aifu/v1/workflows/{workflow}"): Operation(
-        "describeWorkflow", "Workflows", _gives("The description.", named("Description")), None, ["strict"], [422]
+        "describeWorkflow", "Workflows", _gives("The description.", named("Description")), None, ["strict"], [400, 422]
     ),
     ("GET", "/aifu/v1/workflows/{workflow}/graph"): Operation(
         "drawWorkflow", "Workflows", {200: Response("The picture.", {"image/svg+xml": TEXT})}, errors=[422]
@@ -293,7 +293,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), errors=[422, 507]
     ),
     ("GET", INSTANCE + "/Description"): Operation(
-        "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [409]
+        "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [400, 409]
     ),
     ("GET", INSTANCE + "/Ports"): Operation(
         "instancePorts",
