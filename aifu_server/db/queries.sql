@@ -43,14 +43,6 @@ WHERE owner IN (SELECT id FROM instances) ORDER BY id;
 -- name: last_message_id
 SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks) AS both_tables;
 
--- name: mend_owners
--- A message whose owner is damaged would be deleted as an orphan. Its checksum tells whose it is. For SQLite only.
-UPDATE messages SET owner = coalesce((
-    SELECT id FROM owners WHERE checksum(data, messages.id, kind, port, sequence, size, id) = checksum - exchange
-), owner)
-WHERE CASE WHEN owner IN (SELECT id FROM owners) THEN 0 WHEN owner GLOB '*[^ -~]*' THEN 1
-    ELSE checksum(data, id, kind, port, sequence, size, owner) != checksum - exchange END;
-
 -- name: delete_orphans
 -- Runs at start-up, when no write is under way.
 DELETE FROM messages WHERE owner NOT IN (SELECT id FROM owners);

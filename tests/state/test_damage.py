@@ -47,6 +47,7 @@ def damaged(tmp_path_factory):
         file = server.home / "data/state.db"
         with closing(sqlite3.connect(file)) as journal, journal:
             journal.execute("UPDATE messages SET port = 'Outpuu' WHERE owner = ?", [given["queues"].path[-36:]])
+            journal.execute("UPDATE messages SET owner = owner || 'x' WHERE owner = ?", [given["sound"].path[-36:]])
             journal.execute("UPDATE versions SET pin = CAST(replace(pin, 'mine', 'mind') AS BLOB)")
         file.write_bytes(file.read_bytes().replace(b"pay 100", b"pay 900"))
         yield server.start(), given

@@ -20,6 +20,8 @@ from aifu_server.db.sqlite.writer import SqliteWriter
 from aifu_server.db.writer import log
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
 
+_MEND_OWNERS = Path(__file__).with_name("mend_owners.sql")
+
 
 class HomeInUse(Misconfigured):
     """Another process holds the home's lock."""
@@ -94,7 +96,7 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
             os.ftruncate(lock, 0)
             os.write(lock, str(os.getpid()).encode())
         with suppress(sqlite3.DatabaseError):  # a full disk or damage must not keep clients from reading what is there
-            connection.executescript(QUERIES["mend_owners"] + QUERIES["delete_orphans"])
+            connection.executescript(_MEND_OWNERS.read_text("utf-8") + QUERIES["delete_orphans"])
             connection.execute(QUERIES["delete_unused_versions"])
         writer = SqliteWriter(connection, file)
         if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
