@@ -7,6 +7,7 @@ import re
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 from typing import Self
@@ -76,7 +77,7 @@ def obtain(
     target.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{target}.lock"):
         if _missing(target, kept):
-            source = folder or _download(model, patterns, certain=patterns == list(files))
+            source = folder or _download(model, patterns)
             if not folder and (missing := _missing(source, files)):
                 raise unusable(
                     model,
@@ -116,21 +117,21 @@ def _cache_name(model: str, folder: Path | None, files: Sequence[str]) -> str:
     return f"{Path(folder or model).name}-{digest[:12]}"
 
 
-def _download(model: str, files: Sequence[str], *, certain: bool) -> Path:
-    """Downloads what matches `files`. If they are `certain` to exist, plain names need no listing of the model."""
+def _download(model: str, files: Sequence[str]) -> Path:
+    """Downloads what matches `files`, one by one, since mirrors may lack the listing that a whole snapshot needs."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    from huggingface_hub import hf_hub_download, snapshot_download
+    from huggingface_hub import hf_hub_download, list_repo_files, snapshot_download
 
     logger.info("Downloading %s", model)
+    cached = partial(snapshot_download, model, allow_patterns=list(files), local_files_only=True)
     try:
-        if certain and not any("*" in file for file in files):
-            found = [Path(hf_hub_download(model, file)) for file in files]
-            return found[0].parents[files[0].count("/")]
-        # Offline, this returns what the library has cached, whole or not, and in every format.
-        return Path(snapshot_download(model, allow_patterns=list(files)))
+        for name in list_repo_files(model):
+            if any(fnmatch(name, pattern) for pattern in files):
+                hf_hub_download(model, name)
+        return Path(cached())
     except Exception as error:
-        with suppress(Exception):  # the library does not try its cache when a proxy refuses
-            return Path(snapshot_download(model, allow_patterns=list(files), local_files_only=True))
+        with suppress(Exception):  # offline, the library's cache may hold the model, whole or not
+            return Path(cached())
         raise unusable(
             model,
             f"It could not get its model from Hugging Face ({type(error).__name__}). "

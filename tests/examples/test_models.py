@@ -84,7 +84,7 @@ def test_a_model_comes_from_a_folder_either_raw_or_converted(tmp_path, monkeypat
     from store._speech.convert import _FILES, converted
 
     ready = converted("google-t5/t5-small", "t5")
-    raw = _download("google-t5/t5-small", _FILES, certain=False)
+    raw = _download("google-t5/t5-small", _FILES)
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path)
     assert german("Good morning.", model=str(ready)) == "Guten Morgen."
     assert not list(tmp_path.iterdir())
@@ -109,7 +109,7 @@ def test_a_cached_model_needs_neither_the_network_nor_the_download(tmp_path):
 @pytest.mark.parametrize("lost", [None, "tokenizer.json"])
 def test_offline_a_download_is_used_only_if_it_is_whole(tmp_path, lost):
     files = ["config.json", "tokenizer.json"]
-    code = f"from store._models import _download; print(_download('google-t5/t5-small', {files}, certain=False))"
+    code = f"from store._models import _download; print(_download('google-t5/t5-small', {files}))"
 
     def download(**variables):
         environment = os.environ | {"HF_HUB_CACHE": str(tmp_path), **variables}
