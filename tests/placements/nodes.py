@@ -38,7 +38,7 @@ class Nodes:
         self._nodes = {}
 
     def add(self, name, **resources):
-        """The first is the head. Modules find the node's name in the variable NODE."""
+        """The first is the head. Modules find the node's name in the variable TEST_NODE."""
         head = ["--head", f"--port={self.port}", "--include-dashboard=false"]
         ports = next(_port_ranges)
         command = [
@@ -49,7 +49,7 @@ class Nodes:
         ]
         log = self.folder / f"{name}.log"
         with log.open("w") as file:
-            environment = os.environ | self.environment | {"NODE": name, "PYTHONUNBUFFERED": "1"}
+            environment = os.environ | self.environment | {"TEST_NODE": name, "PYTHONUNBUFFERED": "1"}
             self._nodes[name] = node = subprocess.Popen(
                 command, stdout=file, stderr=file, env=environment, cwd=self.folder, start_new_session=True
             )

@@ -148,7 +148,7 @@ def test_a_wrong_token_or_a_library_that_the_nodes_lack_is_named(served, nodes, 
         import os
         from aifu_server import aim
 
-        if "NODE" in os.environ:
+        if "TEST_NODE" in os.environ:
             import a_library_of_the_server_alone
 
         @aim(runs="ray")

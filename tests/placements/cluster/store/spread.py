@@ -14,7 +14,7 @@ from aifu_server import aim
 
 
 def node() -> str:
-    return os.environ.get("NODE", "")
+    return os.environ.get("TEST_NODE", "")
 
 
 @aim
