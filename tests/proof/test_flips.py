@@ -32,7 +32,7 @@ def fill(server):
 
     def read_back():
         http = server.http
-        yield waiting.get("/Resume")
+        yield from (waiting.get("/Resume"), unread.get())
         for instance, port in (waiting, "Joined"), (unread, "Output"):
             yield from (instance.read(port, wait=1) for _ in range(8))
             yield instance.read(port, wait=0)

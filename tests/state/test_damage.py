@@ -82,3 +82,12 @@ def test_a_damaged_answer_result_or_session_is_never_served(damaged):
     ok(server.http.delete("/aifu/v1/sessions/last/k"))
     assert ok(server.http.post("/aifu/v1/run/last", content="b", headers={"AIFU-Session": "k"})).text == ""
     assert "Traceback" not in server.log and stored(server.home, "PRAGMA integrity_check") == [("ok",)]
+
+
+def test_damage_to_the_journal_itself_is_named_in_its_health(own_server):
+    server = own_server()
+    server.stop()
+    file = server.home / "data/state.db"
+    file.write_bytes(file.read_bytes().replace(b"fingerprint BLOB", b"fingerpsint BLOB"))
+    server.start()
+    assert "receipts.fingerprint" in until(lambda: ok(server.http.get("/healthz")).json().get("state"))

@@ -15,7 +15,7 @@ from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.concurrency.offload import in_thread
 from aifu_server.db.backend import Backend, Write
 from aifu_server.db.queries import QUERIES
-from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
+from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, first_fault, open_for_writing, read_only
 from aifu_server.db.sqlite.writer import SqliteWriter
 from aifu_server.db.writer import log
 from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
@@ -119,10 +119,10 @@ async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
     def check(connection: sqlite3.Connection) -> None:
         with closing(connection):
             try:
-                (found,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
+                found = first_fault(connection)
             except sqlite3.Error as error:
-                found = "ok" if error.sqlite_errorcode == sqlite3.SQLITE_INTERRUPT else str(error)
-        if found != "ok":
+                found = None if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_INTERRUPT else str(error)
+        if found:
             backend.damage = f"{FILE_NAME} is damaged, and work may be missing from it: {' '.join(found.split())}."
             log.error("%s Restore a backup.", backend.damage)
 
