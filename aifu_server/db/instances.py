@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from aifu_server.db.backend import Backend, Statement, Write
+from aifu_server.db.checksums import checksum
 from aifu_server.db.idempotency import save_idempotency_record
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.datatypes.files import File
@@ -35,7 +36,7 @@ class InstanceJournal:
     def write(self, change: Change, done: Committed, *, fail_fast: bool) -> None:
         own: list[Statement] = []
         if change.counters:
-            own.append(("set_counters", (self._id, change.counters)))
+            own.append(("set_counters", (self._id, b"%b\n%d" % (change.counters, checksum(change.counters)))))
         if change.status:
             own.append(("set_status", {"id": self._id, **_status_columns(change.status)}))
             if fail_fast:  # under its own key, so that a payload that is large or does not fit cannot block a Stop
@@ -99,4 +100,7 @@ def _status_columns(status: Status) -> dict[str, Any]:
 
 def _from_columns(columns: dict[str, Any]) -> InstanceRow:
     status = Status(State(columns.pop("state")), columns.pop("changed"), columns.pop("reason"))
+    if isinstance(stored := columns["counters"], bytes) and b"\n" in stored:  # formats 1 and 2 have no checksum
+        counters, _, number = stored.partition(b"\n")
+        columns["counters"] = counters if number == b"%d" % checksum(counters) else b"damaged"
     return InstanceRow(**columns, status=status)

@@ -109,20 +109,20 @@ def test_a_cached_model_needs_neither_the_network_nor_the_download(tmp_path):
 @pytest.mark.parametrize("lost", [None, "tokenizer.json"])
 def test_offline_a_download_is_used_only_if_it_is_whole(tmp_path, lost):
     files = ["config.json", "tokenizer.json"]
-    code = f"from store._models import _download; print(_download('google-t5/t5-small', {files}))"
+    code = f"from store._models import obtain; print(obtain('google-t5/t5-small', files={files}, ready='config.json'))"
 
-    def download(**variables):
-        environment = os.environ | {"HF_HUB_CACHE": str(tmp_path), **variables}
+    def download(cache, **variables):
+        environment = os.environ | {"HF_HUB_CACHE": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / cache), **variables}
         return subprocess.run(
             [sys.executable, "-c", code], env=environment, cwd=examples(), capture_output=True, text=True
         )
 
-    folder = download().stdout
+    folder = download("first").stdout
     if lost:
-        Path(folder.strip(), lost).unlink()
-    offline = download(HF_HUB_OFFLINE="1")
-    assert offline.stdout == ("" if lost else folder)
-    assert ("could not get its model" in offline.stderr) == bool(lost)
+        next(tmp_path.glob(f"models--*/snapshots/*/{lost}")).unlink()
+    offline = download("second", HF_HUB_OFFLINE="1")
+    assert folder and offline.stdout == ("" if lost else folder.replace("/first/", "/second/"))
+    assert ("has only a part of the model" in offline.stderr) == bool(lost)
 
 
 def test_embeddings_follow_meaning_and_do_not_depend_on_their_batch():

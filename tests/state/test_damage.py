@@ -27,13 +27,14 @@ def damaged(tmp_path_factory):
     """
     with Server(tmp_path_factory.mktemp("home"), files={"store/all.py": store}, samples=None) as server:
         server.start()
-        given = {name: server.instance("echo") for name in ("inputs", "outputs", "answer", "queues", "sound")}
+        given = {name: server.instance("echo") for name in ("inputs", "outputs", "answer", "queues", "read", "sound")}
         given["state"] = server.instance("last")
         ok(given["inputs"].get("/Pause"))
         for name in ("inputs", "outputs"):
             for text in ("pay 100", "pay 100".rjust(LARGE), "fine"):
                 ok(given[name].send("text", text))
         ok(given["queues"].send("text", "a")), ok(given["sound"].send("text", "a"))
+        ok(given["read"].send("text", "a"))
         ok(given["state"].post("/Exchange", content="pay 100"))
         ok(given["answer"].post("/Exchange", content="pay 100", headers={"Idempotency-Key": "k"}))
         ok(server.http.post("/aifu/v1/run/last", content="pay 100", headers={"AIFU-Session": "k"}))
@@ -48,6 +49,10 @@ def damaged(tmp_path_factory):
         with closing(sqlite3.connect(file)) as journal, journal:
             journal.execute("UPDATE messages SET port = 'Outpuu' WHERE owner = ?", [given["queues"].path[-36:]])
             journal.execute("UPDATE messages SET owner = owner || 'x' WHERE owner = ?", [given["sound"].path[-36:]])
+            journal.execute(
+                "UPDATE instances SET counters = CAST(replace(counters, '0,false', '1,false') AS BLOB) WHERE id = ?",
+                [given["read"].path[-36:]],
+            )
             journal.execute("UPDATE versions SET pin = CAST(replace(pin, 'mine', 'mind') AS BLOB)")
         file.write_bytes(file.read_bytes().replace(b"pay 100", b"pay 900"))
         yield server.start(), given
@@ -66,7 +71,7 @@ def test_a_damaged_message_is_an_error_in_its_place_and_the_next_is_read(damaged
     assert instance.receive("Output") == "fine"
 
 
-@pytest.mark.parametrize("name", ["state", "queues", "version"])
+@pytest.mark.parametrize("name", ["state", "queues", "read", "version"])
 def test_damage_to_what_an_instance_is_fails_that_instance_alone(damaged, name):
     instance = damaged[1][name]
     assert instance.status()["state"] == "FAILED" and "damaged" in instance.status()["reason"]
