@@ -180,12 +180,17 @@ class Instances:
         return running
 
     def _recover(self, row: InstanceRow, version: Version, messages: list[Message], crashed: bool) -> None:
+        try:
+            controller = self._controllers.get(row.controller)
+        except KeyError:
+            log.error("Instance %s is left out, since its controller is damaged on the server's disk.", row.id)
+            return
         damage = version.problem if version.damaged else None
         if not (damage or is_sound(version.inputs, version.outputs, row.counters, messages)):
             damage = "Its queues are damaged on the server's disk."
         if damage:  # its messages are deleted at the first start after it is stopped
             log.error("Instance %s of %s has failed. %s", row.id, quote(row.name), damage)
-            self._engines[self._add(self._controllers.get(row.controller), row, version)].fail(damage)
+            self._engines[self._add(controller, row, version)].fail(damage)
             return
         version, saved, chunks, lost = restore_state(version, messages)
         if not orjson.loads(row.options)["durable"]:
@@ -196,7 +201,7 @@ class Instances:
             log.warning("Instance %s of %s is held. %s", row.id, quote(row.name), reason)
             changed = row.status.changed if row.status.state is State.PAUSED else time.time()
             row = row._replace(status=Status(State.PAUSED, changed, reason))
-        instance = self._engines[self._add(self._controllers.get(row.controller), row, version)]
+        instance = self._engines[self._add(controller, row, version)]
         if lost:
             instance.fail(lost)
         instance.restore(row.counters, messages, saved, chunks, crashed)

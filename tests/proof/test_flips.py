@@ -76,18 +76,32 @@ def outcome(server, read_back, sound):
     return "not named: " + " in place of ".join(str(each)[:300] for each in differing[0])
 
 
-@pytest.mark.parametrize("flips", [pytest.param(10, marks=pytest.mark.slow), pytest.param(300, marks=pytest.mark.long)])
-def test_a_flipped_byte_is_harmless_or_named(tmp_path, flips):
+def in_messages(server, journal):
+    """Each journal has other ids and another layout, so only these places give the same outcome in every run."""
+    messages = [data for (data,) in server.rows("SELECT data FROM messages") if data in journal]
+    return [journal.index(data) + place for data in messages for place in range(len(data))]
+
+
+def anywhere(server, journal):
+    return [place for place, byte in enumerate(journal) if byte]  # the rest is unused
+
+
+@pytest.mark.parametrize(
+    ("flips", "places"),
+    [pytest.param(6, in_messages, marks=pytest.mark.slow), pytest.param(300, anywhere, marks=pytest.mark.long)],
+)
+def test_a_flipped_byte_is_harmless_or_named(tmp_path, flips, places):
     chance, outcomes = random.Random(SEED), Counter()
     with Server(tmp_path / "home", samples=HOME).start() as server:
         read_back, data = fill(server), server.home / "data"
         assert server.stop() == 0
         shutil.copytree(data, tmp_path / "sound")
         journal = (data / "state.db").read_bytes()
+        chosen = chance.sample(places(server, journal), flips)
         server.start()
         sound = list(map(seen, read_back()))
         assert all(status < 300 for status, _ in sound), sound
-        for place in chance.sample([place for place, byte in enumerate(journal) if byte], flips):  # the rest is unused
+        for place in chosen:
             server.kill()
             shutil.rmtree(data), shutil.copytree(tmp_path / "sound", data)
             flipped = bytearray(journal)

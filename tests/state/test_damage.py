@@ -89,10 +89,13 @@ def test_a_damaged_answer_result_or_session_is_never_served(damaged):
     assert "Traceback" not in server.log and stored(server.home, "PRAGMA integrity_check") == [("ok",)]
 
 
-def test_damage_to_the_journal_itself_is_named_in_its_health(own_server):
+@pytest.mark.parametrize("named", ["receipts", "controllers"])
+def test_damage_to_the_journal_itself_is_named_in_its_health(own_server, named):
     server = own_server()
+    controller = server.instance("strip").path.split("/")[3].encode()
     server.stop()
     file = server.home / "data/state.db"
-    file.write_bytes(file.read_bytes().replace(b"fingerprint BLOB", b"fingerpsint BLOB"))
+    wrong = (b"fingerprint BLOB", b"fingerpsint BLOB") if named == "receipts" else (controller, controller[::-1])
+    file.write_bytes(file.read_bytes().replace(*wrong, 1))
     server.start()
-    assert "receipts.fingerprint" in until(lambda: ok(server.http.get("/healthz")).json().get("state"))
+    assert named in until(lambda: ok(server.http.get("/healthz")).json().get("state"))

@@ -58,3 +58,6 @@ ALTER TABLE controllers ADD COLUMN client TEXT;
 -- The marketplace's record of a task names its user, so it expires with the task.
 UPDATE entries SET expires = coalesce((SELECT expires FROM jobs WHERE id = substr(entries.key, 6)), 0)
 WHERE space = 'marketplace' AND key LIKE 'task %' AND expires IS NULL;
+
+-- No query needs it. It is a second copy, with which SQLite's check at start-up finds damage to a controller.
+CREATE INDEX controllers_copy ON controllers (id, account, key);
