@@ -37,6 +37,11 @@ def same(data: bytes) -> bytes:
 
 
 @aim
+def heard(speech: Annotated[bytes, PortType(media="audio/wav")], photo: bytes | None = None) -> bytes:
+    return speech
+
+
+@aim
 def page(text: str) -> Annotated[bytes, PortType(media="text/html")]:
     return text.encode()
 

@@ -9,15 +9,28 @@ from harness import PASSWORD, ok, until
 pytestmark = pytest.mark.slow
 
 
+def lose_answer(console, url):
+    """The next request to that address is carried out, and the page gets nothing."""
+    console.refusals = {"net::ERR_FAILED"}
+    console.page.route(re.compile(url), lambda route: (route.fetch(), route.abort()), times=1)
+
+
 def test_drafts_belong_to_the_account_however_it_signed_in(site, open_console):
     console = open_console(site.url, site.token())
     console.refusals = {401}
 
     def expire():
-        console.page.route("**/run/*", lambda route: route.fulfill(status=401, json={}), times=1)
+        """Gives the tab a token that has run out, since signing in with a brief one would race with its end."""
+        token = site.token(ttl=1)
+        headers = {"Authorization": f"Bearer {token}"}
+        until(lambda: "expired" in site.http.get("/aifu/v1/account", headers=headers).text)
+        console.page.evaluate("async (token) => (await import('/console/session.js')).remember({ token })", token)
         console.send("Run once")
         console.is_at("Sign in")
 
+    console.visit("chat", "Parrot")
+    console.send(Message="private")
+    console.sees("Done")
     console.visit("workflows", "shout")
     console.field("text").fill("private")
     expire()
@@ -28,6 +41,7 @@ def test_drafts_belong_to_the_account_however_it_signed_in(site, open_console):
     console.paste_token(site.token("second"))
     console.sees("second", console.page.locator(".account"))
     console.expect(console.field("text")).to_have_value("")
+    assert "private" not in console.page.evaluate("JSON.stringify({...sessionStorage})")
 
 
 def test_each_fault_is_shown_at_its_field_whoever_finds_it(site, console):
@@ -107,15 +121,78 @@ def test_a_double_click_or_a_lost_answer_has_one_effect(site, console):
     console.send(amount="10")
     console.expect(console.output("Total", "Exchange 2")).to_have_text("11")
 
-    console.refusals = {"net::ERR_FAILED"}
+    lose_answer(console, "/Exchange")
+    console.send(amount="100")
+    console.sees("No answer came", console.result("Exchange 3"))
+    console.page.reload()
+    console.send(amount="100")
+    console.expect(console.output("Total")).to_have_text("111")
+    console.send()
+    console.expect(console.output("Total", "Exchange 2")).to_have_text("211")
+
+    def submit():
+        console.page.get_by_text("Label the job").click()
+        console.send("Submit as a job", text="a", Label="only once")
+
     console.visit("workflows", "strip")
-    console.page.get_by_text("Label the job").click()
-    console.page.route(re.compile(r"/jobs\?"), lambda route: (route.fetch(), route.abort()), times=1)
-    console.send("Submit as a job", text="a", Label="only once")
+    lose_answer(console, r"/jobs\?")
+    submit()
     console.sees("The server is back")
-    console.send("Submit as a job")
+    console.page.reload()
+    submit()
     console.sees("only once", console.region("Job"))
     assert len(site.http.get("/aifu/v1/jobs", params={"label": "only once"}).json()["jobs"]) == 1
+
+
+def test_a_chats_message_that_is_repeated_after_a_reload_is_heard_once(console):
+    console.visit("chat", "Parrot")
+    lose_answer(console, "/run/")
+    console.send(Message="a")
+    console.sees("No answer came")
+    console.page.reload()
+    console.sees("No reply came.")
+    console.send(Message="a")
+    console.sees("Done")
+    console.send(Message="b")
+    console.expect(console.page.locator(".reply")).to_have_text(["a", "ab"])
+
+
+def test_a_double_click_or_a_lost_answer_makes_one_revision(site, console):
+    def revisions():
+        return len(site.http.get("/aifu/v1/workflows/single/revisions").json()["revisions"])
+
+    def keep_what_arrived(revision):
+        console.sees(f"seems to have arrived as revision {revision}", console.page.get_by_role("dialog"))
+        console.confirm("Keep it")
+        console.sees(f"Revision {revision}")
+        assert revisions() == revision
+
+    def fill(module):
+        console.field("Name").fill("single")
+        console.field("Description").fill(f'channels = ["A -> {module}.text", "{module}.Output -> B"]')
+
+    fill("strip")
+    console.button("Upload").dblclick(delay=100)
+    console.is_at("single")
+    assert revisions() == 1
+
+    console.visit("upload")
+    fill("page")
+    lose_answer(console, "/Upload")
+    console.send("Upload")
+    console.confirm("Replace")
+    console.sees("The server is back")
+    console.page.reload()
+    fill("page")
+    console.send("Upload")
+    keep_what_arrived(2)
+
+    lose_answer(console, "/restore")
+    console.button("Restore").click()
+    console.confirm("Restore")
+    console.sees("The server is back")
+    console.button("Restore").click()
+    keep_what_arrived(3)
 
 
 def test_an_uploads_name_follows_its_file_and_nothing_is_replaced_unasked(site, console):

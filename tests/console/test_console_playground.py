@@ -62,8 +62,10 @@ def test_a_tensor_comes_from_a_file_and_one_that_json_cannot_hold_is_downloaded(
     assert np.isnan(np.load(saving.value.path())).tolist() == [True]
 
 
-def test_speech_is_recorded_as_a_wav_file(console):
-    console.visit("workflows", "same")
+def test_speech_is_recorded_as_a_wav_file_and_only_for_a_port_that_takes_one(console):
+    console.visit("workflows", "heard")
+    console.expect(console.field("photo")).to_be_visible()
+    console.expect(console.button("Record")).to_have_count(1)
     console.button("Record").click()
     console.expect(console.button("Stop recording")).to_be_visible()
     console.page.wait_for_timeout(700)  # the recording's length
@@ -75,7 +77,7 @@ def test_speech_is_recorded_as_a_wav_file(console):
         assert sound.getnframes() > 1000
 
 
-def test_a_chat_keeps_its_state_in_a_session_until_that_is_ended(console):
+def test_a_chat_keeps_its_state_and_its_messages_until_its_session_is_ended(console):
     console.visit("workflows", "Parrot")
     console.button("Chat").click()
     replies = console.page.locator(".reply")
@@ -84,11 +86,18 @@ def test_a_chat_keeps_its_state_in_a_session_until_that_is_ended(console):
     console.page.reload()
     console.field("Message").fill("c")
     console.field("Message").press("Enter")
-    console.expect(replies).to_have_text(["abc"])
+    console.sees("Done")
+    console.expect(replies).to_have_text(["ab", "abc"])
+    console.visit("workflows", "Parrot")
+    console.page.reload()
+    console.button("Chat").click()
+    console.expect(console.page.locator(".said, .reply")).to_have_text(["ab", "ab", "c", "abc"])
     console.button("End the session").click()
     console.confirm("End")
     console.expect(replies).to_have_count(0)
     console.send(Message="d")
+    console.sees("Done")
+    console.page.reload()
     console.expect(replies).to_have_text(["d"])
 
 

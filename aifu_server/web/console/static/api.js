@@ -74,24 +74,27 @@ export const get = (target, signal) => call("GET", target, { signal });
 export const randomKey = () =>
   crypto.getRandomValues(new BigUint64Array(2)).reduce((key, part) => key + part.toString(36), "");
 
-const unanswered = new Map();
+/** Returns an FNV-1a hash. It need not be strong, since the server refuses a key that comes with other content. */
+function digest(content) {
+  const facts = (_, value) => (value instanceof File ? [value.name, value.size, value.lastModified] : value);
+  const bytes = new TextEncoder().encode(JSON.stringify(content, facts));
+  return bytes.reduce((hash, byte) => Math.imul(hash ^ byte, 0x01000193), 0x811c9dc5);
+}
+
+/** Tells whether the last call of `once` for `target` had this content, and has not succeeded. */
+export const isUnanswered = (target, content) => session.unanswered?.[target]?.digest === digest(content);
 
 /**
- * Calls `send` with an Idempotency-Key header.
- * The next call for `target` with the same `content` repeats a failed one's key.
+ * Calls `send` with an Idempotency-Key header. Until that succeeds, the next call for `target` with the same `content`
+ * repeats the key, also after a reload. The server remembers no failure, so a refusal's key will do too.
  */
 export async function once(target, content, send) {
-  const facts = (_, value) => (value instanceof File ? [value.name, value.size, value.lastModified] : value);
-  const text = JSON.stringify(content, facts);
-  const last = unanswered.get(target);
-  const key = last?.text === text ? last.key : randomKey();
-  unanswered.delete(target);
-  try {
-    return await send({ "Idempotency-Key": key });
-  } catch (error) {
-    unanswered.set(target, { text, key }); // the server remembers no failure, so a refusal's key will do too
-    throw error;
-  }
+  const note = (request) => remember({ unanswered: { ...session.unanswered, [target]: request } });
+  const key = isUnanswered(target, content) ? session.unanswered[target].key : randomKey();
+  note({ digest: digest(content), key });
+  const answer = await send({ "Idempotency-Key": key });
+  note(undefined);
+  return answer;
 }
 
 /** Returns `{workflows, broken}`. */

@@ -91,7 +91,7 @@ function askToSignIn(reason) {
 }
 
 function startAfresh() {
-  remember({ controller: null, queued: null });
+  remember({ controller: null, queued: null, unanswered: null, turns: null });
   cancelAll();
   fill(main);
   history.replaceState(null, "", location.pathname + location.hash.split("?")[0]);

@@ -5,9 +5,28 @@ import { Alerts, confirmed, disclosure, following, h, heading, link, query, reve
 import { exchange } from "./exchange.js";
 import { inputsOf } from "./inputs.js";
 import { Result } from "./results.js";
+import { remember, session } from "./session.js";
+
+/** The browser gives a tab's storage about 5 MB. */
+const MOST_KEPT_CHARACTERS = 500_000;
 
 const logs = new Map();
-const latest = new Map();
+
+/** Returns this tab's turns, oldest first. Each has `name`, `key`, `said`, and `reply` once that is whole. */
+const turns = () => session.turns ?? [];
+
+/** Stores the newest turns that fit, so that a reload shows them. */
+function keep(all) {
+  let room = MOST_KEPT_CHARACTERS;
+  remember({ turns: all.slice(all.findLastIndex((turn) => (room -= JSON.stringify(turn).length) < 0) + 1) });
+}
+
+const saidView = (text) => h("p.said", { dir: "auto" }, text);
+
+function turnView({ said, reply }) {
+  const answer = reply === undefined ? h("p.hint", {}, "No reply came.") : h("p.reply", { dir: "auto" }, reply);
+  return [saidView(said), h("article.result", { "aria-label": "Reply" }, answer)];
+}
 
 const isText = (port) => port.raw === "text" && !port.schema.enum;
 
@@ -23,13 +42,15 @@ export async function chatPage(asked, signal) {
   if (!ports) throw new Error(`This account has no workflow named ${asked} that takes a text and gives one.`);
   const { name } = workflow;
   const given = query().get("session");
-  const key = given ?? latest.get(name) ?? `console-${randomKey()}`;
+  const key = given ?? turns().findLast((turn) => turn.name === name)?.key ?? `console-${randomKey()}`;
   const line = path`/aifu/v1/sessions/${name}/${key}`;
   setQuery({ session: key });
-  latest.set(name, key);
+  const isOwn = (turn) => turn.name === name && turn.key === key;
   if (!logs.has(line)) {
-    const earlier = given && h("p.hint", {}, "Earlier messages are not shown, but the session keeps its state.");
-    logs.set(line, h("div.chat", { role: "log", "aria-label": "Conversation", tabindex: 0 }, earlier));
+    const earlier = turns().filter(isOwn).map(turnView);
+    const hint = (given || earlier.length > 0)
+      && h("p.hint", {}, "Only the texts that this tab has kept are shown. The session has its whole state.");
+    logs.set(line, h("div.chat", { role: "log", "aria-label": "Conversation", tabindex: 0 }, hint, earlier));
   }
   const log = logs.get(line);
   const others = inputsOf({ name, inputs: workflow.inputs.filter((port) => port !== ports.message) });
@@ -46,12 +67,15 @@ export async function chatPage(asked, signal) {
     const values = { ...others.read(), [ports.message.name]: text };
     const result = new Reply(log, workflow.outputs, ports.reply);
     box.value = "";
-    log.append(h("p.said", { dir: "auto" }, text), result.element);
+    const turn = { name, key, said: text };
+    keep([...turns(), turn]);
+    log.append(saidView(text), result.element);
     log.scrollTop = log.scrollHeight;
     reveal(box.form);
     const request = { ports: workflow.inputs, values, result, line, headers: { "AIFU-Session": key } };
     exchange(path`/aifu/v1/run/${name}`, request).then((error) => {
       if (error) box.value ||= text;
+      else keep(turns().map((each) => (each === turn ? { ...turn, reply: result.text } : each)));
       return others.blame(error, path`/aifu/v1/workflows/${name}`);
     });
   }
@@ -61,7 +85,7 @@ export async function chatPage(asked, signal) {
     if (!(await confirmed("End this session?", "Its state is deleted, and a new one begins.", "End"))) return;
     await call("DELETE", line).catch((error) => error.problem?.status === 404 || Promise.reject(error));
     logs.delete(line);
-    latest.delete(name);
+    keep(turns().filter((turn) => !isOwn(turn)));
     location.replace(link("chat", name));
   });
   const below = ["A chat with ", h("a", { href: link("workflows", name) }, name), " · session ", h("code", {}, key)];
@@ -86,6 +110,10 @@ class Reply extends Result {
     const others = this.element.querySelector("dl");
     others.before(this.#text);
     if (outputs.length > 1) this.#text.after(disclosure("Other outputs", others));
+  }
+
+  get text() {
+    return this.#text.textContent;
   }
 
   add(port, value) {

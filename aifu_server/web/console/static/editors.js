@@ -50,7 +50,7 @@ export function file({ media }, complain, { multiple = false, wrap = (chosen) =>
     }));
   }
 
-  const forSpeech = !multiple && (!media || /^audio\/(\*|(x-)?wave?)$/.test(media));
+  const forSpeech = !multiple && /^audio\/(\*|(x-)?wave?)$/.test(media);
   const tool = [forSpeech && recordButton((recorded) => take([recorded]), complain), clear];
   const read = () => (control.files.length ? wrap(multiple ? [...control.files] : control.files[0]) : undefined);
   return { control, read, tool, below: previews, drop: take, note: media };

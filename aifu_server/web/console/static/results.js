@@ -6,6 +6,7 @@ import { showValue } from "./values.js";
 
 const MOST_RESULTS = 30;
 const MOST_MESSAGES = 500;
+const NO_ANSWER = "No answer came from the server. Send it again.";
 
 const kept = new Map();
 
@@ -73,7 +74,8 @@ export class Result {
 
   /** Shows a failure, in place of any that was shown. */
   report(error) {
-    fill(this.#failure, fault(error));
+    // A result stays when the server is back, so it says what happened, and not how things are.
+    fill(this.#failure, fault(error.problem?.unreachable ? new Error(NO_ANSWER) : error));
   }
 
   end(error, trace) {

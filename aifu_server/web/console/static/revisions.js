@@ -1,6 +1,6 @@
-// An upload's revisions, and the warnings that a change to an upload gives.
+// Makes and lists an upload's revisions, and shows the warnings that a change to an upload gives.
 
-import { call, get, path } from "./api.js";
+import { call, get, isUnanswered, once, path } from "./api.js";
 import { Alerts, badge, confirmed, dialog, h, moment, panel, row, table } from "./dom.js";
 import { startInstance } from "./instance.js";
 
@@ -9,14 +9,32 @@ export async function showWarnings({ warnings }) {
   if (warnings.length) await dialog("Done, with warnings", list, "Go on");
 }
 
+const addressOf = (name) => path`/aifu/v1/workflows/${name}/revisions`;
+
+/**
+ * Makes the next revision by calling `send`, and tells whether it is there. `question` is for `confirmed`, if any.
+ * These routes ignore an Idempotency-Key, so a repeat after a lost answer looks whether a revision has appeared.
+ */
+export async function revise({ name, uploaded, content, question, send }) {
+  const address = addressOf(name);
+  const present = uploaded ? (await get(address)).revisions[0].revision : 0;
+  const arrived = isUnanswered(address, [content, present - 1]);
+  const doubt = `Your last try got no answer, but seems to have arrived as revision ${present}.`;
+  const asked = arrived ? [`Make another revision of ${name}?`, doubt, "Make another"] : question;
+  if (asked && !(await confirmed(...asked))) return arrived;
+  await showWarnings(await once(address, [content, present], send));
+  return true;
+}
+
 export async function revisionsPanel(name, signal) {
-  const address = path`/aifu/v1/workflows/${name}/revisions`;
+  const address = addressOf(name);
   const { revisions } = await get(address, signal);
   const alerts = new Alerts();
 
   async function restore(revision) {
-    if (!(await confirmed(`Restore revision ${revision}?`, "It is uploaded again, as the newest.", "Restore"))) return;
-    await showWarnings(await call("POST", `${address}/${revision}/restore`));
+    const question = [`Restore revision ${revision}?`, "It is uploaded again, as the newest.", "Restore"];
+    const send = () => call("POST", `${address}/${revision}/restore`);
+    if (!(await revise({ name, uploaded: true, content: revision, question, send }))) return;
     dispatchEvent(new Event("hashchange"));
   }
 

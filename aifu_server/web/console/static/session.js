@@ -1,4 +1,5 @@
-// What this tab remembers until it is closed: `account`, `token`, `controller` and `queued`. Never a password.
+// What this tab remembers until it is closed: `account`, `token`, `controller`, and the work that must outlast a
+// reload, in `queued`, `unanswered` and `turns`. Never a password.
 
 // One origin may hold several servers, each under a path of its own.
 const KEY = `aifu ${import.meta.url}`;

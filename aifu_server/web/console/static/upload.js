@@ -2,8 +2,8 @@
 
 import { ApiError, call, findWorkflow, ownController } from "./api.js";
 import { textOf } from "./bytes.js";
-import { Alerts, confirmed, fault, fill, go, h, heading, labelled, reveal } from "./dom.js";
-import { showWarnings } from "./revisions.js";
+import { Alerts, fault, fill, go, h, heading, labelled, reveal } from "./dom.js";
+import { revise } from "./revisions.js";
 
 const EXAMPLE = `description = "Hides private details, then summarises."
 channels = [
@@ -68,13 +68,13 @@ export function uploadPage() {
   async function upload() {
     const body = { name: name.value.trim(), description: source.value };
     const present = await findWorkflow(body.name);
-    if (present) {
-      const [verb, consequence] = present.faults || present.origin === "upload"
-        ? ["Replace", "The present one is kept as an earlier revision."]
-        : ["Hide", "This account will get your upload in place of the server's own."];
-      if (!(await confirmed(`${verb} ${present.name}?`, consequence, verb))) return;
-    }
-    await showWarnings(await call("POST", `${await ownController()}/Upload`, { body }));
+    const uploaded = present?.faults || present?.origin === "upload";
+    const [verb, consequence] = uploaded
+      ? ["Replace", "The present one is kept as an earlier revision."]
+      : ["Hide", "This account will get your upload in place of the server's own."];
+    const question = present && [`${verb} ${present.name}?`, consequence, verb];
+    const send = async () => call("POST", `${await ownController()}/Upload`, { body });
+    if (!(await revise({ name: body.name, uploaded, content: body, question, send }))) return;
     name.value = source.value = "";
     go("workflows", body.name);
   }
