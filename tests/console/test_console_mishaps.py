@@ -93,6 +93,28 @@ def test_exchanges_sent_in_a_pause_wait_on_the_server_and_outlast_a_reload(site,
     assert instance.receive("Total") == 17, "another client's output stays"
 
 
+def test_a_status_from_before_an_exchange_was_queued_says_nothing_about_it(site, console):
+    instance, held = site.instance("Tally"), []
+    ok(instance.get("/Pause"))
+    open_instance(console, instance)
+
+    def request(number):
+        until(lambda: console.page.evaluate("true") and len(held) >= number)  # evaluating lets Playwright's events in
+        route, answer = held[number - 1]
+        return lambda: route.fulfill(response=answer)
+
+    console.page.route(site.url + instance.path, lambda route: held.append((route, route.fetch())), times=4)
+    early_poll = request(1)
+    console.send(amount="3")
+    request(2)()
+    after_sending = request(3)
+    early_poll()
+    next_poll = request(4)
+    assert "Waiting" in console.result().inner_text()
+    after_sending()
+    next_poll()
+
+
 def test_queued_exchanges_show_their_streams_and_failures_and_say_when_another_client_took_them(site, console):
     console.refusals = {410, 500}
     instance = site.instance("words")

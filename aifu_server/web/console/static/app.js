@@ -52,7 +52,8 @@ async function route() {
   const signal = leave();
   const [first, ...words] = (location.hash.slice(2).split("?")[0].replace(/\/$/, "") || "workflows").split("/");
   const section = first.toLowerCase();
-  for (const tab of nav.children) tab.ariaCurrent = tab.hash === link(section) ? "page" : null;
+  const current = link(section === "chat" ? "workflows" : section);
+  for (const tab of nav.children) tab.ariaCurrent = tab.hash === current ? "page" : null;
   try {
     const make = PAGES.get(`${section}/${words.length}`);
     if (!make) throw new Error("The console has no such page.");

@@ -33,7 +33,7 @@ function inputs(ports) {
     const values = all.read();
     const { length } = element.querySelectorAll("[aria-invalid]");
     if (!length) return values;
-    throw Object.assign(new Error(`Mend the marked ${length > 1 ? `${length} fields` : "field"}.`), { place: visit() });
+    throw Object.assign(new Error(`Mend the marked field${length > 1 ? "s" : ""}.`), { place: visit() });
   }
 
   /** Marks the field that a refusal is about, if any. `description` is the path of the workflow's description. */

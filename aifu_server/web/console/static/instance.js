@@ -59,11 +59,11 @@ export async function instancePage(controllerId, id, signal) {
 
   let asked = 0;
   async function refresh(action = "") {
-    const turn = ++asked;
+    const [turn, known] = [++asked, queued.waiting];
     const answer = await get(instance + action, signal);
     if (turn === asked || action) status = answer; // a slow poll must not undo a click
     draw();
-    if (isLive(status)) await queued.collect(status);
+    if (isLive(status) && isLive(answer)) await queued.collect(answer, known);
     return status.state !== "STOPPED";
   }
 
@@ -78,7 +78,7 @@ export async function instancePage(controllerId, id, signal) {
     const values = inputs.read();
     const description = `${instance}/Description`;
     await refresh(); // another client may have paused it
-    const behindOwn = queued.count && Object.values(status.queues?.inputs ?? {}).some(Boolean);
+    const behindOwn = queued.waiting.length && Object.values(status.queues?.inputs ?? {}).some(Boolean);
     if (status.state !== "PAUSED" && !behindOwn) {
       const result = results.add("Exchange", outputs, { picture });
       exchange(`${instance}/Exchange`, { ports: ports.inputs, values, result, line: instance })

@@ -24,8 +24,8 @@ export class Queued {
     for (const { number, open } of session.queued?.[instance] ?? []) this.#expect(number, open);
   }
 
-  get count() {
-    return this.#waiting.length;
+  get waiting() {
+    return [...this.#waiting];
   }
 
   async send(values) {
@@ -36,11 +36,10 @@ export class Queued {
     this.#save();
   }
 
-  /** Fetches what is ready. `status` is the instance's, from before this call. */
-  async collect({ state, queues }) {
-    if (this.#collecting || !this.count) return;
+  /** Fetches what is ready. The status speaks only for `known`, which were waiting when it was asked for. */
+  async collect({ state, queues }, known) {
+    if (this.#collecting || !known.length) return;
     this.#collecting = true;
-    const known = [...this.#waiting];
     try {
       for (const port of this.#ports.outputs) await this.#read(port);
       const idle = !queues.running && !Object.values(queues.inputs).some(Boolean);
@@ -58,7 +57,7 @@ export class Queued {
   }
 
   abandon(why) {
-    for (const each of [...this.#waiting]) this.#end(each, new Error(why));
+    for (const each of this.waiting) this.#end(each, new Error(why));
     this.#save();
   }
 
