@@ -4,8 +4,9 @@ import argparse
 import gc
 import importlib
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from aifu_server.home import Home
@@ -41,6 +42,31 @@ def add_home(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_command(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]", name: str, summary: str
+) -> argparse.ArgumentParser:
+    return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+
+def add_actions(
+    parser: argparse.ArgumentParser, **actions: tuple[Callable[..., object], str]
+) -> dict[str, argparse.ArgumentParser]:
+    """Adds a subcommand for each function and summary, which gives `arguments.action`. Returns their parsers."""
+    commands = parser.add_subparsers(metavar="ACTION", required=True)
+    for name, (action, summary) in actions.items():
+        _add_command(commands, name, summary).set_defaults(action=action)
+    return commands.choices
+
+
+def exit_on_sigterm() -> None:
+    """Makes SIGTERM unwind the stack, so that clean-up runs. By default it ends the process at once."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
     parser = argparse.ArgumentParser(prog="aifu", description="A server for AI workflows.")
@@ -50,7 +76,7 @@ def main(words: Sequence[str] | None = None) -> int:
         return 0
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command = _add_command(commands, name, summary)
         # Only the chosen command is imported, so that the small ones start quickly.
         if words and words[0] == name:
             gc.disable()  # imports make many objects and no garbage

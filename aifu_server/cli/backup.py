@@ -1,11 +1,9 @@
 """Implements `aifu backup`, which copies a home's stored state into one file."""
 
 import argparse
-import signal
-import sys
 from pathlib import Path
 
-from aifu_server.cli import add_home
+from aifu_server.cli import add_home, exit_on_sigterm
 from aifu_server.db.sqlite.backup import back_up
 from aifu_server.model.errors import Misconfigured
 from aifu_server.settings import state_settings
@@ -23,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
             "and keep `[state] secret` with it."
         )
     target = arguments.file.expanduser()
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the draft is deleted
+    exit_on_sigterm()  # so that the draft is deleted
     back_up(arguments.home.root, target)
     print(f"Wrote {target} ({target.stat().st_size:,} bytes). It holds secrets. To restore, unpack it in a home.")
     return 0

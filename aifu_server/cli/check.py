@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from aifu_server.cli import add_home
+from aifu_server.cli.lines import counted, one_line
 from aifu_server.home import Home
 from aifu_server.logs import configure_logging
 from aifu_server.model.descriptions import Description, Fault, read_description
 from aifu_server.model.errors import AifuError, Misconfigured, Refused
 from aifu_server.model.linking import warnings_of
-from aifu_server.model.text import escape_controls
 
 if TYPE_CHECKING:
     from aifu_server.service.workflows.catalogue import Catalogue
@@ -58,10 +58,10 @@ def run(arguments: argparse.Namespace) -> int:
         return int(bool(faults))
     _list(arguments.file, "warning", warnings, sys.stdout)
     if faults:
-        verdict = f"not valid: {_count(len(faults), 'error')}"
+        verdict = f"not valid: {counted(len(faults), 'error')}"
     else:
-        sizes = [_count(len(report[f"{word}s"]), word) for word in ("input", "output", "module")]
-        verdict = f"valid: {', '.join(sizes)}, {_count(report['channels'], 'channel')}"
+        sizes = [counted(len(report[f"{word}s"]), word) for word in ("input", "output", "module")]
+        verdict = f"valid: {', '.join(sizes)}, {counted(report['channels'], 'channel')}"
     _say(f"{arguments.file}: {verdict}", sys.stdout)
     return int(bool(faults))
 
@@ -83,13 +83,13 @@ def read_file(path: Path) -> Description:
 
 def load_catalogue(home: Home) -> "Catalogue":
     # Imported late, so that checking a standard description outside a home starts quickly.
-    from aifu_server.service.workflows.catalogue import Catalogue
+    from aifu_server.service.local import existing_catalogue
     from aifu_server.settings import load_settings
 
     settings = load_settings(home.settings_file)
     configure_logging(settings.log.format, settings.log.level)
     with redirect_stdout(sys.stderr):  # What a module prints on import must not end up in the JSON or the picture.
-        return Catalogue.load(home, settings)
+        return existing_catalogue(home, settings)
 
 
 def _list(path: Path, severity: str, faults: Iterable[Fault], stream: TextIO) -> None:
@@ -98,11 +98,6 @@ def _list(path: Path, severity: str, faults: Iterable[Fault], stream: TextIO) ->
 
 
 def _say(line: str, stream: TextIO) -> None:
-    """Prints exactly one line, escaping what could steer the terminal and what its encoding lacks."""
-    line = escape_controls(line).replace("\n", "\\n")
+    """Prints exactly one line, escaping what the stream's encoding lacks."""
     encoding = stream.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    print(one_line(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 
+from aifu_server.cli.lines import counted
 from aifu_server.home import Home
 from aifu_server.model.text import escape_controls
 from aifu_server.service.state_check import check_state
@@ -17,9 +18,10 @@ def report_state(home: Home, catalogue: Catalogue, as_json: bool) -> int:
     if as_json:
         print(json.dumps({"valid": not problems, "checked": findings.total(), "problems": problems}))
     else:
-        for each in problems:
-            what = f"{each['count']:,} {each['kind']}{'s' * (each['count'] != 1)} of {each['workflow']!r}"
-            print(escape_controls(f"{what} would not go on. {each['problem']}"))
+        for finding, count in findings.items():
+            if finding.problem:
+                what = f"{counted(count, finding.kind)} of {finding.workflow!r}"
+                print(escape_controls(f"{what} would not go on. {finding.problem}"))
         sound = findings.total() - sum(each["count"] for each in problems)
         print(f"Of {findings.total():,} instances, sessions and unfinished jobs, {sound:,} would go on.")
     return int(bool(problems))

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from aifu_server.cli import add_json
 from aifu_server.cli.inputs import read_inputs
 from aifu_server.cli.remote import add_sign_in, credentials, trust
 from aifu_server.client import Error
@@ -42,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="module: as MPAI's reference clients speak",
     )
     parser.add_argument("--timeout", metavar="SECONDS", type=float, default=10, help="for each request (default: 10)")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_json(parser)
     parser.add_argument("--junit", metavar="FILE", type=Path, help="also write a JUnit report")
     add_sign_in(parser)
 

@@ -10,7 +10,7 @@ from typing import Any
 from aifu_server.cli import add_home
 from aifu_server.cli.demo_chat import chat
 from aifu_server.cli.demo_client import Client, show, step
-from aifu_server.cli.demo_server import HOST, DemoServer, demo_server
+from aifu_server.cli.demo_server import DemoServer, demo_server
 from aifu_server.model.errors import Misconfigured, Unavailable
 from aifu_server.model.names import fold
 from aifu_server.settings import load_settings
@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _greet(server: DemoServer) -> Client:
-    print(f"A server is running at https://{HOST}:{server.port}, with TLS 1.3 and an account made for this demo.")
+    print(f"A server is running at {server.url}, with TLS 1.3 and an account made for this demo.")
     return Client(server)
 
 

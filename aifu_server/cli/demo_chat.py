@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aifu_server.cli.demo_client import DIM, GREEN, show, step, styled
-from aifu_server.cli.demo_server import ACCOUNT, HOST, DemoServer, demo_server
+from aifu_server.cli.demo_server import ACCOUNT, DemoServer, demo_server
 from aifu_server.client import Client, Error
 from aifu_server.model.errors import Unavailable
 
@@ -25,7 +25,7 @@ def chat(settings: Mapping[str, Mapping[str, Any]]) -> None:
         for name, text in DOCUMENTS.items():
             Path(folder, name).write_text(text, "utf-8")
         with demo_server({**settings, "retrieve": {**settings.get("retrieve", {}), "documents": folder}}) as server:
-            print(f"A server is running at https://{HOST}:{server.port}, with the documents {', '.join(DOCUMENTS)}.")
+            print(f"A server is running at {server.url}, with the documents {', '.join(DOCUMENTS)}.")
             step("Ask a question in a session (the first run downloads the models)")
             answer, _ = _ask(server, QUESTION)
             step("Kill the server with SIGKILL, and start it again")
@@ -43,9 +43,8 @@ def _ask(server: DemoServer, question: str) -> tuple[str, list[dict[str, str]]]:
     """Prints the answer as it streams. Returns it, and the earlier messages that the model was given."""
     print(f"  > {question}", flush=True)
     got: dict[str, list[Any]] = {"Answer": [], "Sources": [], "History": []}
-    url, auth = f"https://{HOST}:{server.port}", (ACCOUNT, server.password)
     try:
-        with Client(url, auth=auth, ca=server.ca, timeout=None, proxy=False) as client:
+        with Client(server.url, auth=(ACCOUNT, server.password), ca=server.ca, timeout=None, proxy=False) as client:
             for port, value in client.session("chat", "demo").stream(Question=question, max_tokens=60):
                 if port == "Answer":
                     print(styled(value if got[port] else f"  {value}", GREEN), end="", flush=True)

@@ -5,7 +5,6 @@ import http.client
 import json
 import os
 import secrets
-import signal
 import socket
 import ssl
 import subprocess
@@ -18,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from aifu_server.cli import exit_on_sigterm
 from aifu_server.model.errors import Unavailable
 
 HOST = "127.0.0.1"
@@ -42,6 +42,7 @@ class DemoServer:
 
     def __init__(self, home: str, environment: Mapping[str, str], password: str) -> None:
         self.port = _free_port()
+        self.url = f"https://{HOST}:{self.port}"
         self.password = password
         self.ca = Path(home, "certs", "ca.pem")
         self._environment = environment
@@ -72,8 +73,7 @@ class DemoServer:
 @contextmanager
 def demo_server(module_settings: Mapping[str, Mapping[str, Any]]) -> Iterator[DemoServer]:
     """Serves the examples. The server's errors and progress bars go to this process's standard error."""
-    # By default, SIGTERM would end this process without its clean-up, and leave the server running.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    exit_on_sigterm()  # or the server would be left running
     # The user's own settings must not change where this server listens or whom it lets in.
     environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("AIFU_")}
     password = secrets.token_urlsafe()

@@ -82,7 +82,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     root: Path = arguments.folder.expanduser() if arguments.folder else arguments.home.root
+    # Beside the user's own modules, the example's names could clash.
+    with_example = all(each.name == "text.py" for each in root.glob("store/*.py"))
     for name, text in FILES.items():
+        if not with_example and "/" in name:
+            continue
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         try:
             with (root / name).open("x", encoding="utf-8") as file:
@@ -92,6 +96,6 @@ def run(arguments: argparse.Namespace) -> int:
             unguarded = name == ".gitignore" and b"data/" not in (root / name).read_bytes()
             print(f"kept  {name}" + (": add /data/ and /certs/ to it, which will hold secrets" if unguarded else ""))
     steps = [] if root.resolve() == Path.cwd() else [f"cd {shlex.quote(str(root))}"]
-    steps += ["aifu run shout text=hello", "pip install pytest && pytest", "aifu serve --reload"]
-    print("\nNext:", *steps, sep="\n  ")
+    steps += ["aifu run shout text=hello", "pip install pytest && pytest"] if with_example else []
+    print("\nNext:", *steps, "aifu serve --reload", sep="\n  ")
     return 0

@@ -4,48 +4,47 @@ import argparse
 import json
 from typing import Any, BinaryIO
 
+from aifu_server.cli import add_actions, add_json
 from aifu_server.cli.inputs import add_inputs, read_inputs
+from aifu_server.cli.lines import table
 from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
 from aifu_server.cli.progress import progress_bar
 from aifu_server.cli.remote import add_server, connect, perform, server_url
 from aifu_server.client import AsyncClient
 from aifu_server.client.ports import Ports
-
-_STATES = ("queued", "running", "succeeded", "failed", "cancelled")
+from aifu_server.model.jobs import JobState
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(metavar="ACTION", required=True)
-    for name, action, summary in (
-        ("submit", _submit, "queue a job and print its id"),
-        ("status", _status, "show a job's state and progress"),
-        ("wait", _wait, "wait for a job's end and print its outputs"),
-        ("cancel", _cancel, "cancel a job"),
-        ("retry", _retry, "queue a failed or cancelled job again"),
-        ("list", _list, "show the account's jobs, newest first"),
-        ("delete", _delete, "cancel a job, and remove it with its outputs"),
-    ):
-        command = actions.add_parser(name, help=summary, description=summary.capitalize() + ".")
-        command.set_defaults(action=action)
-        if action is _submit:
-            command.add_argument("workflow", metavar="WORKFLOW", help="a workflow or module of the server")
-            add_inputs(command)
-            command.add_argument("--webhook", metavar="URL", help="where the server reports the job's end")
-            command.add_argument("--retries", type=int, default=0, metavar="N", help="further attempts after a failure")
-            command.add_argument("--label", metavar="TEXT", help="a name of your own, by which list finds the job")
-        elif action is _list:
-            command.add_argument("--label", metavar="TEXT", help="only jobs with this label")
-            command.add_argument("--workflow", metavar="NAME", help="only jobs of this workflow")
-            command.add_argument("--state", choices=_STATES, type=str.lower, help="only jobs in this state")
-            command.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (default: 100)")
-        else:
+    actions = add_actions(
+        parser,
+        submit=(_submit, "queue a job and print its id"),
+        status=(_status, "show a job's state and progress"),
+        wait=(_wait, "wait for a job's end and print its outputs"),
+        cancel=(_cancel, "cancel a job"),
+        retry=(_retry, "queue a failed or cancelled job again"),
+        list=(_list, "show the account's jobs, newest first"),
+        delete=(_delete, "cancel a job, and remove it with its outputs"),
+    )
+    submit, listing = actions["submit"], actions["list"]
+    submit.add_argument("workflow", metavar="WORKFLOW", help="a workflow or module of the server")
+    add_inputs(submit)
+    submit.add_argument("--webhook", metavar="URL", help="where the server reports the job's end")
+    submit.add_argument("--retries", type=int, default=0, metavar="N", help="further attempts after a failure")
+    submit.add_argument("--label", metavar="TEXT", help="a name of your own, by which list finds the job")
+    listing.add_argument("--label", metavar="TEXT", help="only jobs with this label")
+    listing.add_argument("--workflow", metavar="NAME", help="only jobs of this workflow")
+    listing.add_argument("--state", choices=list(map(str, JobState)), type=str.lower, help="only jobs in this state")
+    listing.add_argument("--limit", type=int, default=100, metavar="N", help="at most so many (default: 100)")
+    for name, command in actions.items():
+        if name not in ("submit", "list"):
             command.add_argument("id", metavar="ID", type=str.strip, help="what submit printed")
-        if action is _wait:
+        if name == "wait":
             command.add_argument("--timeout", type=float, metavar="SECONDS", help="then give up; the job goes on")
             add_outputs(command)
-        elif action is not _delete:
-            command.add_argument("--json", action="store_true", help="print one JSON object")
-        add_server(command, "the server (default: $AIFU_URL, or the one that the home's settings describe)")
+        elif name != "delete":
+            add_json(command)
+        add_server(command)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -111,9 +110,7 @@ async def _list(client: AsyncClient, arguments: argparse.Namespace, out: BinaryI
     labelled = any("label" in job for job in jobs)
     rows = [("ID", "CREATED", "STATE", "WORKFLOW", "LABEL" if labelled else "")]
     rows += [(job["id"], f"{job['created'][:19]}Z", _state(job), job["workflow"], job.get("label", "")) for job in jobs]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        say(out, "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    say(out, table(rows))
 
 
 def _state(job: dict[str, Any]) -> str:

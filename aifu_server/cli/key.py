@@ -3,8 +3,9 @@
 import argparse
 import time
 
-from aifu_server.cli import add_home
-from aifu_server.cli.user import comma_list, existing_accounts, print_table
+from aifu_server.cli import add_actions, add_home
+from aifu_server.cli.lines import table
+from aifu_server.cli.user import comma_list, existing_accounts
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.model.names import quote
 from aifu_server.security.accounts import Accounts
@@ -12,22 +13,20 @@ from aifu_server.security.caller import list_scopes
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(metavar="ACTION", required=True)
-    for name, action, summary in (
-        ("add", _add, "make a key, and print it this once"),
-        ("list", _list, "show the keys' names and limits"),
-        ("revoke", _revoke, "end a key, and the tokens that were made with it"),
-    ):
-        command = actions.add_parser(name, help=summary, description=summary.capitalize() + ".")
-        command.set_defaults(action=action)
-        if action is _add:
-            command.add_argument("account", metavar="ACCOUNT")
-            command.add_argument("--name", required=True, help="the name to list and revoke it by")
-            command.add_argument("--scopes", type=comma_list, metavar="A,B", help="fewer scopes than the account has")
-            command.add_argument("--rate", metavar="N/PERIOD", help="the most requests, such as 60/min (default: any)")
-            command.add_argument("--ttl", type=float, metavar="SECONDS", help="its lifetime (default: no end)")
-        if action is _revoke:
-            command.add_argument("name", metavar="NAME")
+    actions = add_actions(
+        parser,
+        add=(_add, "make a key, and print it this once"),
+        list=(_list, "show the keys' names and limits"),
+        revoke=(_revoke, "end a key, and the tokens that were made with it"),
+    )
+    add = actions["add"]
+    add.add_argument("account", metavar="ACCOUNT")
+    add.add_argument("--name", required=True, help="the name to list and revoke it by")
+    add.add_argument("--scopes", type=comma_list, metavar="A,B", help="fewer scopes than the account has")
+    add.add_argument("--rate", metavar="N/PERIOD", help="the most requests, such as 60/min (default: any)")
+    add.add_argument("--ttl", type=float, metavar="SECONDS", help="its lifetime (default: no end)")
+    actions["revoke"].add_argument("name", metavar="NAME")
+    for command in actions.values():
         add_home(command)
 
 
@@ -48,7 +47,7 @@ def _list(accounts: Accounts, _: argparse.Namespace) -> None:
         end = "never" if key.expires is None else "expired" if key.expires <= time.time() else _time(key.expires)
         account = names.get(key.account, "?")
         rows.append((key.name, account, list_scopes(key.scopes), key.rate or "any", _time(key.created), end))
-    print_table(rows)
+    print(table(rows))
 
 
 def _revoke(accounts: Accounts, arguments: argparse.Namespace) -> None:

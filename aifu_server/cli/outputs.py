@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from aifu_server.cli.lines import one_line
 from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.errors import Malformed
 from aifu_server.model.forms import item_port
@@ -48,8 +49,7 @@ def say(out: BinaryIO, text: str) -> None:
 
 
 def warn(line: str) -> None:
-    """Prints exactly one line on standard error, whatever characters it has."""
-    print(escape_controls(line).replace("\n", "\\n"), file=sys.stderr)
+    print(one_line(line), file=sys.stderr)
 
 
 def as_json(ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]:

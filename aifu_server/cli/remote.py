@@ -21,9 +21,10 @@ from aifu_server.model.text import escape_controls
 from aifu_server.settings import load_settings
 
 _SIGN_IN = "Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD."
+_URL_HELP = "the server (default: $AIFU_URL, or the one that the home's settings describe)"
 
 
-def add_server(parser: argparse.ArgumentParser, url_help: str) -> None:
+def add_server(parser: argparse.ArgumentParser, url_help: str = _URL_HELP) -> None:
     parser.add_argument("--url", help=url_help)
     parser.add_argument(
         "--proxy", metavar="URL", nargs="?", const=True, help="go through this proxy; with no URL, through $HTTPS_PROXY"

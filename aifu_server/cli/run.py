@@ -1,4 +1,4 @@
-"""`aifu run`: one exchange, in this process or on a server."""
+"""Implements `aifu run`, which runs one exchange, in this process or on a server."""
 
 import argparse
 import asyncio
@@ -88,7 +88,7 @@ class _Here:
         self.ports = Ports(self._workflow.graph.inputs, self._workflow.graph.outputs)
 
     async def run(self, inputs: dict[str, Any], printer: Printer | None) -> dict[str, Any]:
-        """The outputs, without the streams that the printer has had."""
+        """Returns the outputs, without the streams that the printer has had."""
         ports, room = self.ports.outputs, self._workflow.settings.limits.queue_bytes
         sink = _Streaming(ports, printer) if printer else Collector(ports, to_python, room)
         sink.trace = trace = Trace()
@@ -113,7 +113,7 @@ class _There:
 
     @classmethod
     async def reach(cls, arguments: argparse.Namespace, stack: AsyncExitStack) -> "_There":
-        """A file is uploaded for this one run, under a name that hides no other workflow."""
+        """Connects, and uploads a file for this one run, under a name that hides no other workflow."""
         client = await stack.enter_async_context(connect(arguments, arguments.url))
         workflow = arguments.workflow
         if path := description_file(workflow):

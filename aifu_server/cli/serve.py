@@ -1,4 +1,4 @@
-"""`aifu serve`."""
+"""Implements `aifu serve`, which starts the server and announces it."""
 
 import argparse
 import asyncio

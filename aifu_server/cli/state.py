@@ -3,7 +3,7 @@
 import argparse
 import asyncio
 
-from aifu_server.cli import add_home
+from aifu_server.cli import add_actions, add_home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.security.accounts import Accounts, postgres_url, shared_secret
 from aifu_server.settings import state_settings
@@ -13,7 +13,7 @@ _NAMED = ("accounts", "keys", "uploads", "controllers", "instances", "sessions",
 
 def configure(parser: argparse.ArgumentParser) -> None:
     summary = "copy a stopped home's accounts and work into an empty PostgreSQL database"
-    move = parser.add_subparsers(metavar="ACTION", required=True).add_parser("move", help=summary, description=summary)
+    move = add_actions(parser, move=(run, summary))["move"]
     move.add_argument("url", metavar="URL", help="the database, as postgresql://USER@HOST/DATABASE")
     add_home(move)
 

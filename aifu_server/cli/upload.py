@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import BinaryIO
 
+from aifu_server.cli import add_json
 from aifu_server.cli.outputs import say, warn
 from aifu_server.cli.remote import add_server, connect, perform, server_url
 from aifu_server.model.descriptions import read_description
@@ -13,8 +14,8 @@ from aifu_server.model.descriptions import read_description
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", type=Path, help="a description: the standard's JSON or the short form")
     parser.add_argument("--name", help="the workflow's name (default: the description's own, or else the file's)")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_server(parser, "the server (default: $AIFU_URL, or the one that the home's settings describe)")
+    add_json(parser)
+    add_server(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -3,9 +3,9 @@
 import argparse
 import getpass
 import sys
-from collections.abc import Sequence
 
-from aifu_server.cli import add_home
+from aifu_server.cli import add_actions, add_home
+from aifu_server.cli.lines import table
 from aifu_server.home import Home
 from aifu_server.model.errors import Malformed, NotFound, Refused
 from aifu_server.model.names import quote
@@ -17,12 +17,6 @@ from aifu_server.settings import state_settings
 
 def comma_list(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
-
-
-def print_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def existing_accounts(home: Home) -> Accounts:
@@ -37,34 +31,37 @@ def existing_accounts(home: Home) -> Accounts:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(metavar="ACTION", required=True)
-    for name, action, summary in (
-        ("add", _add, "make an account"),
-        ("list", _list, "show the accounts"),
-        ("passwd", _passwd, "change a password, which ends the account's tokens"),
-        ("remove", _remove, "remove an account; one added later under its name inherits nothing"),
-    ):
-        command = actions.add_parser(name, help=summary, description=summary.capitalize() + ".")
-        command.set_defaults(action=action)
-        if action is not _list:
+    actions = add_actions(
+        parser,
+        add=(_add, "make an account"),
+        list=(_list, "show the accounts"),
+        passwd=(_passwd, "change a password, which ends the account's tokens"),
+        remove=(_remove, "remove an account; one added later under its name inherits nothing"),
+    )
+    for name, command in actions.items():
+        if name != "list":
             command.add_argument("name", metavar="NAME")
-        if action in (_add, _passwd):
+        if name in ("add", "passwd"):
             command.add_argument("--password-stdin", action="store_true", help="read the password instead of asking")
-        if action is _add:
-            command.add_argument(
-                "--scopes",
-                type=comma_list,
-                default=DEFAULT_SCOPES,
-                metavar="A,B",
-                help=f"any of {list_scopes(SCOPES)} (default: {list_scopes(DEFAULT_SCOPES)})",
-            )
-            command.add_argument(
-                "--workflows",
-                type=comma_list,
-                metavar="PATTERNS",
-                help="the only workflows and modules that it may use, such as 'polish,mmc-*' (default: all)",
-            )
+        if name == "add":
+            _add_rights(command)
         add_home(command)
+
+
+def _add_rights(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scopes",
+        type=comma_list,
+        default=DEFAULT_SCOPES,
+        metavar="A,B",
+        help=f"any of {list_scopes(SCOPES)} (default: {list_scopes(DEFAULT_SCOPES)})",
+    )
+    parser.add_argument(
+        "--workflows",
+        type=comma_list,
+        metavar="PATTERNS",
+        help="the only workflows and modules that it may use, such as 'polish,mmc-*' (default: all)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -90,7 +87,7 @@ def _list(accounts: Accounts, _: argparse.Namespace) -> None:
     for account in accounts.list():
         workflows = "*" if account.workflows is None else ",".join(account.workflows) or "(none)"
         rows.append((account.name, list_scopes(account.scopes), workflows))
-    print_table(rows)
+    print(table(rows))
 
 
 def _passwd(accounts: Accounts, arguments: argparse.Namespace) -> None:

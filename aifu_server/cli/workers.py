@@ -27,7 +27,7 @@ log = logging.getLogger("aifu.workers")
 
 
 class Supervised:
-    """Is a worker's side of its connection to the supervisor."""
+    """Holds a worker's side of its connection to the supervisor."""
 
     def __init__(self, variable: str) -> None:
         number, descriptor, announces, folder = variable.split(":", 3)

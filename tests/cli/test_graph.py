@@ -55,3 +55,9 @@ def test_a_files_text_cannot_steer_the_terminal_from_an_error_or_a_warning(graph
     Path(file).write_text(json.dumps({"channels": ["A -> B"], "\x1b[2J": 1}))
     got, _, err = graph(file if status else "tidy")
     assert got == status and "\\x1b[2J: " in err and "\x1b" not in err
+
+
+@pytest.mark.parametrize("words", [["graph", "digest"], ["check", "workflows/tidy.toml"]])
+def test_a_mistyped_home_is_not_taken_for_the_examples(graph, words, capsys):
+    assert main([*words, "--home", "absent"]) == 1
+    assert "There is no folder" in capsys.readouterr().err

@@ -1,7 +1,8 @@
 import runpy
 import tomllib
 
-from manual import text_of
+import pytest
+from manual import blocks, text_of
 
 from aifu_server.cli import main
 from aifu_server.settings import load_settings
@@ -36,3 +37,16 @@ def test_nothing_is_overwritten(tmp_path, capsys):
 def test_the_version_is_the_projects(capsys):
     assert main(["--version"]) == 0
     assert capsys.readouterr().out == f"aifu {tomllib.loads(text_of('pyproject.toml'))['project']['version']}\n"
+
+
+def test_help_keeps_the_capitals_of_a_summary(capsys):
+    with pytest.raises(SystemExit):
+        main(["key", "--help"])
+    assert "Add, list and revoke API keys." in capsys.readouterr().out
+
+
+def test_a_store_with_its_own_modules_gets_no_example_that_could_clash(tmp_path):
+    (tmp_path / "store").mkdir()
+    (tmp_path / "store/shout.py").write_text(blocks("README.md", "python")[0])
+    assert main(["init", str(tmp_path)]) == 0
+    assert {each.name for each in tmp_path.rglob("*") if each.is_file()} == {"shout.py", "aifu.toml", ".gitignore"}
