@@ -6,48 +6,27 @@ import re
 import secrets
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import orjson
 from yarl import URL
 
 from aifu_server.client.errors import Invalid
 from aifu_server.client.ports import Ports
-from aifu_server.client.transport import segment
-from aifu_server.conformance.probe import Answer, Credentials, Failed, Probe, Skipped
+from aifu_server.conformance.agent import POLL_SECONDS, ROOT, TICK_SECONDS, Subject, UserAgent
+from aifu_server.conformance.probe import Answer, Credentials, Failed, Probe, Skipped, needs
 from aifu_server.model.codec import JSON, PORT_DATA
-from aifu_server.model.datatypes.layouts import Boolean, Number
 from aifu_server.model.errors import Malformed
-from aifu_server.model.graph import Port
 from aifu_server.model.text import decode_file
 
-T = TypeVar("T")
+__all__ = ["CLAUSES", "Checker", "Result", "Subject"]
+
 Check = Callable[["Checker"], Awaitable[None]]
 
-ROOT = "/MPAI/AIFU"
 _NOBODY = Credentials()
-_TICK_SECONDS = 1.1
-"""Is long enough for a clock that counts whole seconds to move."""
-_POLL_SECONDS = 0.2
 _SHORTEST_SECRET = 4
-
-
-@dataclass(frozen=True)
-class Subject:
-    """Says which workflow to check the server with, and how to speak to it."""
-
-    workflow: str
-    inputs: Callable[[Ports | None], Mapping[str, Any]]
-    """Gives the values by port. Without a description it gets None, and gives bytes."""
-    output: str | None = None
-    upload: str | None = None
-    module_dialect: bool = False
-    raw: bool = False
-    """Says that the inputs are bytes to send as they are, since the layout of a type's bytes is aifu's decision."""
 
 
 class Result(NamedTuple):
@@ -58,24 +37,6 @@ class Result(NamedTuple):
     detail: str
 
 
-class _Controller(NamedTuple):
-    prefix: str
-    id: str
-
-    def __str__(self) -> str:
-        return f"{self.prefix}/{segment(self.id)}"
-
-    @property
-    def deletion(self) -> tuple[str, str]:
-        return "DELETE", f"{self.prefix}/Controller/{segment(self.id)}"
-
-
-class _Instance(NamedTuple):
-    path: str
-    controller: str
-    id: str
-
-
 CLAUSES: dict[str, tuple[str, Check]] = {}
 """Holds each clause's words and its check, in the order in which they run."""
 
@@ -84,21 +45,9 @@ def _clause(name: str, words: str) -> Callable[[Check], Check]:
     return lambda check: CLAUSES.setdefault(name, (words, check))[1]
 
 
-def _needs(value: T | None, what: str) -> T:
-    if not value:
-        raise Skipped(f"It needs {what}.")
-    return value
-
-
-def _id(answer: Answer, key: str = "id") -> str:
-    value = answer.fields.get(key)
-    answer.require(type(value) in (str, int) and value != "", f"The answer is no JSON object with an id under {key!r}.")
-    return str(value)
-
-
-def _has(answer: Answer, **wanted: str) -> None:
-    for key, value in wanted.items():
-        answer.require(str(answer.fields.get(key)) == value, f"The answer has no {key!r} that is {value!r}.")
+def _require_id(answer: Answer) -> None:
+    value = answer.fields.get("id")
+    answer.require(type(value) in (str, int) and value != "", "The answer is no JSON object with an id under 'id'.")
 
 
 class Checker:
@@ -107,33 +56,25 @@ class Checker:
     def __init__(self, probe: Probe, subject: Subject) -> None:
         self._probe = probe
         self._subject = subject
-        self._word = "MODULE" if subject.module_dialect else "AIW"
+        self._agent = UserAgent(probe, subject)
         self._reached = False
         self._fed_at = self._exchange_seconds = 0.0
-        self._honours_prefix = True
         self._fed = False
         self._tls: str | None = None
-        self._controllers: list[_Controller] = []
-        self._instances: list[_Instance] = []
-        self._litter: list[tuple[str, str]] = []
-        """Lists the requests that remove what the checks have made."""
         self._answers: dict[str, Answer] = {}
         """Holds the answers that later checks look at, by the name of their step."""
         self._description_url: str | None = None
-        self._ports: Ports | None = None
 
     async def run(self) -> list[Result]:
         try:
             return [await self._judge(name, *clause) for name, clause in CLAUSES.items()]
         finally:
-            for method in ("GET", "DELETE"):  # instances stop first, since Delete need not stop them
-                requests = (self._probe.send(*each) for each in self._litter if each[0] == method)
-                await asyncio.gather(*requests, return_exceptions=True)
+            await self._agent.clean_up()
 
     async def _judge(self, name: str, words: str, check: Check) -> Result:
         try:
-            _needs(self._reached or name == "connection", "a connection")
-            _needs(not self._probe.hangs, "a server that answers in time")
+            needs(self._reached or name == "connection", "a connection")
+            needs(not self._probe.hangs, "a server that answers in time")
             await check(self)
         except Failed as failure:
             return Result(name, "fail", f"{words}\n{failure}")
@@ -141,104 +82,8 @@ class Checker:
             return Result(name, "skip", str(reason))
         return Result(name, "pass", words)
 
-    @property
-    def _controller(self) -> _Controller:
-        return _needs(self._controllers, "a controller")[0]
-
-    @property
-    def _instance(self) -> _Instance:
-        return _needs(self._instances, "an instance")[0]
-
     def _answer(self, step: str) -> Answer:
-        return _needs(self._answers.get(step), f"{step} to work")
-
-    async def _create(self, credentials: Credentials | None = None) -> tuple[Answer, _Controller | None]:
-        answer = await self._probe.send("POST", f"{ROOT}/Controller", credentials=credentials)
-        if answer.status >= 300 or "id" not in answer.fields:
-            return answer, None
-        words = str((self._honours_prefix and answer.fields.get("prefix")) or ROOT).strip("/").split("/")
-        made = _Controller("".join(f"/{segment(word)}" for word in words), str(answer.fields["id"]))
-        self._litter.append(made.deletion)
-        return answer, made
-
-    def _discover(self, controller: _Controller, name: str | None = None, **more: str) -> Awaitable[Answer]:
-        return self._probe.send("POST", f"{controller}/Workflow", {"name": name or self._subject.workflow, **more})
-
-    async def _start(self, controller: _Controller, name: str | None = None) -> tuple[Answer, _Instance | None]:
-        body = {"module" if self._subject.module_dialect else "workflow": name or self._subject.workflow}
-        answer = await self._probe.send("POST", f"{controller}/{self._word}/Start", body)
-        if answer.status >= 300 or "id" not in answer.fields:
-            return answer, None
-        wid = str(answer.fields["id"])
-        made = _Instance(f"{controller}/{self._word}/{segment(wid)}", controller.id, wid)
-        self._litter.append(("GET", f"{made.path}/Stop"))
-        return answer, made
-
-    def _require_state(self, answer: Answer, instance: _Instance, state: str) -> Answer:
-        _has(answer.require_status(200), controller=instance.controller, id=instance.id, state=state)
-        _has(answer, name=self._subject.workflow)
-        answer.require(isinstance(date := answer.fields.get("change"), str) and date, "The answer has no 'change'.")
-        return answer
-
-    async def _state_after(self, action: str, instance: _Instance, state: str) -> Answer:
-        return self._require_state(await self._probe.send("GET", instance.path + action), instance, state)
-
-    def _address(self, port: Port) -> str:
-        if not self._subject.module_dialect:
-            return segment(port.name)
-        return segment(port.type.names[0]) + (f":{port.number}" if port.number > 1 else "")
-
-    @cached_property
-    def _given(self) -> Mapping[str, Any]:
-        """Returns the inputs by port. They are read once, since one may come from standard input."""
-        return _needs(self._subject.inputs(None if self._subject.raw else self._ports), "--input")
-
-    @property
-    def _messages(self) -> dict[str, bytes]:
-        """Returns the body for each input, by the port's address."""
-        if self._ports is None:
-            return {segment(name): data for name, data in self._given.items()}
-        if self._subject.raw:
-            return {self._address(self._ports.input(name)): data for name, data in self._given.items()}
-        return {
-            self._address(port): orjson.dumps(value)
-            if self._subject.module_dialect and isinstance(port.type.layout, Boolean | Number)
-            else port.type.encode(value)
-            for port, value in self._ports.exchange(self._given, {}).items()
-        }
-
-    async def _feed(self, instance: _Instance) -> None:
-        for address, data in self._messages.items():
-            answer = await self._probe.send("POST", f"{instance.path}/Input/{address}", data, media=PORT_DATA)
-            answer.require_status(200)
-
-    def _outputs(self) -> list[str]:
-        if name := self._subject.output:
-            return [self._address(self._ports.output(name)) if self._ports else segment(name)]
-        return [self._address(port) for port in _needs(self._ports.outputs if self._ports else (), "--output")]
-
-    async def _read(self, instance: _Instance, address: str, seconds: float) -> Answer:
-        """Asks until an output comes. The standard does not say whether a server waits, or answers "not yet"."""
-        clock, path = asyncio.get_running_loop().time, f"{instance.path}/Output/{address}"
-        deadline = clock() + seconds
-        while True:
-            answer = await self._probe.send("GET", path, media=PORT_DATA, wait=max(deadline - clock(), _TICK_SECONDS))
-            if answer.status == 200 or clock() >= deadline:
-                return answer.require_status(200)
-            await asyncio.sleep(_POLL_SECONDS)
-
-    async def _first_output(self, instance: _Instance, seconds: float) -> Answer:
-        """Reads all outputs at once, since a run may leave any of them without a message."""
-        reads = [asyncio.create_task(self._read(instance, address, seconds)) for address in self._outputs()]
-        try:
-            for read in asyncio.as_completed(reads):
-                with suppress(Failed):
-                    return await read
-            return reads[0].result()
-        finally:
-            for each in reads:
-                each.cancel()
-            await asyncio.gather(*reads, return_exceptions=True)
+        return needs(self._answers.get(step), f"{step} to work")
 
     @_clause("connection", "The server can be reached.")
     async def _connection(self) -> None:
@@ -252,14 +97,14 @@ class Checker:
 
     @_clause("authentication", "Creating a controller needs credentials.")
     async def _authentication(self) -> None:
-        answer, _ = await self._create(_NOBODY)
+        answer, _ = await self._agent.create(_NOBODY)
         answer.require(answer.status in (401, 403), "A request with no credentials must get 401 or 403.")
         self._answers["authentication"] = answer
 
     @_clause("challenge", "A 401 offers Basic, Digest or Bearer in WWW-Authenticate.")
     async def _challenge(self) -> None:
         answer = self._answer("authentication")
-        _needs(answer.status == 401, "a 401")
+        needs(answer.status == 401, "a 401")
         offered = re.findall(r"(?:^|,) *(basic|digest|bearer)\b", answer.headers.get("www-authenticate", "").lower())
         answer.require(offered, "None of the three is offered.")
         self._probe.digest = "digest" in offered and "basic" not in offered
@@ -267,77 +112,77 @@ class Checker:
     @_clause("wrong-credentials", "Wrong credentials are refused.")
     async def _wrong_credentials(self) -> None:
         account, secret = self._probe.credentials.account, secrets.token_hex(8)
-        answer, _ = await self._create(Credentials(account=(account[0], secret)) if account else Credentials(secret))
+        answer, _ = await self._agent.create(
+            Credentials(account=(account[0], secret)) if account else Credentials(secret)
+        )
         answer.require(answer.status in (401, 403, 429), "A wrong password or token must get 401, 403 or 429.")
 
     @_clause("create", "Create controller answers 201 with an id.")
     async def _create_controller(self) -> None:
-        answer, made = await self._create()
+        answer, made = await self._agent.create()
         answer.require(answer.status != 401, "Signing in failed. Set AIFU_TOKEN, or AIFU_USER and AIFU_PASSWORD.")
         if made:
-            self._controllers.append(made)
+            self._agent.controllers.append(made)
             self._answers["Create"] = answer
-        _id(answer.require_status(201))
+        _require_id(answer.require_status(201))
 
     @_clause("prefix-form", "A prefix begins with a slash, and does not end with one.")
     async def _prefix_form(self) -> None:
         answer = self._answer("Create")
-        prefix = _needs(answer.fields.get("prefix"), "a server that issues a prefix, which is optional")
+        prefix = needs(answer.fields.get("prefix"), "a server that issues a prefix, which is optional")
         answer.require(re.fullmatch("/.*[^/]", str(prefix)), "The prefix has another form.")
 
     @_clause("prefix", f"A prefix replaces {ROOT} in later requests.")
     async def _prefix(self) -> None:
-        _needs(self._controller.prefix != ROOT, "a server that issues a prefix, which is optional")
-        spare = _needs((await self._create())[1], "a second controller")
+        needs(self._agent.controller.prefix != ROOT, "a server that issues a prefix, which is optional")
+        spare = needs((await self._agent.create())[1], "a second controller")
         default = spare._replace(prefix=ROOT)
-        answer = await self._discover(spare)
-        ignored = answer.status != 200 and (await self._discover(default)).status == 200
+        answer = await self._agent.discover(spare)
+        ignored = answer.status != 200 and (await self._agent.discover(default)).status == 200
         if not ignored:  # the workflow may not be there yet, and Delete needs none
             answer = await self._probe.send(*spare.deletion)
             ignored = answer.status >= 300 and (await self._probe.send(*default.deletion)).status < 300
         if ignored:
-            self._honours_prefix = False  # so that the other clauses can still be checked
-            self._controllers = [self._controller._replace(prefix=ROOT)]
-            self._litter += [default.deletion, self._controller.deletion]
+            self._agent.ignore_prefixes(spare)  # so that the other clauses can still be checked
         answer.require(not ignored, f"The request works under {ROOT}, but not under the prefix.")
 
     @_clause("several-controllers", "A client may hold several controllers.")
     async def _several_controllers(self) -> None:
-        first = self._controller
-        answer, made = await self._create()
+        first = self._agent.controller
+        answer, made = await self._agent.create()
         answer.require(made and made.id != first.id, "A second Create gave no new controller.")
-        self._controllers += [made] if made else []
+        self._agent.controllers += [made] if made else []
 
     @_clause("upload", "Upload answers 200 with the controller, an id and the name.")
     async def _upload(self) -> None:
-        body = {"name": self._subject.workflow, "url": _needs(self._subject.upload, "--upload")}
-        answer = (await self._probe.send("POST", f"{self._controller}/Upload", body)).require_status(200)
+        body = {"name": self._subject.workflow, "url": needs(self._subject.upload, "--upload")}
+        answer = (await self._probe.send("POST", f"{self._agent.controller}/Upload", body)).require_status(200)
         self._answers["Upload"] = answer
-        _has(answer, controller=self._controller.id, name=self._subject.workflow)
-        _id(answer)
+        answer.require_fields(controller=self._agent.controller.id, name=self._subject.workflow)
+        _require_id(answer)
 
     @_clause("upload-shared", "The client's other controllers can use an upload.")
     async def _upload_shared(self) -> None:
         self._answer("Upload")
-        (await self._discover(_needs(self._controllers[1:], "two controllers")[0])).require_status(200)
+        (await self._agent.discover(needs(self._agent.controllers[1:], "two controllers")[0])).require_status(200)
 
     @_clause("discover", "Discover answers 200 with the controller, the name and a URL.")
     async def _discover_workflow(self) -> None:
-        self._answers["Discover"] = answer = (await self._discover(self._controller)).require_status(200)
+        self._answers["Discover"] = answer = (await self._agent.discover(self._agent.controller)).require_status(200)
         answer.require(isinstance(url := answer.fields.get("url"), str) and url, "The answer has no 'url'.")
         self._description_url = url
-        _has(answer, controller=self._controller.id, name=self._subject.workflow)
+        answer.require_fields(controller=self._agent.controller.id, name=self._subject.workflow)
 
     @_clause("description", "The URL locates a description with the workflow's ports.")
     async def _description(self) -> None:
-        url, location = self._probe.url, _needs(self._description_url, "a URL from Discover")
+        url, location = self._probe.url, needs(self._description_url, "a URL from Discover")
         answer = self._answer("Discover")
         for _ in range(4):
             try:
                 url = url.join(URL(location))
             except ValueError:
                 answer.require(False, "The URL cannot be read.")
-            _needs(url.scheme in ("http", "https") and url.host, "a description at an http or https URL")
+            needs(url.scheme in ("http", "https") and url.host, "a description at an http or https URL")
             answer = await self._probe.send("GET", url)
             if answer.status // 100 != 3 or not (location := answer.headers.get("location", "")):
                 break
@@ -348,129 +193,129 @@ class Checker:
             document = orjson.loads(decode_file(answer.require_status(200).body))
             ports = Ports.of(document) if isinstance(document, dict) else ports
         answer.require(any(ports), "This is no JSON description with ports.")
-        self._ports = ports
+        self._agent.ports = ports
 
     @_clause("extra-keys", "A message may have keys beyond the standard's.")
     async def _extra_keys(self) -> None:
         self._answer("Discover")
-        (await self._discover(self._controller, comment="conformance check")).require_status(200)
+        (await self._agent.discover(self._agent.controller, comment="conformance check")).require_status(200)
 
     @_clause("unknown-controller", "A request must name a controller that Create made.")
     async def _unknown_controller(self) -> None:
-        (await self._discover(self._controller._replace(id=str(uuid.uuid4())))).require_refusal()
+        (await self._agent.discover(self._agent.controller._replace(id=str(uuid.uuid4())))).require_refusal()
 
     @_clause("discover-unknown", "Discover fails for a workflow that does not exist.")
     async def _discover_unknown(self) -> None:
-        (await self._discover(self._controller, f"missing-{uuid.uuid4()}")).require_refusal()
+        (await self._agent.discover(self._agent.controller, f"missing-{uuid.uuid4()}")).require_refusal()
 
     @_clause("malformed", "A body that is not JSON fails with a client error's status.")
     async def _malformed(self) -> None:
-        (await self._probe.send("POST", f"{self._controller}/Workflow", b'{"name": ')).require_refusal()
+        (await self._probe.send("POST", f"{self._agent.controller}/Workflow", b'{"name": ')).require_refusal()
 
     @_clause("start-unknown", "Start fails for a workflow that does not exist.")
     async def _start_unknown(self) -> None:
-        (await self._start(self._controller, f"missing-{uuid.uuid4()}"))[0].require_refusal()
+        (await self._agent.start(self._agent.controller, f"missing-{uuid.uuid4()}"))[0].require_refusal()
 
     @_clause("start", "Start answers 200 with the state object, ACTIVE.")
     async def _start_instance(self) -> None:
-        answer, made = await self._start(self._controller)
-        self._instances += [made] if made else []
-        _id(answer.require_status(200))
-        self._answers["Start"] = self._require_state(answer, self._instance, "ACTIVE")
+        answer, made = await self._agent.start(self._agent.controller)
+        self._agent.instances += [made] if made else []
+        _require_id(answer.require_status(200))
+        self._answers["Start"] = self._agent.require_state(answer, self._agent.instance, "ACTIVE")
 
     @_clause("several-instances", "A controller may run several workflows.")
     async def _several_instances(self) -> None:
-        first = self._instance
-        answer, made = await self._start(self._controller)
+        first = self._agent.instance
+        answer, made = await self._agent.start(self._agent.controller)
         answer.require(made and made.id != first.id, "A second Start gave no new instance.")
-        self._instances += [made] if made else []
+        self._agent.instances += [made] if made else []
 
     @_clause("status", "Status answers 200 with the state object.")
     async def _status(self) -> None:
-        self._answers["Status"] = await self._state_after("", self._instance, "ACTIVE")
+        self._answers["Status"] = await self._agent.state_after("", self._agent.instance, "ACTIVE")
 
     @_clause("unknown-instance", "Status fails for an instance that was never started.")
     async def _unknown_instance(self) -> None:
-        (await self._probe.send("GET", f"{self._controller}/{self._word}/{uuid.uuid4()}")).require_refusal()
+        (await self._probe.send("GET", f"{self._agent.controller}/{self._agent.word}/{uuid.uuid4()}")).require_refusal()
 
     @_clause("change-stays", "Status does not refresh `change`.")
     async def _change_stays(self) -> None:
         before = self._answer("Status").fields["change"]
-        await asyncio.sleep(_TICK_SECONDS)
-        _has(await self._state_after("", self._instance, "ACTIVE"), change=before)
+        await asyncio.sleep(TICK_SECONDS)
+        (await self._agent.state_after("", self._agent.instance, "ACTIVE")).require_fields(change=before)
 
     @_clause("pause", "Pause answers 200 with the state object, PAUSED.")
     async def _pause(self) -> None:
-        self._answers["Pause"] = await self._state_after("/Pause", self._instance, "PAUSED")
+        self._answers["Pause"] = await self._agent.state_after("/Pause", self._agent.instance, "PAUSED")
 
     @_clause("change-moves", "`change` tells when the state last changed.")
     async def _change_moves(self) -> None:
         before, answer = self._answer("Status").fields["change"], self._answer("Pause")
-        _needs(re.search(r"\d:\d\d:\d\d|T\d{6}", before), "a `change` that counts seconds")
+        needs(re.search(r"\d:\d\d:\d\d|T\d{6}", before), "a `change` that counts seconds")
         answer.require(answer.fields["change"] != before, "It is the same after Pause as before.")
 
     @_clause("status-current", "Status gives the current state.")
     async def _status_current(self) -> None:
         self._answer("Status"), self._answer("Pause")
-        await self._state_after("", self._instance, "PAUSED")
+        await self._agent.state_after("", self._agent.instance, "PAUSED")
 
     @_clause("resume", "Resume answers 200 with the state object, ACTIVE.")
     async def _resume(self) -> None:
-        self._answers["Resume"] = await self._state_after("/Resume", self._instance, "ACTIVE")
+        self._answers["Resume"] = await self._agent.state_after("/Resume", self._agent.instance, "ACTIVE")
 
     @_clause("authentication-throughout", "Later requests need credentials too, on both planes.")
     async def _authentication_throughout(self) -> None:
-        (await self._probe.send("GET", self._instance.path, credentials=_NOBODY)).require_refusal()
+        (await self._probe.send("GET", self._agent.instance.path, credentials=_NOBODY)).require_refusal()
         with suppress(Skipped):
-            address, data = next(iter(self._messages.items()))
-            path = f"{self._instances[-1].path}/Input/{address}"
+            address, data = next(iter(self._agent.messages.items()))
+            path = f"{self._agent.instances[-1].path}/Input/{address}"
             (await self._probe.send("POST", path, data, media=PORT_DATA, credentials=_NOBODY)).require_refusal()
 
     @_clause("unknown-port", "Input fails for a port that does not exist.")
     async def _unknown_port(self) -> None:
-        path = f"{self._instance.path}/Input/Missing{secrets.token_hex(4)}"
+        path = f"{self._agent.instance.path}/Input/Missing{secrets.token_hex(4)}"
         (await self._probe.send("POST", path, b"a", media=PORT_DATA)).require_refusal()
 
     @_clause("input", "Send input answers 200.")
     async def _input(self) -> None:
         self._fed_at = time.monotonic()
-        await self._feed(self._instance)
+        await self._agent.feed(self._agent.instance)
         self._fed = True
 
     @_clause("output", "Receive output answers 200 with the port's bytes.")
     async def _output(self) -> None:
-        _needs(self._fed, "Send input to work")
-        self._answers["Receive output"] = await self._first_output(self._instance, self._probe.seconds)
+        needs(self._fed, "Send input to work")
+        self._answers["Receive output"] = await self._agent.first_output(self._agent.instance, self._probe.seconds)
         self._exchange_seconds = time.monotonic() - self._fed_at
 
     @_clause("port-data", f"Port bytes come as {PORT_DATA}.")
     async def _port_data(self) -> None:
         answer = self._answer("Receive output")
-        _needs(not self._subject.module_dialect, "the standard dialect: the reference clients take any media type")
+        needs(not self._subject.module_dialect, "the standard dialect: the reference clients take any media type")
         answer.require(answer.media == PORT_DATA.lower(), "The Content-Type is another.")
 
     @_clause("planes", "Application data never shows on the control plane.")
     async def _planes(self) -> None:
         before = self._answer("Status").body
-        values = [self._answer("Receive output").body, *self._messages.values()]
-        values += [each for each in self._given.values() if isinstance(each, bytes)]
+        values = [self._answer("Receive output").body, *self._agent.messages.values()]
+        values += [each for each in self._agent.given.values() if isinstance(each, bytes)]
         forms = (
             form for value in values if len(value) >= _SHORTEST_SECRET for form in (value, base64.b64encode(value))
         )
-        telling = _needs([form for form in forms if form not in before], f"a value of {_SHORTEST_SECRET} bytes or more")
-        answer = await self._probe.send("GET", self._instance.path)
+        telling = needs([form for form in forms if form not in before], f"a value of {_SHORTEST_SECRET} bytes or more")
+        answer = await self._probe.send("GET", self._agent.instance.path)
         answer.require(not any(form in answer.body for form in telling), "The status holds an input or an output.")
 
     @_clause("pause-suspends", "A paused workflow makes no output.")
     async def _pause_suspends(self) -> None:
         self._answer("Pause"), self._answer("Receive output")
-        answer, instance = await self._start(self._controller)
-        other = _needs(None if instance == self._instance else instance, "a second instance")
+        answer, instance = await self._agent.start(self._agent.controller)
+        other = needs(None if instance == self._agent.instance else instance, "a second instance")
         await self._probe.send("GET", f"{other.path}/Pause")
         try:
-            await self._feed(other)  # the standard lets a paused workflow refuse input
-            answer = await self._first_output(
-                other, min(_POLL_SECONDS + 5 * self._exchange_seconds, self._probe.seconds)
+            await self._agent.feed(other)  # the standard lets a paused workflow refuse input
+            answer = await self._agent.first_output(
+                other, min(POLL_SECONDS + 5 * self._exchange_seconds, self._probe.seconds)
             )
         except Failed:
             return
@@ -478,26 +323,24 @@ class Checker:
 
     @_clause("stop", "Stop answers 200.")
     async def _stop(self) -> None:
-        self._answers["Stop"] = await self._remove("GET", f"{self._instance.path}/Stop")
+        self._answers["Stop"] = await self._agent.remove("GET", f"{self._agent.instance.path}/Stop")
 
     @_clause("stop-releases", "Stop releases the instance.")
     async def _stop_releases(self) -> None:
         self._answer("Stop")
-        answer = await self._probe.send("GET", self._instance.path)
+        answer = await self._probe.send("GET", self._agent.instance.path)
         answer.require(answer.fields.get("state") not in ("ACTIVE", "PAUSED") or answer.status >= 400, "It goes on.")
 
     @_clause("delete", "Delete controller answers 200.")
     async def _delete(self) -> None:
-        controller = self._controller
-        for request in [each for each in self._litter if each[0] == "GET"]:
-            with suppress(Failed):
-                await self._remove(*request)
-        self._answers["Delete"] = await self._remove(*controller.deletion)
+        controller = self._agent.controller
+        await self._agent.stop_all()
+        self._answers["Delete"] = await self._agent.remove(*controller.deletion)
 
     @_clause("delete-releases", "Delete releases the controller.")
     async def _delete_releases(self) -> None:
         self._answer("Delete")
-        (await self._discover(self._controller)).require_refusal()
+        (await self._agent.discover(self._agent.controller)).require_refusal()
 
     @_clause("json", f"JSON bodies come as {JSON}.")
     async def _json(self) -> None:
@@ -510,9 +353,4 @@ class Checker:
             answer.require("content-length" in answer.headers, "The answer has none.")
 
     def _with_bodies(self, *steps: str) -> list[Answer]:
-        return _needs([self._answers[step] for step in steps if step in self._answers], "a controller")
-
-    async def _remove(self, method: str, path: str) -> Answer:
-        answer = (await self._probe.send(method, path)).require_status(200)
-        self._litter = [each for each in self._litter if each != (method, path)]
-        return answer
+        return needs([self._answers[step] for step in steps if step in self._answers], "a controller")

@@ -6,13 +6,15 @@ import ssl
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import aiohttp
 import orjson
 from yarl import URL
 
 from aifu_server.model.codec import JSON, PORT_DATA
+
+T = TypeVar("T")
 
 _MOST_BYTES = 64 << 20
 _MOST_TIMEOUTS = 3
@@ -25,6 +27,13 @@ class Failed(Exception):
 
 class Skipped(Exception):
     """A clause cannot be checked."""
+
+
+def needs(value: T | None, what: str) -> T:
+    """Returns the value, or raises `Skipped` if it is missing or empty."""
+    if not value:
+        raise Skipped(f"It needs {what}.")
+    return value
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,10 @@ class Answer:
     def require_status(self, status: int) -> "Answer":
         self.require(self.status == status, f"The status is {self.status}, not {status}.")
         return self
+
+    def require_fields(self, **wanted: str) -> None:
+        for key, value in wanted.items():
+            self.require(str(self.fields.get(key)) == value, f"The answer has no {key!r} that is {value!r}.")
 
     def require_refusal(self) -> None:
         """Accepts any 4xx, since the standard does not say which one a failure gets."""
@@ -120,7 +133,7 @@ class Probe:
         credentials: Credentials | None = None,
         wait: float | None = None,
     ) -> Answer:
-        """Raises `Failed` if no whole answer comes. With `wait`, the server is not expected to answer within it."""
+        """Returns the whole answer, or raises `Failed`. `wait` is a time limit that the server may rightly exceed."""
         url = URL(str(self.url).rstrip("/") + target, encoded=True) if isinstance(target, str) else target
         data = orjson.dumps(body) if isinstance(body, dict) else body
         request = f"{method} {url}" + ("" if data is None else f" {_shown(data)}")
