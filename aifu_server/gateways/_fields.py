@@ -126,13 +126,14 @@ class Inputs:
         if len(self.ports) == 1 and not (taken and self.ports[0].optional):
             return 0 if self.values[0] is None else None
         empty = [index for index, value in enumerate(self.values) if value is None]
-        needed = [index for index in empty if not self.ports[index].optional]
-        if len(needed) > 1:
-            names = ", ".join(quote(self.ports[index].name) for index in needed)
-            raise wrong_field(field, f"fills one input, but these are required: {names}. Send the others by name.")
-        if not needed and not taken and all(port.optional for port in self.ports):
-            needed = [index for index in empty if self.ports[index].type.raw == kind]
-        return needed[0] if len(needed) == 1 else None
+        if taken or not all(port.optional for port in self.ports):
+            found, which = [index for index in empty if not self.ports[index].optional], "are required"
+        else:
+            found, which = [index for index in empty if self.ports[index].type.raw == kind], f"take {kind}"
+        if len(found) > 1:
+            names = ", ".join(quote(self.ports[index].name) for index in found)
+            raise wrong_field(field, f"fills one input, but these {which}: {names}. Send the others by name.")
+        return found[0] if found else None
 
 
 def read_text(port: Port, text: str) -> Any:

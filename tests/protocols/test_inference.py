@@ -180,6 +180,7 @@ def test_generate_gives_text_whole_or_as_events(served):
     assert first["text_output"] == "a " and "not that one" in failure["error"]
     ok(post("spell/generate_stream", "no"), 422)
     ok(post("say/generate", "a"), 400)
+    assert "take text: 'greeting', 'name'" in ok(post("welcome/generate", "Ada"), 400).json()["error"]
     ok(post("shout/versions/2/generate", "a"), 404)
 
 

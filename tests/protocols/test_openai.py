@@ -30,6 +30,7 @@ def test_fields_go_to_the_inputs_of_their_names_and_the_message_to_the_one_that_
     assert said(chat(served, "shout", [{"type": "text", "text": word} for word in "ab"], n=1)) == "A\nB"
     assert said(chat(served, "join", "a", left="b")) == "ba"
     assert said(chat(served, "greet", "Ada")) == "hello, Ada"
+    assert said(chat(served, "welcome", "Ada", greeting="hi")) == "hi, Ada"
     assert said(chat(served, "double", "21")) == "42"
 
 
@@ -73,6 +74,7 @@ def test_a_messages_input_gets_the_same_chat_form_from_both_routes(served):
         ("chat/completions", "say", {}, "model", "gives text"),
         ("chat/completions", "embed", {}, "model", "gives text"),
         ("chat/completions", "join", {}, "messages", "'left', 'right'"),
+        ("chat/completions", "welcome", {}, "messages", "take text: 'greeting', 'name'"),
         ("chat/completions", "double", {}, "messages", "'number'"),
         ("chat/completions", "shout", {"n": 2}, "n", "several"),
         ("chat/completions", "shout", {"logprobs": True}, "logprobs", "probabilities"),
@@ -85,6 +87,7 @@ def test_a_messages_input_gets_the_same_chat_form_from_both_routes(served):
         ("chat/completions", "shout", {"messages": [{"role": "system", "content": "a"}]}, "messages", "the user"),
         ("chat/completions", "shout", {"messages": [{"content": "a"}]}, "messages[0].role", "a string"),
         ("chat/completions", "seen", {"messages": []}, "messages", "at least one"),
+        ("responses", "welcome", {}, "input", "take text: 'greeting', 'name'"),
         ("responses", "shout", {"previous_response_id": "resp_1"}, "previous_response_id", "stores no"),
         ("responses", "shout", {"background": True}, "background", "stores no"),
         ("responses", "shout", {"tools": [{"type": "web_search"}]}, "tools", "web_search"),

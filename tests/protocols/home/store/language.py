@@ -65,6 +65,11 @@ def greet(name: str = "world") -> str:
 
 
 @aim
+def welcome(greeting: str = "hello", name: str = "world") -> str:
+    return f"{greeting}, {name}"
+
+
+@aim
 def double(number: int) -> int:
     return number * 2
 
