@@ -51,13 +51,13 @@ def run(
     settings: Mapping[str, Any] | None = None,
     **named: Any,
 ) -> dict[str, Any]:
-    """One exchange on a new `Instance`."""
+    """Runs one exchange on a new `Instance`, and returns its outputs."""
     with Instance(target, home=home, settings=settings) as instance:
         return instance.exchange(inputs, **named)
 
 
 class Instance:
-    """Keeps its modules' state from one exchange to the next.
+    """Runs a module or a workflow in this process, and keeps its state from one exchange to the next.
 
     `target` is a function or class marked with `@aim`; or, in `home`, the name of a module or workflow, or a
     description as a path or a dict. `home` defaults to $AIFU_HOME or the current folder. `settings` go into every
@@ -91,7 +91,7 @@ class Instance:
         self.close()
 
     def exchange(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> dict[str, Any]:
-        """The outputs by port: a list for a streaming port, nothing for a skipped one."""
+        """Runs one exchange and returns the outputs by port. A stream is a list, and a skipped port is left out."""
         if self._local is None:
             raise Conflict("This instance is closed. Make a new one.")
         graph = self._workflow.graph

@@ -14,13 +14,12 @@ from aiohttp.abc import AbstractStreamWriter
 from aifu_server.client.errors import Invalid
 from aifu_server.client.ports import on_port
 from aifu_server.model import multipart
+from aifu_server.model.codec import BYTES, JSON, PORT_DATA
 from aifu_server.model.datatypes.files import PIECE_BYTES, File, files_in
 from aifu_server.model.datatypes.layouts import AnyRank, Array, Layout, Record
 from aifu_server.model.datatypes.walk import footprint
 from aifu_server.model.forms import is_binary, to_parts
 from aifu_server.model.graph import Port
-
-PORT_DATA = "MPAI/port-data"
 
 _BASE64_BYTES = 1 << 16
 
@@ -59,14 +58,14 @@ class Body(NamedTuple):
 
 def json_body(fields: Mapping[str, Any]) -> Body:
     try:
-        return Body(orjson.dumps(fields), "application/json")
+        return Body(orjson.dumps(fields), JSON)
     except orjson.JSONEncodeError as error:
         raise Invalid(f"An argument cannot be sent as JSON. {error}.") from None
 
 
 def port_body(port: Port, plain: Any) -> Body:
     if isinstance(plain, File):
-        return Body(plain, "application/octet-stream", f"file{plain.suffix}")
+        return Body(plain, BYTES, f"file{plain.suffix}")
     return Body(on_port(port, port.type.encode, plain), PORT_DATA)
 
 

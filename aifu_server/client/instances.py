@@ -7,10 +7,11 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapp
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from aifu_server.client.bodies import PORT_DATA, exchange_body, port_body
+from aifu_server.client.bodies import exchange_body, port_body
 from aifu_server.client.errors import Conflict, Invalid, ModuleFailed
 from aifu_server.client.ports import Ports, on_port, to_plain, to_python
 from aifu_server.client.transport import POLL_SECONDS, Reply, Transport, best_effort, segment, within
+from aifu_server.model.codec import PORT_DATA
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 

@@ -105,12 +105,8 @@ class Ports(NamedTuple):
         def read(port: Port, given: list[Part]) -> Any:
             if item := (item_port(port) if given[0][0].filename is not None else None):
                 return [read(item, [part]) for part in given]
-            return to_python(
-                port,
-                on_port(
-                    port, partial(from_parts, dataclasses.replace(port, any_rank=_is_vector(port.type.layout))), given
-                ),
-            )
+            lenient = dataclasses.replace(port, any_rank=_is_vector(port.type.layout))
+            return to_python(port, on_port(port, partial(from_parts, lenient), given))
 
         return {
             port.name: [read(port, [part]) for part in given] if port.stream else read(port, given)

@@ -46,7 +46,7 @@ class Reply(NamedTuple):
     data: bytes
     seconds: float
     events: aiohttp.ClientResponse | None = None
-    """The open response, if it is a stream of events. `data` is empty then, and the caller must close it."""
+    """Is the open response, if it is a stream of events. `data` is empty then, and the caller must close it."""
 
     def outputs(self, ports: Ports) -> dict[str, Any]:
         """Returns the outputs of an exchange as Python values."""
@@ -187,8 +187,8 @@ class Transport:
         retry: float,
         proxy: str | bool | None = None,
     ) -> None:
-        self._origin = server_address(url).origin()
-        self.url = str(server_address(url)).rstrip("/")
+        address = server_address(url)
+        self._origin, self.url = address.origin(), str(address).rstrip("/")
         self.timeout = timeout
         self._retry = retry
         self._tls = tls_context(ca)
@@ -266,8 +266,8 @@ class Transport:
                 raise Unavailable(f"{error} The request may have taken effect, so it was not repeated.", error.problem)
             maybe_done |= unsure
             failing_since = failing_since or monotonic()
-            timeout = self._retry if self._reached else min(self._retry, _FIRST_CONTACT_SECONDS)
-            if monotonic() + delay > failing_since + timeout:
+            retry_seconds = self._retry if self._reached else min(self._retry, _FIRST_CONTACT_SECONDS)
+            if monotonic() + delay > failing_since + retry_seconds:
                 raise error
             await asyncio.sleep(max(delay, pause) * random.uniform(1, 1.2))  # jitter, so that clients spread out
             pause = min(2 * pause, 1)

@@ -21,7 +21,7 @@ async def mount_gateways(service: Service) -> list[Route]:
     routes: list[Route] = []
     known = {fold(each.name): each.name for each in pkgutil.iter_modules(__path__) if each.name[0] != "_"}
     tables = dict(service.settings.gateways)
-    for name in sorted(_ON_BY_DEFAULT & known.keys() - set(map(fold, tables))):
+    for name in sorted(_ON_BY_DEFAULT - set(map(fold, tables))):
         tables[name] = {}
     for name, table in tables.items():
         key = f"gateways.{name}"

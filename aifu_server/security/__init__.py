@@ -1,1 +1,1 @@
-"""Holds TLS certificates, accounts, the three sign-in schemes and the policy for outbound requests."""
+"""Holds TLS certificates, accounts, keys, the three sign-in schemes and the policy for outbound requests."""

@@ -24,12 +24,12 @@ class AccountCache:
         self._on_withdrawn = on_withdrawn
         self.by_name: dict[str, Account] = {}
         self.names: dict[str, str] = {}
-        """The accounts' names by their ids."""
+        """Has each account's name by its id."""
         self.by_stamp: dict[str, Caller] = {}
         """Has a caller for each password and each key."""
         self.by_key_hash: dict[bytes, Caller] = {}
         self.rates: dict[str, Rate] = {}
-        """By the key's stamp."""
+        """Has each key's rate by its stamp."""
         self._accounts = accounts
         self._revision: str | None = None
         self._logged_error: str | None = None
@@ -68,7 +68,7 @@ class AccountCache:
     def _apply(self, accounts: list[Account], keys: list[KeyRow]) -> None:
         owners = {account.id: account.caller for account in accounts}
         self.by_name = {account.name: account for account in accounts}
-        self.names = {account.id: account.name for account in self.by_name.values()}
+        self.names = {account.id: account.name for account in accounts}
         self.by_key_hash = {
             key.hash: replace(
                 owner, scopes=owner.scopes & key.scopes, expires=key.expires, stamp=key.stamp, key=key.name

@@ -79,7 +79,7 @@ class Outbound:
         return given
 
     async def fetch(self, url: str, *, limit: int, seconds: float = 30, trusted: bool = False) -> Fetched:
-        """GETs at most `limit` bytes, counted after decompression."""
+        """Downloads at most `limit` bytes, counted after decompression."""
         shown = self._target(url, trusted).shown
         async with self.request("GET", url, seconds=seconds, trusted=trusted) as response:
             if not 200 <= response.status < 300:

@@ -19,7 +19,7 @@ from .wav import RATE
 _SECONDS = 30
 _SHORT_SECONDS = 8
 _PROBE_SECONDS = 6
-"""The language is detected anew this often. Whisper invents a translation for speech in another than it expects."""
+"""The language is detected anew this often. Whisper invents a translation for speech in an unexpected one."""
 _SURE = 0.8
 _MAX_TOKENS = 220
 _WINDOW = 400

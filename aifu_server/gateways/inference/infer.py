@@ -30,7 +30,7 @@ from aifu_server.web.http.routing import RequestContext
 
 _JSON_LENGTH = "Inference-Header-Content-Length"
 _VALUE_BYTES = 96
-"""About the memory of one parsed JSON value. Inside a tensor the JSON is a string, so only its commas are counted."""
+"""Estimates the memory of one parsed JSON value. A tensor holds JSON as a string, so only its commas are counted."""
 _UNSUPPORTED = {
     "sequence_id": "each request runs on its own",
     "classification": "ask for the scores themselves",
@@ -90,7 +90,7 @@ def split_body(body: bytes, json_length: str | None) -> tuple[bytes, bytes | mem
 
 
 def read_request(workflow: Workflow, head: bytes, data: bytes | memoryview, most_bytes: int) -> Asked:
-    """Raises `Malformed` for whatever is wrong, or `TooLarge` if converting a tensor would pass `most_bytes`."""
+    """Returns the checked request. Raises `Malformed`, or `TooLarge` if a converted tensor would pass `most_bytes`."""
     fields, graph, (inputs, outputs) = json_object(head), workflow.graph, forms_of(workflow)
     values: list[Any] = [None] * len(inputs)
     for index, own in _placed(graph.inputs, objects(fields.get("inputs"), "inputs"), data, values):

@@ -100,7 +100,7 @@ class Form:
         return shape
 
     def _check_rows(self, shape: tuple[int, ...]) -> None:
-        """Each row of a list takes memory, and an empty tensor can claim any number of them."""
+        """Limits the rows, since each takes memory and an empty tensor can claim any number of them."""
         listed = shape[: self._depth if isinstance(self._item, AnyRank) else max(self._depth - 1, 0)]
         most = MAX_PARTS if all(shape) else _MOST_EMPTY_ROWS
         if sum(accumulate(listed, mul)) > most:

@@ -69,7 +69,7 @@ def result_of(graph: Graph, outputs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _blocks(graph: Graph, port: Port, outputs: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """A stream of images gives a block for each. Any other stream of bytes is the pieces of one file."""
+    """Returns a block for each file of an output. A stream of bytes is one file, unless its items are images."""
     files = [file for message in messages_of(port, outputs) for file in message]
     if len(files) > 1 and not port.files and not files[0][1].startswith("image/"):
         files = [(b"".join(data for data, _ in files), files[0][1])]

@@ -7,8 +7,9 @@ from typing import Any
 import orjson
 
 from aifu_server.gateways._wiring import Wiring, wrong_setting
-from aifu_server.gateways.ocean.assets import addresses, as_list, dig
+from aifu_server.gateways.ocean.assets import addresses, as_list
 from aifu_server.gateways.ocean.errors import Denied
+from aifu_server.gateways.ocean.fields import dig
 from aifu_server.gateways.ocean.settings import Environment, OceanSettings
 from aifu_server.model.names import fold, quote, suggest
 from aifu_server.service.workflows.catalogue import Catalogue

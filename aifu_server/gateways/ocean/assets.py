@@ -9,7 +9,7 @@ from typing import Any
 from aifu_server.gateways.ocean.chain import Chain
 from aifu_server.gateways.ocean.crypto import Key, did_of, from_hex
 from aifu_server.gateways.ocean.errors import Denied
-from aifu_server.gateways.ocean.fields import writable
+from aifu_server.gateways.ocean.fields import dig, writable
 from aifu_server.gateways.ocean.settings import ADDRESS, OceanSettings
 from aifu_server.model.codec import read_fields
 from aifu_server.model.errors import AifuError, Malformed, TooLarge, Unavailable
@@ -25,12 +25,6 @@ class BadAsset(Denied):
         super().__init__(text)
         self.code = code
         self.field = field
-
-
-def dig(value: Any, *keys: str) -> Any:
-    for key in keys:
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
 
 
 def as_list(value: Any) -> list[Any]:

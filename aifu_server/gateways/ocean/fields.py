@@ -33,6 +33,13 @@ def writable(value: Any) -> Any:
     return value
 
 
+def dig(value: Any, *keys: str) -> Any:
+    """Returns the value under these nested keys, or None."""
+    for key in keys:
+        value = value.get(key) if isinstance(value, Mapping) else None
+    return value
+
+
 def text_like(pattern: str, wording: str) -> BeforeValidator:
     """Returns a validator for text that matches the pattern. A JSON number counts as its text."""
 
@@ -125,7 +132,5 @@ class Fields:
 
     def literal(self, name: str) -> str:
         """Returns the field with this dotted name exactly as it was received, or an empty string."""
-        value: Any = self._literal
-        for key in name.split("."):
-            value = value.get(key) if isinstance(value, Mapping) else None
+        value = dig(self._literal, *name.split("."))
         return "" if value is None else str(value)

@@ -39,16 +39,16 @@ def _named(ports: Sequence[Port], places: list[Place], custom: Any) -> tuple[dic
     entries = _object(_object(custom).get("inputs"))
     values: dict[str, Any] = {}
     files: dict[str, Place] = {}
-    for name, entry in entries.items():
-        port = port_named(ports, name, "input")
+    for name, given in entries.items():
+        port, entry = port_named(ports, name, "input"), _object(given)
         if port.name in values | files:
             raise ValueError("given twice")
-        if _object(entry).keys() & {"value", "dataset"} == {"value"}:
+        if entry.keys() & {"value", "dataset"} == {"value"}:
             # Null keeps a spare file away from an optional port.
             values[port.name] = None if entry["value"] is None else port.from_json(entry["value"])
             continue
-        place: Any = (_object(entry).get("dataset"), _object(entry).get("file", 0))
-        if "value" in _object(entry) or any(type(each) is not int for each in place) or place not in places:
+        place: Any = (entry.get("dataset"), entry.get("file", 0))
+        if "value" in entry or any(type(each) is not int for each in place) or place not in places:
             raise ValueError("no such file")
         files[port.name] = place
     return values, files

@@ -7,9 +7,9 @@ from typing import Any
 from pydantic import Field
 
 from aifu_server.gateways.ocean.algorithms import Program, Published, refusal_of
-from aifu_server.gateways.ocean.assets import BadAsset, Offer, dig
+from aifu_server.gateways.ocean.assets import BadAsset, Offer
 from aifu_server.gateways.ocean.errors import Denied
-from aifu_server.gateways.ocean.fields import Did, Model, Object, Text, Transaction
+from aifu_server.gateways.ocean.fields import Did, Model, Object, Text, Transaction, dig
 from aifu_server.gateways.ocean.files import source_at
 from aifu_server.gateways.ocean.provider import Provider
 from aifu_server.gateways.ocean.settings import Environment

@@ -5,11 +5,11 @@ from typing import Any
 from aifu_server.gateways.ocean.algorithms import Programs
 from aifu_server.gateways.ocean.assets import MetadataCache, Offer
 from aifu_server.gateways.ocean.chain import Chain
+from aifu_server.gateways.ocean.compute_jobs import GATEWAY, ComputeJobs
 from aifu_server.gateways.ocean.crypto import Key
 from aifu_server.gateways.ocean.errors import Denied
 from aifu_server.gateways.ocean.files import Files
 from aifu_server.gateways.ocean.identity import Nonces, Tokens
-from aifu_server.gateways.ocean.runs import GATEWAY, Runs
 from aifu_server.gateways.ocean.settings import OceanSettings
 from aifu_server.service.service import Service
 
@@ -27,7 +27,7 @@ class Provider:
         self.nonces = Nonces(store)
         self.tokens = Tokens(self.key, store)
         self.programs = Programs(settings, service.catalogue)
-        self.runs = Runs(service, settings, self.key, self.programs, self.files, self.nonces)
+        self.jobs = ComputeJobs(service, settings, self.key, self.programs, self.files, self.nonces)
 
     def chain(self, chain_id: int) -> Chain:
         if chain_id not in self.chains:

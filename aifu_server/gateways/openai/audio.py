@@ -41,7 +41,7 @@ _DETAILS: dict[str, Any] = {"language": "", "duration": 0, "segments": []}
 """`verbose_json` adds the outputs of these names, or else these values."""
 _NOT_TEXT = (*_DETAILS, *NOT_TEXT)
 _FORMATS = {"mpeg": "mp3", "wave": "wav", "vnd.wave": "wav", "ogg": "opus", "l16": "pcm"}
-"""OpenAI's names for the subtypes of `audio/` that it spells otherwise."""
+"""Has OpenAI's names for the subtypes of `audio/` that it spells otherwise."""
 
 
 async def transcribe(ctx: RequestContext) -> web.StreamResponse:

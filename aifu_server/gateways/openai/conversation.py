@@ -73,7 +73,7 @@ def _check(inputs: Inputs, fields: dict[str, Any], text: Port | None) -> None:
 
 
 def last_user_text(messages: list[dict[str, Any]], field: str, whole: bool) -> str:
-    """`whole` says that the workflow also gets all the messages, so that no part of them is lost."""
+    """Returns the last user message's text. Its other parts are refused, unless the workflow gets it `whole` too."""
     for message in reversed(messages):
         if message["role"] == "user":
             content = message.get("content")

@@ -32,9 +32,9 @@ from aifu_server.web.http.routing import RequestContext
 
 _MOST_TEXTS = 2048
 _AT_ONCE = 128
-_RUN_BYTES = 4096
-"""About the memory of a run that waits."""
 """So many exchanges fill a module's batches, and leave the account room to wait for others."""
+_RUN_BYTES = 4096
+"""Estimates the memory of a run that waits."""
 
 
 async def embed(ctx: RequestContext) -> web.Response:

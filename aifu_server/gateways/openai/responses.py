@@ -137,7 +137,7 @@ class _Events:
         ]
 
     def _failure(self, error: AifuError) -> bytes:
-        """OpenAI documents the error's fields at the top of the event, and its clients look under `error`."""
+        """Returns the events of a failure. Its fields are at the top, as documented, and under `error`, for clients."""
         told = error_object(error)
         told["code"] = told["code"] or told["type"]
         notice = event(told | {"type": "error", "sequence_number": next(self._numbers), "error": told}, "error")

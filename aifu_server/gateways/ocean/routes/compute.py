@@ -31,7 +31,7 @@ class _Environments(Model):
 
 async def environments(call: Call) -> Any:
     provider, given = call.provider, call.fields.read(_Environments)
-    busy = await provider.runs.busy_environments()
+    busy = await provider.jobs.busy_environments()
     listed = {
         str(chain.id): [_environment(provider, chain, each, busy) for each in provider.settings.environments]
         for chain in provider.chains.values()
@@ -130,7 +130,7 @@ async def start(call: Call) -> Any:
     counts = [len(item.files) for item in datasets]
     values, places = inputs.assign(proposal.program.workflow.graph.inputs, counts, given.algorithm.algocustomdata)
     wanted = {port: (datasets[at].files[file], datasets[at].entry.userdata) for port, (at, file) in places.items()}
-    job = await provider.runs.start(
+    job = await provider.jobs.start(
         consumer,
         environment,
         proposal.program,

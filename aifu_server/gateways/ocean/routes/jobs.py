@@ -40,12 +40,12 @@ async def status(call: Call) -> Any:
 
 
 async def stop(call: Call) -> Any:
-    return described(call, await _change(call, call.provider.runs.stop, *_SIGNED))
+    return described(call, await _change(call, call.provider.jobs.stop, *_SIGNED))
 
 
 async def delete(call: Call) -> Any:
     async def remove(job: Job) -> Job:
-        job = await call.provider.runs.stop(job)
+        job = await call.provider.jobs.stop(job)
         await call.ctx.service.jobs.delete(job)
         return job
 
@@ -72,14 +72,14 @@ async def _matching(call: Call, claim: Claim, given: _Filters) -> list[Job]:
         jobs = [await _claimed(call, claim, given.job_id)]
     else:
         await call.provider.nonces.spend(claim)
-        jobs = await call.provider.runs.of(claim.address)
+        jobs = await call.provider.jobs.of(claim.address)
     return [job for job in jobs if given.document_id in (None, job.meta["datasets"][0])]
 
 
 async def _claimed(call: Call, claim: Claim, job_id: str, *, remember: bool = False) -> Job:
     """Returns the job, then spends the nonce. In the other order, a truncated id's last digits could join the nonce."""
     try:
-        job = await call.provider.runs.get(claim.address, job_id)
+        job = await call.provider.jobs.get(claim.address, job_id)
     except NotFound:
         raise Denied("Job not found", 404) from None
     await call.provider.nonces.spend_on_job(claim, job.id, remember=remember)

@@ -12,6 +12,7 @@ from aifu_server.gateways.ocean.calls import Call
 from aifu_server.gateways.ocean.crypto import from_hex, to_hex
 from aifu_server.gateways.ocean.errors import Denied, Invalid
 from aifu_server.gateways.ocean.fields import Address, Model, Moment, Text, Transaction, Whole
+from aifu_server.model.codec import BYTES
 
 _SIGNED = ("nonce", "signature")
 
@@ -57,8 +58,8 @@ class _Encrypt(Model):
 
 async def encrypt(call: Call) -> Any:
     request, given = call.ctx.request, call.fields.read(_Encrypt)
-    if hdrs.CONTENT_TYPE not in request.headers or request.content_type != "application/octet-stream":
-        raise Denied("Invalid request content type: should be application/octet-stream")
+    if hdrs.CONTENT_TYPE not in request.headers or request.content_type != BYTES:
+        raise Denied(f"Invalid request content type: should be {BYTES}")
     if given.chain_id is not None:
         call.provider.chain(given.chain_id)
     return _created(to_hex(call.provider.key.encrypt(call.body)).encode())

@@ -27,7 +27,7 @@ GATEWAY = "ocean"
 _PAGE = 200
 
 
-class Runs(Hooks):
+class ComputeJobs(Hooks):
     """Starts, finds and stops compute jobs, and fetches their input files when they run."""
 
     def __init__(
