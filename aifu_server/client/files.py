@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from aifu_server.client.errors import Invalid
 from aifu_server.model.datatypes.files import File, MemoryFile, suffix_in
 from aifu_server.model.datatypes.walk import Fault
 
@@ -19,11 +20,14 @@ class LocalFile(File):
         self.suffix = suffix_in(path.name)
 
     def read(self, start: int, count: int) -> bytes:
-        with self._path.open("rb") as file:
-            file.seek(start)
-            data = file.read(count := min(count, self.size - start))
+        try:
+            with self._path.open("rb") as file:
+                file.seek(start)
+                data = file.read(count := min(count, self.size - start))
+        except OSError as error:
+            raise Invalid(f"{self._path} can no longer be read ({error.strerror}).") from None
         if len(data) < count:
-            raise OSError(f"{self._path} has shrunk while it was being sent.")
+            raise Invalid(f"{self._path} has shrunk while it was being sent.")
         return data
 
 

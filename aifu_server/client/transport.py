@@ -250,6 +250,8 @@ class Transport:
             try:
                 reply = await self._send(method, url, body, headers or {}, wait)
             except (aiohttp.ClientError, OSError) as cause:
+                if isinstance(cause.__cause__, Invalid):  # aiohttp has wrapped the error of a file in the body
+                    raise cause.__cause__ from None
                 error, delay = self._explain(cause), pause
                 unsure = not isinstance(cause, _NOT_SENT)
             else:

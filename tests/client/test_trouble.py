@@ -6,6 +6,7 @@ import socket
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from harness import PASSWORD, Site, until
@@ -249,3 +250,19 @@ def test_a_first_read_begins_at_the_oldest_item_that_was_not_dropped(own_server)
             tidy.send("Text", text)
             assert tidy.receive("Result") == text.upper()
         assert tidy.receive("Stripped") == "c"
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, lambda file: file.write_bytes(b"a")], ids=["removed", "shrunk"])
+@pytest.mark.parametrize("route", ["/run/", "/Input/"])
+def test_a_file_that_can_no_longer_be_read_is_named_rather_than_the_connection(proxied, tmp_path, route, spoil):
+    (file := tmp_path / "picture.png").write_bytes(b"abc" * 100_000)
+
+    def busy(request, forward):
+        if route not in request.path:
+            return forward()
+        spoil(file)
+        return 503, b""
+
+    client, _ = proxied(busy, retry=5)
+    with client.start("mirror") as mirror, pytest.raises(Invalid, match=r"picture\.png"):
+        client.run("mirror", data=file) if route == "/run/" else mirror.send("data", file)
