@@ -166,6 +166,22 @@ def test_each_workflow_that_the_caller_may_run_has_a_typed_path(watched, documen
         assert [path for path in paths if re.fullmatch(r"/aifu/v1/run/[^{]+", path)] == expected
 
 
+def test_an_upload_with_odd_schemas_does_not_break_the_document(own_server):
+    alike = {chr(0x4E00 + index): {} for index in range(4000)}  # as identifiers, all have one name
+    odd = [{"$defs": 5}, {"$defs": {"a": True}}, {"properties": 3}, {"$ref": []}, {"$defs": alike}]
+    ports = [{"Name": f"In{index}", "Direction": "Input", "Schema": each} for index, each in enumerate(odd)]
+    description = {
+        "Header": "odd",
+        "ExternalPorts": [port | {"DataType": "json"} for port in (*ports, {"Name": "Out", "Direction": "Output"})],
+        "Topology": [{"Output": {"PortName": "In0"}, "Input": {"PortName": "Out"}}],
+    }
+    server = own_server()
+    ok(server.http.post(f"{server.controller()}/Upload", json={"name": "odd", "description": description}))
+    schemas = ok(server.http.get("/openapi.json")).json()["components"]["schemas"]
+    assert list(schemas["OddInputs"]["properties"].values()) == [{}, {}, {"properties": 3}, {"$ref": []}, {}]
+    assert (schemas["OddA"], schemas["Odd4001"]) == (True, {})
+
+
 def test_only_the_schemes_that_are_on_are_offered():
     narrowed = openapi.document(API, ["bearer"])
     assert narrowed["components"]["securitySchemes"].keys() == {"bearer"}

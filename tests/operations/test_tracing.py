@@ -135,6 +135,12 @@ def test_a_broken_traceparent_starts_a_new_trace_and_an_unsampled_one_records_no
     assert trace.spans(0) == {}
 
 
+def test_probes_make_no_spans(traced, trace):
+    for path in ("/healthz", "/readyz", "/metrics", "/aifu/v1/account"):
+        ok(traced.http.get(path, headers=trace.headers))
+    assert list(trace.spans(1)) == ["GET /aifu/v1/account"]
+
+
 def test_spans_are_sent_at_shutdown_and_a_resumed_exchange_keeps_to_one_trace(own_server):
     with Site() as collector:
         server = own_server()

@@ -199,6 +199,30 @@ def test_an_instance_whose_module_no_longer_fits_is_held_until_it_is_mended(own_
 
 
 @pytest.mark.slow
+def test_work_on_any_toml_file_goes_on_after_a_restart(own_server):
+    channels = 'channels = ["In -> again.text", "again.Loud -> Out"]'
+    dotted = f'modules.again = "shout"\n{channels}'
+    standard = """
+        Header = "standard"
+        ExternalPorts = [
+            { Name = "In", Direction = "Input", DataType = "string" },
+            { Name = "Out", Direction = "Output", DataType = "string" },
+        ]
+        SubAIMs = [{ Header = "shout" }]
+        Topology = [
+            { Output = { PortName = "In" }, Input = { AIMName = "shout", PortName = "text" } },
+            { Output = { AIMName = "shout", PortName = "Loud" }, Input = { PortName = "Out" } },
+        ]
+    """
+    server = own_server(files={"workflows/dotted.toml": dotted, "workflows/standard.toml": standard})
+    ok(server.http.post(f"{server.controller()}/Upload", json={"name": "uploaded", "description": dotted}))
+    instances = [paused_with(server, name, "In", "a") for name in ("dotted", "standard", "uploaded")]
+    server.crash_and_restart()
+    for instance in instances:
+        ok(instance.get("/Resume"))
+        assert instance.receive("Out") == "A"
+
+
 def test_sigterm_wakes_readers_and_lets_running_calls_finish(own_server, tmp_path):
     server = own_server(files=FILES)
     waiting, finishing, endless, plain = map(server.instance, ("strip", "await_file", "await_file", "Plain"))

@@ -78,6 +78,11 @@ def test_a_photograph_is_turned_upright_and_leaves_in_its_ports_format(media):
     assert (answer.headers["Content-Type"], image.format, image.size) == ("image/jpeg", "JPEG", (2, 4))
 
 
+def test_an_image_of_16_bits_is_refused_as_a_jpeg_and_not_clipped(media):
+    deep = saved(Image.new("I;16", (2, 2), 30_000), "PNG")
+    assert "JPEG cannot hold the mode I" in ok(media.http.post(f"{RUN}/as_jpeg", content=deep), 500).json()["detail"]
+
+
 def bomb(side):
     png = bytearray(saved(Image.new("L", (1, 1)), "PNG"))
     png[16:24] = struct.pack(">II", side, side)

@@ -23,7 +23,7 @@ from aifu_server.model.names import quote
 from aifu_server.model.text import decode_file
 
 _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
-_TOML_START = re.compile(r"""(?:\s++|#.*+)*+(?:\[[\w ]++\]|[\w"'-]++[ \t]*+=)""")
+_TOML_START = re.compile(r"""(?:\s++|#.*+)*+(?:\[[\w ]++\]|[\w"'.-]++[ \t]*+=)""")
 
 
 def read_description(data: bytes, *, file_name: str = "") -> Description:

@@ -27,6 +27,7 @@ class DescriptionSource:
     revision: int | None = None
     """Only an upload has one."""
     damaged: bool = False
+    file_name: str = ""
 
     @property
     def uploaded(self) -> bool:
@@ -36,7 +37,7 @@ class DescriptionSource:
     def description(self) -> Description:
         if self.damaged:
             raise Refused(f"The upload {quote(self.name)} is damaged on the server's disk. Restore a revision of it.")
-        return replace(read_description(self.source), name=self.name, uploaded=self.uploaded)
+        return replace(read_description(self.source, file_name=self.file_name), name=self.name, uploaded=self.uploaded)
 
     @cached_property
     def mentions(self) -> frozenset[str]:
@@ -149,7 +150,11 @@ class VersionSnapshot:
         """Links it to today's modules, with the ports that it had. Raises `Refused` or `NotFound` if that fails."""
         name = self._fields["name"]
         stored = zip_longest(self._fields["texts"], self._fields.get("revisions", ()))
-        texts = [DescriptionSource(called, base64.b64decode(source), number) for (called, source), number in stored]
+        # The files' names are not stored. Each text has linked before, so one that is not JSON is TOML.
+        texts = [
+            DescriptionSource(called, base64.b64decode(source), number, file_name="stored.toml")
+            for (called, source), number in stored
+        ]
         nested = {(texts[within], word): texts[text] for within, word, text in self._fields["nested"]}
         if texts:
             workflow = link_text(

@@ -45,23 +45,23 @@ def described(schema: Schema, description: str) -> Schema:
     return schema | {"description": description}
 
 
-def for_generators(schema: Schema, references: Mapping[str, str]) -> Schema:
+def for_generators(schema: Any, references: Mapping[str, str]) -> Any:
     """Returns a schema that client generators read as it is meant, with its `$ref`s replaced by `references`.
 
     They make a property with a `default` required, and name classes after `title`s, which need not be unique.
+    An upload's schema may be any JSON, so a part of another shape than expected stays as it is.
     """
-
-    def each(value: Any) -> Any:
-        if isinstance(value, list):
-            return list(map(each, value))
-        return for_generators(value, references) if isinstance(value, dict) else value
-
+    if isinstance(schema, list):
+        return [for_generators(each, references) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
     made = {key: value for key, value in schema.items() if key not in ("title", "default", "discriminator")}
     for key in made.keys() & _SUBSCHEMAS:
-        made[key] = each(made[key])
+        made[key] = for_generators(made[key], references)
     for key in made.keys() & {"properties", "patternProperties"}:
-        made[key] = {name: each(value) for name, value in made[key].items()}
-    if "$ref" in made:
+        if isinstance(made[key], dict):
+            made[key] = {name: for_generators(each, references) for name, each in made[key].items()}
+    if isinstance(made.get("$ref"), str):
         made["$ref"] = references.get(made["$ref"], made["$ref"])
     if schema.get("default") is not None:
         default = f"The default is {json.dumps(schema['default'], ensure_ascii=False)}."

@@ -26,7 +26,7 @@ from aifu_server.model.errors import AifuError
 from aifu_server.web.http.problems import status_of
 from aifu_server.web.http.routing import RequestContext, Route
 
-_UNTRACED = ("/healthz", "/metrics", "/console")
+_UNTRACED = ("/healthz", "/readyz", "/metrics", "/console")
 _ID = re.compile("[0-9a-f-]{32,36}")
 _EXPORT_SECONDS = 3
 """It is short because shutdown waits for the last export, even when the collector is down."""

@@ -1,7 +1,7 @@
 """Describes the run of each workflow as an OpenAPI path of its own, typed by the workflow's ports."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -48,13 +48,13 @@ class _Components:
         self._schemas = schemas
         self._defined: dict[tuple[str, str], dict[str, str]] = {}
         self._taken = {name.lower() for name in schemas}
+        self._last_number: dict[str, int] = {}
 
     def reserve(self, text: str) -> str:
         name = "".join(word[0].upper() + word[1:] for word in re.findall("[A-Za-z0-9]+", text))
         name = first = name if name[:1].isalpha() else f"Workflow{name}"
-        number = 1
         while name.lower() in self._taken:
-            number += 1
+            number = self._last_number[first.lower()] = self._last_number.get(first.lower(), 1) + 1
             name = f"{first}{number}"
         self._taken.add(name.lower())
         return name
@@ -73,10 +73,10 @@ class _Components:
         self._schemas[name] = schema
         return named(name)
 
-    def _port(self, workflow: str, port: Port) -> Schema:
+    def _port(self, workflow: str, port: Port) -> Any:
         """Returns the port's schema, having moved its `$defs` to the components."""
         schema = describe_port(port)["schema"]
-        definitions: Mapping[str, Schema] = schema.pop("$defs", {})
+        definitions = found if isinstance(found := schema.pop("$defs", None), dict) else {}
         same = workflow, repr(definitions)  # ports of one model share its class
         if same not in self._defined:
             self._defined[same] = {key: self.reserve(f"{workflow} {key}") for key in definitions}

@@ -29,7 +29,7 @@ def image_part(media: str | None, output: bool) -> Part:
 
     def write(image: Image.Image) -> bytes:
         if image.mode not in _WRITABLE_MODES.get(written or "", (image.mode,)):
-            if image.mode in ("F", "I"):
+            if image.mode.startswith(("F", "I")):  # converting would clip its values to 255
                 raise Fault(f'{written} cannot hold the mode {image.mode}; convert it, or name media="image/tiff"')
             image = image.convert("RGBA" if written == "PNG" and image.mode in ("PA", "RGBa") else "RGB")
         try:

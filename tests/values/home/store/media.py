@@ -46,6 +46,11 @@ async def shrink(photo: Image.Image) -> Annotated[Image.Image, PortType(media="i
 
 
 @aim
+def as_jpeg(photo: Image.Image) -> Annotated[Image.Image, PortType(media="image/jpeg")]:
+    return photo
+
+
+@aim
 def weigh(file: Path, unit: str = "bytes") -> str:
     with file.open("rb") as opened:
         return f"{file.stat().st_size} {unit} {file.suffix} {hashlib.file_digest(opened, 'md5').hexdigest()}"
