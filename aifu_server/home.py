@@ -9,8 +9,7 @@ _PACKAGE = Path(__file__).parent
 
 def examples() -> Path:
     """Returns the folder with the example `store/` and `workflows/`: inside the wheel, or else the checkout."""
-    checkout = _PACKAGE.parent
-    return _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else checkout
+    return _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class _Handler(logging.StreamHandler[Any]):
 
 
 class _OwnLogger(logging.Logger):
-    """One of aifu's loggers. It writes to the server's log however a module has configured `logging`."""
+    """Writes aifu's own records to the server's log, however a module has configured `logging`."""
 
     handler: _Handler | None = None
     disabled = property(lambda self: False, lambda self, value: None)

@@ -69,12 +69,13 @@ def test_a_variable_is_read_by_the_type_of_its_key(load):
         AIFU_MODULES__WORD_COUNT__REPLICAS="02",
         AIFU_MODULES__WORD_COUNT__SETTINGS__MODEL="small",
         AIFU_MODULES__WORD_COUNT__SETTINGS__BEAMS="4",
+        AIFU_MODULES__WORD_COUNT__SETTINGS__ROOM="12#east",
     )
     auth, module = settings.auth, settings.modules["Word-Count"]
     assert (auth.anonymous, auth.digest_md5, auth.schemes) == ("007", True, ["digest", "bearer"])
     assert (settings.tls.names, settings.outbound.allow, settings.server.cors) == (["a", "b"], ["[::1]:80", "a"], [])
     assert (settings.limits.idle_seconds, module.runs, module.replicas) == (0.5, "process", 2)
-    assert module.settings == {"Model": "small", "beams": 4}
+    assert module.settings == {"Model": "small", "beams": 4, "room": "12#east"}
 
 
 def test_every_wrong_key_is_named_and_no_value_is_shown(load):

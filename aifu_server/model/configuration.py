@@ -137,9 +137,9 @@ def _unwrapped(kind: Any) -> Any:
 
 def _from_text(kind: Any, text: str) -> Any:
     """Converts a variable's text to `kind`. If that fails, returns the text, so that validation reports it."""
-    if kind is str:
-        return text
     bare = text.strip()
+    if kind is str or (kind is Any and re.match(r"""[^\s"'\[{]+#""", bare)):  # TOML would read 12#ab as 12
+        return text
     if kind is bool:
         return _TRUTH.get(bare.lower(), text)
     if get_origin(kind) is Literal:

@@ -89,9 +89,8 @@ def join(parts: Iterable[Part]) -> bytes | File:
     boundary = secrets.token_hex(16)
     pieces: list[bytes | File] = []
     for head, data in parts:
-        names = f'name="{_quoted(head.name)}"' + (
-            "" if head.filename is None else f'; filename="{_quoted(head.filename)}"'
-        )
+        names = f'name="{_quoted(head.name)}"'
+        names += "" if head.filename is None else f'; filename="{_quoted(head.filename)}"'
         lines = f"--{boundary}\r\nContent-Disposition: form-data; {names}\r\nContent-Type: {head.content_type}\r\n\r\n"
         pieces += [lines.encode("utf-8", "replace"), data, b"\r\n"]
     return joined([*pieces, f"--{boundary}--\r\n".encode()])

@@ -8,13 +8,13 @@ from typing import Any
 
 from aifu_server.model.errors import Malformed
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _TOML_ERROR = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
 # Control characters but tab and newline, Unicode's line breaks and overrides of direction, and lone surrogates.
 _UNSAFE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -22,7 +22,7 @@ _UNSAFE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800
 
 def decode_file(data: bytes) -> str:
     """Decodes UTF-8, or the encoding that a byte order mark names. Drops the mark, and ends lines with `\\n`."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -32,7 +32,7 @@ def decode_file(data: bytes) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises `Malformed`. For a syntax error its `extra` has the `cause`, the `line` and the `column`, if any."""
+    """Parses TOML, or raises `Malformed`. For a syntax error its `extra` has the `cause`, `line` and `column`."""
     try:
         return tomllib.loads(text)
     except RecursionError:

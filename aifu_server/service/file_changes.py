@@ -10,7 +10,7 @@ Snapshot = frozenset[tuple[Path, int, int, int]]
 
 
 def snapshot(home: Home) -> Snapshot:
-    """Of aifu.toml, store/ and workflows/, without hidden files, bytecode and editors' backups."""
+    """Returns the time, size and inode of each file that is served. Hidden files, bytecode and backups are left out."""
     paths = [home.settings_file]
     if home.target:
         paths += _python_files(home.store, "" if home.target_file else home.target.partition(".")[0])

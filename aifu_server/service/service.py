@@ -14,7 +14,7 @@ from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.db.database import Database, open_database
 from aifu_server.engine.instances.crash_retry import CrashRetry
-from aifu_server.engine.instances.quota import Meter, check_stored
+from aifu_server.engine.instances.quota import check_stored
 from aifu_server.home import Home
 from aifu_server.model.entries import Put
 from aifu_server.model.errors import AifuError
@@ -132,17 +132,18 @@ class Service:
 
     def spool(self, account: str) -> scratch.Spool:
         """Returns a spool for a client's files. While they are on disk, they count against `stored_bytes`."""
-        stored, counted = self._stored[account], Meter(0)
+        stored, counted = self._stored[account], 0
 
         def refund(_: object) -> None:
-            stored.used -= counted.used
+            stored.used -= counted
 
         async def count(size: int) -> None:
+            nonlocal counted
             if self._started:
                 await self.jobs.make_room(account, size)
             check_stored(stored, size)
             stored.used += size
-            counted.used += size
+            counted += size
 
         if task := asyncio.current_task():
             task.add_done_callback(refund)

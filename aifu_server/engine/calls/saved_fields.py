@@ -111,7 +111,7 @@ class _Unpickler(pickle.Unpickler):
             found = super().find_class(module, name)
         except (ImportError, AttributeError):
             packages, candidates = (PACKAGE, self._package, module.partition(".")[0]), set()
-            for other in [each for each in sys.modules if each.partition(".")[0] in packages]:
+            for other in [each for each in sys.modules.copy() if each.partition(".")[0] in packages]:
                 with suppress(AttributeError):
                     candidates.add(super().find_class(other, name))
             if len(candidates) != 1:

@@ -1,8 +1,8 @@
-"""Runs one instance of a workflow: its lifecycle, and the queues between it and its client."""
+"""Puts one instance of a workflow together, and takes its inputs and its changes of state."""
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +10,6 @@ from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from aifu_server.concurrency.memory import SMALL_BYTES
 from aifu_server.concurrency.tasks import Tasks, shutting_down
 from aifu_server.engine.calls.stats import CallStats
 from aifu_server.engine.dataflow.driver import Driver
@@ -20,25 +19,21 @@ from aifu_server.engine.instances.crash_retry import CrashRetry
 from aifu_server.engine.instances.input_queue import Depth, InputQueue, no_input
 from aifu_server.engine.instances.journal import Journal, WriteBuffer
 from aifu_server.engine.instances.modes import MODES
-from aifu_server.engine.instances.output_queue import OutputQueue, as_item
+from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.engine.instances.overflow import Overflow
 from aifu_server.engine.instances.quota import Quota
+from aifu_server.engine.instances.readers import Check as Check
+from aifu_server.engine.instances.readers import Readers
 from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler
 from aifu_server.engine.instances.state import Chunks
 from aifu_server.model.datatypes.files import File
-from aifu_server.model.errors import AifuError, Busy, Conflict, Damaged
+from aifu_server.model.errors import AifuError, Busy, Conflict
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, State, Status
-from aifu_server.model.messages import Change, IdempotencyRecord, Item, Kind, Message
+from aifu_server.model.messages import Change, IdempotencyRecord, Kind, Message
 from aifu_server.model.sinks import Sink
 from aifu_server.settings import Limits
-
-PLAIN_READ_SECONDS = 55
-"""How long a read waits by default. Proxies give up after a minute."""
-
-Check = Callable[[bytes], Awaitable[None]]
-"""Looks at a message before a read takes it. If it raises, the message stays."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +81,6 @@ class Instance:
         self._setup = setup
         self._tasks = tasks
         self._on_end = on_end
-        self._readers = 0
         self._context = InstanceContext(setup.id, counts=True, owner=setup.owner, id=setup.id)
         self._context.paused = status.state is State.PAUSED
         self._driver = Driver(setup.plan, self._context) if setup.plan else None
@@ -106,6 +100,11 @@ class Instance:
             *(tasks, self._driver, self._inputs, self._overflow, outputs, self._writes),
             *(setup.crash_retry, self._publish, self.fail),
         )
+        self._readers = Readers(
+            *(tasks, self._inputs, self._outputs, self._mode, self._writes, self._scheduler),
+            *(lambda: self.status, lambda: self._working and not self.outage()),
+        )
+        self.read = self._readers.read
 
     def restore(
         self, counters: bytes | None, messages: Sequence[Message], saved: Saved, chunks: Chunks, crashed: bool
@@ -135,7 +134,7 @@ class Instance:
             outputs={name: Depth(len(queue.items), queue.bytes) for name, queue in self._outputs.items()},
             blocked_by=[queue.port.name for queue in self._scheduler.blocking()],
             running=len(self._scheduler.running),
-            readers=self._readers,
+            readers=self._readers.waiting,
             modules=dict(self._context.stats or {}),
             last_failed=self._context.last_failure,
             dropped={port.name: self._inputs.dropped[port.name] for port in self._inputs.ports},
@@ -153,7 +152,7 @@ class Instance:
     @property
     def in_use(self) -> bool:
         """Tells whether it has a reader or work. Work that waits for the operator to mend the store counts too."""
-        return bool(self._readers or (self._driver is None and self._inputs.exchanges)) or self._working
+        return bool(self._readers.waiting or (self._driver is None and self._inputs.exchanges)) or self._working
 
     @property
     def has_unsaved_objects(self) -> bool:
@@ -208,7 +207,7 @@ class Instance:
         if self._driver and self._driver.plan.has_objects and self.status.live:
             await self._driver.close()
         # These refer back to the instance, which would keep its state in memory until a full garbage collection.
-        del self._scheduler, self._mode, self._overflow, self._writes
+        del self._scheduler, self._mode, self._overflow, self._writes, self._readers, self.read
 
     def wake_readers(self) -> None:
         self._scheduler.wake_readers()
@@ -252,7 +251,7 @@ class Instance:
 
         def committed(error: AifuError | None) -> None:
             if self._accept(messages, error):
-                context.run(self._mode.add_input, messages[0], self._readers > 0)
+                context.run(self._mode.add_input, messages[0], self._readers.waiting > 0)
                 self._scheduler.advance()
 
         await self._writes.request(Change(added=messages, idempotency=idempotency), committed)
@@ -336,93 +335,6 @@ class Instance:
     def last_read(self, port: Port) -> int:
         """Returns the sequence number of the last item that was taken from the port."""
         return self._outputs[port.name].taken
-
-    async def read(
-        self,
-        port: Port,
-        *,
-        after: int | None = None,
-        wait: float | None = None,
-        keep: bool = False,
-        check: Check | None = None,
-    ) -> Item | None:
-        """Returns the port's next item, or None if none came in time. Cancelling the read takes nothing.
-
-        With `after`, the item stays until a later read passes it; with `keep` too, for a while longer.
-        Without `wait`, the read goes on past `PLAIN_READ_SECONDS` for as long as the instance is working.
-        """
-        self.status.after(Action.OUTPUT)
-        queue = self._outputs[port.name]
-        if not queue.ever_read:
-            queue.ever_read = True
-            self._writes.remove_later(())  # stores that flag
-            self._scheduler.advance()
-        self._start_on_read(queue, after)
-        deadline = time.monotonic() + (PLAIN_READ_SECONDS if wait is None else wait)
-        memory = self._setup.quota.memory
-        self._readers += 1
-        try:
-            while True:
-                taken = queue.taken
-                message = self._mode.next_item(queue, after, keep)
-                if queue.taken != taken:  # there is room again
-                    self._scheduler.advance()
-                memory.release_task()  # the reader is done with the item before
-                if message is None:
-                    if not await self._wait_for_item(queue, deadline, while_working=wait is None):
-                        return None
-                    if after is None and not self._inputs.ports and queue.taken != taken:
-                        self._start_on_read(queue, after)  # another reader may have taken what this one started
-                    continue
-                if message.size > SMALL_BYTES and not port.files:
-                    await memory.of_task(self._setup.owner).grow(message.size)
-                try:
-                    kind, data = message.kind, await self._writes.load(message, port.files)
-                except Damaged as error:  # it is read as an error, so that the items behind it can be read too
-                    kind, data = Kind.ERROR, as_item(port, error).data
-                if check and kind is Kind.OUTPUT and isinstance(data, bytes):
-                    await check(data)
-                if data is not None and not message.removed:  # else another reader came first
-                    if after is None and not self._mode.overwrites:
-                        self._writes.remove_later(queue.take_through(message.sequence))
-                        self._scheduler.advance()
-                    return Item(kind, data, message.sequence, message.exchange)
-        finally:
-            self._readers -= 1
-
-    def _start_on_read(self, queue: OutputQueue, after: int | None) -> None:
-        """Starts the exchange that a read causes: one that lacks only optional inputs, or that needs none."""
-        queued = self._inputs.last_number
-        if self.status.live:
-            self._mode.on_read(queue, after)
-        if self._inputs.last_number != queued:
-            self._scheduler.advance()
-
-    async def _wait_for_item(self, queue: OutputQueue, deadline: float, while_working: bool) -> bool:
-        """Waits for a change of the queue. Returns False once time is up, and raises if no item can come."""
-        if not queue.staged or self.status.state is State.STOPPED:
-            if not self.status.live:
-                raise self.status.refusal(Action.OUTPUT)
-            if self._tasks.closing and not self._scheduler.running:
-                raise shutting_down()
-            self._check_unread(queue)
-        left = deadline - time.monotonic()
-        if left <= 0 and not (while_working and self._working and not self.outage()):
-            return False
-        await queue.changed.wait(left if left > 0 else 1)
-        if self.status.state is State.STOPPED:
-            raise self.status.refusal(Action.OUTPUT)
-        return True
-
-    def _check_unread(self, queue: OutputQueue) -> None:
-        """Raises `Conflict` if a port that nobody reads would keep this queue's reader waiting for ever."""
-        for other in self._scheduler.blocking():
-            if not other.ever_read and self._scheduler.holds_up(other, queue):
-                raise Conflict(
-                    f"Output {other.port.name!r} is full and has never been read, so the instance is held back. "
-                    'Read it too, or leave it out with "outputs" when you start the instance.',
-                    port=other.port.name,
-                )
 
     # Direct exchanges
 

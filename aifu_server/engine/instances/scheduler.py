@@ -141,10 +141,8 @@ class Scheduler:
                     with suppress(asyncio.CancelledError):
                         await asyncio.wait([committed])
                 committed.result()
-            elif (
-                self.state and self._writes.behind
-            ):  # its answer may show state that a queued exchange has yet to store
-                await self._writes.committed()
+            elif self.state and self._writes.behind:
+                await self._writes.committed()  # its answer may show state that a queued exchange has yet to store
 
         async def run() -> None:
             try:
@@ -178,9 +176,8 @@ class Scheduler:
             self._inputs.count(exchange.inputs, -1)
             self._started.add(exchange)
             for queue in self._queues:
-                if (
-                    exchange.reach & queue.bit and queue.finished < exchange.number
-                ):  # else it finished there before a restart
+                # It may have finished on a port before a restart.
+                if exchange.reach & queue.bit and queue.finished < exchange.number:
                     queue.pending.append(exchange)
                     exchange.open_ports += 1
             self._rerunning = exchange.interrupted

@@ -187,9 +187,8 @@ class _Reader:
             raise _Wrong(f"it returns {returned}, but `outputs` names {len(names)}", _SEVERAL)
         self.branches = frozenset(index for index, each in enumerate(members) if hints.split_optional(each)[1])
         pairs = zip(names, members or (hint,), strict=True)
-        return tuple(self._bind(name, hints.split_optional(each)[0], output=True) for name, each in pairs), bool(
-            members
-        )
+        bindings = tuple(self._bind(name, hints.split_optional(each)[0], output=True) for name, each in pairs)
+        return bindings, bool(members)
 
     def _stream_item(self, hint: Any, what: str, example: str) -> Any:
         base, marks = hints.unwrap(hint)

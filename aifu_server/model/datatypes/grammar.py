@@ -35,7 +35,7 @@ def parse_type(text: str | Sequence[str], aliases: Mapping[str, str] | None = No
 
 
 def parse_strict(text: str) -> DataType:
-    """Raises `Malformed` where `parse_type` would give an opaque type."""
+    """Parses a type, and raises `Malformed` where `parse_type` would give an opaque one."""
     try:
         return DataType.of(_Parser(text, lambda _name, _level: None, 0).declaration()[0])
     except _Unreadable as error:

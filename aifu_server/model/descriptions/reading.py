@@ -1,6 +1,5 @@
 """Detects a description's format, reads it, and adds the warnings that all formats share."""
 
-import codecs
 import difflib
 import graphlib
 import re
@@ -20,9 +19,8 @@ from aifu_server.model.descriptions.syntax import json_document, toml_document
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import BOUNDARY, Port
 from aifu_server.model.names import quote
-from aifu_server.model.text import decode_file
+from aifu_server.model.text import BYTE_ORDER_MARKS, decode_file
 
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _TOML_START = re.compile(r"""(?:\s++|#.*+)*+(?:\[[\w ]++\]|[\w"'.-]++[ \t]*+=)""")
 
 
@@ -52,7 +50,7 @@ def _read(data: bytes, named_toml: bool) -> Description:
         raise Fatal(unreadable, error.detail) from None
     lines = Lines(text)
     faults, warnings = Faults(lines), Faults(lines)
-    if data.startswith(_MARKS):
+    if data.startswith(tuple(BYTE_ORDER_MARKS)):
         warnings.add("byte-order-mark", "The file starts with a byte order mark, which some tools refuse.")
     is_toml = not text.lstrip().startswith("{") and (named_toml or bool(_TOML_START.match(text)))
     document = toml_document(text, unreadable) if is_toml else json_document(text, warnings)

@@ -3,15 +3,16 @@
 from collections import Counter, deque
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
-from typing import Any
 
 from aifu_server.model.datatypes import Mismatch
+from aifu_server.model.datatypes.walk import chain
 from aifu_server.model.descriptions.description import Description, End
 from aifu_server.model.descriptions.short import UNTYPED
 from aifu_server.model.graph import BOUNDARY, Feed, Graph, Node, Port, Source
 from aifu_server.model.linking.annotations import passes_as_it_is
-from aifu_server.model.linking.budget import Budget, Converter
+from aifu_server.model.linking.budget import Budget
 from aifu_server.model.linking.flattening import Flat
 from aifu_server.model.linking.resolve import Resolved
 from aifu_server.model.linking.wiring import PortRef, Wire, mismatch_message
@@ -112,9 +113,7 @@ def with_converters(graph: Graph, resolved: Resolved, places: dict[str, str], bu
         origin = producer.signature.outputs[source.port] if producer else graph.inputs[source.port]
         types = [each for each in (origin.type, *source.via, target.type) if each is not UNTYPED]
         direct = producer and node and set(source.via) <= {origin.type, target.type} and passes_as_it_is(origin, target)
-        if direct:
-            return replace(source, via=()) if source.via else source
-        if len(set(types)) <= 1 and origin.type is not UNTYPED and target.type is not UNTYPED:
+        if direct or (len(set(types)) <= 1 and origin.type is not UNTYPED and target.type is not UNTYPED):
             return replace(source, via=()) if source.via else source
         declared = bool(source.via) or (not resolved.description.short and not (producer and node))
         budget.spend_on_text(sum(len(each.text) for each in source.via))
@@ -127,7 +126,7 @@ def with_converters(graph: Graph, resolved: Resolved, places: dict[str, str], bu
                 resolved.faults.add("type-mismatch", message, _place(resolved, places, producer, origin, node, target))
             elif step:
                 steps.append(step)
-        return replace(source, convert=_composed(steps))
+        return replace(source, convert=reduce(chain, steps) if steps else None)
 
     def feeds(node: Node | None, ports: Ports, given: tuple[Feed, ...]) -> tuple[Feed, ...]:
         pairs = zip(ports, given, strict=True)
@@ -152,15 +151,3 @@ def _place(
 
     direct = (c.place for c in resolved.channels if means(c.source, producer, origin) and means(c.target, node, target))
     return next(direct, None) or next((places[each.label] for each in (node, producer) if each), "")
-
-
-def _composed(steps: list[Converter]) -> Converter | None:
-    if len(steps) <= 1:
-        return steps[0] if steps else None
-
-    def convert(value: Any) -> Any:
-        for step in steps:
-            value = step(value)
-        return value
-
-    return convert

@@ -1,12 +1,8 @@
 """Limits the total work of linking, which nesting could otherwise blow up even for small files."""
 
-from collections.abc import Callable
-from typing import Any
-
 from aifu_server.model.datatypes import DataType, Mismatch, conversion
+from aifu_server.model.datatypes.walk import Step
 from aifu_server.model.descriptions.limits import Fatal
-
-Converter = Callable[[Any], Any]
 
 _STEPS = 500_000
 _CHARACTERS_PER_STEP = 16
@@ -17,7 +13,7 @@ class Budget:
 
     def __init__(self) -> None:
         self._left = _STEPS
-        self._conversions: dict[tuple[DataType, DataType, bool], Converter | Mismatch | None] = {}
+        self._conversions: dict[tuple[DataType, DataType, bool], Step | Mismatch | None] = {}
 
     def spend(self, steps: int) -> None:
         self._left -= steps
@@ -27,7 +23,7 @@ class Budget:
     def spend_on_text(self, characters: int) -> None:
         self.spend(characters // _CHARACTERS_PER_STEP)
 
-    def conversion(self, source: DataType, target: DataType, declared: bool) -> Converter | Mismatch | None:
+    def conversion(self, source: DataType, target: DataType, declared: bool) -> Step | Mismatch | None:
         """Returns the converter between two types, or their mismatch. Each pair is compared and charged only once."""
         key = (source, target, declared)
         if key not in self._conversions:

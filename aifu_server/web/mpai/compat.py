@@ -1,7 +1,7 @@
 """Supports the ways in which MPAI's reference clients depart from the standard."""
 
-import dataclasses
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,14 +30,10 @@ _LONGEST_CLIENT = 64
 def with_aliases(routes: Iterable[Route]) -> list[Route]:
     """Returns the routes, plus aliases that take `MODULE` for `AIW`, and `TYPE/NUMBER` for a port's name."""
     routes = list(routes)
-    routes += [_alias(route, route.pattern + "/{number}") for route in routes if route.pattern.endswith("{pid}")]
+    routes += [replace(each, pattern=each.pattern + "/{number}") for each in routes if each.pattern.endswith("{pid}")]
     return routes + [
-        _alias(route, route.pattern.replace("/AIW/", "/MODULE/")) for route in routes if "/AIW/" in route.pattern
+        replace(each, pattern=each.pattern.replace("/AIW/", "/MODULE/")) for each in routes if "/AIW/" in each.pattern
     ]
-
-
-def _alias(route: Route, pattern: str) -> Route:
-    return dataclasses.replace(route, pattern=pattern)
 
 
 def started(workflow: str | None, module: str | None) -> str:

@@ -54,10 +54,8 @@ def _event(port: Port, item: Item, caller: Caller) -> bytes:
         return b'id: %d\nevent: done\ndata: {"exchange":%d}\n\n' % (item.sequence, item.exchange)
     try:
         if item.kind is Kind.OUTPUT:
-            return b"id: %d\ndata: %b\n\n" % (
-                item.sequence,
-                write_value(port, port.type.decode(item.data), Encoding.JSON),
-            )
+            body = write_value(port, port.type.decode(item.data), Encoding.JSON)
+            return b"id: %d\ndata: %b\n\n" % (item.sequence, body)
         error = item.error
     except Malformed as fault:
         error = unsendable(port, fault)

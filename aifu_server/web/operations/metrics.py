@@ -24,10 +24,8 @@ _NOT_SUMMED = (
 
 def exposition(service: Service, auth: Authenticator) -> bytes:
     """Returns the metrics as text. It must run on the loop, so that the queues do not change meanwhile."""
-    registry = CollectorRegistry()
-    registry.register(_Engine(service, auth))
-    ProcessCollector(registry=registry)
-    return generate_latest(registry)
+    own = chain(_modules(service), _instances(service), _server(service), _security(auth))
+    return _as_text([*own, *ProcessCollector(registry=None).collect()])
 
 
 def merged(texts: Sequence[bytes]) -> bytes:
@@ -38,15 +36,16 @@ def merged(texts: Sequence[bytes]) -> bytes:
         families.setdefault(family.name, family)
         known, combine = samples.setdefault(family.name, {}), min if family.name in _NOT_SUMMED else sum
         for sample in family.samples:
-            earlier = known.setdefault((sample.name, *sample.labels.items()), sample)
-            if earlier is not sample:
-                known[sample.name, *sample.labels.items()] = sample._replace(
-                    value=combine([earlier.value, sample.value])
-                )
+            key = sample.name, *sample.labels.items()
+            known[key] = sample._replace(value=combine([known[key].value, sample.value])) if key in known else sample
     for name, family in families.items():
         family.samples = list(samples[name].values())
+    return _as_text(families.values())
+
+
+def _as_text(families: Iterable[Metric]) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Given(families.values()))
+    registry.register(_Given(families))
     return generate_latest(registry)
 
 
@@ -56,20 +55,6 @@ class _Given(Collector):
 
     def collect(self) -> Iterable[Metric]:
         return self.families
-
-
-class _Engine(Collector):
-    def __init__(self, service: Service, auth: Authenticator) -> None:
-        self._service, self._auth = service, auth
-
-    def collect(self) -> Iterator[Metric]:
-        yield from _modules(self._service)
-        yield from _instances(self._service)
-        yield from _server(self._service)
-        yield from _accounts(self._auth)
-        expiries = self._auth.tls.expiries() if self._auth.tls else {}
-        ends = {setting: expiry.ends for setting, expiry in expiries.items()}
-        yield _gauges("aifu_tls_expiry_timestamp_seconds", "When the first certificate expires.", "setting", ends)
 
 
 def _modules(service: Service) -> Iterator[Metric]:
@@ -127,13 +112,15 @@ def _server(service: Service) -> Iterator[Metric]:
     yield GaugeMetricFamily("aifu_state_writable", "0 while the journal cannot be written.", writable)
 
 
-def _accounts(auth: Authenticator) -> Iterator[Metric]:
+def _security(auth: Authenticator) -> Iterator[Metric]:
     requests = CounterMetricFamily("aifu_requests", "Requests that have signed in.", labels=["account"])
     limited = CounterMetricFamily("aifu_rate_limited", "Refusals because of a key's rate.", labels=["account"])
     for account, count in auth.requests.items():
         requests.add_metric([account], count)
         limited.add_metric([account], auth.rate_limited[account])
     yield from (requests, limited)
+    ends = {setting: expiry.ends for setting, expiry in auth.tls.expiries().items()} if auth.tls else {}
+    yield _gauges("aifu_tls_expiry_timestamp_seconds", "When the first certificate expires.", "setting", ends)
 
 
 def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:

@@ -32,7 +32,7 @@ def _folder() -> Path:
 
 
 def path_part(port: str, media: str | None, whole: bool) -> Part:
-    """`whole` says that the path is the port's value or one of its items. Deeper inside, a file is plain bytes."""
+    """Binds a path. With `whole`, it is the port's value or one of its items; deeper inside, a file is plain bytes."""
     usual = scratch.suffix_for(media) if media else ""
 
     def read(plain: bytes | File) -> Path:

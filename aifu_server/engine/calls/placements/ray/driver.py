@@ -1,4 +1,4 @@
-"""The program that connects a server to Ray.
+"""Connects a server to Ray.
 
 It is a process of its own, because Ray ends a process that loses its cluster, and can take minutes to give up on one.
 It owns every actor, and any local Ray, so Ray ends them all when it ends, however that comes about.

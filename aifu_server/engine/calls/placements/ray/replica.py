@@ -1,4 +1,4 @@
-"""The Ray actor that hosts one replica of a module.
+"""Defines the Ray actor that hosts one replica of a module.
 
 Calls run one at a time in the actor's own thread, and return their outcome. A second group of threads carries all the
 rest: `listen` is a long poll for what the calls send meanwhile, and `reply` brings the server's replies.
