@@ -1,54 +1,62 @@
-"""What requests cost, and how much memory the server takes, with 100,000 jobs queued against 100. Alike is 1.
+"""What requests cost, and how much memory the server takes, with 100,000 jobs queued or 8,000 webhooks pending.
 
-Two servers run side by side and are asked in turn, so that whatever else the machine does slows both.
-The long queue is made by copying one submitted job's rows while its server is down.
+Each is compared with a server that has 100 jobs and no webhooks; alike is 1. The three run side by side and are asked
+in turn, so that whatever else the machine does slows all. Their work is copied from one job while they are down.
 
 Usage: python benchmarks/jobs.py
 """
 
-import sqlite3
+import asyncio
+import socket
 import statistics
 import sys
 import tempfile
 import time
 import uuid
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from harness import Server, ok
+from harness import Server, Site, ok
+
+from aifu_server.db.database import open_database
+from aifu_server.db.jobs import JobChange
+from aifu_server.model.jobs import JobOptions, JobState, Phase
+from aifu_server.model.messages import Kind
+from aifu_server.service.jobs.webhooks import sender_and_receiver
 
 JOBS = "/aifu/v1/jobs"
-SIZES = (100, 100_000)
+LOADS = {"100 jobs": (100, 0), "100,000 jobs": (100_000, 0), "8,000 webhooks": (100, 8000)}
 ROUNDS = 300
 WORST_RATIO = 1.5
-SETTINGS = "[limits]\njobs = 200000\n[modules.doze]\ntimeout = 7200\n"
+SETTINGS = "[limits]\njobs = 200000\n[modules.doze]\ntimeout = 7200\n[outbound]\nallow = ['127.0.0.1']\n"
 SLOW = {"workflow": "doze", "inputs": {"seconds": 3600}}
 QUICK = {"workflow": "strip", "inputs": {"text": "a"}}
 
 
-def fill(server, size):
-    """Returns the id of a job in the middle of the queue."""
-    ok(server.start().http.post(JOBS, json=SLOW), 202)
+async def fill(server, jobs, webhooks, silent_url):
+    """Returns the id of a job in the middle of the queue. Each webhook has its own URL, which never answers."""
+    first = ok(server.start().http.post(JOBS, json=SLOW), 202).json()["id"]
     server.kill()
-    ids = [str(uuid.uuid4()) for _ in range(size - 1)]
-    with closing(sqlite3.connect(server.home / "data/state.db")) as database, database:
-        database.row_factory = sqlite3.Row
-        database.execute("UPDATE jobs SET state = 'queued', phase = 'waiting'")
-        job, message = (dict(database.execute(f"SELECT * FROM {name}").fetchone()) for name in ("jobs", "messages"))
-        for number, name in enumerate(ids, start=message["id"] + 1):
-            earlier = dict.fromkeys(("created", "due"), job["created"] - size + number - 2)
-            for table, row in (
-                ("jobs", job | earlier | {"id": name, "inputs": number}),
-                ("messages", message | {"id": number, "owner": name}),
-            ):
-                database.execute(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", list(row.values()))
-    return ids[size // 2]
+    async with open_database(server.home / "data", "normal") as database:
+        job, changes = await database.jobs.find(first), []
+        inputs = await database.messages.load(job.payloads()[Kind.INPUT])
+        for number in range(1, jobs):
+            payload, when = database.messages.new(Kind.INPUT, inputs), job.created + number / 1e6
+            copy = replace(job, id=str(uuid.uuid4()), state=JobState.QUEUED, phase=Phase.WAITING, inputs=payload.id)
+            changes.append(JobChange(None, replace(copy, created=when, due=when), payload))
+        for number in range(webhooks):
+            copy = replace(job, id=str(uuid.uuid4()), state=JobState.CANCELLED, ended=job.created, inputs=0)
+            copy = replace(copy, options=JobOptions(webhook=f"{silent_url}/{number}"))
+            changes.append(JobChange(None, copy, webhook=sender_and_receiver(copy)))
+        await asyncio.gather(*(database.jobs.save(change, fail_fast=True) for change in changes))
+    return changes[jobs // 2].new.id
 
 
-def one_round(http, queued):
+def one_round(http, queued, webhook):
     """Seconds by request. It leaves the queue as long as it was."""
     seconds = {}
 
@@ -62,7 +70,7 @@ def one_round(http, queued):
     assert timed("poll", "GET", f"{JOBS}/{queued}")["state"] == "queued"
     timed("list", "GET", f"{JOBS}?limit=20")
     timed("delete", "DELETE", f"{JOBS}/{job}")
-    job = ok(http.post(JOBS, json=QUICK), 202).json()["id"]
+    job = ok(http.post(JOBS, json=QUICK | {"webhook": webhook}), 202).json()["id"]
     assert timed("run another", "GET", f"{JOBS}/{job}?wait=60")["state"] == "succeeded"
     ok(http.delete(f"{JOBS}/{job}"))
     return seconds
@@ -70,21 +78,22 @@ def one_round(http, queued):
 
 def main():
     with ExitStack() as stack:
-        servers = [Server(stack.enter_context(tempfile.TemporaryDirectory()), SETTINGS) for _ in SIZES]
-        for server in servers:
-            stack.callback(server.kill)
-        queued = [fill(server, size) for server, size in zip(servers, SIZES, strict=True)]
-        clients = [server.start().http for server in servers]
-        rounds = [list(map(one_round, clients, queued)) for _ in range(ROUNDS)]
+        site, silent = stack.enter_context(Site()), stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        silent_url, asked = f"http://127.0.0.1:{silent.getsockname()[1]}", {}
+        for load in LOADS.values():
+            server = stack.enter_context(Server(stack.enter_context(tempfile.TemporaryDirectory()), SETTINGS))
+            asked[server] = asyncio.run(fill(server, *load, silent_url))
+            server.start()
+        rounds = [[one_round(server.http, job, site.url) for server, job in asked.items()] for _ in range(ROUNDS)]
         figures = {
-            f"{name}, ms": [statistics.median(each[side][name] for each in rounds) * 1000 for side in (0, 1)]
+            f"{name}, ms": [statistics.median(each[name] for each in side) * 1000 for side in zip(*rounds, strict=True)]
             for name in rounds[0][0]
         }
-        figures["memory, MiB"] = [psutil.Process(each.process.pid).memory_info().rss / 2**20 for each in servers]
-    print(f"{'queued':<18}{SIZES[0]:>9,}{SIZES[1]:>9,}{'ratio':>7}")
-    for name, (few, many) in figures.items():
-        print(f"{name:<18}{few:9.2f}{many:9.2f}{many / few:7.2f}")
-    return int(any(many / few > WORST_RATIO for few, many in figures.values()))
+        figures["memory, MiB"] = [psutil.Process(each.process.pid).memory_info().rss / 2**20 for each in asked]
+    print(" " * 18 + "".join(f"{name:>18}" for name in LOADS))
+    for name, values in figures.items():
+        print(f"{name:<18}" + "".join(f"{value:11.2f} ({value / values[0]:.2f})" for value in values))
+    return int(any(max(values) / values[0] > WORST_RATIO for values in figures.values()))
 
 
 if __name__ == "__main__":

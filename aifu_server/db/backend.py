@@ -1,6 +1,7 @@
 """Defines what a kind of database must provide: named queries to read, and ordered transactions to write."""
 
 import asyncio
+import logging
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -15,6 +16,8 @@ from aifu_server.model.messages import Committed
 
 Statement = tuple[str, Mapping[str, Any] | tuple[Any, ...]]
 """A query's name and its parameters. A bulk query takes one row as a tuple, which begins with the row's key."""
+
+log = logging.getLogger("aifu.state")
 
 
 @dataclass(slots=True, eq=False)
@@ -41,12 +44,19 @@ class Backend(ABC):
     message_ids: Iterator[int]
     """Gives ids that no stored message or chunk has."""
     damage: str | None = None
-    """Says that the database's own check has found damage, if it has."""
+    """Describes the first damage that was noted, if any."""
+    _name = "The journal"
 
     @property
     @abstractmethod
     def trouble(self) -> AifuError | None:
         """Returns why writing fails at present, or None if it works."""
+
+    def note_damage(self, found: str) -> None:
+        """Names damage that a client's error may not name. Only the first is logged."""
+        if self.damage is None:
+            self.damage = f"{self._name} is damaged, and work may be missing from it: {found}."
+            log.error("%s Restore a backup.", self.damage)
 
     def holds_lock(self) -> bool:
         """Tells whether this process surely still holds the lock, so that no other has changed the database."""

@@ -43,7 +43,7 @@ class Database:
 
     @property
     def damage(self) -> str | None:
-        """Returns what the check at start-up has found, if it has found anything."""
+        """Returns the first damage that was found, if any."""
         return self._backend.damage
 
     def holds_lock(self) -> bool:

@@ -7,6 +7,7 @@ import orjson
 
 from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.model.entries import EntryChange, Increment
+from aifu_server.model.errors import Damaged
 
 
 def change_entry(change: EntryChange) -> Statement:
@@ -17,6 +18,13 @@ def change_entry(change: EntryChange) -> Statement:
     return "save_entry", change._asdict() | {"value": orjson.dumps(change.value).decode()}
 
 
+def _value(namespace: str, key: str, stored: str) -> Any:
+    try:
+        return orjson.loads(stored)
+    except ValueError:
+        raise Damaged(f"The entry {key!r} of {namespace!r} is damaged on the server's disk: it is not JSON.") from None
+
+
 class EntryTable:
     """Reads and writes the key-value store. An entry that has expired is not found."""
 
@@ -25,13 +33,13 @@ class EntryTable:
 
     async def get(self, namespace: str, key: str) -> Any:
         rows = await self._backend.rows("find_entry", namespace=namespace, key=key, now=time.time())
-        return orjson.loads(rows[0][0]) if rows else None
+        return _value(namespace, key, rows[0][0]) if rows else None
 
     async def with_prefix(self, namespace: str, prefix: str) -> dict[str, Any]:
         rows = await self._backend.rows(
             "entries_with_prefix", namespace=namespace, prefix=prefix, end=prefix + "\U0010ffff", now=time.time()
         )
-        return {key: orjson.loads(value) for key, value in rows}
+        return {key: _value(namespace, key, value) for key, value in rows}
 
     async def change(self, change: EntryChange) -> None:
         await self._backend.commit(change.namespace, change_entry(change))

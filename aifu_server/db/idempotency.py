@@ -5,14 +5,18 @@ from collections import Counter
 from typing import Any
 
 from aifu_server.db.backend import Backend, Statement
-from aifu_server.db.checksums import checksum, damaged
+from aifu_server.db.checksums import checksum, damaged, extended, matches
 from aifu_server.model.messages import RECORD_BYTES, IdempotencyRecord
 
 _KEEP_SECONDS = 86_400
 
 
+def _checksum(record: IdempotencyRecord) -> int:
+    return extended(checksum(record.answer), record.key.hex(), record.fingerprint.hex())
+
+
 def save_idempotency_record(record: IdempotencyRecord) -> Statement:
-    stored = {"expires": time.time() + _KEEP_SECONDS, "checksum": checksum(record.answer)}
+    stored = {"expires": time.time() + _KEEP_SECONDS, "checksum": _checksum(record)}
     return "save_idempotency_record", record._asdict() | stored
 
 
@@ -24,8 +28,8 @@ class IdempotencyTable:
 
     async def find(self, key: bytes) -> IdempotencyRecord | None:
         for *fields, stored in await self._backend.rows("find_idempotency_record", key=key, now=time.time()):
-            record = IdempotencyRecord(*fields)
-            if checksum(record.answer) != stored:
+            record = IdempotencyRecord(key, *fields)
+            if not matches(stored, _checksum(record)):
                 raise damaged("This request has taken effect, but its answer")
             return record
         return None
@@ -48,4 +52,4 @@ class IdempotencyTable:
 
     async def _sizes(self, query: str, **parameters: Any) -> Counter[str]:
         rows = await self._backend.rows(query, **parameters)
-        return Counter({account or "": count * RECORD_BYTES + size for account, count, size in rows})
+        return Counter({account: count * RECORD_BYTES + size for account, count, size in rows})

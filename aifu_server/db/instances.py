@@ -1,14 +1,19 @@
 """Stores instances, and each change of one."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import orjson
+
 from aifu_server.db.backend import Backend, Statement, Write
-from aifu_server.db.checksums import checksum
+from aifu_server.db.checksums import damaged, with_checksum, without_checksum
 from aifu_server.db.idempotency import save_idempotency_record
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.datatypes.files import File
 from aifu_server.model.lifecycle import State, Status
 from aifu_server.model.messages import Change, Committed, IdempotencyRecord, Kind, Message
+
+_DEFAULT_OPTIONS = {"mode": "stream", "durable": True, "outputs": None}
 
 
 class InstanceRow(NamedTuple):
@@ -21,6 +26,8 @@ class InstanceRow(NamedTuple):
     options: bytes
     status: Status
     counters: bytes | None = None
+    damage: str | None = None
+    """Says that the row is damaged, if it is. Its options are then the defaults."""
 
 
 class InstanceJournal:
@@ -36,7 +43,7 @@ class InstanceJournal:
     def write(self, change: Change, done: Committed, *, fail_fast: bool) -> None:
         own: list[Statement] = []
         if change.counters:
-            own.append(("set_counters", (self._id, b"%b\n%d" % (change.counters, checksum(change.counters)))))
+            own.append(("set_counters", (self._id, with_checksum(change.counters))))
         if change.status:
             own.append(("set_status", {"id": self._id, **_status_columns(change.status)}))
             if fail_fast:  # under its own key, so that a payload that is large or does not fit cannot block a Stop
@@ -72,10 +79,11 @@ class InstanceTable:
 
     async def add(self, account: str, row: InstanceRow, snapshot: bytes, idempotency: IdempotencyRecord | None) -> None:
         """Adds an instance with the version that it runs. No instance is added if its controller is gone."""
+        options = with_checksum(row.options, row.id, row.controller, row.name, row.version)
         await self._backend.commit(
             account,
             ("add_version", {"id": row.version, "snapshot": snapshot}),
-            ("add_instance", row._asdict() | _status_columns(row.status)),
+            ("add_instance", row._asdict() | _status_columns(row.status) | {"options": options}),
             *([save_idempotency_record(idempotency)] if idempotency else []),
             size=1024,
         )
@@ -91,16 +99,23 @@ class InstanceTable:
         return await self._read("stopped_instances", controller=controller, most=most)
 
     async def _read(self, query: str, **parameters: Any) -> list[InstanceRow]:
-        return [_from_columns(dict(row)) for row in await self._backend.rows(query, **parameters)]
+        return [_checked(*row) for row in await self._backend.rows(query, **parameters)]
 
 
 def _status_columns(status: Status) -> dict[str, Any]:
     return status._asdict() | {"state": status.state.value}
 
 
-def _from_columns(columns: dict[str, Any]) -> InstanceRow:
-    status = Status(State(columns.pop("state")), columns.pop("changed"), columns.pop("reason"))
-    if isinstance(stored := columns["counters"], bytes) and b"\n" in stored:  # formats 1 and 2 have no checksum
-        counters, _, number = stored.partition(b"\n")
-        columns["counters"] = counters if number == b"%d" % checksum(counters) else b"damaged"
-    return InstanceRow(**columns, status=status)
+def _checked(*columns: Any) -> InstanceRow:
+    """Returns the instance in a row. A damaged one has failed, unless it is stopped."""
+    *names, options, state, changed, reason, counters = columns
+    instance_id, controller, name, version = names
+    with suppress(ValueError):  # what is not JSON, or not a state
+        options = without_checksum(options, *names) or b""
+        counters = counters if counters is None else without_checksum(counters) or b"damaged"
+        if orjson.loads(options).keys() >= _DEFAULT_OPTIONS.keys():
+            status = Status(State(state), changed, reason)
+            return InstanceRow(instance_id, controller, name, version, options, status, counters)
+    damage = damaged("This instance").detail
+    status = Status(State.STOPPED if state == State.STOPPED else State.FAILED, changed, damage)
+    return InstanceRow(instance_id, controller, name, version, orjson.dumps(_DEFAULT_OPTIONS), status, None, damage)

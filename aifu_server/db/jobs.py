@@ -1,18 +1,15 @@
 """Stores jobs, and the webhooks that have yet to be delivered."""
 
-import asyncio
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import orjson
 
-from aifu_server.concurrency.futures import resolve
 from aifu_server.db.backend import Backend, Statement, Write
-from aifu_server.db.checksums import checksum, damaged
+from aifu_server.db.checksums import checksum, damaged, extended, matches, with_checksum, without_checksum
 from aifu_server.db.entries import change_entry
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.entries import EntryChange
@@ -29,6 +26,8 @@ _COLUMNS = (
 _FIELDS = {"strikes": "crashes", "terms": "options"}
 """The columns whose field in `Job` has another name."""
 _CHECKED = ("id", "owner", "workflow", "version", "inputs", "outputs", "error", "terms", "meta", "label")
+"""The columns in the first half of the checksum."""
+_OTHERS = [column for column in _COLUMNS if column not in _CHECKED]
 
 
 def _to_columns(job: Job) -> dict[str, Any]:
@@ -41,23 +40,25 @@ def _to_columns(job: Job) -> dict[str, Any]:
 
 
 def _checksum(columns: Mapping[str, Any]) -> int:
-    return checksum(None, *map(columns.__getitem__, _CHECKED))
+    return extended(checksum(None, *map(columns.__getitem__, _CHECKED)), *map(columns.__getitem__, _OTHERS))
 
 
 def _checked(row: Mapping[str, Any]) -> Job:
     """Returns the row's job. A damaged one that has ended has failed, and any other fails when it starts."""
     columns = dict(row)
-    if columns.pop("checksum") == _checksum(columns):
-        with suppress(ValueError):  # its state or its phase, which change without the checksum
+    if matches(columns.pop("checksum"), _checksum(columns)):
+        with suppress(ValueError):  # a state or a phase that is none, under half a checksum
             return _from_columns(columns)
     columns |= {"version": "", "terms": orjson.dumps(JobOptions()), "meta": "{}", "phase": Phase.RUNNING}
-    if columns["ended"]:
-        return _from_columns(columns | {"state": JobState.FAILED, "error": orjson.dumps(damaged("This job").record())})
+    columns |= {"inputs": 0, "outputs": 0, "expired": False}  # those may be another job's messages
+    if columns["ended"] is not None:
+        error = orjson.dumps(damaged("This job").record())
+        return _from_columns(columns | {"state": JobState.FAILED, "ended": columns["ended"] or 1.0, "error": error})
     return _from_columns(columns | {"state": JobState.QUEUED, "error": None})
 
 
 def _from_columns(columns: Mapping[str, Any]) -> Job:
-    fields = {_FIELDS.get(column, column): value for column, value in dict(columns).items() if column != "gateway"}
+    fields = {_FIELDS.get(column, column): value for column, value in columns.items() if column != "gateway"}
     options = orjson.loads(fields["options"])
     options["links"] = {port: Download(**link) for port, link in options["links"].items()}
     if options.pop("attended", False):  # an earlier release stored it for a caller who can no longer be waiting
@@ -106,7 +107,7 @@ class JobTable:
         if change.webhook:
             sender, receiver = change.webhook
             row = {"id": job.id, "sender": sender, "receiver": receiver, "now": time.time()}
-            row["job"] = orjson.dumps([columns[name] for name in _COLUMNS]).decode()
+            row["job"] = with_checksum(orjson.dumps([columns[name] for name in _COLUMNS])).decode()
             statements.append(("save_webhook", row))
         before, after = change.old.payloads() if change.old else {}, job.payloads()
         messages = Change(
@@ -114,16 +115,13 @@ class JobTable:
             removed=[message for kind, message in before.items() if kind not in after],
             idempotency=change.idempotency,
         )
-        await self._commit(job.id, messages, statements, fail_fast)
+        await self._messages.commit(job.id, messages, statements, fail_fast)
 
     async def delete(self, job: Job) -> None:
         """Deletes a job with its payloads."""
-        await self._commit(job.id, Change(removed=[*job.payloads().values()]), [("delete_job", {"id": job.id})], True)
-
-    async def _commit(self, job_id: str, messages: Change, statements: list[Statement], fail_fast: bool) -> None:
-        future = asyncio.get_running_loop().create_future()
-        self._messages.write(job_id, messages, statements, partial(resolve, future), fail_fast, job_id)
-        await future
+        await self._messages.commit(
+            job.id, Change(removed=[*job.payloads().values()]), [("delete_job", {"id": job.id})]
+        )
 
     def undo_attempt(self, job: Job) -> None:
         """Queues a return to the state that the job had before its attempt began, unless that attempt has ended."""
@@ -177,9 +175,12 @@ class WebhookTable:
         self._backend = backend
 
     async def find_due(self, job_id: str, now: float) -> tuple[Job, int] | None:
-        """Returns the webhook's job and how often its delivery has failed, if it is due."""
+        """Returns the webhook's job and how often its delivery has failed, if it is due. Raises `Damaged`."""
         for stored, failures in await self._backend.rows("find_due_webhook", id=job_id, now=now):
-            return _from_columns(dict(zip(_COLUMNS, orjson.loads(stored), strict=False))), failures
+            with suppress(ValueError, LookupError, TypeError):
+                values = orjson.loads(without_checksum(stored.encode()) or b"")
+                return _from_columns(dict(zip(_COLUMNS, values, strict=False))), failures
+            raise damaged("It")
         return None
 
     async def postpone(self, job_id: str, due: float) -> None:

@@ -1,11 +1,13 @@
 """Stores payloads and idempotency records, in one transaction with the row of the instance or job that owns them."""
 
+import asyncio
 from collections import deque
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from aifu_server.concurrency.futures import resolve
 from aifu_server.concurrency.offload import offload
 from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.db.checksums import checksum, damaged
@@ -117,6 +119,12 @@ class MessageTable:
 
         self._backend.submit(Write(key, statements, finish, fail_fast, size, chunks))
 
+    async def commit(self, owner: str, change: Change, also: Sequence[Statement], fail_fast: bool = True) -> None:
+        """Does what `write` does, under the owner's key, and returns once it is on disk."""
+        future = asyncio.get_running_loop().create_future()
+        self.write(owner, change, also, partial(resolve, future), fail_fast, owner)
+        await future
+
     def _delete_chunks(self, message: Message) -> None:
         starts = range(0, message.size // _CHUNK_BYTES + 1, _CHUNKS_PER_DELETE)
         deletes = (("delete_chunks", {"message": message.id, "end": start + _CHUNKS_PER_DELETE}) for start in starts)
@@ -161,7 +169,7 @@ class MessageTable:
     async def state_of(self, owner: str) -> list[Message]:
         """Returns the messages that hold an owner's saved state, without their payloads."""
         rows = await self._backend.rows("state_messages", owner=owner)
-        return [Message(Kind(kind), port, None, *numbers) for _, kind, port, *numbers in rows]
+        return [Message(Kind.STATE, port, None, *numbers) for port, *numbers in rows]
 
     async def saved_state(self, owner: str) -> list[Message]:
         """Returns the messages that hold an owner's saved state, with their payloads."""

@@ -1,5 +1,7 @@
 -- The journal's queries. Each begins with its name. They suit both databases, unless postgres/queries.sql has another.
 --
+-- Each column that a query returns has a name that sqlite/damage.py knows.
+--
 -- A query with {rows} is a bulk query: it runs once for all its rows in a transaction. Bulk queries run after the
 -- others, in the order of this file. A message's id is never used twice, so that order changes no result.
 
@@ -28,7 +30,7 @@ INSERT INTO chunks (message, number, data, checksum) VALUES (:message, :number, 
 DELETE FROM chunks WHERE message = :message AND number < :end;
 
 -- name: message_data
-SELECT data, checksum - exchange, owner FROM messages WHERE id = :id;
+SELECT data, checksum - exchange AS checksum, owner FROM messages WHERE id = :id;
 
 -- name: message_chunk
 SELECT data, checksum FROM chunks WHERE message = :id AND number = :number;
@@ -37,11 +39,12 @@ SELECT data, checksum FROM chunks WHERE message = :id AND number = :number;
 SELECT data, checksum FROM chunks WHERE message = :id ORDER BY number;
 
 -- name: instance_messages
-SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages
-WHERE owner IN (SELECT id FROM instances) ORDER BY id;
+SELECT owner, kind, port, size, exchange, sequence, attempts, id AS message FROM messages
+WHERE owner IN (SELECT id FROM instances WHERE state != 'STOPPED') ORDER BY id;
 
 -- name: last_message_id
-SELECT max(id) FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks) AS both_tables;
+SELECT coalesce(max(id), 0) AS message
+FROM (SELECT max(id) AS id FROM messages UNION SELECT max(message) FROM chunks) AS both_tables;
 
 -- name: delete_orphans
 -- Runs at start-up, when no write is under way.
@@ -49,7 +52,7 @@ DELETE FROM messages WHERE owner NOT IN (SELECT id FROM owners);
 DELETE FROM chunks WHERE message NOT IN (SELECT id FROM messages);
 
 -- name: find_idempotency_record
-SELECT key, fingerprint, answer, checksum FROM receipts WHERE key = :key AND expires > :now;
+SELECT fingerprint, answer, checksum FROM receipts WHERE key = :key AND expires > :now;
 
 -- name: save_idempotency_record
 INSERT INTO receipts (key, fingerprint, expires, answer, checksum, account, owner)
@@ -58,26 +61,30 @@ ON CONFLICT (key) DO UPDATE SET fingerprint = :fingerprint, expires = :expires, 
     account = :account, owner = :owner;
 
 -- name: idempotency_sizes
-SELECT account, count(*), sum(length(answer)) FROM receipts WHERE account IS NOT NULL GROUP BY account;
+SELECT account, count(*) AS total, sum(length(answer)) AS size FROM receipts
+WHERE account IS NOT NULL GROUP BY account;
 
 -- name: expired_idempotency_sizes
-SELECT account, count(*), sum(length(answer)) FROM receipts WHERE expires <= :now GROUP BY account;
+SELECT coalesce(account, '') AS account, count(*) AS total, sum(length(answer)) AS size FROM receipts
+WHERE expires <= :now GROUP BY account;
 
 -- name: delete_expired_idempotency_records
 DELETE FROM receipts WHERE expires <= :now;
 
 -- name: owned_idempotency_sizes
-SELECT account, count(*), sum(length(answer)) FROM receipts WHERE owner = :owner GROUP BY account;
+SELECT coalesce(account, '') AS account, count(*) AS total, sum(length(answer)) AS size FROM receipts
+WHERE owner = :owner GROUP BY account;
 
 -- name: delete_owned_idempotency_records
 DELETE FROM receipts WHERE owner = :owner;
 
 -- name: uploads
-SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id), checksum FROM uploads;
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) AS revision, checksum
+FROM uploads;
 
 -- name: uploads_of_account
-SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id), checksum FROM uploads
-WHERE account = :account;
+SELECT id, account, name, source, (SELECT max(revision) FROM revisions WHERE upload = uploads.id) AS revision, checksum
+FROM uploads WHERE account = :account;
 
 -- name: accounts_with_uploads
 SELECT DISTINCT account FROM uploads;
@@ -88,7 +95,7 @@ ON CONFLICT (id) DO UPDATE SET name = excluded.name, source = excluded.source, c
 
 -- name: add_revision
 INSERT INTO revisions (upload, revision, created, source, checksum)
-VALUES (:id, :revision, :created, :source, :checksum);
+VALUES (:id, :revision, :created, :source, :source_checksum);
 
 -- name: delete_revisions
 DELETE FROM revisions WHERE upload = :id AND revision <= :last;
@@ -97,7 +104,7 @@ DELETE FROM revisions WHERE upload = :id AND revision <= :last;
 SELECT revision, created FROM revisions WHERE upload = :id ORDER BY revision DESC;
 
 -- name: revision_sizes
-SELECT upload, revision, length(source) FROM revisions ORDER BY upload, revision;
+SELECT upload, revision, length(source) AS size FROM revisions ORDER BY upload, revision;
 
 -- name: revision
 SELECT source, checksum FROM revisions WHERE upload = :id AND revision = :revision;
@@ -109,7 +116,7 @@ DELETE FROM uploads WHERE id = :id;
 SELECT pin FROM versions WHERE id = :id;
 
 -- name: version_sizes
-SELECT id, length(pin) FROM versions;
+SELECT id, length(pin) AS size FROM versions;
 
 -- name: add_version
 INSERT INTO versions (id, pin) VALUES (:id, :snapshot) ON CONFLICT DO NOTHING;
@@ -148,7 +155,7 @@ SELECT id, controller, name, version, options, state, changed, reason, counters 
 WHERE controller = :controller AND state = 'STOPPED' ORDER BY rowid DESC LIMIT :most;
 
 -- name: instance_counts
-SELECT controller, count(*) FROM instances GROUP BY controller;
+SELECT controller, count(*) AS total FROM instances GROUP BY controller;
 
 -- name: find_instance
 SELECT id, controller, name, version, options, state, changed, reason, counters FROM instances
@@ -182,8 +189,9 @@ INSERT INTO jobs (
 DELETE FROM jobs WHERE id = :id;
 
 -- name: undo_attempt
--- Matches no row if the attempt has ended.
-UPDATE jobs SET state = :state, phase = :phase, strikes = :strikes WHERE id = :id AND state = 'running';
+-- Matches no row if the attempt has ended. It keeps the half of the checksum that these columns are not in.
+UPDATE jobs SET state = :state, phase = :phase, strikes = :strikes, checksum = checksum % 4294967296
+WHERE id = :id AND state = 'running';
 
 -- name: find_job
 SELECT * FROM jobs WHERE id = :id;
@@ -203,21 +211,22 @@ WHERE states.state = coalesce(:state, states.state) ORDER BY created DESC LIMIT 
 SELECT * FROM jobs INDEXED BY jobs_in_turn WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AND ended IS NULL;
 
 -- name: job_totals
-SELECT owner, count(*), count(*) - count(ended), sum(inputs_size + outputs_size + length(meta) - 2)
+SELECT owner, count(*) AS total, count(*) - count(ended) AS unfinished,
+    sum(inputs_size + outputs_size + length(meta) - 2) AS size
 FROM jobs GROUP BY owner;
 
 -- name: job_versions
-SELECT owner, version, count(*) FROM jobs GROUP BY owner, version;
+SELECT owner, version, count(*) AS total FROM jobs GROUP BY owner, version;
 
 -- name: unfinished_jobs_by_version
-SELECT version, workflow, count(*) FROM jobs WHERE ended IS NULL GROUP BY version, workflow;
+SELECT version, workflow, count(*) AS total FROM jobs WHERE ended IS NULL GROUP BY version, workflow;
 
 -- name: job_queues
 SELECT DISTINCT owner, version FROM jobs WHERE ended IS NULL;
 
 -- name: next_jobs_to_run
 -- Only a retry has a time to wait for. Another job's `due` is its place in the queue, whatever the clock says now.
-SELECT id, CASE WHEN phase = 'retrying' THEN due ELSE 0 END FROM jobs
+SELECT id, CASE WHEN phase = 'retrying' THEN due ELSE 0 END AS due FROM jobs
 WHERE owner = :owner AND version = :version AND ended IS NULL ORDER BY due LIMIT :most;
 
 -- name: next_jobs_to_expire
@@ -243,7 +252,7 @@ SELECT job, failures FROM webhooks WHERE id = :id AND (failures = 0 OR due <= :n
 SELECT DISTINCT sender, receiver FROM webhooks;
 
 -- name: next_webhooks
-SELECT id, CASE WHEN failures = 0 THEN 0 ELSE due END FROM webhooks
+SELECT id, CASE WHEN failures = 0 THEN 0 ELSE due END AS due FROM webhooks
 WHERE sender = :sender AND receiver = :receiver ORDER BY due LIMIT :most;
 
 -- name: find_entry
@@ -287,14 +296,16 @@ SELECT * FROM sessions WHERE account = :account AND (name, key) > (:name, :key) 
 SELECT * FROM sessions WHERE used < :since ORDER BY used LIMIT :most;
 
 -- name: session_totals
-SELECT account, count(*), sum((SELECT coalesce(sum(size), 0) FROM messages WHERE owner = sessions.id AND kind = 4))
+SELECT account, count(*) AS total,
+    sum((SELECT coalesce(sum(size), 0) FROM messages WHERE owner = sessions.id AND kind = 4)) AS size
 FROM sessions GROUP BY account;
 
 -- name: state_messages
-SELECT owner, kind, port, size, exchange, sequence, attempts, id FROM messages WHERE owner = :owner AND kind = 4;
+SELECT port, size, exchange, sequence, attempts, id AS message FROM messages WHERE owner = :owner AND kind = 4;
 
 -- name: state_data
-SELECT id, data, checksum - exchange FROM messages WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
+SELECT id AS message, data, checksum - exchange AS checksum FROM messages
+WHERE owner = :owner AND kind = 4 AND data IS NOT NULL;
 
 -- name: newest_jobs_with_label
 SELECT * FROM jobs

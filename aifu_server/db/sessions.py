@@ -1,10 +1,7 @@
 """Stores sessions. Their state is stored as an instance's is."""
 
-import asyncio
-from functools import partial
 from typing import Any, NamedTuple
 
-from aifu_server.concurrency.futures import resolve
 from aifu_server.db.backend import Backend, Write
 from aifu_server.db.messages import MessageTable
 from aifu_server.model.messages import Change, Message
@@ -52,10 +49,7 @@ class SessionTable:
         self._backend.submit(Write(row.id, [("touch_session", row._asdict())]))
 
     async def delete(self, row: SessionRow, state: list[Message]) -> None:
-        future = asyncio.get_running_loop().create_future()
-        statements = [("delete_session", row._asdict())]
-        self._messages.write(row.id, Change(removed=state), statements, partial(resolve, future), True, row.id)
-        await future
+        await self._messages.commit(row.id, Change(removed=state), [("delete_session", row._asdict())])
 
     async def _read(self, query: str, **parameters: Any) -> list[SessionRow]:
         return [SessionRow(**dict(row)) for row in await self._backend.rows(query, **parameters)]

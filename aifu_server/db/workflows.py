@@ -4,7 +4,7 @@ import hashlib
 from typing import Any, NamedTuple
 
 from aifu_server.db.backend import Backend, Statement
-from aifu_server.db.checksums import checksum, damaged
+from aifu_server.db.checksums import checksum, damaged, extended, matches
 from aifu_server.db.entries import EntryTable, change_entry
 from aifu_server.model.entries import Increment
 
@@ -20,7 +20,7 @@ class UploadRow(NamedTuple):
     source: bytes
     revision: int
     damaged: bool = False
-    """Its source did not match its checksum, and is left empty."""
+    """It did not match its checksum, and its source is left empty."""
 
 
 class Revision(NamedTuple):
@@ -38,10 +38,10 @@ class WorkflowTable:
         self._entries = EntryTable(backend)
 
     async def uploads(self) -> list[UploadRow]:
-        return [_upload(*row) for row in await self._backend.rows("uploads")]
+        return [self._upload(*row) for row in await self._backend.rows("uploads")]
 
     async def uploads_of(self, account: str) -> list[UploadRow]:
-        return [_upload(*row) for row in await self._backend.rows("uploads_of_account", account=account)]
+        return [self._upload(*row) for row in await self._backend.rows("uploads_of_account", account=account)]
 
     async def changes(self, account: str) -> int:
         """Returns a number that differs after every change of the account's uploads."""
@@ -55,7 +55,7 @@ class WorkflowTable:
     async def save_upload(self, row: UploadRow, created: float, kept: int) -> None:
         """Makes the row the upload's present revision, and deletes all but the newest `kept` revisions."""
         fields = row._asdict() | {"created": created, "last": row.revision - kept}
-        fields["checksum"] = checksum(row.source, row.id)
+        fields |= {"checksum": _checksum(row), "source_checksum": checksum(row.source, row.id)}
         statements = ((query, fields) for query in ("save_upload", "add_revision", "delete_revisions"))
         await self._backend.commit(row.account, *statements, _changed(row), size=2 * len(row.source) + 1)
 
@@ -92,10 +92,16 @@ class WorkflowTable:
                 return snapshot
         raise damaged("Its workflow's description")
 
+    def _upload(self, *columns: Any) -> UploadRow:
+        row = UploadRow(*columns[:-1])
+        if matches(columns[-1], _checksum(row)):
+            return row
+        self._backend.note_damage(f"the upload {row.name!r} does not match its checksum")  # the name may be wrong too
+        return row._replace(source=b"", damaged=True)
 
-def _upload(upload_id: str, account: str, name: str, source: Any, revision: int | None, stored: int) -> UploadRow:
-    sound = checksum(source, upload_id) == stored
-    return UploadRow(upload_id, account, name, source if sound else b"", revision or 1, damaged=not sound)
+
+def _checksum(row: UploadRow) -> int:
+    return extended(checksum(row.source, row.id), row.account, row.name, row.revision)
 
 
 def _changed(row: UploadRow) -> Statement:

@@ -6,14 +6,12 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Sequence
 
-from aifu_server.db.backend import Statement, Write
+from aifu_server.db.backend import Statement, Write, log
 from aifu_server.model.errors import AifuError, DiskFull, Unavailable
 
 RETRY_SECONDS = 0.5
 
 Answers = list[tuple[Write, AifuError | None]]
-
-log = logging.getLogger("aifu.state")
 
 
 class Writer(ABC):

@@ -4,6 +4,7 @@ import logging
 import time
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 import orjson
@@ -13,7 +14,7 @@ from aifu_server.db.instances import InstanceRow
 from aifu_server.engine.instances.instance import Instance
 from aifu_server.engine.instances.quota import check_stored
 from aifu_server.engine.instances.recovery import is_sound
-from aifu_server.model.errors import AifuError, NotFound
+from aifu_server.model.errors import AifuError, Damaged, NotFound
 from aifu_server.model.jobs import ROW_BYTES
 from aifu_server.model.lifecycle import Action, State, Status
 from aifu_server.model.messages import Message
@@ -22,7 +23,7 @@ from aifu_server.model.ports import port_named
 from aifu_server.service.controllers import Controller, Controllers
 from aifu_server.service.factory import InstanceFactory
 from aifu_server.service.idempotency import RecordFactory
-from aifu_server.service.restoring import restore_state
+from aifu_server.service.restoring import out_of_order, restore_state
 from aifu_server.service.running import RunningInstance, describe
 from aifu_server.service.workflows.cache import Version, Versions
 from aifu_server.service.workflows.version import Workflow
@@ -127,7 +128,8 @@ class Instances:
         versions = {name: await self._versions.get(name) for name in {row.version for row in rows}}
         for row in rows:
             version = versions[row.version].in_mode(orjson.loads(row.options)["mode"])
-            self._recover(row, version, messages.get(row.id, []), crashed)
+            own = messages.get(row.id, [])
+            self._recover(row._replace(damage=await self._damage(row, version, own)), version, own, crashed)
 
     def wake_readers(self) -> None:
         for instance in self._engines.values():
@@ -179,16 +181,24 @@ class Instances:
         self._factory.stored.count_version(account, row.version, +1)
         return running
 
+    async def _damage(self, row: InstanceRow, version: Version, messages: list[Message]) -> str | None:
+        """Returns the damage that keeps the instance from going on, if there is any."""
+        if row.damage or version.damaged:
+            return row.damage or version.problem
+        if is_sound(version.inputs, version.outputs, row.counters, messages):
+            with suppress(Damaged):
+                for message in out_of_order(row.counters, messages):
+                    await self._database.messages.load(message)
+                return None
+        return "Its queues are damaged on the server's disk."
+
     def _recover(self, row: InstanceRow, version: Version, messages: list[Message], crashed: bool) -> None:
         try:
             controller = self._controllers.get(row.controller)
         except KeyError:
             log.error("Instance %s is left out, since its controller is damaged on the server's disk.", row.id)
             return
-        damage = version.problem if version.damaged else None
-        if not (damage or is_sound(version.inputs, version.outputs, row.counters, messages)):
-            damage = "Its queues are damaged on the server's disk."
-        if damage:  # its messages are deleted at the first start after it is stopped
+        if damage := row.damage:  # its messages are deleted at the first start after it is stopped
             log.error("Instance %s of %s has failed. %s", row.id, quote(row.name), damage)
             self._engines[self._add(controller, row, version)].fail(damage)
             return

@@ -123,7 +123,8 @@ def test_a_queued_job_runs_though_the_clock_was_set_back(own_desk, tmp_path):
     job = desk.submit("narrow", {"path": f"{tmp_path}/gate"})
     desk.server.stop()
     with closing(sqlite3.connect(desk.server.home / "data/state.db")) as database, database:
-        assert database.execute("UPDATE jobs SET due = due + 86400").rowcount == 1
+        half = "checksum = checksum % 4294967296"  # the half that has no times
+        assert database.execute(f"UPDATE jobs SET due = due + 86400, {half}").rowcount == 1
     (tmp_path / "gate").touch()
     desk.server.start()
     assert desk.ended(job)["state"] == "succeeded"

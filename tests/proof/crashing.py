@@ -8,6 +8,7 @@ import os
 import random
 import re
 import subprocess
+import sys
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
@@ -22,6 +23,11 @@ RAW = "application/octet-stream"
 DONE, CUT = "done", "cut"
 AHEAD = 30
 """How many exchanges a client sends before it has read the first of them."""
+
+
+def patched(patch):
+    """A prefix that runs `python -m aifu_server …` with a part of it broken."""
+    return sys.executable, "-c", f"{patch}\nimport sys, aifu_server.cli\nsys.exit(aifu_server.cli.main(sys.argv[4:]))"
 
 
 def digest(data):

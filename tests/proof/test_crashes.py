@@ -1,10 +1,8 @@
 """What was acknowledged is delivered exactly once, whenever the server is killed."""
 
-import sys
-
 import pytest
 from harness import Site
-from proof.crashing import HOME, SEED, Trial
+from proof.crashing import HOME, SEED, Trial, patched
 
 SETTINGS = """
 [outbound]
@@ -23,11 +21,6 @@ from aifu_server.db.idempotency import IdempotencyTable
 async def find_none(self, key): return None
 IdempotencyTable.find = find_none
 """
-
-
-def patched(patch):
-    """A prefix that runs `python -m aifu_server …` with a part of it broken."""
-    return sys.executable, "-c", f"{patch}\nimport sys, aifu_server.cli\nsys.exit(aifu_server.cli.main(sys.argv[4:]))"
 
 
 @pytest.mark.parametrize(

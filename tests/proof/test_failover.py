@@ -5,7 +5,6 @@ import random
 import re
 import shutil
 import signal
-import sys
 import time
 from contextlib import ExitStack, suppress
 
@@ -15,7 +14,7 @@ from harness import Server, Site, until
 from manual import ROOT, needs
 from nginx import run_nginx
 from postgres import Postgres, Relay, programs, shared_state
-from proof.crashing import HOME, SEED, Trial
+from proof.crashing import HOME, SEED, Trial, patched
 
 LEASE = 3
 SETTINGS = """
@@ -127,9 +126,8 @@ async def test_nothing_is_lost_or_doubled_across_failovers(tmp_path_factory, fau
 
 @pytest.mark.postgres
 async def test_the_checker_fails_servers_without_fencing(tmp_path_factory):
-    code = f"{NO_FENCING}\nimport sys, aifu_server.cli\nsys.exit(aifu_server.cli.main(sys.argv[4:]))"
     with ExitStack() as stack, Site() as site:
-        trial = Failovers(Cluster(stack, tmp_path_factory, (sys.executable, "-c", code)), site, SEED, patience=10)
+        trial = Failovers(Cluster(stack, tmp_path_factory, patched(NO_FENCING)), site, SEED, patience=10)
         trial.faults = ("freeze",)
         try:
             figures = await trial.run(1, 1)

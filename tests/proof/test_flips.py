@@ -1,15 +1,16 @@
-"""A byte of the journal that has changed is harmless, or is named."""
+"""A byte of the journal that has changed is harmless or named, and never gives a wrong answer with a 2xx."""
 
 import random
 import shutil
 from collections import Counter
 from contextlib import suppress
 
+import httpx
 import pytest
 from harness import Server, ok, until
 from proof.crashing import HOME, SEED
 
-VARYING = {"created", "started", "ended", "expires", "change", "used", "modules", "queues", "exchanges"}
+VARYING = {"change", "modules", "queues", "exchanges"}
 """What differs from one run to the next."""
 
 
@@ -47,15 +48,15 @@ def fill(server):
     return read_back
 
 
-def without_times(value):
+def without_varying(value):
     if isinstance(value, dict):
-        return {key: without_times(each) for key, each in value.items() if key not in VARYING}
-    return list(map(without_times, value)) if isinstance(value, list) else value
+        return {key: without_varying(each) for key, each in value.items() if key not in VARYING}
+    return list(map(without_varying, value)) if isinstance(value, list) else value
 
 
 def seen(response):
     with suppress(ValueError):
-        return response.status_code, without_times(response.json())
+        return response.status_code, without_varying(response.json())
     return response.status_code, response.content
 
 
@@ -66,14 +67,24 @@ def outcome(server, read_back, sound):
     except AssertionError:
         log = server.log[earlier:]
         return "refused to start" if "state.db" in log and "Traceback" not in log else f"a crash: {log[-400:]}"
-    differing = [(got, right) for got, right in zip(map(seen, read_back()), sound, strict=True) if got != right]
-    if not differing:
-        return "harmless"
-    if any("damaged" in str(got) for got, _ in differing):
-        return "named to the client"
-    with suppress(AssertionError):
-        return until(lambda: "state.db is damaged" in server.log[earlier:] and "named in the log", 2)
-    return "not named: " + " in place of ".join(str(each)[:300] for each in differing[0])
+    try:
+        differing = [(got, right) for got, right in zip(map(seen, read_back()), sound, strict=True) if got != right]
+    except httpx.HTTPError as error:
+        return f"no answer: {error!r}"
+    unnamed = [(got, right) for got, right in differing if "damaged" not in str(got)]
+    named = len(unnamed) < len(differing)
+    # An instance that has said that it has failed rightly has no output.
+    if wrong := [(got, right) for got, right in unnamed if got[0] < 300 and not (named and got[0] == 204)]:
+        return f"served wrong: {in_place_of(*wrong[0])}"
+    if not differing or named:
+        return "named to the client" if named else "harmless"
+    if "state.db is damaged" in server.log[earlier:]:
+        return "named in the log"
+    return f"not named: {in_place_of(*unnamed[0])}"
+
+
+def in_place_of(got, right):
+    return f"{got!s:.400} in place of {right!s:.400}"
 
 
 def in_messages(server, journal):
@@ -91,7 +102,7 @@ def anywhere(server, journal):
     [pytest.param(6, in_messages, marks=pytest.mark.slow), pytest.param(300, anywhere, marks=pytest.mark.long)],
 )
 def test_a_flipped_byte_is_harmless_or_named(tmp_path, flips, places):
-    chance, outcomes = random.Random(SEED), Counter()
+    chance, outcomes, failures = random.Random(SEED), Counter(), []
     with Server(tmp_path / "home", samples=HOME).start() as server:
         read_back, data = fill(server), server.home / "data"
         assert server.stop() == 0
@@ -107,8 +118,12 @@ def test_a_flipped_byte_is_harmless_or_named(tmp_path, flips, places):
             flipped = bytearray(journal)
             flipped[place] ^= 1 << chance.randrange(8)
             (data / "state.db").write_bytes(flipped)
-            outcomes[found := outcome(server, read_back, sound)] += 1
-            if ":" in found:
-                print(place, journal[place - 30 : place], journal[place : place + 30], found, flush=True)
+            found, _, failure = outcome(server, read_back, sound).partition(": ")
+            outcomes[found] += 1
+            if failure:
+                failures.append(
+                    f"{place} {journal[place - 40 : place]} {flipped[place : place + 30]} {found}: {failure}"
+                )
+                print(failures[-1], flush=True)
     print(dict(outcomes))
-    assert outcomes.keys() <= {"harmless", "named to the client", "named in the log", "refused to start"}
+    assert outcomes.keys() <= {"harmless", "named to the client", "named in the log", "refused to start"}, failures

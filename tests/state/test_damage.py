@@ -7,6 +7,11 @@ import pytest
 from harness import Server, ok, stored, until
 
 LARGE = 1_500_000
+NUMBERS = {
+    "first": "sequence = 0 WHERE sequence = 1",
+    "last": "sequence = 66 WHERE sequence = 2",
+    "exchange": "exchange = 3 WHERE exchange = 1",
+}
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +33,11 @@ def damaged(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("home"), files={"store/all.py": store}, samples=None) as server:
         server.start()
         given = {name: server.instance("echo") for name in ("inputs", "outputs", "answer", "queues", "read", "sound")}
+        given |= {name: server.instance("echo") for name in NUMBERS}
+        ok(given["exchange"].get("/Pause"))
+        for name in NUMBERS:
+            ok(given[name].send("text", "a")), ok(given[name].send("text", "b"))
+        until(lambda: all(given[name].status()["queues"]["outputs"] == {"Output": 2} for name in ("first", "last")))
         given["state"] = server.instance("last")
         ok(given["inputs"].get("/Pause"))
         for name in ("inputs", "outputs"):
@@ -53,6 +63,8 @@ def damaged(tmp_path_factory):
                 "UPDATE instances SET counters = CAST(replace(counters, '0,false', '1,false') AS BLOB) WHERE id = ?",
                 [given["read"].path[-36:]],
             )
+            for name, change in NUMBERS.items():
+                journal.execute(f"UPDATE messages SET {change} AND owner = ?", [given[name].path[-36:]])
             journal.execute("UPDATE versions SET pin = CAST(replace(pin, 'mine', 'mind') AS BLOB)")
         file.write_bytes(file.read_bytes().replace(b"pay 100", b"pay 900"))
         yield server.start(), given
@@ -71,7 +83,7 @@ def test_a_damaged_message_is_an_error_in_its_place_and_the_next_is_read(damaged
     assert instance.receive("Output") == "fine"
 
 
-@pytest.mark.parametrize("name", ["state", "queues", "read", "version"])
+@pytest.mark.parametrize("name", ["state", "queues", "read", "version", *NUMBERS])
 def test_damage_to_what_an_instance_is_fails_that_instance_alone(damaged, name):
     instance = damaged[1][name]
     assert instance.status()["state"] == "FAILED" and "damaged" in instance.status()["reason"]

@@ -137,7 +137,7 @@ class SharedPostgres:
             return
         writer = PostgresWriter(session, self._lease)
         try:
-            yield PostgresBackend(self._readers, writer, last_message or 0)
+            yield PostgresBackend(self._readers, writer, last_message)
         finally:
             try:
                 await writer.close()

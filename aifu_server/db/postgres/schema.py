@@ -1,17 +1,15 @@
 """Brings the schema `aifu` up to date. A migration that was released never changes."""
 
 import asyncio
-import logging
 from pathlib import Path
 
+from aifu_server.db.backend import log
 from aifu_server.db.postgres.connection import LOCK_SPACE, SCHEMA_LOCK, SERVERS_LOCK, Connection, connect
 from aifu_server.model.errors import Misconfigured
 
 MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("[0-9]*.sql"))
 
 _WAIT_SECONDS = 0.5
-
-log = logging.getLogger("aifu.state")
 
 
 async def format_of(connection: Connection) -> int:

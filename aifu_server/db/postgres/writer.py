@@ -9,10 +9,10 @@ from time import monotonic
 import asyncpg
 
 from aifu_server.concurrency.signal import Signal
-from aifu_server.db.backend import Statement, Write
+from aifu_server.db.backend import Statement, Write, log
 from aifu_server.db.postgres.connection import FAILURES, Connection, arguments, query
 from aifu_server.db.queries import gather_bulk
-from aifu_server.db.writer import RETRY_SECONDS, Writer, answer, log
+from aifu_server.db.writer import RETRY_SECONDS, Writer, answer
 from aifu_server.model.errors import AifuError, no_primary, outcome_unknown
 
 _BULK_COLUMNS = {

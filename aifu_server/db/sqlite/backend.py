@@ -13,18 +13,25 @@ from typing import Any
 
 from aifu_server.concurrency.forks import closed_in_forks
 from aifu_server.concurrency.offload import in_thread
-from aifu_server.db.backend import Backend, Write
+from aifu_server.db.backend import Backend, Write, log
 from aifu_server.db.queries import QUERIES
-from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, first_fault, open_for_writing, read_only
+from aifu_server.db.sqlite.damage import NEEDS_SOUND_TABLE, changed_definitions, checked_rows, damaged_tables
+from aifu_server.db.sqlite.schema import FILE_NAME, LOCK_NAME, open_for_writing, read_only
 from aifu_server.db.sqlite.writer import SqliteWriter
-from aifu_server.db.writer import log
-from aifu_server.model.errors import AifuError, Misconfigured, Unavailable, no_primary
+from aifu_server.model.errors import AifuError, Damaged, Misconfigured, Unavailable, no_primary
 
+_CHECK_SECONDS = 0.5
 _MEND_OWNERS = Path(__file__).with_name("mend_owners.sql")
 
 
 class HomeInUse(Misconfigured):
     """Another process holds the home's lock."""
+
+
+def _connect(file: Path) -> sqlite3.Connection:
+    connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
+    connection.text_factory = lambda text: text.decode(errors="replace")  # checksums tell of damage
+    return connection
 
 
 class _Reader:
@@ -35,19 +42,18 @@ class _Reader:
         self._connection: sqlite3.Connection | None = None
         self._thread = ThreadPoolExecutor(1, "aifu-reader")
 
-    async def rows(self, query: str, parameters: dict[str, Any]) -> list[Any]:
+    async def rows(self, query: str, parameters: dict[str, Any]) -> tuple[list[Any], set[str]]:
+        """Returns the rows, and the columns in which an impossible value was replaced."""
         return await asyncio.wrap_future(self._thread.submit(self._rows, query, parameters))
 
-    def _rows(self, query: str, parameters: dict[str, Any]) -> list[Any]:
+    def _rows(self, query: str, parameters: dict[str, Any]) -> tuple[list[Any], set[str]]:
         try:
             if self._connection is None:
-                self._connection = sqlite3.connect(read_only(self._file), uri=True)
-                self._connection.row_factory = sqlite3.Row
-                self._connection.text_factory = lambda text: text.decode(errors="replace")  # checksums tell of damage
-            return self._connection.execute(query, parameters).fetchall()
-        except sqlite3.Error as error:
+                self._connection = _connect(self._file)
+            return checked_rows(self._connection.execute(query, parameters))
+        except sqlite3.Error:
             self._disconnect()  # after an I/O error, a connection can go on failing although the disk is well again
-            raise Unavailable(f"The server cannot read its state ({FILE_NAME}: {error}).") from None
+            raise
 
     def _disconnect(self) -> None:
         if self._connection:
@@ -62,8 +68,11 @@ class _Reader:
 class SqliteBackend(Backend):
     """Runs the queries of `queries.sql`."""
 
-    def __init__(self, reader: _Reader, writer: SqliteWriter | None = None, last_message: int = 0) -> None:
-        self.message_ids = count(last_message + 1)
+    _name = FILE_NAME
+
+    def __init__(self, reader: _Reader, writer: SqliteWriter | None = None) -> None:
+        self.message_ids = count(1)
+        self.damaged_tables: dict[str, str] = {}
         self._writer = writer
         self._reader = reader
 
@@ -72,7 +81,18 @@ class SqliteBackend(Backend):
         return self._writer.trouble if self._writer else None
 
     async def rows(self, query: str, /, **parameters: Any) -> list[Any]:
-        return await self._reader.rows(QUERIES[query], parameters)
+        if query in NEEDS_SOUND_TABLE and (table := NEEDS_SOUND_TABLE[query]) in self.damaged_tables:
+            raise Damaged(f"The table of {table} in the server's {FILE_NAME} is damaged, and may have lost rows.")
+        try:
+            rows, impossible = await self._reader.rows(QUERIES[query], parameters)
+        except sqlite3.Error as error:
+            # SQLite reports some I/O errors as damage too. They may pass, so the check must have found it as well.
+            if type(error) is sqlite3.DatabaseError and self.damaged_tables.keys() & QUERIES[query].split():
+                raise Damaged(f"What this needs is damaged on the server's disk ({FILE_NAME}: {error}).") from None
+            raise Unavailable(f"The server cannot read its state ({FILE_NAME}: {error}).") from None
+        for column in impossible:
+            self.note_damage(f"a row has an impossible value in the column {column} (query {query})")
+        return rows
 
     def submit(self, write: Write) -> None:
         if self._writer:
@@ -96,39 +116,41 @@ async def open_sqlite(folder: Path, sync: str) -> AsyncIterator[SqliteBackend]:
             os.ftruncate(lock, 0)
             os.write(lock, str(os.getpid()).encode())
         with suppress(sqlite3.DatabaseError):  # a full disk or damage must not keep clients from reading what is there
-            connection.executescript(_MEND_OWNERS.read_text("utf-8") + QUERIES["delete_orphans"])
-            connection.execute(QUERIES["delete_unused_versions"])
+            if not changed_definitions(connection):  # which could make every message an orphan
+                connection.executescript(_MEND_OWNERS.read_text("utf-8") + QUERIES["delete_orphans"])
+                connection.execute(QUERIES["delete_unused_versions"])
         writer = SqliteWriter(connection, file)
         if not os.access(file, os.W_OK):  # SQLite opens it all the same, and would fail only at the first write
             writer.trouble = Unavailable(f"The server cannot write its state: {FILE_NAME} is read-only.")
             log.error("%s Make it writable, and restart.", writer.trouble)
         try:
             async with aclosing(_Reader(file)) as reader:
-                [(last_message,)] = await reader.rows(QUERIES["last_message_id"], {})
-                backend = SqliteBackend(reader, writer, last_message or 0)
+                backend = SqliteBackend(reader, writer)
                 async with _checking(file, backend):
+                    [(last_message,)] = await backend.rows("last_message_id")
+                    backend.message_ids = count(last_message + 1)
                     yield backend
         finally:
             await writer.close()
 
 
 @asynccontextmanager
-async def _checking(file: Path, backend: Backend) -> AsyncIterator[None]:
-    """Has SQLite check the file's structure and indexes meanwhile, since that reads all of it."""
+async def _checking(file: Path, backend: SqliteBackend) -> AsyncIterator[None]:
+    """Checks the file's structure. That reads all of it, so the check of a large file goes on in the background."""
 
     def check(connection: sqlite3.Connection) -> None:
         with closing(connection):
             try:
-                found = first_fault(connection)
+                backend.damaged_tables = damaged_tables(connection)
+                found = "; ".join(backend.damaged_tables.values())
             except sqlite3.Error as error:
-                found = None if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_INTERRUPT else str(error)
+                found = "" if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_INTERRUPT else str(error)
         if found:
-            backend.damage = f"{FILE_NAME} is damaged, and work may be missing from it: {' '.join(found.split())}."
-            log.error("%s Restore a backup.", backend.damage)
+            backend.note_damage(found)
 
-    connection = sqlite3.connect(read_only(file), uri=True, check_same_thread=False)
-    checked = in_thread(check, connection)
+    checked = in_thread(check, connection := _connect(file))
     try:
+        await asyncio.wait([checked], timeout=_CHECK_SECONDS)
         yield
     finally:
         with suppress(sqlite3.ProgrammingError):  # it has finished

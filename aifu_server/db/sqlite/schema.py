@@ -41,16 +41,6 @@ def migrate(connection: sqlite3.Connection, path: Path, migrations: list[Path]) 
                 raise
 
 
-def first_fault(connection: sqlite3.Connection) -> str | None:
-    """Returns what is wrong with the journal's columns, structure or indexes, if anything is. It reads all of it."""
-    columns = "SELECT t.name || '.' || c.name FROM sqlite_master t, pragma_table_info(t.name) c WHERE t.type = 'table'"
-    with closing(open_for_writing(Path(":memory:"), "normal")) as new:
-        for (missing,) in set(new.execute(columns)) - set(connection.execute(columns)):
-            return f"it has no column {missing}"
-    found = str(connection.execute("PRAGMA integrity_check(1)").fetchone()[0])
-    return None if found == "ok" else found
-
-
 def read_only(path: Path) -> str:
     """Returns the URI that opens the file for reading only."""
     return f"{path.resolve().as_uri()}?mode=ro"

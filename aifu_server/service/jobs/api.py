@@ -54,6 +54,10 @@ def _slots_of(plan: Plan) -> SlotGroup:
     return SlotGroup(frozenset(widths), width + further)
 
 
+def _queue(plan: Plan, owner: str, version: str) -> WorkQueue:
+    return WorkQueue(_slots_of(plan), owner, (owner, version))
+
+
 def _inputs_gone(job: Job) -> Gone:
     return Gone(f"The inputs of job {quote(job.id)} are no longer kept. Submit them again.")
 
@@ -109,7 +113,7 @@ class Jobs:
             if version.plan is None:
                 log.warning("Jobs are held. %s", _held(version))
             elif gateway_of(owner) in self._hooks:
-                self._queued.notify(WorkQueue(_slots_of(version.plan), owner, (owner, name)))
+                self._queued.notify(_queue(version.plan, owner, name))
         for gateway in {gateway_of(owner) for owner in self._repository.totals} & self._hooks.keys():
             self._expiring.notify(_expiry_queue(gateway))
         for hooks in self._hooks.values():
@@ -165,7 +169,7 @@ class Jobs:
             )
 
         packed = await in_thread(encode) if any(map(has_many_parts, inputs.values())) else encode()
-        queue = WorkQueue(_slots_of(self._plan(workflow)), owner, (owner, workflow.version))
+        queue = _queue(self._plan(workflow), owner, workflow.version)
         now = time.time()
         self._newest = max(now, math.nextafter(self._newest, math.inf))  # no two alike, since it is a list's cursor
         job = Job(
@@ -269,22 +273,14 @@ class Jobs:
                 raise _inputs_gone(job)
             self._repository.check_count(job.owner)
             options = replace(job.options, reruns=job.options.reruns + 1)
-            fresh = Job(
-                job.id,
-                job.owner,
-                job.workflow,
-                job.version,
-                JobState.QUEUED,
-                Phase.WAITING,
-                job.created,
-                self._tasks.clock.steady(),
-            )
+            names, due = (job.id, job.owner, job.workflow, job.version), self._tasks.clock.steady()
+            fresh = Job(*names, JobState.QUEUED, Phase.WAITING, job.created, due)
             return replace(fresh, inputs=job.inputs, inputs_size=job.inputs_size, options=options, label=job.label)
 
         async def retry() -> Job:
             again = await self._change(job, queued)
             if version.plan:
-                self._queued.notify(WorkQueue(_slots_of(version.plan), job.owner, (job.owner, job.version)))
+                self._queued.notify(_queue(version.plan, job.owner, job.version))
             return again
 
         return await self._tasks.shield(retry())

@@ -15,7 +15,7 @@ from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.database import Database
 from aifu_server.model.codec import JSON
 from aifu_server.model.entries import Put
-from aifu_server.model.errors import AifuError, FetchFailed
+from aifu_server.model.errors import AifuError, Damaged, FetchFailed
 from aifu_server.model.jobs import Job, gateway_of
 from aifu_server.model.lifecycle import timestamp
 from aifu_server.security.outbound import Outbound
@@ -101,7 +101,13 @@ class Webhooks:
             self._scheduler.notify(WorkQueue(SlotGroup(sender, _SLOTS), urlsplit(receiver).netloc, (sender, receiver)))
 
     async def _deliver(self, job_id: str) -> None:
-        if (found := await self._table.find_due(job_id, self._now())) is None:
+        try:
+            found = await self._table.find_due(job_id, self._now())
+        except Damaged as error:
+            log.error("The webhook of job %s is given up. %s", job_id, error)
+            await self._table.delete(job_id)
+            return
+        if found is None:
             return
         job, failures = found
         try:
