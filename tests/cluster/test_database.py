@@ -25,7 +25,8 @@ from aifu_server.settings import StateSettings
 
 SNAPSHOT = b"{}"
 VERSION = hashlib.sha256(SNAPSHOT).hexdigest()[:32]
-INSTANCE = InstanceRow("i", "c", "name", VERSION, b"options", Status(State.ACTIVE, 1.5))
+OPTIONS = b'{"mode":"stream","durable":true,"outputs":null}'
+INSTANCE = InstanceRow("i", "c", "name", VERSION, OPTIONS, Status(State.ACTIVE, 1.5))
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])
@@ -101,12 +102,12 @@ async def test_a_change_that_fails_leaves_nothing_and_takes_no_other_with_it(dat
 
 
 async def test_a_stop_is_final_and_what_it_leaves_is_swept(database, lead):
-    await write(database, added=[Message(Kind.INPUT, "", b"a", 1)])
+    await write(database, added=[message := Message(Kind.INPUT, "", b"a", 1)])
     for state in (State.STOPPED, State.ACTIVE):
         await write(database, status=Status(state, 3.0))
     database = await lead()
     assert await database.instances.stopped("c", 5) == [INSTANCE._replace(status=Status(State.STOPPED, 3.0))]
-    assert await database.messages.of_instances() == {}
+    assert await database.messages.load(message) is None
     await database.controllers.delete("me", "c")
     await database.instances.add("me", INSTANCE, SNAPSHOT, None)
     assert await database.instances.find("c", "i") is await database.instances.find("c", "\0") is None

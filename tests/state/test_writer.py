@@ -7,6 +7,7 @@ import pytest
 from aifu_server.db.backend import Write
 from aifu_server.db.queries import QUERIES
 from aifu_server.db.sqlite.backend import open_sqlite
+from aifu_server.db.sqlite.damage import COLUMNS, Column
 from aifu_server.db.sqlite.schema import open_for_writing
 from aifu_server.model.errors import AifuError, Unavailable
 
@@ -24,6 +25,7 @@ async def database(tmp_path, monkeypatch):
         "tick": "UPDATE clock SET seconds = seconds + 1",
     }.items():
         monkeypatch.setitem(QUERIES, name, sql)
+    monkeypatch.setitem(COLUMNS, "note", Column(lambda _: True, None))
     async with open_sqlite(tmp_path, "full") as opened:
         await opened.commit("", ("create_notes", {}))
         yield opened
@@ -82,11 +84,10 @@ async def test_a_write_commits_although_its_caller_has_left(database):
     assert await notes(database) == [1]
 
 
-async def test_a_page_of_jobs_reads_only_ranges_of_the_index(database, monkeypatch):
-    monkeypatch.setitem(QUERIES, "plan", "EXPLAIN QUERY PLAN " + QUERIES["newest_jobs"])
-    steps = [
-        row["detail"] for row in await database.rows("plan", owner="a", state=None, workflow=None, before=1, most=1)
-    ]
+def test_a_page_of_jobs_reads_only_ranges_of_the_index(tmp_path):
+    parameters = {"owner": "a", "state": None, "workflow": None, "before": 1, "most": 1}
+    with closing(open_for_writing(tmp_path / "state.db", "normal")) as journal:
+        steps = [step for *_, step in journal.execute("EXPLAIN QUERY PLAN " + QUERIES["newest_jobs"], parameters)]
     assert [step for step in steps if "jobs_by_state (owner=? AND state=? AND created<?)" in step]
     assert not [step for step in steps if step.startswith("SCAN jobs")]
 
