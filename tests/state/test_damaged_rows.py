@@ -59,7 +59,7 @@ def test_each_column_that_a_query_returns_has_a_rule(tmp_path):
 
 
 async def test_a_sound_journal_has_no_damage(after):
-    async with after("") as database:
+    async with after("ALTER TABLE jobs RENAME TO x; ALTER TABLE x RENAME TO jobs; VACUUM") as database:
         assert await database.jobs.find("j") == JOB and await database.webhooks.find_due("j", 0) == (JOB, 0)
         assert [row.options for row in await database.instances.unstopped()] == [OPTIONS]
         assert database.damage is None

@@ -111,7 +111,7 @@ def _expected() -> set[tuple[str, ...]]:
 
 def _definitions(connection: sqlite3.Connection) -> set[tuple[str, ...]]:
     rows = connection.execute("SELECT type, name, tbl_name, CAST(sql AS BLOB) FROM sqlite_master WHERE sql NOT NULL")
-    return {(*names, re.sub(r"--.*|\s", "", sql.decode(errors="replace"))) for *names, sql in rows}
+    return {(*names, re.sub(r'--.*|[\s"]', "", sql.decode(errors="replace"))) for *names, sql in rows}
 
 
 def _fault(connection: sqlite3.Connection, scope: str) -> str | None:
