@@ -57,7 +57,7 @@ test-lowest: .venv/.dev
 test-long: .venv/.dev .venv/.postgres
 	$(PYTEST) -m long -s
 
-bench: .venv/.bench .venv/.speech .venv/.embed
+bench: .venv/.bench .venv/.speech .venv/.chat .venv/.dev-vision
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 lint: .venv/.lint .venv/.dev .venv/.otel

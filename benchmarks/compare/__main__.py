@@ -45,7 +45,7 @@ def needed(groups: list[str]) -> dict[str, list[str]]:
 
 def prepare(groups: list[str]) -> None:
     """All that needs the network."""
-    programs = _PROGRAMS | ({"espeak-ng": "espeak-ng"} if "speech" in groups else {})
+    programs = _PROGRAMS | ({"espeak-ng": "espeak-ng"} if "examples" in groups else {})
     if missing := [package for program, package in programs.items() if not shutil.which(program)]:
         raise Failure(f"Programs are missing. On Debian or Ubuntu: apt install {' '.join(missing)}")
     WORKSHOP.mkdir(exist_ok=True)

@@ -1,13 +1,28 @@
-"""The floor: aiohttp's low-level server, which compares a token and runs the three stages inline."""
+"""The floor: aiohttp's low-level server, which compares a token and runs the work inline."""
 
 import argparse
 import asyncio
 import hmac
+import json
 import ssl
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 import uvloop
 from aiohttp import web
+
+
+async def tokens(prompt: str) -> AsyncIterator[str]:
+    for number in range(200):
+        yield f"{prompt}{number}"
+
+
+async def stream(request: web.BaseRequest, prompt: str) -> web.StreamResponse:
+    response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+    await response.prepare(request)
+    async for token in tokens(prompt):
+        await response.write(f"data: {json.dumps(token)}\n\n".encode())
+    return response
 
 
 async def serve(port: int, authorization: str, certs: Path | None) -> None:
@@ -15,6 +30,8 @@ async def serve(port: int, authorization: str, certs: Path | None) -> None:
         if not hmac.compare_digest(request.headers.get("Authorization", ""), authorization):
             return web.Response(status=401)
         text = (await request.content.read()).decode()
+        if request.raw_path.endswith("/tokens"):
+            return await stream(request, text)
         return web.Response(text=text.strip().upper()[::-1])
 
     tls = None

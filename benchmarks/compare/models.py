@@ -8,10 +8,11 @@ import struct
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from . import CHECKOUT, Failure, Figures
 from .load import Meter
+from .real import samples
 from .servers import Server
 from .subjects import RUN
 from .trials import start_instances
@@ -19,6 +20,7 @@ from .wire import request
 from .workload import JSON, TEXT
 
 SENTENCE = "I would like to book a table for two people."
+QUESTION = b"How do I make a backup?"
 
 _TRANSLATIONS = 3
 _WORDS = (
@@ -26,7 +28,10 @@ _WORDS = (
     "is was has opens leaves needs finds brings near after before with without today again and but"
 )
 _FETCH = """
-from store import embedding, translation
+from store import chat, embedding, photos, translation
+from store._chat.llama import Llama
+Llama(chat.AnswerSettings().model, 1)
+photos.classifier(photos.ClassifySettings().model, 1)
 translation.whisper(translation.RecognitionSettings().model, 1)
 translation.t5(translation.TranslationSettings().model, 1)
 embedding.encoder(embedding.EmbedSettings().model, 1)
@@ -67,6 +72,46 @@ def speech(server: Server, seconds: float) -> Figures:
     translate()  # loads the models
     taken = [translate() for _ in range(_TRANSLATIONS)]
     return {name: statistics.median(each[name] for each in taken) for name in taken[0]}
+
+
+def chat(server: Server, seconds: float) -> Figures:
+    """One question about the manual, answered as events."""
+    headers = {**server.recipe.headers, **TEXT}
+    served = request("POST", f"{RUN}chat?input.max_tokens=32", {**headers, "Accept": "text/event-stream"}, QUESTION)
+
+    def answer(body: bytes) -> str:
+        events = (json.loads(line[5:]) for line in body.splitlines() if line.startswith(b"data:"))
+        return "".join(each["value"] for each in events if each.get("port") == "Answer")
+
+    return _added(server, served, answer, request("POST", RUN + "chat_alone", headers, QUESTION), pairs=4)
+
+
+def labels(server: Server, seconds: float) -> Figures:
+    """One 1080p photograph, labelled by ResNet-50."""
+    headers = {**server.recipe.headers, "Content-Type": "image/jpeg"}
+    served, alone = (
+        request("POST", RUN + name, headers, samples()["photo"]) for name in ("label-photo", "label_alone")
+    )
+    return _added(server, served, lambda body: json.loads(body)[0]["name"], alone, pairs=20)
+
+
+def _added(server: Server, served: bytes, answer: Callable[[bytes], str], alone: bytes, pairs: int) -> Figures:
+    """Takes turns with a module that calls the same functions directly and times them. Each side's best counts."""
+    whole, own = [], []
+    with server.connect() as connection:
+        for _ in range(pairs + 1):
+            began = time.perf_counter()
+            body = connection.ask(served).ok()
+            whole.append(time.perf_counter() - began)
+            direct = connection.ask(alone).json()["outputs"]
+            own.append(direct["Seconds"])
+            if not direct["Answer"] or answer(body) != direct["Answer"]:
+                raise Failure(f"Served, the answer is {answer(body)!r}, and alone it is {direct['Answer']!r}.")
+    return {
+        "whole_ms": min(whole) * 1000,
+        "own_ms": min(own) * 1000,
+        "added_percent": (min(whole) / min(own) - 1) * 100,
+    }
 
 
 def short_sentences(server: Server, seconds: float) -> Figures:

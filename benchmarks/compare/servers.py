@@ -6,7 +6,7 @@ import ssl
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -33,6 +33,10 @@ class Recipe:
     headers: Mapping[str, str] = field(default_factory=dict)
     """What signs a request in."""
     environment: Mapping[str, str] = field(default_factory=dict)
+    requests: Mapping[str, Callable[[bytes], bytes]] = field(default_factory=dict)
+    """For each real work that it serves, what makes the request from the input."""
+    listeners: int = 1
+    """How many of its processes must be listening before a load, since a connection stays where it began."""
 
 
 class Server:
@@ -62,6 +66,9 @@ class Server:
 
     def processes(self) -> list[psutil.Process]:
         return [self.process, *self.process.children(recursive=True)]
+
+    def listeners(self) -> int:
+        return sum(each.status == "LISTEN" and each.laddr.port == self.port for each in psutil.net_connections())
 
     def cpu_seconds(self) -> float:
         times = (each.cpu_times() for each in self.processes())
@@ -99,6 +106,8 @@ def launch(recipe: Recipe, folder: Path) -> Iterator[Server]:
                 raise Failure("The server never gave the right answer.")
             time.sleep(0.005)
         server.first_answer_seconds = time.perf_counter() - began
+        while server.listeners() < recipe.listeners and time.perf_counter() - began < _START_SECONDS:
+            time.sleep(0.05)
         yield server
     except (Failure, OSError) as error:
         raise Failure(f"{error}\nThe end of its log:\n{log.read_text(errors='replace')[-2000:]}") from None

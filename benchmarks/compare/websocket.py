@@ -19,11 +19,9 @@ _DONE = b'"done":true}'
 
 def pipelined(server: Server, seconds: float) -> Figures:
     """One socket, with as many exchanges under way as the other loads have connections."""
-    key = base64.b64encode(os.urandom(16)).decode()
-    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Key": key, "Sec-WebSocket-Version": "13"}
-    path = f"{start_instances(server, 1)[0]}/Stream"
+    instance = start_instances(server, 1)[0]
     with server.connect() as connection:
-        if (reply := connection.ask(request("GET", path, {**server.recipe.headers, **upgrade}))).status != 101:
+        if (reply := connection.ask(handshake(server, instance))).status != 101:
             raise Failure(f"The WebSocket was refused with {reply.status}: {reply.body[:300]!r}")
         _pump(connection, WARM_SECONDS)
         meter, began = Meter(server), time.perf_counter()
@@ -32,8 +30,14 @@ def pipelined(server: Server, seconds: float) -> Figures:
         return meter.figures(exchanges / (time.perf_counter() - began))
 
 
-def _frame() -> bytes:
-    payload = json.dumps({"inputs": {"Text": SMALL.text.decode()}}).encode()
+def handshake(server: Server, instance: str) -> bytes:
+    key = base64.b64encode(os.urandom(16)).decode()
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Key": key, "Sec-WebSocket-Version": "13"}
+    return request("GET", f"{instance}/Stream", {**server.recipe.headers, **upgrade})
+
+
+def frame(message: object) -> bytes:
+    payload = json.dumps(message).encode()
     mask = os.urandom(4)
     masked = bytes(byte ^ mask[index % 4] for index, byte in enumerate(payload))
     return bytes([_WHOLE_TEXT, _MASKED | len(payload)]) + mask + masked
@@ -41,12 +45,12 @@ def _frame() -> bytes:
 
 def _pump(connection: Connection, seconds: float) -> int:
     """How many exchanges it ran. Any frame but the right value or its `done` ends the run."""
-    frame, deadline = _frame(), time.perf_counter() + seconds
+    ask, deadline = frame({"inputs": {"Text": SMALL.text.decode()}}), time.perf_counter() + seconds
     sent = values = done = 0
     data = b""
     while (going := time.perf_counter() < deadline) or done < sent:
         if going and (room := CONNECTIONS - (sent - done)):
-            connection.socket.sendall(frame * room)
+            connection.socket.sendall(ask * room)
             sent += room
         if not (more := connection.socket.recv(1 << 16)):
             raise Failure("The server closed the WebSocket.")

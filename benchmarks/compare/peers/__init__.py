@@ -1,8 +1,10 @@
 """The other servers: how each is installed and launched. The files beside this one run in their environments."""
 
+import base64
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,8 +26,9 @@ class Peer:
     probe: bytes
     answer: bytes = SMALL.answer
     helpers: tuple[str, ...] = ()
-    """Packages that make it faster."""
+    """Packages that make it faster, or that the work needs."""
     environment: dict[str, str] = field(default_factory=dict)
+    requests: dict[str, Callable[[bytes], bytes]] = field(default_factory=dict)
 
     @property
     def python(self) -> Path:
@@ -45,13 +48,23 @@ class Peer:
 
     def recipe(self, template: object, folder: Path) -> Recipe:
         environment = {"HOME": str(folder), "DO_NOT_TRACK": "1", **self.environment}
-        return Recipe([self.python, *self.arguments], self.probe, self.answer, environment=environment)
+        return Recipe([self.python, *self.arguments], self.probe, self.answer, None, {}, environment, self.requests)
 
 
 def _mosec(stages: str, batch: int = 1) -> Peer:
     flags = ["--address", HOST, "--timeout", "10000", "--log-level", "error", "--port"]
     probe = request("POST", "/inference", TEXT, SMALL.text)
     return Peer("mosec", "0.9.8", [f"{_HERE}/serve_mosec.py", stages, str(batch), *flags], probe)
+
+
+def _litserve(script: str, probe: bytes, answer: bytes, **requests: Callable[[bytes], bytes]) -> Peer:
+    return Peer("litserve", "0.2.19", [f"{_HERE}/{script}"], probe, answer, ("numpy", "pillow"), requests=requests)
+
+
+def _bentoml(service: str, probe: bytes, answer: bytes, **requests: Callable[[bytes], bytes]) -> Peer:
+    arguments = ["-m", "bentoml", "serve", service, "--working-dir", str(_HERE), "--host", HOST, "--port"]
+    helpers, environment = ("httptools", "uvloop", "pillow"), {"BENTOML_DO_NOT_TRACK": "true"}
+    return Peer("bentoml", "1.4.40", arguments, probe, answer, helpers, environment, requests)
 
 
 PEERS = {
@@ -66,19 +79,26 @@ PEERS = {
         [f"{_HERE}/serve_kserve.py", "--enable_grpc", "false", "--enable_latency_logging", "false", "--http_port"],
         request("POST", "/v1/models/chain:predict", TEXT, SMALL.text),
     ),
-    "LitServe": Peer(
-        "litserve",
-        "0.2.19",
-        [f"{_HERE}/serve_litserve.py"],
-        request("POST", "/predict", JSON, _AS_JSON),
-        answer=b'"%b"' % SMALL.answer,
+    "LitServe": _litserve("serve_litserve.py", request("POST", "/predict", JSON, _AS_JSON), b'"%b"' % SMALL.answer),
+    "LitServe, photo": _litserve(
+        "serve_litserve_photo.py",
+        request("GET", "/health", {}),
+        b"ok",
+        photo=lambda photo: request("POST", "/predict", JSON, b'{"photo": "%b"}' % base64.b64encode(photo)),
     ),
-    "BentoML": Peer(
-        "bentoml",
-        "1.4.40",
-        ["-m", "bentoml", "serve", "serve_bentoml:Chain", "--working-dir", str(_HERE), "--host", HOST, "--port"],
-        request("POST", "/predict", JSON, _AS_JSON),
-        helpers=("httptools", "uvloop"),
-        environment={"BENTOML_DO_NOT_TRACK": "true"},
+    "BentoML": _bentoml("serve_bentoml:Chain", request("POST", "/predict", JSON, _AS_JSON), SMALL.answer),
+    "BentoML, real work": _bentoml(
+        "serve_bentoml_real:Real",
+        request("GET", "/readyz", {}),
+        b"\n",
+        records=lambda batch: request("POST", "/records", JSON, b'{"batch": %b}' % batch),
+        tokens=lambda prompt: request("POST", "/tokens", JSON, b'{"prompt": "%b"}' % prompt),
+    ),
+    "DBOS": Peer(
+        "dbos",
+        "3.9.0",
+        [f"{_HERE}/serve_dbos.py"],
+        request("POST", "/", TEXT, SMALL.text),
+        helpers=("aiohttp", "uvloop"),
     ),
 }
