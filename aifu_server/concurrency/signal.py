@@ -14,8 +14,10 @@ class Signal:
         self._waiters: dict[asyncio.Future[None], None] = {}
 
     def fire(self) -> None:
-        for waiter in self._waiters:
-            resolve(waiter)
+        if self._waiters:
+            for waiter in self._waiters:
+                resolve(waiter)
+            self._waiters.clear()
 
     async def wait(self, seconds: float | None = None) -> None:
         """Waits for the next `fire`, or for at most `seconds`."""
@@ -26,6 +28,6 @@ class Signal:
         try:
             await waiter
         finally:
-            del self._waiters[waiter]
+            self._waiters.pop(waiter, None)
             if timer:
                 timer.cancel()

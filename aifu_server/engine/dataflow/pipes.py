@@ -32,8 +32,7 @@ class Pipe:
         self.flows = False
         """True once the stream is known to exist, even with no item: the modules that make it were not skipped."""
 
-    @property
-    def full(self) -> bool:
+    def is_full(self) -> bool:
         return self._room is None and len(self._entries) >= DEPTH
 
     @property
@@ -69,7 +68,7 @@ class Pipe:
         self._changed.fire()
 
     async def room(self) -> None:
-        while self.full:
+        while self.is_full():
             await self._changed.wait()
 
     async def filled(self) -> bool:
@@ -81,7 +80,7 @@ class Pipe:
         return bool(self._entries)
 
     async def get(self) -> tuple[Key, Any] | None:
-        if not await self.filled():
+        if not self._entries and not await self.filled():
             return None
         _, value = entry = self._entries.popleft()
         if self._room is not None:

@@ -39,6 +39,10 @@ async def _rows(
     For a gate, no value is repeated, and an error outside a stream is yielded as a value.
     """
     streams = sorted((edge for edges in feeds for edge in edges if edge.depth), key=lambda edge: -edge.depth)
+    if depth and streams and len(feeds) == len(feeds[0]) == 1:  # nothing to pair, as for most streams of tokens
+        while entry := await exchange.pipes[streams[0].index].get():
+            yield entry[0], [entry[1]]
+        return
     current: dict[int, tuple[Key, Any]] = {}
     key: Key = ()
     while True:
@@ -288,7 +292,7 @@ class _Item:
             self._held.append((key, outputs))
             return len(self._held) < DEPTH
         self._run.put(key, outputs)
-        return not any(pipe.full for pipe in self._run.pipes)
+        return not any(map(Pipe.is_full, self._run.pipes))
 
     async def room(self) -> None:
         if self._turn:

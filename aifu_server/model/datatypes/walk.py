@@ -128,10 +128,12 @@ def _parts(value: Any, depth: int) -> int:
 def footprint(value: Any) -> int:
     """Estimates the bytes of memory that a plain value takes, with its contents."""
     size = sys.getsizeof(value)
+    if type(value) in _SCALARS:
+        return size
     if isinstance(value, dict):
         return size + sum(map(footprint, value.values()))
-    if isinstance(value, list | tuple):
-        numbers = value and isinstance(value[0], int | float) and isinstance(value[-1], int | float)
+    if isinstance(value, (list, tuple)):
+        numbers = value and isinstance(value[0], (int, float)) and isinstance(value[-1], (int, float))
         return size + (len(value) * sys.getsizeof(value[0]) if numbers else sum(map(footprint, value)))
     return size
 

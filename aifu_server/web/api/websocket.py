@@ -14,7 +14,7 @@ from aifu_server.concurrency.offload import offload
 from aifu_server.concurrency.signal import Signal
 from aifu_server.concurrency.tasks import shutting_down
 from aifu_server.model.codec import Encoding, as_json, read_value, write_value
-from aifu_server.model.datatypes import read_json
+from aifu_server.model.datatypes import footprint, read_json
 from aifu_server.model.errors import AifuError, Malformed
 from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action
@@ -31,7 +31,7 @@ from aifu_server.web.http.routing import RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
 
 _WINDOW = 64
-_FRAMES_AHEAD = 8
+_BYTES_AHEAD = 1 << 12
 _CHECK_SECONDS = 0.5
 _READ_AHEAD_BYTES = 1 << 20
 _MESSAGE_OVERHEAD_BYTES = 128
@@ -49,6 +49,8 @@ class _Frames:
         self.size = 0
         """The size of its inputs, as they were sent."""
         self.hold = hold
+        self._unsent = 0
+        """The size of the items that have come since `ready` was last empty."""
         self._number = number
         self._ports = ports
         self._binary = binary
@@ -57,8 +59,9 @@ class _Frames:
         self._changed = changed
 
     async def send(self, port: int, value: Any) -> None:
-        while len(self.ready) >= _FRAMES_AHEAD:
+        while self._unsent >= _BYTES_AHEAD and self.ready:
             await self.room.wait()
+        self._unsent = footprint(value) + (self._unsent if self.ready else 0)
         self._add(self.ready, port, value)
 
     def finish(self, port: int, result: Any) -> None:
@@ -202,10 +205,7 @@ class _Connection:
             await reserve_for_json(self._ctx, data, hold)
         return await off_loop_if_heavy(read_value, port, data, Encoding.RAW if port.type.raw else Encoding.STRICT)
 
-    async def _send(self, data: bytes, kind: WSMsgType) -> None:
-        if len(data) <= SMALL_BYTES:
-            await self._socket.send_frame(data, kind)
-            return
+    async def _send_large(self, data: bytes, kind: WSMsgType) -> None:
         with Hold(self._ctx.service.memory, self._ctx.caller.id) as hold:
             hold.answer(len(data) + sum(len(each) for frames in self._open for each, _ in frames.ready))
             await self._socket.send_frame(data, kind)
@@ -227,10 +227,11 @@ class _Connection:
             frames = self._open[0]
             try:
                 while frames.ready:
-                    await self._send(*frames.ready.popleft())
-                    frames.room.fire()
+                    data, kind = frames.ready.popleft()
+                    await (self._socket.send_frame if len(data) <= SMALL_BYTES else self._send_large)(data, kind)
             except ConnectionError:
                 return
+            frames.room.fire()
             if frames.ended:
                 frames.hold.release()
                 self._bytes_left += self._open.popleft().size

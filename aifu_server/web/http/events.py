@@ -64,7 +64,7 @@ async def write_events(
     response = await begin_events(ctx)
     try:
         while ready is not None:
-            await _write(ctx, response, first + b"".join(output.value for output in ready) or HEARTBEAT)
+            await _write(ctx, response, first + b"".join([output.value for output in ready]) or HEARTBEAT)
             first, ready = b"", await outputs.take(HEARTBEAT_SECONDS)
         last = first + end(None)
     except AifuError as error:

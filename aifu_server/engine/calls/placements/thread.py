@@ -1,6 +1,7 @@
 """Implements `runs = "thread"`."""
 
 import threading
+from collections import deque
 from collections.abc import Sequence
 from contextvars import copy_context
 from queue import SimpleQueue
@@ -12,19 +13,29 @@ from aifu_server.engine.calls.call import Call
 from aifu_server.engine.calls.events import Emit, Pull
 from aifu_server.engine.calls.placements.base import OffLoop
 from aifu_server.engine.calls.placements.warming import start_warming
+from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, Unavailable
 
 _MOST_ABANDONED = 64
+_BYTES_AHEAD = 1 << 12
+"""It is about 40 tokens. With more, other streams wait longer for their turn."""
 
 
 class _StreamHandle:
-    """The `CallHandle` of a streaming call. It posts each request to the loop, and blocks until the reply comes."""
+    """The `CallHandle` of a streaming call. It posts each request to the loop, and blocks until the reply comes.
+
+    A generator may run a little ahead without asking, since waking two threads costs more than making a small item.
+    """
 
     on_loop = False
 
     def __init__(self, call: Call) -> None:
         self._call = call
         self._asking = threading.Lock()
+        self._ahead: deque[Sequence[Any]] = deque()
+        self._allowance = 0
+        """How many more bytes of items may go without a request. The first item always asks, and so is not delayed."""
+        self._held_back = False
         self.replies: SimpleQueue[Any] = SimpleQueue()
         self.report_progress = call.report_progress
         self.pause_timeout = call.pause_timeout
@@ -35,7 +46,24 @@ class _StreamHandle:
         return self._call.cancelled
 
     async def emit(self, outputs: Sequence[Any]) -> Any:
-        return self._ask(Emit(outputs))
+        self._allowance -= footprint(outputs)
+        if self._allowance < 0 or self._held_back or self._call.owner.paused or self._call.cancelled:
+            self._allowance, self._held_back = _BYTES_AHEAD, False
+            return self._ask(Emit(outputs))
+        self._ahead.append(outputs)
+        if len(self._ahead) == 1:
+            self._call.module.runtime.mailbox.post(self._offer_ahead)
+        return None
+
+    def _offer_ahead(self) -> None:
+        """Runs on the loop, before any request or outcome that the thread posted after these items."""
+        streams, ahead = self._call.streams, self._ahead
+        assert streams is not None
+        if self._call.cancelled:
+            ahead.clear()
+        while ahead:
+            self._held_back = not streams.offer(ahead.popleft())
+        self._held_back |= not streams.wanted
 
     async def pull(self, port: int) -> Any:
         return self._ask(Pull(port))
