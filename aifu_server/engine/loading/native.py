@@ -6,6 +6,8 @@ import io
 import pickle
 import sys
 import threading
+from collections.abc import Callable
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,9 @@ from aifu_server.model.datatypes.walk import Fault, Step, footprint, same
 _IMMUTABLE = frozenset({str, int, float, bool, bytes, type(None), complex})
 _PEEK_BYTES = 1 << 20
 _ABSENT: Any = object()
-_set = object.__setattr__
+_MODEL_SLOTS = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
+_model_slots = attrgetter(*_MODEL_SLOTS)
+_new, _set = object.__new__, object.__setattr__
 
 
 class Form(NamedTuple):
@@ -154,25 +158,36 @@ def _size(value: Any) -> int:
         return 0
 
 
+class _Steps(dict[type, Step]):
+    """Keeps the copy function of each class, which it builds on first use."""
+
+    def __init__(self, build: Callable[[type], Step]) -> None:
+        self._build = build
+
+    def __missing__(self, kind: type) -> Step:
+        return self.setdefault(kind, self._build(kind))
+
+
 def copier(numpy: Step | None = None) -> Step:
     """Builds a deep copy of containers, dataclasses, models, arrays and images, many times faster than `deepcopy`.
 
     Objects of any other class are shared. `numpy` stands for the copy of NumPy's arrays and scalars.
     """
-    steps: dict[type, Step] = {}
 
     def part(value: Any) -> Any:
-        kind = type(value)
-        return value if kind in _IMMUTABLE else (steps.get(kind) or steps.setdefault(kind, step_for(kind)))(value)
+        return steps[type(value)](value)
 
     def items(value: Any) -> list[Any]:
-        return list(value) if _IMMUTABLE.issuperset(map(type, value)) else list(map(part, value))
+        for item in value:
+            if type(item) not in _IMMUTABLE:
+                return [steps[type(each)](each) for each in value]
+        return [*value]
 
     def fields(value: Any) -> dict[Any, Any]:
         made: dict[Any, Any] = value.copy()
         for key, item in value.items():
             if type(item) not in _IMMUTABLE:
-                made[key] = part(item)
+                made[key] = steps[type(item)](item)
         return made
 
     def entries(value: Any) -> dict[Any, Any]:
@@ -180,14 +195,19 @@ def copier(numpy: Step | None = None) -> Step:
             value = dict(zip(map(part, value), value.values(), strict=True))
         return fields(value)
 
-    def model(value: Any) -> Any:
-        made = object.__new__(type(value))
-        extra, private = value.__pydantic_extra__, value.__pydantic_private__
-        _set(made, "__dict__", fields(value.__dict__))
-        _set(made, "__pydantic_fields_set__", set(value.__pydantic_fields_set__))
-        _set(made, "__pydantic_extra__", None if extra is None else fields(extra))
-        _set(made, "__pydantic_private__", None if private is None else fields(private))
-        return made
+    def model_step(base: type) -> Step:
+        set_fields, set_given, set_extra, set_private = (vars(base)[name].__set__ for name in _MODEL_SLOTS)
+
+        def model(value: Any) -> Any:
+            made = _new(type(value))
+            own, given, extra, private = _model_slots(value)
+            set_fields(made, fields(own))
+            set_given(made, {*given})
+            set_extra(made, None if extra is None else fields(extra))
+            set_private(made, None if private is None else fields(private))
+            return made
+
+        return model
 
     def record(value: Any) -> Any:
         made = copy.copy(value)
@@ -202,8 +222,11 @@ def copier(numpy: Step | None = None) -> Step:
             (_library("numpy", "generic"), numpy or same),
             (_library("torch", "Tensor"), numpy or (lambda value: value.detach().clone())),
             (_library("PIL.Image", "Image"), copy_image),
-            (_library("pydantic.main", "BaseModel"), model),
         ]
+        if kind in _IMMUTABLE:
+            return same
+        if (model := _library("pydantic.main", "BaseModel")) and issubclass(kind, model):
+            return model_step(model)
         if kind is dict:
             return entries
         if kind in (list, tuple, set, frozenset):
@@ -222,6 +245,7 @@ def copier(numpy: Step | None = None) -> Step:
         except RecursionError:  # it contains itself
             return copy.deepcopy(value)
 
+    steps = _Steps(step_for)
     return whole
 
 
