@@ -76,9 +76,12 @@ class Invoker:
         self._objects: dict[str, _CachedObject] = {}
         self._fields = None if spec.saved_fields is None else SavedFields(spec.code, spec.saved_fields)
         self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
+        self._is_plain = not (spec.is_async or spec.is_class or spec.batched or spec.signature.generator or self._iterators)
 
     def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
         """Does what `invoke` does, in a thread that has no event loop running."""
+        if self._is_plain:
+            return copy_context().run(self._invoke_plain, arguments, handle)
         if not self._awaits or not (arguments.close or self.spec.is_async):
             return copy_context().run(run_unsuspended, self.invoke(arguments, handle))
         return _own_loop().run_until_complete(self.invoke(arguments, handle))
@@ -115,10 +118,7 @@ class Invoker:
         """
         values, key, delivery = arguments.inputs, arguments.object_key, arguments.delivery
         spec = self.spec
-        current_call.set(handle)
-        if arguments.caller:
-            _caller.set(arguments.caller)
-        decimal.setcontext(self._decimal.copy())
+        self._enter(arguments, handle)
         try:
             if arguments.close:
                 return await self._close(key or "", arguments.state)
@@ -147,9 +147,30 @@ class Invoker:
         except BaseException as error:  # sys.exit() in a module must not end the server
             if isinstance(error, asyncio.CancelledError) and handle.on_loop and _cancelling():
                 raise
-            if os.getpid() != self._pid:  # a child that the module has forked must not go on as the server
-                os._exit(error.code or 0 if isinstance(error, SystemExit) and not isinstance(error.code, str) else 1)
-            return self._explain(error)
+            return self._failure(error)
+
+    def _invoke_plain(self, arguments: Arguments, handle: CallHandle) -> Outcome:
+        """Does what `invoke` does for a function that takes and gives single values, without a coroutine's cost."""
+        spec, delivery = self.spec, arguments.delivery
+        self._enter(arguments, handle)
+        try:
+            keywords = spec.arguments(arguments.inputs, delivery)
+            if spec.context:
+                keywords[spec.context] = self._context()
+            return Result(spec.results(spec.code(**keywords), delivery))
+        except BaseException as error:
+            return self._failure(error)
+
+    def _enter(self, arguments: Arguments, handle: CallHandle) -> None:
+        current_call.set(handle)
+        if arguments.caller:
+            _caller.set(arguments.caller)
+        decimal.setcontext(self._decimal.copy())
+
+    def _failure(self, error: BaseException) -> AifuError:
+        if os.getpid() != self._pid:  # a child that the module has forked must not go on as the server
+            os._exit(error.code or 0 if isinstance(error, SystemExit) and not isinstance(error.code, str) else 1)
+        return self._explain(error)
 
     def incompatibility(self, state: bytes) -> str | None:
         """Returns why the present code cannot take this saved state, or None if it can."""

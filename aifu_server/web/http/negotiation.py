@@ -80,6 +80,8 @@ def _raw_media(port: Port) -> str:
 
 def accepted_encoding(request: web.BaseRequest, port: Port, default: Encoding) -> Encoding:
     accept = request.headers.get(hdrs.ACCEPT, "")
+    if accept in ("", "*/*") and (default is not Encoding.RAW or has_raw_form(port)):
+        return default
     refused = ruled_out(accept)
     for preferred in _preferences(accept):
         for encoding in [preferred] if preferred else (default, *_LABELS, Encoding.RAW):

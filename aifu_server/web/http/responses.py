@@ -40,13 +40,13 @@ class Reply(web.Response):
         self._reusable = False
 
     async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter:
-        headers, writer = self.headers, request.writer
+        headers, writer = self._headers, request.writer
         headers[hdrs.CONTENT_LENGTH] = str(self.size)
         headers[hdrs.DATE] = rfc822_formatted_time()
         self._reusable &= request.keep_alive
         if not self._reusable or request.version != HttpVersion11:
             headers[hdrs.CONNECTION] = "keep-alive" if self._reusable else "close"
-        await writer.write_headers(f"HTTP/1.1 {self.status} {self.reason}", headers)
+        await writer.write_headers(f"HTTP/1.1 {self._status} {self._reason}", headers)
         # Let the other ready handlers run first, since TLS and the kernel evict their code from the CPU's caches.
         await asyncio.sleep(0)
         # aiohttp keeps this object for as long as the connection is idle.
@@ -82,6 +82,6 @@ class _FileReply(web.StreamResponse):
 
 
 def body_response(body: bytes | File, media_type: str) -> web.StreamResponse:
-    if isinstance(body, bytes | MemoryFile):
-        return Reply(body if isinstance(body, bytes) else body.data, media_type)
-    return _FileReply(body, media_type)
+    if isinstance(body, bytes):
+        return Reply(body, media_type)
+    return Reply(body.data, media_type) if isinstance(body, MemoryFile) else _FileReply(body, media_type)
