@@ -8,6 +8,6 @@ def require(extra: str, *libraries: str) -> None:
     if missing := [name for name in libraries if find_spec(name) is None]:
         raise ImportError(
             f"The {extra} extra is not installed (missing: {', '.join(missing)}). "
-            f'In a checkout of aifu, run pip install ".[{extra}]", then restart the server.',
+            f'In a clone of aifu, run pip install ".[{extra}]", then restart the server.',
             name=f"aifu[{extra}]",  # the server then names the extra once at start-up, and logs no warning
         )

@@ -137,7 +137,7 @@ def _announce(listening: Listening, home: Home) -> None:
     if catalogue.store.folder.parent == examples() != home.root:
         lines.append(f"  these are the examples, as {home.root} has no store/; `aifu init` makes one")
     if extras := ",".join(sorted(catalogue.store.extras)):
-        lines.append(f'  more examples come with: pip install ".[{extras}]" in a checkout of aifu')
+        lines.append(f'  more examples come with: pip install ".[{extras}]" in a clone of aifu')
     if listening.ca_file:
         lines.append(f"  clients trust: {listening.ca_file}")
     if listening.admin_password:

@@ -8,31 +8,41 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from .peers import PEERS
-from .plan import Figure
+from .plan import BENTO, REAL, Figure
 from .report import number
 from .results import Results
 
 _OURS, _FLOOR, _PEER, _INK = "#1f6feb", "#c4cad1", "#6e7781", "#1f2328"
 
+_SMALL = [name for name, peer in PEERS.items() if not peer.requests and name != "DBOS"]
+"""The peers that serve the three stages and store nothing."""
+
 _PANELS = {
-    "Plain HTTP: exchanges per second": {
-        "aifu, WebSocket": Figure("aifu, plain", "websocket"),
-        "aifu, /run": Figure("aifu, plain"),
-        "aifu, three processes": Figure("aifu, processes"),
-        "bare aiohttp": Figure("floor, plain"),
-        **{name: Figure(name) for name in PEERS},
+    "A 1080p JPEG through two modules: per second": {
+        "aifu": Figure(REAL, "photo"),
+        "LitServe, two workers": Figure("LitServe, photo", "photo"),
     },
-    "TLS 1.3: exchanges per second": {
-        "aifu, WebSocket": Figure("aifu", "websocket"),
-        "aifu, /run, async def": Figure("aifu", "async"),
-        "aifu, /run": Figure("aifu"),
-        "aifu, durable, two requests": Figure("aifu", "durable"),
-        "bare aiohttp": Figure("floor"),
+    "1,000 records through two modules: per second": {
+        "aifu": Figure(REAL, "records"),
+        "BentoML": Figure(BENTO, "records"),
+    },
+    "Tokens per second": {
+        "aifu, events": Figure(REAL, "events"),
+        "aifu, WebSocket": Figure(REAL, "socket tokens"),
+        "bare aiohttp, async": Figure("floor, plain", "events"),
+        "BentoML": Figure(BENTO, "events"),
+    },
+    "Durable jobs per second": {"aifu": Figure(REAL, "jobs"), "DBOS": Figure("DBOS")},
+    "64 bytes through three modules: per second": {
+        "aifu": Figure("aifu, plain"),
+        "aifu, two workers": Figure("aifu, two workers"),
+        "bare aiohttp": Figure("floor, plain"),
+        **{name: Figure(name) for name in _SMALL},
     },
     "Idle memory: MiB, less is better": {
         "aifu": Figure("aifu", "idle", "memory_mib"),
         "bare aiohttp": Figure("floor", "idle", "memory_mib"),
-        **{name: Figure(name, "idle", "memory_mib") for name in PEERS},
+        **{name: Figure(name, "idle", "memory_mib") for name in _SMALL},
     },
 }
 
@@ -47,11 +57,11 @@ def draw(results: Results, file: Path) -> None:
     heights = [len(bars) + 1 for bars in panels.values()] or [1]
     # A fixed salt and no date, so that equal figures make an equal file.
     with matplotlib.rc_context({"svg.hashsalt": "aifu", "font.size": 10, "text.color": _INK}):
-        canvas = Canvas((8, 0.27 * sum(heights) + 1.2), layout=ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.15))
+        canvas = Canvas((8, 0.25 * sum(heights) + 2), layout=ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.15))
         grid = canvas.add_gridspec(len(heights), height_ratios=heights)
         for index, (title, bars) in enumerate(panels.items()):
             _panel(canvas.add_subplot(grid[index]), results, title, bars)
-        note = f"Three stages on 64 bytes, 32 at a time. Bars: the median of {len(results.rounds)}. Lines: the range."
+        note = f"Plain HTTP. Bars: the median of {len(results.rounds)}. Lines: the range."
         canvas.supxlabel(note, fontsize=9, color=_PEER)
         canvas.savefig(file, metadata={"Date": None, "Creator": None})
 

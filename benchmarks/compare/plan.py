@@ -12,7 +12,7 @@ from .servers import Recipe, Server
 from .subjects import IN_PROCESSES, WITH_DOCUMENTS, Template
 
 WITH_MODELS = "aifu, models"
-REAL = "aifu, real work"
+REAL, BENTO = "aifu, real work", "BentoML, real work"
 
 SUBJECTS: dict[str, Callable[[Template, Path], Recipe]] = {
     "floor": partial(Template.floor, tls=True),
@@ -78,7 +78,7 @@ class Row:
 
 _FLOOR, _PLAIN, _BEARER = Figure("floor"), Figure("aifu, plain"), Figure("aifu", "bearer")
 _MEMORY = Figure("aifu", "idle", "memory_mib")
-_BENTO, _FIRST = "BentoML, real work", Figure(REAL, "first token", "p50_ms")
+_FIRST = Figure(REAL, "first token", "p50_ms")
 
 
 def _both(label: str, trial: str, name: str, least: float | None = None, most: float | None = None) -> Row:
@@ -97,14 +97,14 @@ ROWS: dict[str, list[Row]] = {
     "photo": [
         Row("A 1080p JPEG against LitServe", Figure(REAL, "photo"), Figure("LitServe, photo", "photo"), least=1),
     ],
-    "records": [Row("1,000 records against BentoML", Figure(REAL, "records"), Figure(_BENTO, "records"), least=1)],
+    "records": [Row("1,000 records against BentoML", Figure(REAL, "records"), Figure(BENTO, "records"), least=1)],
     "tokens": [
         *(
             Row(f"Tokens by {way} against {name}", Figure(REAL, trial), Figure(other, "events"), least)
-            for name, other, least in (("BentoML", _BENTO, 5), ("the floor", "floor, plain", 0.5))
+            for name, other, least in (("BentoML", BENTO, 5), ("the floor", "floor, plain", 0.5))
             for way, trial in (("events", "events"), ("WebSocket", "socket tokens"))
         ),
-        Row("The first token against BentoML", _FIRST, _FIRST._replace(subject=_BENTO), most=1),
+        Row("The first token against BentoML", _FIRST, _FIRST._replace(subject=BENTO), most=1),
     ],
     "jobs": [Row("Jobs against DBOS", Figure(REAL, "jobs"), Figure("DBOS"), least=8)],
     "run": [_both("64 bytes by `/run` against the floor", "run", "rate", least=0.75)],
@@ -155,3 +155,6 @@ ROWS: dict[str, list[Row]] = {
         _change("MiniLM on 4 to 60 words, batched against not", WITH_MODELS, "mixed"),
     ],
 }
+
+MAIN = ("photo", "records", "tokens", "jobs", "run", "workers", "durable", "examples", "idle")
+"""The groups of the first table."""

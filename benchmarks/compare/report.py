@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 from . import Failure
-from .plan import Figure, Row
+from .plan import MAIN, ROWS, Figure, Row
 from .results import Results
 
 _UNITS = {"rate": "/s", "_ms": " ms", "_s": " s", "_mib": " MiB", "_kib": " KiB", "_percent": "%"}
@@ -51,15 +51,17 @@ def _cells(results: Results, row: Row) -> list[str]:
     return [row.label, *(shown if row.other else ["", ""]), cpu, outcome, spread, target, verdict]
 
 
+def _table(results: Results, main: bool) -> str:
+    rows = [row for group in results.groups if (group in MAIN) == main for row in ROWS[group]]
+    head = "| What | aifu | Other | CPU, µs each | Result | By round | Target | |\n|---|--:|--:|--:|--:|--:|--:|---|\n"
+    return head + "".join(f"|{'|'.join(_cells(results, row))}|\n" for row in rows) if rows else ""
+
+
 def table(results: Results) -> str:
-    lines = [
-        "| What | aifu | Other | CPU, µs each | Result | By round | Target | |",
-        "|---|--:|--:|--:|--:|--:|--:|---|",
-        *(f"| {' | '.join(_cells(results, row))} |" for row in results.rows),
-        "",
-        f"{results.machine} Rounds: {len(results.rounds)}, with loads of {results.seconds:g} s.",
-    ]
-    return "\n".join(lines) + "\n"
+    machine = f"{results.machine} Rounds: {len(results.rounds)}, with loads of {results.seconds:g} s.\n"
+    further = _table(results, main=False)
+    folded = further and f"<details><summary>Further figures</summary>\n\n{further}\n</details>\n"
+    return "\n".join(filter(None, (_table(results, main=True), folded, machine)))
 
 
 def publish(results: Results, page: Path) -> None:

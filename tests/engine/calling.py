@@ -14,10 +14,11 @@ from aifu_server.settings import ModuleSettings
 
 
 class _LastOutput:
-    def __init__(self, items):
-        self.items = items
+    def __init__(self, items, reading):
+        self.items, self.reading = items, reading
 
     async def send(self, port, value):
+        await self.reading.wait()
         self.items.append(value)
 
     def finish(self, port, result):
@@ -32,6 +33,9 @@ class Caller:
         self.modules = [Module(runtime, spec, None, options_for(spec, ModuleSettings())) for spec in specs]
         self.items = []
         """What a streaming output has given."""
+        self.reading = asyncio.Event()
+        """A stream is not read while this is clear."""
+        self.reading.set()
         self.module = self.modules[0]
         signatures = [spec.signature for spec in specs]
         sources = ["In", *(f"{each.name}.Output" for each in signatures)]
@@ -45,7 +49,7 @@ class Caller:
         """Returns a task whose result is the output or the error."""
 
         async def run():
-            sink = _LastOutput(self.items)
+            sink = _LastOutput(self.items, self.reading)
             await Exchange(self._plan, instance or self.instance, [value], sink).run()
             return sink.result
 

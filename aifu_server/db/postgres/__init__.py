@@ -5,4 +5,4 @@ from importlib.util import find_spec
 from aifu_server.model.errors import Misconfigured
 
 if find_spec("asyncpg") is None:
-    raise Misconfigured('`[state] url` needs the extra `postgres`. In the checkout, run: pip install ".[postgres]"')
+    raise Misconfigured('`[state] url` needs the extra `postgres`. In a clone of aifu, run: pip install ".[postgres]"')

@@ -76,7 +76,9 @@ class Invoker:
         self._objects: dict[str, _CachedObject] = {}
         self._fields = None if spec.saved_fields is None else SavedFields(spec.code, spec.saved_fields)
         self._awaits = spec.is_async or inspect.iscoroutinefunction(getattr(spec.code, "close", None))
-        self._is_plain = not (spec.is_async or spec.is_class or spec.batched or spec.signature.generator or self._iterators)
+        self._is_plain = not (
+            spec.is_async or spec.is_class or spec.batched or spec.signature.generator or self._iterators
+        )
 
     def invoke_blocking(self, arguments: Arguments, handle: CallHandle) -> Outcome:
         """Does what `invoke` does, in a thread that has no event loop running."""

@@ -20,7 +20,7 @@ from aifu_server.model.datatypes.layouts import (
     String,
     holds_bytes,
 )
-from aifu_server.model.datatypes.walk import Fault, Step, chain, each, expected, same
+from aifu_server.model.datatypes.walk import Fault, Step, chain, each, expected
 
 _each_finite = each(documents.finite)
 _ESCAPE = re.compile(rb"%([0-9A-Fa-f]{2})")
@@ -37,21 +37,19 @@ def writer(layout: Layout) -> Step:
 
 
 def _reading(layout: Layout) -> Step | None:
-    if isinstance(layout, Json):
-        return _writable
     return chain(_from_base64, values.checker(layout)) if holds_bytes(layout) else _both_directions(layout)
 
 
 def _writing(layout: Layout) -> Step | None:
     if isinstance(layout, AnyRank):
         return nested_lists
-    if isinstance(layout, Json):
-        return same  # it was checked when it became a plain value
     return chain(values.checker(layout), _to_base64) if holds_bytes(layout) else _both_directions(layout)
 
 
 def _both_directions(layout: Layout) -> Step | None:
     match layout:
+        case Json():
+            return _writable
         case Number(is_float=True):
             return chain(values.checker(layout), documents.finite)
         case Array(Number(is_float=True)):

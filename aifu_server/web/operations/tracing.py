@@ -10,7 +10,7 @@ from aifu_server.model.errors import Misconfigured
 from aifu_server.service.service import Service
 from aifu_server.web.http.routing import Route
 
-_NO_EXTRA = 'needs the extra `otel`. In the checkout, run: pip install ".[otel]"'
+_NO_EXTRA = 'needs the extra `otel`. In a clone of aifu, run: pip install ".[otel]"'
 
 log = logging.getLogger("aifu.tracing")
 
