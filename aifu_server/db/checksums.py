@@ -13,7 +13,7 @@ def checksum(data: object, *header: object) -> int:
 
 def extended(first: int, *rest: object) -> int:
     """Returns a row's checksum: the `first`, which the migrations compute, and above it one of the other columns."""
-    numbers_alike = (each + 0.0 if isinstance(each, int | float) else each for each in rest)  # 1 is read back as 1.0
+    numbers_alike = [each + 0.0 if isinstance(each, (int, float)) else each for each in rest]  # 1 is read back as 1.0
     return (checksum(None, *numbers_alike) >> 1 | 1) << 32 | first
 
 

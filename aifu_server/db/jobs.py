@@ -4,7 +4,8 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import orjson
 
@@ -12,10 +13,14 @@ from aifu_server.db.backend import Backend, Statement, Write
 from aifu_server.db.checksums import checksum, damaged, extended, matches, with_checksum, without_checksum
 from aifu_server.db.entries import change_entry
 from aifu_server.db.messages import MessageTable
+from aifu_server.model.datatypes.files import File
 from aifu_server.model.entries import EntryChange
 from aifu_server.model.errors import AifuError
 from aifu_server.model.jobs import Download, Job, JobFilter, JobOptions, JobState, Phase
 from aifu_server.model.messages import Change, IdempotencyRecord, Message
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 # A webhook stores its job as a JSON array in this order, so a new column goes at the end.
 _COLUMNS = (
@@ -28,10 +33,11 @@ _FIELDS = {"strikes": "crashes", "terms": "options"}
 _CHECKED = ("id", "owner", "workflow", "version", "inputs", "outputs", "error", "terms", "meta", "label")
 """The columns in the first half of the checksum."""
 _OTHERS = [column for column in _COLUMNS if column not in _CHECKED]
+_fields_of = attrgetter(*(_FIELDS.get(column, column) for column in _COLUMNS))
 
 
 def _to_columns(job: Job) -> dict[str, Any]:
-    columns = {column: getattr(job, _FIELDS.get(column, column)) for column in _COLUMNS} | {
+    columns = dict(zip(_COLUMNS, _fields_of(job), strict=True)) | {
         "error": job.error and orjson.dumps(job.error.record()).decode(),
         "terms": orjson.dumps(job.options).decode(),
         "meta": orjson.dumps(job.meta).decode(),
@@ -91,12 +97,25 @@ class JobChange:
     """The sender and the receiver of the webhook that this change queues."""
 
 
+class _Recent(dict[K, V]):
+    """Keeps the last 256 values of those that are small."""
+
+    def offer(self, key: K, value: V, size: int) -> None:
+        if size < 4096:
+            self[key] = value
+            if len(self) > 256:
+                del self[next(iter(self))]
+
+
 class JobTable:
     """Reads and writes jobs."""
 
     def __init__(self, backend: Backend, messages: MessageTable) -> None:
         self._backend = backend
         self._messages = messages
+        # A job and its payloads are read several times soon after they are saved.
+        self._recent: _Recent[str, Job] = _Recent()
+        self._recent_payloads: _Recent[int, bytes] = _Recent()
 
     async def save(self, change: JobChange, *, fail_fast: bool) -> None:
         """Returns once the change is on disk. Without `fail_fast`, a failure is retried until it commits."""
@@ -115,19 +134,33 @@ class JobTable:
             removed=[message for kind, message in before.items() if kind not in after],
             idempotency=change.idempotency,
         )
+        self._recent.pop(job.id, None)
         await self._messages.commit(job.id, messages, statements, fail_fast)
+        if not job.error:  # which would keep its frames
+            self._recent.offer(job.id, job, len(columns["terms"]) + len(columns["meta"]))
+        if change.payload and isinstance(data := change.payload.data, bytes):
+            self._recent_payloads.offer(change.payload.id, data, len(data))
+
+    async def payload(self, message: Message, as_file: bool) -> bytes | File | None:
+        """Returns a job's inputs or outputs as `MessageTable.load` does, or else as `load_file` does."""
+        load = self._messages.load_file if as_file else self._messages.load
+        return self._recent_payloads.get(message.id) or await load(message)
 
     async def delete(self, job: Job) -> None:
         """Deletes a job with its payloads."""
+        self._recent.pop(job.id, None)
         await self._messages.commit(
             job.id, Change(removed=[*job.payloads().values()]), [("delete_job", {"id": job.id})]
         )
 
     def undo_attempt(self, job: Job) -> None:
         """Queues a return to the state that the job had before its attempt began, unless that attempt has ended."""
+        self._recent.pop(job.id, None)
         self._backend.submit(Write(job.id, [("undo_attempt", _to_columns(job))], fail_fast=False))
 
     async def find(self, job_id: str) -> Job | None:
+        if job := self._recent.get(job_id):
+            return job
         rows = await self._backend.rows("find_job", id=job_id)
         return _checked(rows[0]) if rows else None
 

@@ -68,8 +68,7 @@ class JobOptions:
     """How often its client has queued it again after its end."""
 
 
-@dataclass(frozen=True, slots=True)
-class Job:
+class Job(NamedTuple):
     """Holds a job as it was at one moment. Times are Unix times."""
 
     id: str
@@ -97,7 +96,7 @@ class Job:
     error: AifuError | None = None
     """Why it failed, or why its last attempt did while it waits for the next."""
     options: JobOptions = JobOptions()
-    meta: Mapping[str, Any] = field(default_factory=dict)
+    meta: Mapping[str, Any] = {}
     """Its gateway's own JSON."""
     label: str | None = None
     """The client's own name for it, by which it can be found."""

@@ -8,7 +8,8 @@ from typing import Any
 
 from aifu_server.concurrency.cancellation import CancelScopes
 from aifu_server.concurrency.offload import in_thread, offload
-from aifu_server.engine.instances.instance import Activity, Check, Instance
+from aifu_server.engine.instances.instance import Activity, Instance
+from aifu_server.engine.instances.readers import Check
 from aifu_server.model.bundles import queued_input
 from aifu_server.model.datatypes.files import File
 from aifu_server.model.descriptions import export

@@ -112,7 +112,7 @@ class Service:
 
     @property
     def storage_damage(self) -> str | None:
-        """Returns what the journal's check at start-up has found, if it has found anything."""
+        """Returns the damage that has been found in the journal, if there is any."""
         return self._database.damage
 
     def key_value_store(self, namespace: str) -> KeyValueStore:

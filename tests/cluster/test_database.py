@@ -66,7 +66,7 @@ async def write(database, **change):
 
 
 def job(name, created=1.0, owner="me", **fields):
-    return replace(Job(name, owner, "w", VERSION, JobState.QUEUED, Phase.WAITING, created, created), **fields)
+    return Job(name, owner, "w", VERSION, JobState.QUEUED, Phase.WAITING, created, created)._replace(**fields)
 
 
 async def test_only_one_holds_the_lock_and_the_others_read_but_cannot_write(database, state, tmp_path):
@@ -133,7 +133,7 @@ async def test_a_job_commits_with_its_payload_entries_and_webhook(database):
     await database.jobs.save(JobChange(None, queued, payload, SNAPSHOT), fail_fast=True)
     assert await database.jobs.unfinished("gate") == [await database.jobs.find("j")] == [queued]
     assert list(map(tuple, await database.jobs.totals())) == [("gate:way", 1, 1, 14)]  # its payload and meta
-    ended = replace(queued, state=JobState.FAILED, ended=2.0, expires=3.0, inputs=0, error=ModuleRejected("no"))
+    ended = queued._replace(state=JobState.FAILED, ended=2.0, expires=3.0, inputs=0, error=ModuleRejected("no"))
     counts = [Increment("space", "n")] * 2
     await database.jobs.save(JobChange(queued, ended, entries=counts, webhook=("gate:", url)), fail_fast=True)
     assert (await database.messages.load(payload), await database.entries.get("space", "n")) == (None, 2)

@@ -58,7 +58,6 @@ class Relay(Hooks):
             inputs,
             JobOptions(**asked["terms"]),
             meta=asked["meta"],
-            job_id=asked.get("id"),
         )
         return json_response({"id": job.id})
 

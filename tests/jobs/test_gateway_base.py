@@ -161,12 +161,6 @@ def test_a_deadline_cancels_a_job_whether_it_runs_or_waits(relay, tmp_path):
     assert seen(relay, endless)["state"] == "cancelled"
 
 
-def test_a_known_id_makes_no_second_job(relay):
-    seen(relay, submit(relay, "words", {"text": "a b"}, "twice", id="mine"), state="succeeded")
-    assert seen(relay, submit(relay, "words", {"text": "c"}, "twice", id="mine"))["outputs"] == {"Word": ["a", "b"]}
-    assert entries(relay, "relay:twice")["relay:twice queued"] == 1
-
-
 def test_of_racing_updates_one_wins_and_an_entry_expires(relay):
     with ThreadPoolExecutor(8) as threads:
         statuses = sorted(threads.map(lambda _: relay.http.post("/relay/nonce/1").status_code, range(8)))

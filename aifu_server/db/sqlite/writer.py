@@ -1,6 +1,7 @@
 """Writes to the journal's file, on a thread of its own."""
 
 import asyncio
+import re
 import sqlite3
 import threading
 import time
@@ -86,7 +87,8 @@ class SqliteWriter(Writer):
             plain, bulk = gather_bulk(statements)
             execute("BEGIN IMMEDIATE")
             for name, parameters in plain:
-                execute(QUERIES[name], parameters)
+                sql, names = _by_position(QUERIES[name])
+                execute(sql, [parameters[each] for each in names])
             for name, rows in bulk.items():
                 for start in range(0, len(rows), _MOST_ROWS):
                     some = rows[start : start + _MOST_ROWS]
@@ -111,6 +113,12 @@ class SqliteWriter(Writer):
         if isinstance(self.trouble, DiskFull) and not self._chunked:
             self._check_recovery()
         return more
+
+
+@cache
+def _by_position(sql: str) -> tuple[str, list[str]]:
+    """Returns a query without its parameters' names, for each of which sqlite3 would give up the interpreter's lock."""
+    return re.sub(r":\w+", "?", sql), re.findall(r":(\w+)", sql)
 
 
 @cache

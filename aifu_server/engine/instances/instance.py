@@ -22,7 +22,6 @@ from aifu_server.engine.instances.modes import MODES
 from aifu_server.engine.instances.output_queue import OutputQueue
 from aifu_server.engine.instances.overflow import Overflow
 from aifu_server.engine.instances.quota import Quota
-from aifu_server.engine.instances.readers import Check as Check
 from aifu_server.engine.instances.readers import Readers
 from aifu_server.engine.instances.recovery import dump_counters, restore_queues
 from aifu_server.engine.instances.scheduler import Scheduler

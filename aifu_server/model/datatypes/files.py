@@ -1,7 +1,7 @@
 """Defines the plain value that stands for bytes which are, or will be, a file."""
 
 import re
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ PIECE_BYTES = 1 << 20
 _SUFFIX = re.compile(r"(\.(tar|nii))?\.[A-Za-z0-9_+-]{1,16}\Z", re.IGNORECASE)
 
 
-class File(ABC):
+class File:  # no ABC, for which `isinstance` is many times slower
     """Holds the bytes of a `uint8[]` value, which need not be in memory. It never changes."""
 
     size: int
@@ -29,7 +29,7 @@ class File(ABC):
         self.check_size(self.size)
         return self.read(0, self.size)
 
-    def check_size(self, size: int) -> None:  # noqa: B027
+    def check_size(self, size: int) -> None:
         """Raises `Fault` if so many of its bytes may not be read at once."""
 
     def pieces(self) -> Iterator[bytes]:

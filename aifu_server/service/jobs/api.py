@@ -149,7 +149,7 @@ class Jobs:
         label: str | None = None,
         idempotency: IdempotencyRecord | None = None,
     ) -> Job:
-        """Queues a job, and returns it once it is on disk. If a job has this `job_id` already, returns that one.
+        """Queues a job, and returns it once it is on disk. A `job_id` must be new.
 
         `inputs` has a plain value or a `Download` under each port's own name.
         """
@@ -184,10 +184,7 @@ class Jobs:
         await self.make_room(owner, len(packed))
 
         async def accept() -> Job:
-            async with self._repository.locked(job.id) as earlier:
-                if earlier is not None:
-                    return earlier
-                accepted = await self._repository.add(job, packed, workflow.snapshot, idempotency)
+            accepted = await self._repository.add(job, packed, workflow.snapshot, idempotency)
             self._queued.notify(queue)
             return accepted
 
@@ -222,7 +219,7 @@ class Jobs:
         """Returns plain values by port: a list for a stream, and nothing for a skipped port. Raises `Gone`."""
         await self._runner.reserve(self._memory.of_task(job.owner), job.outputs_size)
         # Looked up again, since the messages of an old copy may be another job's by now.
-        return await self._runner.values(await self._repository.find(job.id) or replace(job, outputs=0), Kind.OUTPUT)
+        return await self._runner.values(await self._repository.find(job.id) or job._replace(outputs=0), Kind.OUTPUT)
 
     async def inputs(self, job: Job) -> tuple[Sequence[Port], dict[str, Any]]:
         """Returns the input ports of the job's version, and the plain values that were sent. Raises `Gone`."""
@@ -254,7 +251,7 @@ class Jobs:
 
     async def note(self, job: Job, **fields: Any) -> Job:
         """Adds fields to the job's `meta`, and commits them."""
-        return await self._change(job, lambda job: replace(job, meta={**job.meta, **fields}))
+        return await self._change(job, lambda job: job._replace(meta={**job.meta, **fields}))
 
     async def cancel(self, job: Job) -> Job:
         """Cancels a job and its running calls. A job that has ended stays as it is."""
@@ -275,7 +272,7 @@ class Jobs:
             options = replace(job.options, reruns=job.options.reruns + 1)
             names, due = (job.id, job.owner, job.workflow, job.version), self._tasks.clock.steady()
             fresh = Job(*names, JobState.QUEUED, Phase.WAITING, job.created, due)
-            return replace(fresh, inputs=job.inputs, inputs_size=job.inputs_size, options=options, label=job.label)
+            return fresh._replace(inputs=job.inputs, inputs_size=job.inputs_size, options=options, label=job.label)
 
         async def retry() -> Job:
             again = await self._change(job, queued)
@@ -353,7 +350,7 @@ class Jobs:
             else:
                 await self._clean_up(job)
                 expires = job.expires + job.options.tombstone_seconds
-                await self._change(job, partial(replace, expired=True, expires=expires, outputs=0, outputs_size=0))
+                await self._change(job, partial(Job._replace, expired=True, expires=expires, outputs=0, outputs_size=0))
 
     async def _clean_up(self, job: Job) -> None:
         try:

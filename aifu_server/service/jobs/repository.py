@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -33,7 +33,7 @@ class Attempt:
 
 
 def without_inputs(job: Job) -> Job:
-    return replace(job, inputs=0, inputs_size=0)
+    return job._replace(inputs=0, inputs_size=0)
 
 
 class JobRepository:
@@ -79,7 +79,7 @@ class JobRepository:
         attempt = self.attempts.get(job.id)
         if attempt is None or attempt.job.state != job.state:
             return job
-        return replace(attempt.job, progress=attempt.progress)
+        return attempt.job._replace(progress=attempt.progress)
 
     @asynccontextmanager
     async def locked(self, job_id: str) -> AsyncIterator[Job | None]:
@@ -103,7 +103,7 @@ class JobRepository:
         if not self.has_room(job.owner, len(inputs)):
             raise Busy("This account is at [limits] stored_bytes. Delete jobs or stop instances, then send again.")
         payload = self._messages.new(Kind.INPUT, inputs)
-        job = replace(job, inputs=payload.id, inputs_size=payload.size)
+        job = job._replace(inputs=payload.id, inputs_size=payload.size)
         change = JobChange(None, job, payload, snapshot, idempotency, self._hooks[job.gateway].entry_changes(job))
         self._stored.version_sizes[job.version] = len(snapshot)
         self._count(job, +1)  # now, so that parallel submissions count it
@@ -119,7 +119,7 @@ class JobRepository:
         """Commits a change. A job's outputs, its end, its webhook and its gateway's entries commit together."""
         payload = None if outputs is None else self._messages.new(Kind.OUTPUT, outputs)
         if payload:
-            new = replace(new, outputs=payload.id, outputs_size=payload.size)
+            new = new._replace(outputs=payload.id, outputs_size=payload.size)
         if new.gateway and (new.outputs or new.ended):  # only an account can read its inputs again
             new = without_inputs(new)
         change = JobChange(old, new, payload)
@@ -145,8 +145,8 @@ class JobRepository:
         """Returns the job as it will be once it has ended in that state."""
         now, keep = time.time(), job.options.keep_seconds
         expires = now + (self._settings.jobs.keep_seconds if keep is None else keep)
-        job = replace(job, state=state, ended=now, expires=expires, error=error)
-        return replace(job, progress=1.0) if state is JobState.SUCCEEDED else replace(job, outputs=0, outputs_size=0)
+        job = job._replace(state=state, ended=now, expires=expires, error=error)
+        return job._replace(progress=1.0) if state is JobState.SUCCEEDED else job._replace(outputs=0, outputs_size=0)
 
     async def delete(self, job: Job) -> None:
         await self._table.delete(job)

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -84,13 +83,12 @@ class Runner:
 
     async def values(self, job: Job, kind: Kind) -> dict[str, Any]:
         """Returns a job's inputs or its outputs, as plain values by port."""
-        message, table = job.payloads().get(kind), self._database.messages
+        message = job.payloads().get(kind)
         version = await self._versions.get(job.version)
         if version.damaged:
             raise Damaged(version.problem)
         ports = version.inputs if kind is Kind.INPUT else version.outputs
-        load = table.load_file if any(port.files for port in ports) else table.load
-        packed = await load(message) if message else None
+        packed = message and await self._database.jobs.payload(message, any(port.files for port in ports))
         if packed is None:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         return await offload(len(packed), partial(unpack, ports, packed))
@@ -130,7 +128,9 @@ class Runner:
                 outputs = None if attempt.job.outputs else await self._run(attempt)
                 hooks = self._hooks[attempt.job.gateway]
                 if hooks.stores(attempt.job):
-                    await self._change(attempt, partial(replace, state=JobState.RUNNING, phase=Phase.STORING), outputs)
+                    await self._change(
+                        attempt, partial(Job._replace, state=JobState.RUNNING, phase=Phase.STORING), outputs
+                    )
                     outputs = None
                     await hooks.store(attempt.job, await patiently(self.values, attempt.job, Kind.OUTPUT))
         except AifuError as error:
@@ -153,11 +153,11 @@ class Runner:
         await patiently(save)
 
     def _failed(self, error: AifuError, job: Job) -> Job:
-        job = replace(job, failures=job.failures + 1)
+        job = job._replace(failures=job.failures + 1)
         if job.failures > job.options.retries or job.phase is Phase.STORING or isinstance(error, _FINAL):
             return self._repository.as_ended(job, JobState.FAILED, error)
         due = self._tasks.clock.steady() + job.options.retry_delay
-        return replace(job, state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
+        return job._replace(state=JobState.QUEUED, phase=Phase.RETRYING, due=due, error=error, progress=None, crashes=0)
 
     async def _run(self, attempt: Attempt) -> bytes | File:
         job = attempt.job
@@ -168,7 +168,7 @@ class Runner:
         fetches = hooks.fetches(job)
         phase = Phase.FETCHING if fetches or job.options.links else Phase.RUNNING
         async with self._crash_retry.lock(job.crashes) if interrupted else nullcontext():
-            begun = partial(replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
+            begun = partial(Job._replace, state=JobState.RUNNING, phase=phase, started=time.time(), error=None)
             await self._change(attempt, partial(begun, crashes=job.crashes + interrupted))
             values = await patiently(self.values, job, Kind.INPUT)
             for port in version.inputs:
@@ -176,7 +176,7 @@ class Runner:
                     values[port.name] = await self._download(port, link)
             if fetches:
                 values |= await hooks.fetch(attempt.job)
-            attempt.job = replace(attempt.job, phase=Phase.RUNNING)
+            attempt.job = attempt.job._replace(phase=Phase.RUNNING)
             return await self._exchange(attempt, version, values)
 
     async def _download(self, port: Port, link: Download) -> Any:

@@ -17,8 +17,8 @@ from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, Unavailable
 
 _MOST_ABANDONED = 64
-_BYTES_AHEAD = 1 << 12
-"""It is about 40 tokens. With more, other streams wait longer for their turn."""
+_BYTES_AHEAD = 1 << 11
+"""It is about 20 tokens. With more, other streams wait longer for their turn."""
 
 
 class _StreamHandle:
@@ -33,8 +33,8 @@ class _StreamHandle:
         self._call = call
         self._asking = threading.Lock()
         self._ahead: deque[Sequence[Any]] = deque()
-        self._allowance = 0
-        """How many more bytes of items may go without a request. The first item always asks, and so is not delayed."""
+        self._allowance = _BYTES_AHEAD
+        """How many more bytes of items may go without a request."""
         self._held_back = False
         self.replies: SimpleQueue[Any] = SimpleQueue()
         self.report_progress = call.report_progress
