@@ -237,6 +237,7 @@ def test_a_broken_state_is_a_database_fault(caller):
         assert (
             fault(caller.ask("POST", "shout/process?text=a")) == fault(caller.ask("GET", "status?uuid=a")) == (500, 102)
         )
+    assert caller.ended(caller.submit("shout/process?text=a"))[0] == "SUCCESS"
 
 
 def test_services_describe_themselves_without_a_token(caller):
