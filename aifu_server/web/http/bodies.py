@@ -21,9 +21,9 @@ from aifu_server.web.http.routing import RequestContext
 
 _SMALL_BYTES = 1 << 16
 _LONGEST_KEY = 255
-_PIECE_BYTES = 1 << 10
-"""This much inflates to 1 MiB at most."""
-_STEP_BYTES = 1 << 17
+_PIECE_BYTES = 1 << 7
+"""This much inflates to 128 KiB at most."""
+_STEP_BYTES = 1 << 16
 """Other requests get their turn each time that this much has been inflated."""
 _ALWAYS_PARSED_BYTES = 1 << 22
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*+[\[{]")
