@@ -1,5 +1,6 @@
 """Reads and writes multipart bodies, piece by piece. aiohttp's reader would block the loop on a long preamble."""
 
+import math
 import secrets
 from collections.abc import Iterable, Iterator
 from email.message import Message
@@ -8,7 +9,7 @@ from email.utils import collapse_rfc2231_value
 from typing import NamedTuple
 
 from aifu_server.model.datatypes.files import File, joined
-from aifu_server.model.errors import Malformed, UnsupportedMedia
+from aifu_server.model.errors import Malformed, TooLarge, UnsupportedMedia
 
 FORM_DATA = "multipart/form-data"
 
@@ -74,12 +75,14 @@ class Splitter:
             raise _broken()
 
 
-def split(body: bytes, content_type: str) -> list[tuple[Head, bytes]]:
-    """Returns the parts of a whole body."""
+def split(body: bytes, content_type: str, most: float = math.inf) -> list[tuple[Head, bytes]]:
+    """Returns the parts of a whole body. Raises `TooLarge` if it has more than `most`."""
     splitter = Splitter(content_type)
     parts: list[tuple[Head, bytes]] = []
     for piece in splitter.feed(body):
         parts.append((piece, b"") if isinstance(piece, Head) else (parts.pop()[0], piece))
+        if len(parts) > most:
+            raise TooLarge(f"The body has more than {most} parts.")
     splitter.close()
     return parts
 

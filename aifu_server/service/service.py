@@ -195,11 +195,11 @@ class Service:
 
     async def _take_stop_mark(self) -> bool:
         """Returns whether the last server stopped in order, and deletes the entry that says so."""
-        if not await self._database.entries.get(_STOP_MARK.namespace, _STOP_MARK.key):
-            return False
-        with suppress(AifuError):  # a full disk must not keep the server down
-            await self._database.entries.change(_STOP_MARK._replace(value=None))
-        return True
+        marked = False
+        with suppress(AifuError):  # neither damage nor a full disk must keep the server down
+            if marked := bool(await self._database.entries.get(_STOP_MARK.namespace, _STOP_MARK.key)):
+                await self._database.entries.change(_STOP_MARK._replace(value=None))
+        return marked
 
     async def _controller_deleted(self, controller: Controller) -> None:
         await self.instances.discard_all(controller)

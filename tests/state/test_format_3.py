@@ -9,7 +9,7 @@ from harness import Instance, Server, ok
 from postgres import shared_state, sql
 
 FIXTURE = Path(__file__).parent / "format-3"
-UNEXPIRED = "UPDATE receipts SET expires = 4e9; UPDATE jobs SET expires = 4e9; UPDATE sessions SET used = 4e9;"
+UNEXPIRED = "UPDATE receipts SET expires = 4e9; UPDATE sessions SET used = 4e9;"
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])

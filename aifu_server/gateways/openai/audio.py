@@ -23,10 +23,10 @@ from aifu_server.gateways.openai.models import main_input, model_of, unfit
 from aifu_server.gateways.openai.replies import NOT_TEXT, Kept
 from aifu_server.model.codec import TEXT, Encoding, as_json, media_of, write_value
 from aifu_server.model.datatypes.files import MemoryFile, suffix_in
-from aifu_server.model.errors import AifuError, ModuleFailed, TooLarge, UnsupportedMedia
+from aifu_server.model.errors import AifuError, ModuleFailed, UnsupportedMedia
 from aifu_server.model.forms import from_parts
 from aifu_server.model.graph import Port
-from aifu_server.model.multipart import FORM_DATA, Head, Part, Splitter
+from aifu_server.model.multipart import FORM_DATA, Head, Part, split
 from aifu_server.model.names import fold, quote
 from aifu_server.service.runs import Run
 from aifu_server.service.streams import OutputStream
@@ -91,15 +91,9 @@ async def transcribe(ctx: RequestContext) -> web.StreamResponse:
 
 def _parts(body: bytes, content_type: str) -> dict[str, list[tuple[Head, bytes]]]:
     """Returns the parts by name. The clients send a list as several parts named `NAME[]`."""
-    splitter, parts, count = Splitter(content_type), dict[str, list[tuple[Head, bytes]]](), 0
-    for piece in splitter.feed(body):
-        if isinstance(piece, Head):
-            (named := parts.setdefault(piece.name.removesuffix("[]"), [])).append((piece, b""))
-            if (count := count + 1) > _MOST_PARTS:
-                raise TooLarge(f"The body has more than {_MOST_PARTS} parts.")
-        else:
-            named[-1] = named[-1][0], piece
-    splitter.close()
+    parts: dict[str, list[tuple[Head, bytes]]] = {}
+    for head, data in split(body, content_type, _MOST_PARTS):
+        parts.setdefault(head.name.removesuffix("[]"), []).append((head, data))
     return parts
 
 

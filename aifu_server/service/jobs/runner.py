@@ -88,7 +88,7 @@ class Runner:
         if version.damaged:
             raise Damaged(version.problem)
         ports = version.inputs if kind is Kind.INPUT else version.outputs
-        packed = message and await self._database.jobs.payload(message, any(port.files for port in ports))
+        packed = await self._database.jobs.payload(message, any(port.files for port in ports)) if message else None
         if packed is None:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         return await offload(len(packed), partial(unpack, ports, packed))
