@@ -28,11 +28,11 @@ _WORDS = (
     "is was has opens leaves needs finds brings near after before with without today again and but"
 )
 _FETCH = """
-from store import chat, embedding, photos, translation
+from store import chat, embedding, photos, recognition, translation
 from store._chat.llama import Llama
 Llama(chat.AnswerSettings().model, 1)
 photos.classifier(photos.ClassifySettings().model, 1)
-translation.whisper(translation.RecognitionSettings().model, 1)
+recognition.whisper(recognition.RecognitionSettings().model, 1)
 translation.t5(translation.TranslationSettings().model, 1)
 embedding.encoder(embedding.EmbedSettings().model, 1)
 """

@@ -10,7 +10,7 @@ from PIL import Image
 
 from aifu_server import Context, aim
 
-from ._examples import chat, embedding, photos, translation
+from ._examples import chat, embedding, photos, recognition, synthesis, translation
 
 _seconds: list[float] = []
 
@@ -26,7 +26,7 @@ def _timed(module: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-recognise, translate, synthesise = map(_timed, (translation.recognise, translation.translate, translation.synthesise))
+recognise, translate, synthesise = map(_timed, (recognition.recognise, translation.translate, synthesis.synthesise))
 embed, prepare, classify = embedding.embed, photos.prepare, photos.classify
 read_question, Retrieve, Answer = chat.read_question, chat.Retrieve, chat.Answer
 
