@@ -27,7 +27,7 @@ from aifu_server.model.errors import (
 )
 from aifu_server.security.caller import DATA, Caller
 from aifu_server.service.service import Service
-from aifu_server.web.http.auth import Authenticator
+from aifu_server.web.http.auth import Authenticator, signed_out
 from aifu_server.web.http.problems import problem_response
 from aifu_server.web.http.responses import Reply
 from aifu_server.web.http.routing import OPEN, SIGNED_IN, ErrorForm, RequestContext, Route, Routers
@@ -75,6 +75,10 @@ class App:
         try:
             if route.scope is not OPEN:
                 ctx.caller = await self._auth.admit(request, None if route.scope is SIGNED_IN else route.scope)
+                await asyncio.sleep(0)
+                ctx.crowded = len(self._active) > 1
+                if not self._auth.still_valid(ctx.caller):  # a wait that began now would miss the withdrawal
+                    raise signed_out()
                 if ctx.caller.instance is not None:
                     _check_instance_token(ctx, route)
                 if self._service.tasks.closing and route.method == "POST":
@@ -109,6 +113,8 @@ class App:
             if self._service.tasks.closing:
                 response.force_close()
             response.headers.update(headers)
+            if ctx.crowded:
+                await asyncio.sleep(0)
         return response if status < 300 else _close_if_body_withheld(request, response)
 
     def route_of(self, request: web.BaseRequest) -> Route | None:

@@ -1,5 +1,6 @@
 """Serves whole exchanges in one request: queued, on an instance, or with no instance at all."""
 
+import asyncio
 from collections.abc import Awaitable, Sequence
 from functools import partial
 from typing import Any
@@ -109,9 +110,13 @@ async def run(ctx: RequestContext) -> web.StreamResponse:
         async with service.runs.stream(Run(ctx.caller.id, workflow, values, _output_event)) as stream:
             return await _write_events(ctx, stream)
     answer = _Answer(ctx, workflow.graph.outputs, sent)
+    if ctx.crowded:
+        await asyncio.sleep(0)
     outputs = await traced(
         answer.trace, service.runs.call(Run(ctx.caller.id, workflow, values, answer.render, trace=answer.trace))
     )
+    if ctx.crowded:
+        await asyncio.sleep(0)
     return answer.response(answer.body(outputs))
 
 

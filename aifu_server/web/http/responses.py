@@ -47,8 +47,6 @@ class Reply(web.Response):
         if not self._reusable or request.version != HttpVersion11:
             headers[hdrs.CONNECTION] = "keep-alive" if self._reusable else "close"
         await writer.write_headers(f"HTTP/1.1 {self._status} {self._reason}", headers)
-        # Let the other ready handlers run first, since TLS and the kernel evict their code from the CPU's caches.
-        await asyncio.sleep(0)
         # aiohttp keeps this object for as long as the connection is idle.
         content, self._content = b"" if request.method == hdrs.METH_HEAD else self._content, b""
         if len(content) > _WRITE_BYTES:

@@ -16,7 +16,7 @@ from ..workload import CONNECTIONS, JSON, SMALL, TEXT
 _HERE = Path(__file__).parent
 _AS_JSON = json.dumps({"text": SMALL.text.decode()}).encode()
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
-"""What `aifu serve` sets for itself. Without it, large arrays take twice as long."""
+"""Real work gets what `aifu serve` sets for itself. Without it, large arrays take twice as long."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Peer:
         stamp.write_text("\n".join(wanted))
 
     def recipe(self, template: object, folder: Path) -> Recipe:
-        environment = {"HOME": str(folder), "DO_NOT_TRACK": "1", **_ALLOCATOR, **self.environment}
+        environment = {"HOME": str(folder), "DO_NOT_TRACK": "1", **(_ALLOCATOR if self.requests else {}), **self.environment}
         return Recipe([self.python, *self.arguments], self.probe, self.answer, None, {}, environment, self.requests)
 
 
