@@ -47,24 +47,17 @@ class Pool:
     has no size limit of its own: callers must bound what they submit.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
+    def __init__(self) -> None:
         self._queue: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
         self._idle: list[threading.Lock] = []
         self._lock = threading.Lock()
         self._waking = False
-        self._scheduled = False
 
     def submit(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Queues a function, which must not raise. Call this on the loop."""
+        """Queues a function, which must not raise."""
         self._queue.append((function, arguments))
-        if not self._scheduled:
-            self._scheduled = True
-            self._loop.call_soon(self._start)
-
-    def _start(self) -> None:
-        self._scheduled = False
-        self._wake()
+        if not self._waking:
+            self._wake()
 
     def _wake(self) -> None:
         with self._lock:

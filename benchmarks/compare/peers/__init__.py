@@ -49,7 +49,12 @@ class Peer:
         stamp.write_text("\n".join(wanted))
 
     def recipe(self, template: object, folder: Path) -> Recipe:
-        environment = {"HOME": str(folder), "DO_NOT_TRACK": "1", **(_ALLOCATOR if self.requests else {}), **self.environment}
+        environment = {
+            "HOME": str(folder),
+            "DO_NOT_TRACK": "1",
+            **(_ALLOCATOR if self.requests else {}),
+            **self.environment,
+        }
         return Recipe([self.python, *self.arguments], self.probe, self.answer, None, {}, environment, self.requests)
 
 
