@@ -29,7 +29,7 @@ async def test_every_item_comes_in_order_before_the_failure(runtime, count):
     assert caller.items == list(range(count))
 
 
-@pytest.mark.parametrize(("size", "most"), [(1, 60), (100_000, 10)])
+@pytest.mark.parametrize(("size", "most"), [(1, 16), (100_000, 10)])
 async def test_an_unread_generator_stops_after_a_few_small_items_and_fewer_large_ones(runtime, size, most):
     made = []
 

@@ -67,12 +67,12 @@ def test_a_generator_delivers_its_items_and_then_its_error(anywhere):
 
 
 def test_a_slow_reader_holds_a_generator_back_but_nobody_else(anywhere, gate, runs):
-    made, ahead = gate(), 30 if runs == "thread" else 0  # 2 KiB of numbers
+    made, ahead = gate(), 60 if runs == "thread" else 0  # 4 KiB of numbers
     instance = anywhere.instance("count")
     post(instance, last=10**6, path=made.path)
     until(lambda: instance.status().get("blocked_by"))
     assert outputs(anywhere.run("count", last=40))["Number"] == list(range(1, 41))
-    assert QUEUE <= len(made.lines()) <= 2 * QUEUE + ahead
+    assert QUEUE <= len(made.lines()) <= 2 * QUEUE
     assert [instance.receive("Number") for _ in range(3 * QUEUE)] == list(range(1, 3 * QUEUE + 1))
     ok(instance.get("/Stop"))
     until(lambda: made.lines(".ended"))

@@ -17,8 +17,8 @@ from aifu_server.model.datatypes import footprint
 from aifu_server.model.errors import AifuError, Unavailable
 
 _MOST_ABANDONED = 64
-_BYTES_AHEAD = 1 << 11
-"""It is about 20 tokens. With more, other streams wait longer for their turn."""
+_BYTES_AHEAD = 1 << 12
+"""It is about 40 tokens. With more, other streams wait longer for their turn."""
 
 
 class _StreamHandle:
@@ -33,8 +33,9 @@ class _StreamHandle:
         self._call = call
         self._asking = threading.Lock()
         self._ahead: deque[Sequence[Any]] = deque()
-        self._allowance = _BYTES_AHEAD
-        """How many more bytes of items may go without a request."""
+        self._made = 0
+        self._allowed = 0
+        """Items go without a request until their bytes pass this. The step starts small, and doubles."""
         self._held_back = False
         self.replies: SimpleQueue[Any] = SimpleQueue()
         self.report_progress = call.report_progress
@@ -46,9 +47,9 @@ class _StreamHandle:
         return self._call.cancelled
 
     async def emit(self, outputs: Sequence[Any]) -> Any:
-        self._allowance -= footprint(outputs)
-        if self._allowance < 0 or self._held_back or self._call.owner.paused or self._call.cancelled:
-            self._allowance, self._held_back = _BYTES_AHEAD, False
+        self._made += footprint(outputs)
+        if self._made > self._allowed or self._held_back or self._call.owner.paused or self._call.cancelled:
+            self._allowed, self._held_back = self._made + min(self._made, _BYTES_AHEAD), False
             return self._ask(Emit(outputs))
         self._ahead.append(outputs)
         if len(self._ahead) == 1:
