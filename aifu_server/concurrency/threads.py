@@ -47,17 +47,24 @@ class Pool:
     has no size limit of its own: callers must bound what they submit.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
         self._queue: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
         self._idle: list[threading.Lock] = []
         self._lock = threading.Lock()
         self._waking = False
+        self._scheduled = False
 
     def submit(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Queues a function, which must not raise."""
+        """Queues a function, which must not raise. Call this on the loop."""
         self._queue.append((function, arguments))
-        if not self._waking:
-            self._wake()
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.call_soon(self._start)  # a thread that is woken now would take the GIL at each write
+
+    def _start(self) -> None:
+        self._scheduled = False
+        self._wake()
 
     def _wake(self) -> None:
         with self._lock:

@@ -18,19 +18,19 @@ async def run_all(pool, functions):
 
 async def test_functions_that_block_all_run_at_once():
     barrier = threading.Barrier(20, timeout=10)
-    assert sorted(await run_all(Pool(), [barrier.wait] * 20)) == list(range(20))
+    assert sorted(await run_all(Pool(asyncio.get_running_loop()), [barrier.wait] * 20)) == list(range(20))
 
 
 async def test_no_function_is_lost_or_repeated_while_threads_go_idle_and_end(monkeypatch):
     monkeypatch.setattr(threads, "_IDLE_SECONDS", 0.00005)
-    pool, ran = Pool(), []
+    pool, ran = Pool(asyncio.get_running_loop()), []
     for burst in range(100):
         await run_all(pool, [lambda number=number: ran.append(number) for number in range(3 * burst, 3 * burst + 3)])
     assert sorted(ran) == list(range(300))
 
 
 async def test_an_idle_thread_is_used_again():
-    pool = Pool()
+    pool = Pool(asyncio.get_running_loop())
     first = await run_all(pool, [threading.current_thread])
     until(lambda: pool._idle)
     assert await run_all(pool, [threading.current_thread]) == first
@@ -38,13 +38,13 @@ async def test_an_idle_thread_is_used_again():
 
 async def test_a_thread_ends_once_it_has_been_idle_for_a_while(monkeypatch):
     monkeypatch.setattr(threads, "_IDLE_SECONDS", 0.001)
-    [thread] = await run_all(Pool(), [threading.current_thread])
+    [thread] = await run_all(Pool(asyncio.get_running_loop()), [threading.current_thread])
     thread.join(10)
     assert not thread.is_alive()
 
 
 async def test_a_function_waits_for_a_running_thread_when_no_more_can_be_started(monkeypatch, caplog):
-    pool, began, may_end = Pool(), threading.Event(), threading.Event()
+    pool, began, may_end = Pool(asyncio.get_running_loop()), threading.Event(), threading.Event()
     first = asyncio.ensure_future(run_all(pool, [lambda: (began.set(), may_end.wait(10), threading.get_ident())[-1]]))
     await asyncio.to_thread(began.wait, 10)
 

@@ -21,7 +21,7 @@ class Runtime:
         self.now = tasks.clock.monotonic
         self.mailbox = Mailbox(self.loop)
         self.memory = Memory(settings.limits.memory_bytes, settings.limits.stall_seconds)
-        self.pool = Pool()
+        self.pool = Pool(self.loop)
         self.watchdog = Watchdog(tasks.clock)
         self.running = self.watchdog.running
         self.account_name: Callable[[str], str | None] = lambda owner: None
