@@ -136,6 +136,7 @@ class JobTable:
         )
         self._recent.pop(job.id, None)
         await self._messages.commit(job.id, messages, statements, fail_fast)
+        self._recent.pop(job.id, None)  # an earlier write may have committed meanwhile
         if not job.error:  # which would keep its frames
             self._recent.offer(job.id, job, len(columns["terms"]) + len(columns["meta"]))
         if change.payload and isinstance(data := change.payload.data, bytes):
@@ -152,6 +153,7 @@ class JobTable:
         await self._messages.commit(
             job.id, Change(removed=[*job.payloads().values()]), [("delete_job", {"id": job.id})]
         )
+        self._recent.pop(job.id, None)
 
     def undo_attempt(self, job: Job) -> None:
         """Queues a return to the state that the job had before its attempt began, unless that attempt has ended."""
