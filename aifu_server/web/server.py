@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import select
 import socket
 import sys
 import time
@@ -160,7 +161,7 @@ async def listen(
             await _wait_while((member or app).answering, deadline, hurry)
             await http.shutdown(0.5)
             # Last, because a TLS connection reports unsent bytes only once it is closing.
-            await _wait_while(lambda: any(each.get_write_buffer_size() for each in transports), deadline, hurry)
+            await _wait_while(lambda: any(map(_has_unsent, transports)), deadline, hurry)
 
 
 def cut_off_stalled_readers(listener: asyncio.Server, seconds: float) -> None:
@@ -168,6 +169,16 @@ def cut_off_stalled_readers(listener: asyncio.Server, seconds: float) -> None:
     if sys.platform == "linux":
         for each in listener.sockets:
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, ceil(min(seconds * 1000, 2**31 - 1)))
+
+
+def _has_unsent(transport: asyncio.Transport) -> bool:
+    """Tells whether bytes may be waiting for the kernel. TLS does not count those in the transport below it."""
+    connection = transport.get_extra_info("socket")
+    if connection is None or connection.fileno() < 0:
+        return False
+    writable = select.poll()
+    writable.register(connection, select.POLLOUT)
+    return bool(transport.get_write_buffer_size()) or not writable.poll(0)
 
 
 async def _wait_while(busy: Callable[[], bool], deadline: float, hurry: asyncio.Event) -> None:
