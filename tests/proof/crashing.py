@@ -145,9 +145,14 @@ class Trial:
         return not self.sending and time.monotonic() > self.deadline
 
     async def ask(self, method, path, headers=None, **options):
-        """Repeats the request until the server answers it."""
-        deadline, body = time.monotonic() + 150, None
+        """Repeats the request until the server answers it, within 150 s of the last kill.
+
+        Under constant kills, a rerun can wait for the lock through many starts, each shorter than a read's wait.
+        """
+        kills, body = None, None
         while True:
+            if self.figures["kills"] != kills:
+                kills, deadline = self.figures["kills"], time.monotonic() + 150
             assert time.monotonic() < deadline, (method, path, body)
             await self.up.wait()
             with suppress(aiohttp.ClientError, ConnectionError):
