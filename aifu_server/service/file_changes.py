@@ -1,6 +1,7 @@
 """Tells whether what a home serves has been edited."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,9 +16,7 @@ def snapshot(home: Home) -> Snapshot:
     if home.target:
         paths += _python_files(home.store, "" if home.target_file else home.target.partition(".")[0])
     for top in [home.workflows] if home.target else [home.store, home.workflows]:
-        for folder, folders, files in os.walk(top):
-            folders[:] = filter(_counts, folders)
-            paths += (Path(folder, name) for name in files if _counts(name))
+        paths += _files_below(top)
     seen = set()
     for path in paths:
         with suppress(OSError):
@@ -28,8 +27,16 @@ def snapshot(home: Home) -> Snapshot:
 
 def _python_files(folder: Path, package: str) -> list[Path]:
     """Lists the Python files of a folder and its packages. The folder may hold much else, such as the home's data."""
-    packages = {folder / package, *(path.parent for path in folder.glob("*/__init__.py"))}
-    return [*folder.glob("[!.]*.py"), *(path for each in packages if each != folder for path in each.rglob("[!.]*.py"))]
+    packages = {folder / package, *(path.parent for path in folder.glob("*/__init__.py"))} - {folder}
+    files = (path for top in packages for path in _files_below(top))
+    return [*folder.glob("[!.]*.py"), *(path for path in files if path.suffix == ".py")]
+
+
+def _files_below(top: Path) -> Iterator[Path]:
+    """Yields the files that count. Unlike `rglob`, it passes over a folder that is removed meanwhile."""
+    for folder, folders, files in os.walk(top):
+        folders[:] = filter(_counts, folders)
+        yield from (Path(folder, name) for name in files if _counts(name))
 
 
 def _counts(name: str) -> bool:

@@ -1,3 +1,4 @@
+import os
 import re
 
 import pytest
@@ -72,3 +73,19 @@ def test_only_what_is_served_counts_as_an_edit(tmp_path):
     assert snapshot(Home(tmp_path)) == before
     (tmp_path / "store/_helpers/prompt.txt").touch()
     assert snapshot(Home(tmp_path)) != before
+
+
+def test_a_folder_that_is_removed_during_the_search_is_passed_over(tmp_path, monkeypatch):
+    (tmp_path / "acme/gone").mkdir(parents=True)
+    for name in ("app.py", "acme/__init__.py"):
+        (tmp_path / name).touch()
+    scandir = os.scandir
+
+    def too_late(folder):
+        if str(folder).endswith("gone"):
+            (tmp_path / "acme/gone").rmdir()
+        return scandir(folder)
+
+    monkeypatch.setattr(os, "scandir", too_late)
+    seen = snapshot(Home(tmp_path, str(tmp_path / "app.py")))
+    assert {path.name for path, *_ in seen} == {"app.py", "__init__.py"} and not (tmp_path / "acme/gone").exists()

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import random
 from pathlib import Path
 
@@ -29,4 +30,6 @@ def saved(image, kind, **options):
 
 
 def files_of(server):
-    return [path for path in server.home.glob("data/aifu-files-*/**/*") if path.is_file()]
+    """The server removes folders meanwhile, which `os.walk` passes over and a recursive `glob` does not."""
+    tops = server.home.glob("data/aifu-files-*")
+    return [Path(folder, name) for top in tops for folder, _, names in os.walk(top) for name in names]
