@@ -104,7 +104,8 @@ def test_mcp(served, tmp_path, mode):
         assert (await client.call_tool("blob", {"value": large}, progress_callback=note)).content[
             0
         ].resource.blob == large
-        assert (await client.call_tool("hurry", {}, progress_callback=note)).content[0].text == "done" and reports
+        assert (await client.call_tool("hurry", {}, progress_callback=note)).content[0].text == "done"
+        await asyncio.to_thread(until, lambda: reports)
 
         mark = tmp_path / "mark"
         lingering = asyncio.ensure_future(client.call_tool("linger", {"path": str(mark)}))

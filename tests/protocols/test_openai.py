@@ -34,6 +34,15 @@ def test_fields_go_to_the_inputs_of_their_names_and_the_message_to_the_one_that_
     assert said(chat(served, "double", "21")) == "42"
 
 
+def test_the_text_fills_one_input_and_the_workflows_name_none(served):
+    assert said(chat(served, "translate", language="Dutch")) == "a in Dutch by small"
+    answer = ok(respond(served, "translate", language="Dutch")).json()
+    assert answer["output"][0]["content"][0]["text"] == "a in Dutch by small"
+    assert "missing: 'language'" in ok(respond(served, "translate"), 400).json()["error"]["message"]
+    heard = served.http.post("/v1/audio/transcriptions", files={"file": b"hi"}, data={"model": "listen"})
+    assert ok(heard).json() == {"text": "small"}
+
+
 def test_a_messages_input_gets_the_same_chat_form_from_both_routes(served):
     call = {"id": "c1", "type": "function", "function": {"name": "weather", "arguments": "{}"}}
     schema = {"name": "answer", "schema": {"type": "object"}}

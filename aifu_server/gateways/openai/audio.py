@@ -61,6 +61,7 @@ async def transcribe(ctx: RequestContext) -> web.StreamResponse:
     if "file" not in parts:
         raise wrong_field("file", "is missing.")
     inputs, file = Inputs(workflow), parts.pop("file")
+    del parts["model"]
 
     def fill() -> None:
         inputs.fill(parts, _from_parts)

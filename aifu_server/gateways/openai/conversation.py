@@ -7,6 +7,7 @@ from aifu_server.gateways._fields import Inputs, objects, optional, read_text, r
 from aifu_server.model.datatypes.layouts import Array
 from aifu_server.model.errors import Malformed
 from aifu_server.model.graph import Port
+from aifu_server.model.ports import require_inputs
 
 _TEXT_OR_NONE = (str, type(None))
 
@@ -29,33 +30,41 @@ def chat_messages(given: Any, field: str) -> list[dict[str, Any]]:
 
 
 def fill_inputs(
-    inputs: Inputs, fields: dict[str, Any], text: Port | None, sent_as: dict[str, str], taken: bool = False
+    inputs: Inputs,
+    fields: dict[str, Any],
+    text: Port | None,
+    sent_as: dict[str, str],
+    taken: bool = False,
+    main: int | None = None,
 ) -> None:
     """Fills the inputs from `fields`. `sent_as` has the client's own names for them, where those differ.
 
     `text` is the output that answers, and `taken` says that an input has the whole conversation already.
+    `main` is the input for the user's text, if the request names one.
     """
     for newer in ("max_output_tokens", "max_completion_tokens"):
         if newer in fields:
             fields["max_tokens"], sent_as = fields[newer], sent_as | {"max_tokens": newer}
     try:
-        _fill(inputs, fields, text, taken)
+        _fill(inputs, fields, text, taken, main)
     except Malformed as error:
         if (name := error.extra.get("param")) in sent_as:
             raise Malformed(error.detail.replace(repr(name), repr(sent_as[name]), 1), param=sent_as[name]) from None
         raise
 
 
-def _fill(inputs: Inputs, fields: dict[str, Any], text: Port | None, taken: bool) -> None:
+def _fill(inputs: Inputs, fields: dict[str, Any], text: Port | None, taken: bool, main: int | None) -> None:
     if not _CHECKED.isdisjoint(fields):
         _check(inputs, fields, text)
     inputs.fill(fields)
     whole = taken or inputs.takes("messages")
-    index = inputs.main("messages", whole)
+    index = inputs.main("messages", whole) if main is None else main
     if index is not None or not whole:
-        said = last_user_text(fields["messages"], "messages", whole)
+        said = _last_user_text(fields["messages"], "messages", whole)
         if index is not None:
             inputs.put(index, "messages", said, read_text)
+    if main is not None:
+        require_inputs(inputs.ports, inputs.values)
 
 
 def _check(inputs: Inputs, fields: dict[str, Any], text: Port | None) -> None:
@@ -72,7 +81,7 @@ def _check(inputs: Inputs, fields: dict[str, Any], text: Port | None) -> None:
         raise wrong_field("response_format", "demands JSON, but this workflow gives text and has no such input.")
 
 
-def last_user_text(messages: list[dict[str, Any]], field: str, whole: bool) -> str:
+def _last_user_text(messages: list[dict[str, Any]], field: str, whole: bool) -> str:
     """Returns the last user message's text. Its other parts are refused, unless the workflow gets it `whole` too."""
     for message in reversed(messages):
         if message["role"] == "user":

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from aifu_server.gateways._fields import Inputs, objects, optional, read_text, required, wrong_field
-from aifu_server.gateways.openai.conversation import chat_messages, fill_inputs, last_user_text
+from aifu_server.gateways._fields import Inputs, objects, optional, required, wrong_field
+from aifu_server.gateways.openai.conversation import chat_messages, fill_inputs
 from aifu_server.model.graph import Port
 from aifu_server.model.names import quote
 
@@ -31,11 +31,11 @@ def fill_from_items(inputs: Inputs, given: dict[str, Any], text: Port | None) ->
         fields["tool_choice"] = _tool_choice(choice)
     if "text" in given and (form := optional(required(given, "text", dict), "format", dict, within="text.")):
         fields["response_format"] = _nested(form) if form.get("type") == "json_schema" else form
-    if (index := inputs.find("input")) is not None and inputs.ports[index].type.raw:
-        inputs.put(index, "input", last_user_text(messages, "input", inputs.takes("messages")), read_text)
-    elif index is not None:
+    if (index := inputs.find("input")) is None or inputs.ports[index].type.raw:
+        fill_inputs(inputs, fields, text, _SENT_AS, main=index)
+    else:
         inputs.put(index, "input", items)
-    fill_inputs(inputs, fields, text, _SENT_AS, taken=index is not None)
+        fill_inputs(inputs, fields, text, _SENT_AS, taken=True)
 
 
 def _nested(flat: dict[str, Any]) -> dict[str, Any]:

@@ -14,8 +14,11 @@ from aifu_server.web.http.routing import RequestContext
 
 
 async def model_of(ctx: RequestContext, fields: dict[str, Any]) -> Workflow:
+    """Returns the workflow, and takes its name out of the fields, since that is no value for an input `model`."""
+    name = required(fields, "model", str)
+    del fields["model"]
     try:
-        return await ctx.service.workflows.get(ctx.caller, required(fields, "model", str))
+        return await ctx.service.workflows.get(ctx.caller, name)
     except NotFound as error:
         raise NotFound(error.detail, param="model", code="model_not_found") from None
 

@@ -70,6 +70,16 @@ def welcome(greeting: str = "hello", name: str = "world") -> str:
 
 
 @aim
+def translate(input: str, language: str, model: str = "small") -> str:
+    return f"{input} in {language} by {model}"
+
+
+@aim
+def listen(audio: bytes, model: str = "small") -> str:
+    return model
+
+
+@aim
 def double(number: int) -> int:
     return number * 2
 

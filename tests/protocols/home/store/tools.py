@@ -87,7 +87,7 @@ def test_error_handling() -> str:
 
 @aim
 def test_tool_with_progress(context: Context) -> str:
-    for step in (1, 2, 3):
-        context.progress(step / 4)
+    for step in range(1, 9):  # the suite wants three, and a stall of the server merges reports
+        context.progress(step / 9)
         time.sleep(0.4)
     return "done"
