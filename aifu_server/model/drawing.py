@@ -1,5 +1,6 @@
 """Draws a graph from left to right, as Mermaid or SVG. A stream is a thick line, a delayed channel a dashed one."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from html import escape
 from itertools import pairwise
 
-from aifu_server.model.graph import BOUNDARY, Graph, Port, Source
+from aifu_server.model.graph import BOUNDARY, Graph, Node, Port, Source
 
 _LONGEST = 40
 # Mermaid reads labels as Markdown, where an underscore is harmless only inside a word.
@@ -33,6 +34,12 @@ def _heading(label: str, module: str) -> list[str]:
     return [_short(label)] if label == module else [_short(label), _short(module)]
 
 
+def _input(node: Node, port: int) -> str:
+    """Returns an input's name, with its fixed value if it has one."""
+    value = f" = {json.dumps(node.values[port], ensure_ascii=False)}" if port in node.values else ""
+    return _short(node.signature.inputs[port].name + value)
+
+
 def _channels(graph: Graph) -> Iterator[tuple[Source, int, int]]:
     """Yields each channel as its source, its target node and its target port."""
     for node, feeds in [*enumerate(node.feeds for node in graph.nodes), (BOUNDARY, graph.results)]:
@@ -48,7 +55,9 @@ def mermaid(graph: Graph) -> str:
         return '"' + "<br>".join(map(plain, lines)) + '"'
 
     lines = [f"in{index}([{label(_caption(port))}])" for index, port in enumerate(graph.inputs)]
-    lines += [f"m{index}[{label(_heading(n.label, n.signature.name))}]" for index, n in enumerate(graph.nodes)]
+    for index, use in enumerate(graph.nodes):
+        fixed = [_input(use, port) for port in sorted(use.values)]
+        lines.append(f"m{index}[{label(_heading(use.label, use.signature.name) + fixed)}]")
     lines += [f"out{index}([{label(_caption(port))}])" for index, port in enumerate(graph.outputs)]
     for source, node, port in _channels(graph):
         start, end, names = f"in{source.port}", f"out{port}", []
@@ -117,7 +126,8 @@ def _arrange(graph: Graph) -> tuple[list[_Box], list[_Route]]:
     for node in graph.nodes:
         feeders = [each.node for feed in node.feeds for each in feed if each.node != BOUNDARY and not each.delayed]
         column = 1 + max((modules[index].column for index in feeders), default=0)
-        takes, gives = ([_short(p.name) for p in ports] for ports in (node.signature.inputs, node.signature.outputs))
+        takes = [_input(node, port) for port in range(len(node.signature.inputs))]
+        gives = [_short(port.name) for port in node.signature.outputs]
         modules.append(
             _Box(column, _heading(node.label, node.signature.name), _MODULE, takes, gives, node=len(modules))
         )

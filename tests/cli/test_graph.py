@@ -33,6 +33,12 @@ def test_the_format_follows_the_suffix_unless_it_is_given(graph, name, flags, st
     assert Path(name).read_text().startswith(start)
 
 
+def test_a_fixed_value_is_drawn_at_its_input(graph):
+    Path("a.toml").write_text('channels = ["trim.Output -> B"]\nvalues.trim.text = "<é>"')
+    assert 'm0["trim<br>text #61; #34;#60;é#62;#34;"]' in graph("a.toml")[1]
+    assert ">text = &quot;&lt;é&gt;&quot;</text>" in graph("a.toml", "--format", "svg")[1]
+
+
 def test_a_standard_file_is_drawn_without_its_modules(graph):
     Path("a.json").write_text(json.dumps(standard()).replace("trim", "absent"))
     status, out, err = graph("a.json")
