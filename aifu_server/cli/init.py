@@ -83,7 +83,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     root: Path = arguments.folder.expanduser() if arguments.folder else arguments.home.root
     # Beside the user's own modules, the example's names could clash.
-    with_example = all(each.name == "text.py" for each in root.glob("store/*.py"))
+    with_example = all(each.read_bytes() == FILES["store/text.py"].encode() for each in root.glob("store/*.py"))
     for name, text in FILES.items():
         if not with_example and "/" in name:
             continue

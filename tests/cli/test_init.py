@@ -1,3 +1,4 @@
+import re
 import runpy
 import tomllib
 
@@ -5,6 +6,7 @@ import pytest
 from manual import blocks, text_of
 
 from aifu_server.cli import main
+from aifu_server.cli.init import FILES
 from aifu_server.settings import load_settings
 from aifu_server.testing import run
 
@@ -45,8 +47,13 @@ def test_help_keeps_the_capitals_of_a_summary(capsys):
     assert "Add, list and revoke API keys." in capsys.readouterr().out
 
 
-def test_a_store_with_its_own_modules_gets_no_example_that_could_clash(tmp_path):
+def test_the_readme_puts_its_module_in_the_file_that_has_the_examples_namesake():
+    assert "def shout" in FILES[re.search(r"save this as `(.*?)`", text_of("README.md"))[1]]
+
+
+@pytest.mark.parametrize("name", ["shout.py", "text.py"])
+def test_a_store_with_its_own_modules_gets_no_example_that_could_clash(tmp_path, name):
     (tmp_path / "store").mkdir()
-    (tmp_path / "store/shout.py").write_text(blocks("README.md", "python")[0])
+    (tmp_path / "store" / name).write_text(blocks("README.md", "python")[0])
     assert main(["init", str(tmp_path)]) == 0
-    assert {each.name for each in tmp_path.rglob("*") if each.is_file()} == {"shout.py", "aifu.toml", ".gitignore"}
+    assert {each.name for each in tmp_path.rglob("*") if each.is_file()} == {name, "aifu.toml", ".gitignore"}
