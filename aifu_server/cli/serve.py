@@ -121,12 +121,14 @@ async def _serve(
 
 
 def _report(supervised: Supervised, listening: Listening, home: Home) -> None:
-    if supervised.announces:
-        _announce(listening, home)
-    listening.service.tasks.spawn(supervised.report(listening))
+    listening.service.tasks.spawn(supervised.report(listening, _announcement(listening, home)))
 
 
 def _announce(listening: Listening, home: Home) -> None:
+    print(_announcement(listening, home), end="", flush=True)
+
+
+def _announcement(listening: Listening, home: Home) -> str:
     catalogue, url = listening.service.catalogue, listening.url
     names = sorted(catalogue.names(None), key=str.casefold)
     shown = ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
@@ -143,4 +145,4 @@ def _announce(listening: Listening, home: Home) -> None:
     if listening.admin_password:
         lines.append(f"  account: admin, password: {listening.admin_password} (shown only this once)")
         lines.append("  if you lose it: aifu user passwd admin")
-    print("\n".join(lines), flush=True)
+    return "\n".join([*lines, ""])

@@ -6,11 +6,11 @@ import os
 import signal
 import socket
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
 from aifu_server.cli.stopping import Stopping, exit_within
+from aifu_server.cli.temporary import swept_folder
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.service.election import prepare_for_workers
@@ -30,9 +30,8 @@ class Supervised:
     """Holds a worker's side of its connection to the supervisor."""
 
     def __init__(self, variable: str) -> None:
-        number, descriptor, announces, folder = variable.split(":", 3)
+        number, descriptor, folder = variable.split(":", 2)
         self.worker = Worker(Path(folder), int(number))
-        self.announces = bool(announces)
         self._socket = socket.socket(fileno=int(descriptor))
         self._socket.set_inheritable(False)
 
@@ -49,11 +48,13 @@ class Supervised:
                     break
         exit_within(0)
 
-    async def report(self, listening: Listening) -> None:
-        """Tells the supervisor that this worker's loop runs, and whether it is the primary."""
-        with suppress(OSError):
+    async def report(self, listening: Listening, announcement: str) -> None:
+        """Tells the supervisor what to announce, and then that this worker's loop runs and whether it is primary."""
+        with suppress(ConnectionError):
+            self._socket.sendall(os.fsencode(announcement) + b"\0")
             while True:
-                self._socket.send(_PRIMARY if listening.is_primary() else _STANDBY, socket.MSG_DONTWAIT)
+                with suppress(BlockingIOError):  # the supervisor is stalled, and will read the earlier ones
+                    self._socket.send(_PRIMARY if listening.is_primary() else _STANDBY, socket.MSG_DONTWAIT)
                 await asyncio.sleep(_HEARTBEAT_SECONDS)
 
 
@@ -67,6 +68,8 @@ class Supervisor:
         self._stopping = stopping
         self._running: dict[asyncio.subprocess.Process, asyncio.StreamWriter] = {}
         self._serving = asyncio.Event()
+        self._announcement = ""
+        self._starting = set(range(count))
 
     async def run(self) -> int:
         """Returns the exit status, which is that of the first worker if it fails to start."""
@@ -74,7 +77,7 @@ class Supervisor:
         stopping.loop = loop = asyncio.get_running_loop()
         signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(self._pass_on_hang_up))
         await prepare_for_workers(self._home, self._settings)
-        with self._reserve_port() as reserved, tempfile.TemporaryDirectory(prefix="aifu-workers-") as folder:
+        with self._reserve_port() as reserved, swept_folder() as folder:
             port = reserved.getsockname()[1]
             stop = asyncio.create_task(self._stop_when_asked())
             # The first starts alone, so that one process makes the certificates and reports wrong settings.
@@ -86,7 +89,18 @@ class Supervisor:
             status, *_ = await asyncio.gather(first, *others)
             stop.cancel()
             serving.cancel()
+        self._announce()  # also after an early stop, since it may hold the first password
         return status
+
+    def _announce(self) -> None:
+        print(self._announcement, end="", flush=True)
+        self._announcement = ""
+
+    def _note_start(self, number: int) -> None:
+        """Announces the server once each worker listens or has failed, so that the first clients spread over all."""
+        self._starting.discard(number)
+        if not self._starting:
+            self._announce()
 
     def _reserve_port(self) -> socket.socket:
         """Returns a socket that holds the port for the workers, and takes no connection itself."""
@@ -104,7 +118,7 @@ class Supervisor:
             raise cannot_listen(host, port, error) from None
         return reserved
 
-    async def _keep(self, number: int, port: int, folder: str) -> int:
+    async def _keep(self, number: int, port: int, folder: Path) -> int:
         pause = 0.0
         while not self._stopping.asked.is_set():
             status, served = await self._run_once(number, port, folder)
@@ -114,18 +128,18 @@ class Supervisor:
                 return status if status > 0 else 1
             pause = 0 if served else min(2 * pause or 0.5, _LONGEST_PAUSE_SECONDS)
             log.error("Worker %d has ended with status %d, and is replaced.", number, status)
+            self._note_start(number)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.asked.wait(), pause)
         return 0
 
-    async def _run_once(self, number: int, port: int, folder: str) -> tuple[int, bool]:
+    async def _run_once(self, number: int, port: int, folder: Path) -> tuple[int, bool]:
         """Runs one worker. Returns its exit status, and whether it had begun to serve."""
         mine, its = socket.socketpair()
-        variable = f"{number}:{its.fileno()}:{'' if self._serving.is_set() else 'announces'}:{folder}"
         with its:
             process = await asyncio.create_subprocess_exec(
                 *(sys.executable, *sys.orig_argv[1:], "--port", str(port)),
-                env=os.environ | {_VARIABLE: variable},
+                env=os.environ | {_VARIABLE: f"{number}:{its.fileno()}:{folder}"},
                 pass_fds=[its.fileno()],
             )
         reader, self._running[process] = await asyncio.open_connection(sock=mine)
@@ -145,14 +159,19 @@ class Supervisor:
         """Kills a primary that has been silent for the lease, since a file's lock outlasts a frozen process."""
         said, lease = b"", self._settings.state.lease_seconds
         try:
+            announcement = os.fsdecode((await reader.readuntil(b"\0"))[:-1])
+            if not self._serving.is_set():
+                self._announcement = announcement
+            served.set()
+            self._serving.set()
+            self._note_start(number)
             while said := await asyncio.wait_for(reader.read(1024), lease if said.endswith(_PRIMARY) else None):
-                served.set()
-                self._serving.set()
+                pass
         except TimeoutError:
             log.error("Worker %d holds the state and has been silent for [state] lease_seconds. It is killed.", number)
             with suppress(ProcessLookupError):
                 process.kill()
-        except ConnectionError:
+        except (ConnectionError, EOFError):
             pass
 
     async def _stop_when_asked(self) -> None:
