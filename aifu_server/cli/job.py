@@ -11,6 +11,7 @@ from aifu_server.cli.outputs import Printer, add_outputs, as_json, say
 from aifu_server.cli.progress import progress_bar
 from aifu_server.cli.remote import add_server, connect, perform, server_url
 from aifu_server.client import AsyncClient
+from aifu_server.client.jobs import wait_with_ports
 from aifu_server.client.ports import Ports
 from aifu_server.model.jobs import JobState
 
@@ -78,7 +79,7 @@ async def _wait(client: AsyncClient, arguments: argparse.Namespace, out: BinaryI
         return status["state"], status["progress"]
 
     async with progress_bar(poll):
-        known, outputs = await job._result(arguments.timeout)
+        known, outputs = await wait_with_ports(job, arguments.timeout)
     ports = known.covering(outputs)
     if arguments.json:
         say(out, json.dumps({"outputs": as_json(ports, outputs)}))

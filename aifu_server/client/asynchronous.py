@@ -199,7 +199,7 @@ class AsyncClient:
         if isinstance(description, str) and not is_url and not {"{", "="} & set(description):
             raise Invalid("This text is no description. To upload a file, give its name as a `pathlib.Path`.")
         _, answer = await self._controller.post(
-            "Upload", json_body({"name": name, "url" if is_url else "description": description})
+            "Upload", json_body({"name": name, "url" if is_url else "description": description}), keyed=True
         )
         self._port_cache.clear()
         return answer
@@ -211,7 +211,7 @@ class AsyncClient:
     async def restore(self, name: str, revision: int) -> dict[str, Any]:
         """Uploads an earlier revision again, and returns what `upload` does."""
         reply = await self._transport.call(
-            "POST", f"{_WORKFLOWS}/{segment(name)}/revisions/{segment(str(revision))}/restore"
+            "POST", f"{_WORKFLOWS}/{segment(name)}/revisions/{segment(str(revision))}/restore", keyed=True
         )
         self._port_cache.clear()
         return reply.json()

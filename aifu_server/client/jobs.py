@@ -34,9 +34,10 @@ class AsyncJob:
 
     async def wait(self, timeout: float | None = None) -> dict[str, Any]:
         """Waits for the job and returns its outputs as `run` does, or raises. `timeout` defaults to the client's."""
-        return (await self._result(timeout))[1]
+        return (await wait_with_ports(self, timeout))[1]
 
-    async def _result(self, timeout: float | None) -> tuple[Ports, dict[str, Any]]:
+    async def _succeeded(self, timeout: float | None) -> dict[str, Any]:
+        """Returns the job once it has succeeded, or raises why it has not."""
         seconds = self._transport.timeout if timeout is None else timeout
         try:
             async with within(seconds, f"Job {self.id} did not end"):
@@ -52,10 +53,7 @@ class AsyncJob:
             raise Conflict(f"Job {self.id} was cancelled, so it has no outputs.")
         if job["state"] == "failed":
             raise from_problem(job["error"])
-        ports = Ports.of_job(job) if "ports" in job else await self._ports(job["workflow"])  # an older server has none
-        if "outputs" not in job:
-            return ports, (await self._transport.call("GET", f"{self._path}/outputs")).outputs(ports)
-        return ports, ports.results(job["outputs"])
+        return job
 
     async def inputs(self) -> dict[str, Any]:
         """Returns the inputs that the job was submitted with, by port."""
@@ -85,3 +83,12 @@ class AsyncJob:
     async def delete(self) -> None:
         """Cancels the job, and removes it with its outputs."""
         await self._transport.call("DELETE", self._path)
+
+
+async def wait_with_ports(job: AsyncJob, timeout: float | None) -> tuple[Ports, dict[str, Any]]:
+    """Waits for a job, and returns the ports that it ran with and its outputs."""
+    ended = await job._succeeded(timeout)
+    ports = Ports.of_job(ended) if "ports" in ended else await job._ports(ended["workflow"])  # an older server has none
+    if "outputs" not in ended:
+        return ports, (await job._transport.call("GET", f"{job._path}/outputs")).outputs(ports)
+    return ports, ports.results(ended["outputs"])

@@ -22,6 +22,7 @@ from yarl import URL
 from aifu_server.client.bodies import Body
 from aifu_server.client.errors import Denied, Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
 from aifu_server.client.ports import Ports
+from aifu_server.model.errors import outcome_unknown
 
 TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
 
@@ -257,11 +258,12 @@ class Transport:
             else:
                 if maybe_done and method == "DELETE" and reply.status == 404:
                     return reply._replace(status=200)
-                unsure = reply.status in (502, 504) and "kind" not in reply.error().problem  # from a proxy
-                if not unsure and reply.status not in (429, 503):
+                from_proxy = reply.status in (502, 504) and "kind" not in reply.error().problem
+                if not from_proxy and reply.status not in (429, 503):
                     return reply
                 asked = reply.headers.get("Retry-After", "")
                 error, delay = reply.error(), float(asked) if asked.isdecimal() else pause
+                unsure = from_proxy or str(error) == outcome_unknown().detail
             if isinstance(error, Untrusted | Denied):
                 raise error
             if unsure and not repeatable:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from aifu_server.db.backend import Backend, Statement
 from aifu_server.db.checksums import checksum, damaged, extended, matches
 from aifu_server.db.entries import EntryTable, change_entry
+from aifu_server.db.idempotency import save_idempotency_record
 from aifu_server.model.entries import Increment
+from aifu_server.model.messages import IdempotencyRecord
 
 _CHANGES = "changes of uploads"
 
@@ -52,11 +54,14 @@ class WorkflowTable:
         accounts = {row[0]: 0 for row in await self._backend.rows("accounts_with_uploads")}
         return accounts | await self._entries.with_prefix(_CHANGES, "")
 
-    async def save_upload(self, row: UploadRow, created: float, kept: int) -> None:
+    async def save_upload(
+        self, row: UploadRow, created: float, kept: int, idempotency: IdempotencyRecord | None = None
+    ) -> None:
         """Makes the row the upload's present revision, and deletes all but the newest `kept` revisions."""
         fields = row._asdict() | {"created": created, "last": row.revision - kept}
         fields |= {"checksum": _checksum(row), "source_checksum": checksum(row.source, row.id)}
-        statements = ((query, fields) for query in ("save_upload", "add_revision", "delete_revisions"))
+        statements: list[Statement] = [(query, fields) for query in ("save_upload", "add_revision", "delete_revisions")]
+        statements += [save_idempotency_record(idempotency)] if idempotency else []
         await self._backend.commit(row.account, *statements, _changed(row), size=2 * len(row.source) + 1)
 
     async def delete_upload(self, row: UploadRow) -> None:

@@ -111,3 +111,21 @@ def test_instances_and_jobs_keep_their_revision_through_a_crash(own_server):
     traced = running.post("/Exchange?trace=true", content="a", headers=token)
     assert ok(traced).json()["trace"][0]["outputs"] == {"Loud": "A"}
     assert ok(server.upload("tool", *LOUD)).json()["revision"] == 3
+
+
+@pytest.mark.slow
+def test_a_late_repeat_of_an_upload_or_a_restore_undoes_no_newer_one(own_server):
+    server = own_server()
+    controller, key = server.controller(), {"Idempotency-Key": "k"}
+
+    def both(name="tool", revision=1):
+        body = {"name": name, "description": {"channels": LOUD}}
+        uploaded = server.http.post(f"{controller}/Upload", json=body, headers=key)
+        return uploaded, server.http.post(f"/aifu/v1/workflows/tool/revisions/{revision}/restore", headers=key)
+
+    first = [ok(each).json() for each in both()]
+    ok(server.upload("tool", LOUD[0], "shout.Loud -> Newer"))
+    server.crash_and_restart()
+    assert [ok(each).json() for each in both()] == first and [each["revision"] for each in first] == [1, 2]
+    assert [each.status_code for each in both("other", 2)] == [422, 422]
+    assert ok(server.run("tool", Text="a")).json() == {"outputs": {"Newer": "A"}}

@@ -4,7 +4,13 @@ import httpx
 import pytest
 from harness import PASSWORD, Site
 
-from aifu_server.client import Client
+from aifu_server.client import Client, transport
+
+
+@pytest.fixture(autouse=True)
+def patient_clean_up(monkeypatch):
+    """The SDK gives up a clean-up after a few seconds, and these tests look at what it has done."""
+    monkeypatch.setattr(transport, "_CLEANUP_SECONDS", 30)
 
 
 @pytest.fixture

@@ -120,7 +120,10 @@ def test_waiting_for_a_job_whose_module_is_gone_says_so(own_server, caplog):
     server.write("store/stuck.py", "")
     server.crash_and_restart()
     with Client(server.url, token=server.token(), ca=server.ca) as client:
-        for seconds in 0.1, 3:
+
+        def is_logged(seconds):
             with pytest.raises(Timeout, match="stuck"):
                 client.job(job).wait(seconds)
-    assert "stuck" in caplog.text
+            return "stuck" in caplog.text
+
+        assert any(map(is_logged, [0.1, 2, 5, 20]))

@@ -24,6 +24,7 @@ from aifu_server.client import (
     Untrusted,
     instances,
 )
+from aifu_server.model.errors import outcome_unknown
 
 STANDARD = re.compile(
     r"POST /MPAI/AIFU/Controller|DELETE /MPAI/\w+/Controller/[\w-]+|POST /MPAI/\w+/[\w-]+/(Workflow|Upload|AIW/Start)"
@@ -103,7 +104,11 @@ def test_without_headers_a_timeout_is_not_taken_for_an_end(proxied, monkeypatch)
         assert reading.result() == "A"
 
 
-@pytest.mark.parametrize("instead", [None, pytest.param((502, b"<h1>Bad gateway</h1>", {}), marks=pytest.mark.slow)])
+FAILOVER = 503, json.dumps(outcome_unknown().shown()).encode(), {}
+BAD_GATEWAY = 502, b"<h1>Bad gateway</h1>", {}
+
+
+@pytest.mark.parametrize("instead", [None, FAILOVER, pytest.param(BAD_GATEWAY, marks=pytest.mark.slow)])
 def test_lost_replies_lose_and_double_nothing(proxied, server, instead):
     client, _ = proxied(every_other_reply_lost(instead=instead))
     with client.start("tally") as tally:
@@ -113,7 +118,9 @@ def test_lost_replies_lose_and_double_nothing(proxied, server, instead):
         assert tally.exchange(amount=100) == {"Total": 111}
         assert len(server.http.get(f"/MPAI/AIFU/{tally.status()['controller']}/AIW").json()["instances"]) == 1
     assert client.run("shout", text="a") == {"Loud": "A"}
-    client.upload("brief", {"channels": ["In -> shout.text", "shout.Loud -> Out"]})
+    assert client.upload("brief", {"channels": ["In -> shout.text", "shout.Loud -> Out"]})["revision"] == 1
+    assert client.restore("brief", 1)["revision"] == 2
+    assert [each["revision"] for each in client.revisions("brief")] == [2, 1]
     client.remove("brief")
 
 
@@ -136,6 +143,15 @@ def test_a_plain_server_is_never_sent_an_input_or_a_read_twice(proxied):
         with pytest.raises(Unavailable, match="may have taken effect"):
             tally.receive("Total")
     assert sum("put/" in each for each in proxy.seen) == 2
+
+
+def test_a_job_is_not_tried_again_twice_across_a_failover(proxied):
+    client, proxy = proxied(every_other_reply_lost(instead=FAILOVER))
+    job = client.submit("shout", text="refuse")
+    until(lambda: job.status()["state"] == "failed")
+    with pytest.raises(Unavailable, match="was not repeated"):
+        job.retry()
+    assert sum(each.endswith("/retry") for each in proxy.seen) == 1
 
 
 def test_a_busy_server_is_waited_for_unless_it_asks_for_too_long(proxied):

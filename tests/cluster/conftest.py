@@ -1,8 +1,8 @@
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 from harness import Server
-from postgres import shared_state
+from postgres import Relay, shared_state
 
 
 @pytest.fixture
@@ -19,3 +19,13 @@ def join(postgres, tmp_path_factory):
 
         join.url = postgres.new_database()
         yield join
+
+
+@pytest.fixture
+def relay(join, postgres):
+    """Gives a relay to this test's database, whose `url` leads through it."""
+    relay = Relay(postgres.port)
+    relay.url = join.url.replace(f":{postgres.port}/", f":{relay.port}/")
+    yield relay
+    with suppress(OSError):  # the test has closed it
+        relay.close()

@@ -8,14 +8,14 @@ from pathlib import Path
 import httpx
 import pytest
 from harness import PASSWORD, Instance, Server, ok
-from postgres import SECRET, Relay, sql
+from postgres import SECRET, sql
 
 pytestmark = pytest.mark.postgres
 
 FORMAT_1 = Path(__file__).parent.parent / "state/format-1"
 
 
-def test_a_released_home_moves_whole_and_a_move_that_was_cut_off_runs_again(join, postgres, tmp_path):
+def test_a_released_home_moves_whole_and_a_move_that_was_cut_off_runs_again(join, relay, tmp_path):
     old = Server(tmp_path, f'state.secret = "{SECRET}"', samples=FORMAT_1)
     with closing(sqlite3.connect(tmp_path / "data/state.db")) as journal:
         journal.executescript((FORMAT_1 / "state.sql").read_text().replace("ACCOUNT", old.accounts.get("first").id))
@@ -31,9 +31,8 @@ def test_a_released_home_moves_whole_and_a_move_that_was_cut_off_runs_again(join
         ok(old.http.get(f"{job}?wait=30"))
         assert "Another aifu server" in move().stderr
 
-    relay = Relay(postgres.port)
     relay.cut_after = lambda data: b'COPY "accounts"' in data
-    with subprocess.Popen(old.command("state", "move", join.url.replace(str(postgres.port), str(relay.port)))) as cut:
+    with subprocess.Popen(old.command("state", "move", relay.url)) as cut:
         assert relay.cut.wait(60)
         cut.kill()
     relay.close()

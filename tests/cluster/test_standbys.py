@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 import signal
+import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -14,11 +15,15 @@ import httpx
 import pytest
 from harness import PASSWORD, Instance, Server, ok, until
 from manual import needs
-from postgres import SECRET, Relay, free_port, shared_state, sql
+from postgres import SECRET, shared_state, sql
+
+from aifu_server.client import Client
 
 pytestmark = pytest.mark.postgres
 
 PID = {"store/pid.py": "import os\nfrom aifu_server import aim\n@aim\ndef pid(text: str) -> int: return os.getpid()"}
+SHORT_LEASE = 5
+"""Is only for a server whose lease a test waits out. A shorter one would end at any stall of the machine."""
 
 
 def role(server):
@@ -77,12 +82,12 @@ async def test_streams_and_websockets_pass_through_a_standby(pair):
         assert next(line for line in events.iter_lines() if line.startswith("data")) == 'data: "a"'
     async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(ssl=standby.tls())) as http:
         url, protocols = f"{standby.url}{instance.path}/Stream", ["aifu", f"aifu.bearer.{standby.token()}"]
-        async with http.ws_connect(url, protocols=protocols, autoclose=False) as socket:
-            await socket.send_json({"inputs": {"text": "c"}})
-            assert (socket.protocol, (await socket.receive_json())["value"]) == ("aifu", "c")
+        async with http.ws_connect(url, protocols=protocols, autoclose=False) as link:
+            await link.send_json({"inputs": {"text": "c"}})
+            assert (link.protocol, (await link.receive_json())["value"]) == ("aifu", "c")
+            assert await link.receive_json() == {"exchange": 1, "done": True}
             ok(instance.get("/Stop"))
-            assert await socket.receive_json() == {"exchange": 1, "done": True}
-            assert (await socket.receive())[1:] == (1000, "The instance is stopped.")
+            assert (await link.receive())[1:] == (1000, "The instance is stopped.")
         with pytest.raises(aiohttp.WSServerHandshakeError, match="409"):
             await http.ws_connect(url, protocols=protocols)
 
@@ -122,7 +127,7 @@ def test_a_standby_gets_past_a_primary_that_demands_client_certificates(join, tm
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL, signal.SIGSTOP])
 def test_a_standby_takes_over_and_nothing_is_lost(join, how):
-    first, second = join(lease=1.5), join(lease=1.5)
+    first, second = join(lease=SHORT_LEASE if how == signal.SIGSTOP else 60), join(lease=60)
     path = second.instance("tally").path
     assert add(second, path, 5, "a") == 5
     first.process.send_signal(how)
@@ -136,43 +141,48 @@ def test_a_standby_takes_over_and_nothing_is_lost(join, how):
 
 
 def test_an_orderly_stop_hands_over_while_a_stateless_call_still_runs(join, tmp_path):
-    first, second = join(), join()
+    first = join(start=False)
+    first.environment["AIFU_SERVER__DRAIN_SECONDS"] = "120"
+    first, second = first.start(), join()
     path = second.instance("tally").path
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(first.run, "await_file", path=f"{tmp_path}/gate")
         until((tmp_path / "gate.began").exists)
         first.process.terminate()
-        until(lambda: role(second) == "primary", 10)
+        until(lambda: role(second) == "primary")
         assert add(second, path, 1, "a") == 1
         (tmp_path / "gate").touch()
         ok(running.result())
     assert first.process.wait(30) == 0
 
 
-def test_a_commit_whose_answer_was_lost_is_settled_by_reading(join, postgres):
-    relay = Relay(postgres.port)
-    server = join(lease=1.5, url=join.url.replace(str(postgres.port), str(relay.port)))
+def test_a_commit_whose_answer_was_lost_is_settled_by_reading(join, relay):
+    def is_its_commit(data):
+        sent.extend(data)
+        return b"COMMIT" in sent.partition(b"INSERT INTO receipts")[2]
+
+    server, sent = join(lease=SHORT_LEASE, url=relay.url), bytearray()
     ok(server.upload("mine", "In -> strip.text", "strip.Output -> Out"))
     instance = server.instance("tally")
-    relay.cut_after = lambda data: b"COMMIT" in data
+    relay.cut_after = is_its_commit
     lost = instance.post("/Exchange", json={"inputs": {"amount": 5}}, headers={"Idempotency-Key": "a"})
     assert "may or may not" in ok(lost, 503).text and sql(join.url, "SELECT count(*) FROM receipts") == [(1,)]
     ok(server.http.post("/aifu/v1/run/strip", content="a"))
     relay.mend()
     assert [add(server, instance.path, 5, "a"), add(server, instance.path, 1, "b")] == [5, 6]
-    relay.close()
 
 
-def test_stateless_calls_go_on_while_the_database_is_away(join, postgres):
-    relay = Relay(postgres.port)
-    url = join.url.replace(str(postgres.port), str(relay.port))
-    ok(join(url=url).upload("mine", "In -> strip.text", "strip.Output -> Out"))
-    standby = join(url=url)
+def test_stateless_calls_go_on_while_the_database_is_away(join, relay):
+    ok(join(url=relay.url).upload("mine", "In -> strip.text", "strip.Output -> Out"))
+    standby = join(url=relay.url)
     ok(standby.http.post("/aifu/v1/run/mine", content="a"))
     relay.close()
     until(lambda: ok(standby.http.get("/healthz")).json()["status"] == "degraded")
     for auth in (httpx.BasicAuth, httpx.DigestAuth):
         assert ok(standby.http.post("/aifu/v1/run/mine", content=" a", auth=auth("first", PASSWORD))).text == "a"
+    with Client(standby.url, token=standby.token(), ca=standby.ca, retry=0) as client:
+        assert client.run("mine", In=" a") == {"Out": "a"}
+        assert "mine" in [each["name"] for each in client.search()]
     ok(standby.http.get("/aifu/v1/jobs"), 503)
 
 
@@ -189,7 +199,10 @@ def test_wrong_settings_stop_the_start_and_show_no_password(join):
     assert "secret" in refusal(server, SECRET=SECRET.upper())
     assert "32 characters" in refusal(server, SECRET="hunter2")
     assert "does not exist" in refusal(server, URL=f"{with_password}x")
-    assert "cannot be used" in refusal(server, URL=f"postgresql://aifu:hunter2@127.0.0.1:{free_port()}/x")
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        url = f"postgresql://aifu:hunter2@127.0.0.1:{unheard.getsockname()[1]}/x"
+        assert "cannot be used" in refusal(server, URL=url)
     assert "no valid URL" in refusal(server, URL="postgresql://aifu:hunter2/@127.0.0.1/x")
     assert "postgresql://" in refusal(server, URL="mysql://aifu:hunter2@127.0.0.1/x")
     sql(join.url, "UPDATE format SET number = 999")
@@ -200,12 +213,13 @@ def test_wrong_settings_stop_the_start_and_show_no_password(join):
 def test_only_a_pooler_in_session_mode_is_accepted(join, postgres, mode):
     program = shutil.which("pgbouncer", path="/usr/sbin:/usr/bin")
     needs(program, "pgbouncer")
-    server, port, settings = join(start=False), free_port(), f"{postgres.folder}/{mode}.ini"
+    # It listens on a socket's file alone, whose name has this number.
+    server, port, settings = join(start=False), len(mode), f"{postgres.folder}/{mode}.ini"
     Path(settings).write_text(
-        f"[databases]\n* = host=127.0.0.1 port={postgres.port} user=aifu\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
-        f"listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = {mode}\n"
+        f"[databases]\n* = host=127.0.0.1 port={postgres.port} user=aifu\n[pgbouncer]\nlisten_addr =\n"
+        f"listen_port = {port}\nunix_socket_dir = {postgres.folder}\nauth_type = any\npool_mode = {mode}\n"
     )
-    url = join.url.replace(str(postgres.port), str(port))
+    url = f"postgresql://aifu@/{join.url.rpartition('/')[2]}?host={postgres.folder}&port={port}"
 
     def listens():
         with suppress(OSError):

@@ -6,6 +6,8 @@ import uuid
 from collections import defaultdict
 from typing import NamedTuple
 
+import orjson
+
 from aifu_server.concurrency.offload import in_thread
 from aifu_server.concurrency.tasks import Tasks
 from aifu_server.db.workflows import Revision, UploadRow, WorkflowTable
@@ -15,6 +17,7 @@ from aifu_server.model.graph import Graph
 from aifu_server.model.names import fold, quote
 from aifu_server.security.caller import Caller
 from aifu_server.security.outbound import Outbound
+from aifu_server.service.idempotency import RecordFactory
 from aifu_server.service.usage import StoredBytes
 from aifu_server.service.workflows.account import AccountUploads, Broken, Upload
 from aifu_server.service.workflows.catalogue import Catalogue, unknown_workflow
@@ -27,15 +30,6 @@ _MOST_UPLOADS = 1000
 _KEPT_REVISIONS = 20
 _FULL_SIZE_UPLOADS = 16
 """Uploads are kept in memory, so an account's may add up to this many times `description_bytes`."""
-
-
-class Uploaded(NamedTuple):
-    """Describes a revision that has just been stored."""
-
-    id: str
-    name: str
-    revision: int
-    warnings: list[str]
 
 
 class Listing(NamedTuple):
@@ -124,15 +118,15 @@ class Workflows:
         except TooLarge:
             raise self._too_large() from None
 
-    async def upload(self, caller: Caller, name: str, source: bytes) -> Uploaded:
-        """Stores the next revision of an upload, which keeps its id. A refused upload changes nothing."""
+    async def upload(self, caller: Caller, name: str, source: bytes, make_record: RecordFactory | None) -> bytes:
+        """Stores the next revision of an upload, and returns the answer as JSON. A refused upload changes nothing."""
         if not fold(name).strip(" .") or len(name) > _LONGEST_NAME or "/" in name or not name.isprintable():
             raise Refused(f"A workflow's name is 1 to {_LONGEST_NAME} printable characters, without '/'.")
         if len(source) > self._limits.description_bytes:
             raise self._too_large()
-        return await self._tasks.shield(self._upload(caller, name, source))
+        return await self._tasks.shield(self._upload(caller, name, source, make_record))
 
-    async def _upload(self, caller: Caller, name: str, source: bytes) -> Uploaded:
+    async def _upload(self, caller: Caller, name: str, source: bytes, make_record: RecordFactory | None) -> bytes:
         async with self._changing[caller.id]:
             key, before = fold(name), self._by_account.get(caller.id, self._no_uploads)
             others = [len(each.row.source) for other, each in before.by_key.items() if other != key]
@@ -157,19 +151,20 @@ class Workflows:
                 return after, [*map(str, workflow.warnings()), *map(_breakage, broken)]
 
             after, warnings = await in_thread(link)
-            await self._table.save_upload(row, time.time(), _KEPT_REVISIONS)
+            answer = orjson.dumps({"id": row.id, "name": name, "revision": row.revision, "warnings": warnings})
+            await self._table.save_upload(row, time.time(), _KEPT_REVISIONS, make_record and make_record(answer))
             self._count(row, sizes)
             self._by_account[caller.id] = after
         await asyncio.sleep(self.settle_seconds)
-        return Uploaded(row.id, name, row.revision, warnings)
+        return answer
 
     async def revisions(self, caller: Caller, name: str) -> list[Revision]:
         return await self._table.revisions(self._own(caller, name).id)
 
-    async def restore(self, caller: Caller, name: str, revision: int) -> Uploaded:
+    async def restore(self, caller: Caller, name: str, revision: int, make_record: RecordFactory | None) -> bytes:
         """Uploads an earlier revision again, as the next one."""
         row = self._own(caller, name)
-        return await self.upload(caller, row.name, await self._source(row, revision))
+        return await self.upload(caller, row.name, await self._source(row, revision), make_record)
 
     async def remove(self, caller: Caller, name: str) -> list[str]:
         """Removes an upload with all its revisions, and returns a warning for each upload that this breaks."""

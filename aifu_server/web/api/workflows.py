@@ -1,6 +1,7 @@
 """Serves the workflows that an account can use: search, descriptions, pictures, and an upload's revisions."""
 
 import re
+from functools import partial
 from typing import Any
 
 import orjson
@@ -14,8 +15,9 @@ from aifu_server.model.graph import Port
 from aifu_server.model.lifecycle import Action, timestamp
 from aifu_server.model.names import quote
 from aifu_server.security.caller import PUBLISH
+from aifu_server.service.idempotency import Keyed
 from aifu_server.service.workflows.version import Workflow
-from aifu_server.web.http.bodies import query_flag
+from aifu_server.web.http.bodies import idempotency_key, query_flag
 from aifu_server.web.http.responses import json_response
 from aifu_server.web.http.routing import SIGNED_IN, RequestContext, Route
 from aifu_server.web.mpai.lookup import INSTANCE, running_of
@@ -85,9 +87,12 @@ async def restore(ctx: RequestContext) -> web.Response:
     ctx.audit = {"workflow": name, "restored": word}
     if not re.fullmatch("[0-9]{1,18}", word):
         raise NotFound(f"There is no revision {quote(word)}. Revisions are numbered from 1.")
-    uploaded = await ctx.service.workflows.restore(ctx.caller, name, int(word))
-    ctx.audit |= {"restored": int(word), "revision": uploaded.revision}
-    return json_response(uploaded._asdict())
+    account, key = ctx.caller.id, idempotency_key(ctx)
+    act = partial(ctx.service.workflows.restore, ctx.caller, name, int(word))
+    keyed = key and Keyed(account, account, (account, "restore", key), [name, word])
+    answer = await (ctx.service.idempotency.once(keyed, act) if keyed else act(None))
+    ctx.audit |= {"restored": int(word), "revision": orjson.loads(answer)["revision"]}
+    return json_response(answer)
 
 
 async def instance_description(ctx: RequestContext) -> web.Response:
@@ -102,9 +107,10 @@ async def instance_ports(ctx: RequestContext) -> web.Response:
     return json_response({"inputs": list(map(describe_port, running.inputs)), "outputs": outputs})
 
 
-DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description)
+# The SDK reads a description before it runs a workflow, so that must not need the primary either.
+DESCRIPTION = Route("GET", "/aifu/v1/workflows/{workflow}", SIGNED_IN, description, stateless=True)
 ROUTES = [
-    Route("GET", "/aifu/v1/workflows", SIGNED_IN, search),
+    Route("GET", "/aifu/v1/workflows", SIGNED_IN, search, stateless=True),
     DESCRIPTION,
     Route("GET", "/aifu/v1/workflows/{workflow}/graph", SIGNED_IN, picture),
     Route("DELETE", "/aifu/v1/workflows/{workflow}", PUBLISH, remove, "remove"),

@@ -90,17 +90,24 @@ async def upload(ctx: RequestContext) -> web.Response:
     """Add a workflow for this account, from a URL or inline."""
     controller, workflows = controller_of(ctx), ctx.service.workflows
     limit = ctx.service.settings.limits.description_bytes + _ENVELOPE_BYTES
-    body = parse_model(await read_body(ctx, limit, "[limits] description_bytes"), UploadBody)
+    asked = await read_body(ctx, limit, "[limits] description_bytes")
+    body = parse_model(asked, UploadBody)
     ctx.audit = {"workflow": body.name}
     if (body.url is None) == (body.description is None):
         raise Malformed("Upload needs either `url`, where the description is, or `description` itself.")
-    if body.url is not None:
-        source = await workflows.fetch(body.url)
-    else:
-        source = body.description.encode() if isinstance(body.description, str) else orjson.dumps(body.description)
-    uploaded = await workflows.upload(ctx.caller, body.name, source)
-    ctx.audit["revision"] = uploaded.revision
-    return json_response({"controller": controller.id, **uploaded._asdict()})
+
+    async def act(make_record: RecordFactory | None) -> bytes:
+        if body.url is not None:
+            source = await workflows.fetch(body.url)
+        else:
+            source = body.description.encode() if isinstance(body.description, str) else orjson.dumps(body.description)
+        return await workflows.upload(ctx.caller, body.name, source, make_record)
+
+    key = idempotency_key(ctx)
+    keyed = key and Keyed(controller.account, controller.id, (controller.id, "Upload", key), [asked])
+    uploaded = orjson.loads(await (ctx.service.idempotency.once(keyed, act) if keyed else act(None)))
+    ctx.audit["revision"] = uploaded["revision"]
+    return json_response({"controller": controller.id, **uploaded})
 
 
 async def start(ctx: RequestContext) -> web.Response:

@@ -258,6 +258,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         "Workflows",
         _gives("It can be started by `name` or `id`.", named("Uploaded")),
         UploadBody,
+        _IDEMPOTENT,
         errors=[422, 502, 507],
         notes="Give either `url` or `description`, which is an object, or the text of a JSON or TOML file.",
     ),
@@ -290,7 +291,7 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         _gives("Newest first.", record({"revisions": array_of(record({"revision": COUNT, "created": TIME}))})),
     ),
     ("POST", "/aifu/v1/workflows/{workflow}/revisions/{revision}/restore"): Operation(
-        "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), errors=[422, 507]
+        "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), None, _IDEMPOTENT, [422, 507]
     ),
     ("GET", INSTANCE + "/Description"): Operation(
         "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [400, 409]
