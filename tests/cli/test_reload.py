@@ -21,7 +21,8 @@ def served(tmp_path):
 
 def edit(server, name, text, awaited="serving at"):
     seen = len(server.log)
-    server.write(name, text)
+    server.write("edited", text)
+    (server.home / "edited").replace(server.home / name)  # in one step, or a stall could make two edits of it
     until(lambda: awaited in server.log[seen:], 90)
 
 

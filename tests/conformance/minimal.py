@@ -125,7 +125,9 @@ class Minimal:
                 self.instances.pop(self.unless("stop-releases", str(state["id"]), None), None)
                 return web.Response(status=self.unless("stop", 200, 202))
             case ["Input", "Text"]:
-                asyncio.get_running_loop().call_later(0.05, instance.update, {"input": body})
+                # The checker watches a paused instance for five times as long as an active one has taken.
+                seconds = self.unless("pause-suspends", 0.05, 0 if state["state"] == "PAUSED" else 1.5)
+                asyncio.get_running_loop().call_later(seconds, instance.update, {"input": body})
                 return web.Response(status=self.unless("input", 200, 202))
             case ["Input", _]:
                 return self.refusal("unknown-port")

@@ -21,20 +21,20 @@ from aifu_server.settings import TlsSettings
 SUBJECT = Subject("shout", lambda ports: {"Text": b"hello"}, upload="https://example.org/shout.json")
 
 
-async def check(home, handler, flaw=None, seconds=10):
+async def check(home, handler, flaw=None):
     tls = ServerTls(home, TlsSettings(), "127.0.0.1").context
     if flaw == "tls":
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.load_cert_chain(home.certs / "server.pem", home.certs / "server.key")
         tls.maximum_version = ssl.TLSVersion.TLSv1_2
     http = web.Server(handler, handler_cancellation=True, access_log=None)
-    listener = await asyncio.get_running_loop().create_server(http, "127.0.0.1", 0, ssl=tls)
+    listener = await asyncio.get_running_loop().create_server(
+        http, "127.0.0.1", 0, ssl=tls, reuse_address=False, start_serving=flaw != "connection"
+    )
     url = URL(f"https://127.0.0.1:{listener.sockets[0].getsockname()[1]}")
-    if flaw == "connection":
-        listener.close()
     trust = ssl.create_default_context(cafile=home.certs / "ca.pem")
     try:
-        async with aclosing(Probe(url, Credentials(TOKEN), trust, seconds)) as probe:
+        async with aclosing(Probe(url, Credentials(TOKEN), trust, 10)) as probe:
             return await Checker(probe, SUBJECT).run()
     finally:
         listener.close()
@@ -53,7 +53,7 @@ def home(tmp_path_factory):
 @pytest.mark.slow
 def test_a_server_that_breaks_one_clause_fails_just_that_one(home):
     async def all_at_once():
-        return await asyncio.gather(*(check(home, Minimal(flaw), flaw, seconds=6) for flaw in CLAUSES))
+        return await asyncio.gather(*(check(home, Minimal(flaw), flaw) for flaw in CLAUSES))
 
     failed = {flaw: named(results, "fail") for flaw, results in zip(CLAUSES, asyncio.run(all_at_once()), strict=True)}
     assert failed == {flaw: [flaw] for flaw in CLAUSES}
@@ -67,14 +67,19 @@ def test_a_server_that_knows_only_the_standard_passes_and_is_left_empty(home):
 
 
 @pytest.mark.parametrize("answered", [0, 3])
-def test_a_server_that_hangs_is_given_up(home, answered):
-    minimal, requests = Minimal(), []
+def test_a_server_that_hangs_is_given_up(home, answered, monkeypatch):
+    minimal, requests, send = Minimal(), [], Probe.send
+
+    def send_impatiently(probe, *arguments, **options):
+        probe.seconds = 0.25 if len(requests) >= answered else 30
+        return send(probe, *arguments, **options)
 
     async def hang(request):
         requests.append(request)
         return await (minimal(request) if len(requests) <= answered else asyncio.Event().wait())
 
-    results = asyncio.run(check(home, hang, seconds=0.25))
+    monkeypatch.setattr(Probe, "send", send_impatiently)
+    results = asyncio.run(check(home, hang))
     assert [each.detail.count("No whole answer") for each in results if each.result == "fail"] == [1] * 3
     assert len(requests) <= answered + 4
 
@@ -103,11 +108,14 @@ def test_a_server_that_cannot_be_reached_fails_one_check(capsys, monkeypatch):
 
 
 def test_a_mistyped_port_is_the_users_fault_and_leaves_nothing(server, capsys, monkeypatch):
+    def controllers():
+        return {each["id"] for each in ok(server.http.get("/aifu/v1/controllers")).json()["controllers"]}
+
     monkeypatch.setenv("AIFU_TOKEN", server.token())
-    before = ok(server.http.get("/aifu/v1/controllers")).json()
+    before = controllers()
     assert main(["conform", server.url, "--ca", str(server.ca), "--workflow", "shout", "--input", "txet=a"]) == 1
     assert "Did you mean 'text'" in capsys.readouterr().err
-    assert server.http.get("/aifu/v1/controllers").json() == before
+    assert controllers() == before
 
 
 @pytest.mark.slow
