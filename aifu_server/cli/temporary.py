@@ -4,7 +4,9 @@ import argparse
 import json
 import os
 import secrets
+import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +15,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from aifu_server import scratch
 from aifu_server.cli.outputs import own_stdout, say
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
@@ -59,17 +60,6 @@ class Throwaway:
 
 
 @contextmanager
-def swept_folder() -> Iterator[Path]:
-    """Yields a private temporary folder. If this process is killed, the next one to call this removes it."""
-    scratch.keep_files_in(None, 0)
-    folder = scratch.new_folder().parent  # the one that this process holds locked
-    try:
-        yield folder
-    finally:
-        scratch.remove(folder)
-
-
-@contextmanager
 def throwaway(arguments: argparse.Namespace, stop: Callable[[], bool]) -> Iterator[Throwaway]:
     home: Home = arguments.home
     if arguments.host:
@@ -77,12 +67,12 @@ def throwaway(arguments: argparse.Namespace, stop: Callable[[], bool]) -> Iterat
     if not home.root.is_dir():
         raise Misconfigured(f"There is no folder {home.root}. The home is the one that holds store/.")
     settings = load_settings(home.settings_file, {"server.port": arguments.port})
-    with swept_folder() as folder, own_stdout() as out:
+    with tempfile.TemporaryDirectory(prefix="aifu-") as folder, own_stdout() as out:
         threading.Thread(target=_end_with, args=[os.getppid(), stop, folder], name="aifu-parent", daemon=True).start()
-        yield Throwaway(replace(home, state=folder), settings, arguments.port, not arguments.no_tls, out)
+        yield Throwaway(replace(home, state=Path(folder)), settings, arguments.port, not arguments.no_tls, out)
 
 
-def _end_with(parent: int, stop: Callable[[], bool], folder: Path) -> None:
+def _end_with(parent: int, stop: Callable[[], bool], folder: str) -> None:
     """Stops the server once the process that started it is gone, and ends it if a module holds up a stop."""
     while not stop():
         if os.getppid() != parent:
@@ -90,5 +80,5 @@ def _end_with(parent: int, stop: Callable[[], bool], folder: Path) -> None:
             break
         time.sleep(_POLL_SECONDS)
     time.sleep(_LAST_SECONDS)
-    scratch.remove(folder)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)

@@ -9,8 +9,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from aifu_server import scratch
 from aifu_server.cli.stopping import Stopping, exit_within
-from aifu_server.cli.temporary import swept_folder
 from aifu_server.home import Home
 from aifu_server.model.errors import Misconfigured
 from aifu_server.service.election import prepare_for_workers
@@ -77,8 +77,9 @@ class Supervisor:
         stopping.loop = loop = asyncio.get_running_loop()
         signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(self._pass_on_hang_up))
         await prepare_for_workers(self._home, self._settings)
-        with self._reserve_port() as reserved, swept_folder() as folder:
-            port = reserved.getsockname()[1]
+        scratch.keep_files_in(None, 0)  # which removes the sockets that a killed server has left
+        with self._reserve_port() as reserved:
+            port, folder = reserved.getsockname()[1], scratch.new_folder()
             stop = asyncio.create_task(self._stop_when_asked())
             # The first starts alone, so that one process makes the certificates and reports wrong settings.
             first = asyncio.create_task(self._keep(0, port, folder))
