@@ -175,12 +175,13 @@ def test_a_commit_whose_answer_was_lost_is_settled_by_reading(join, relay):
 def test_stateless_calls_go_on_while_the_database_is_away(join, relay):
     ok(join(url=relay.url).upload("mine", "In -> strip.text", "strip.Output -> Out"))
     standby = join(url=relay.url)
+    token = standby.token()
     ok(standby.http.post("/aifu/v1/run/mine", content="a"))
     relay.close()
     until(lambda: ok(standby.http.get("/healthz")).json()["status"] == "degraded")
     for auth in (httpx.BasicAuth, httpx.DigestAuth):
         assert ok(standby.http.post("/aifu/v1/run/mine", content=" a", auth=auth("first", PASSWORD))).text == "a"
-    with Client(standby.url, token=standby.token(), ca=standby.ca, retry=0) as client:
+    with Client(standby.url, token=token, ca=standby.ca, retry=0) as client:
         assert client.run("mine", In=" a") == {"Out": "a"}
         assert "mine" in [each["name"] for each in client.search()]
     ok(standby.http.get("/aifu/v1/jobs"), 503)

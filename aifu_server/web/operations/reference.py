@@ -291,7 +291,12 @@ OPERATIONS: dict[tuple[str, str], Operation] = {
         _gives("Newest first.", record({"revisions": array_of(record({"revision": COUNT, "created": TIME}))})),
     ),
     ("POST", "/aifu/v1/workflows/{workflow}/revisions/{revision}/restore"): Operation(
-        "restoreRevision", "Workflows", _gives("The new revision.", named("Uploaded")), None, _IDEMPOTENT, [422, 507]
+        "restoreRevision",
+        "Workflows",
+        _gives("The new revision.", named("Uploaded")),
+        None,
+        _IDEMPOTENT,
+        [400, 422, 507],
     ),
     ("GET", INSTANCE + "/Description"): Operation(
         "describeInstance", "Instances", _gives("The description.", named("Description")), None, ["strict"], [400, 409]
