@@ -15,6 +15,7 @@ from aifu_server.conformance.probe import Answer, Credentials, Failed, Probe, ne
 from aifu_server.model.codec import PORT_DATA
 from aifu_server.model.datatypes.layouts import Boolean, Number
 from aifu_server.model.graph import Port
+from aifu_server.model.names import fold
 
 ROOT = "/MPAI/AIFU"
 TICK_SECONDS = 1.1
@@ -100,7 +101,8 @@ class UserAgent:
 
     def require_state(self, answer: Answer, instance: _Instance, state: str) -> Answer:
         answer.require_status(200).require_fields(controller=instance.controller, id=instance.id, state=state)
-        answer.require_fields(name=self._subject.workflow)
+        if fold(str(answer.fields.get("name"))) != fold(self._subject.workflow):  # it may have its own spelling
+            answer.require_fields(name=self._subject.workflow)
         answer.require(isinstance(date := answer.fields.get("change"), str) and date, "The answer has no 'change'.")
         return answer
 

@@ -85,7 +85,7 @@ def test_a_server_that_hangs_is_given_up(home, answered, monkeypatch):
 
 
 def conform(capsys, url, *flags):
-    status = main(["conform", url, "--workflow", "shout", "--input", "text=hello", *map(str, flags)])
+    status = main(["conform", url, "--workflow", "Shout", "--input", "text=hello", *map(str, flags)])
     return status, capsys.readouterr().out
 
 
@@ -116,6 +116,13 @@ def test_a_mistyped_port_is_the_users_fault_and_leaves_nothing(server, capsys, m
     assert main(["conform", server.url, "--ca", str(server.ca), "--workflow", "shout", "--input", "txet=a"]) == 1
     assert "Did you mean 'text'" in capsys.readouterr().err
     assert controllers() == before
+
+
+@pytest.mark.slow
+def test_a_workflow_may_be_named_in_another_case(server, capsys, monkeypatch):
+    monkeypatch.setenv("AIFU_TOKEN", server.token())
+    status, shown = conform(capsys, server.url, "--ca", server.ca)
+    assert status == 0, shown
 
 
 @pytest.mark.slow
