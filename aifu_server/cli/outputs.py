@@ -88,7 +88,9 @@ class Printer:
         self._saved = {port.name for port in ports if _is_file(port, output is not None)}
         binary = len(self._saved)
         self._one_file = output is not None and not (output.endswith("/") or self._path.is_dir()) and binary == 1
-        self._one_file &= not any(item_port(port) for port in ports if port.name in self._saved)
+        # A stream's bytes may be joined, but of several arrays in one file NumPy would load only the first.
+        several = {port.name for port in ports if item_port(port) or (port.stream and port.type.is_tensor)}
+        self._one_file &= self._saved.isdisjoint(several)
         if output is not None and not binary:
             raise Malformed("--output is for binary outputs, and this workflow has none. Save text with > FILE.")
         if self._piped and (binary > 1 or out.isatty()):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from harness import PASSWORD, SAMPLES, until
 
@@ -125,6 +126,16 @@ def test_binary_outputs_are_saved_and_only_a_named_file_is_overwritten(run):
     assert Path("Output-2.png").read_bytes() == b"\n\r\xbf\xbb\xef"
     assert run("mirror", "data=ab", "--output", "new/")[0] == run("mirror", "data=cd", "--output", "Output.png")[0] == 0
     assert (Path("new/Output.png").read_bytes(), Path("Output.png").read_bytes()) == (b"ba", b"dc")
+
+
+def test_each_array_of_a_stream_gets_a_file_of_its_own(capfd):
+    Path("store").mkdir()
+    Path("store/rows.py").write_text(
+        "import aifu_server, numpy, typing\n@aifu_server.aim\n"
+        "def rows() -> typing.Iterator[numpy.ndarray]: yield from numpy.eye(2)"
+    )
+    assert main(["run", "rows", "--output", "saved"]) == 0
+    assert [np.load(f"saved/Output{tail}.npy").tolist() for tail in ("", "-2")] == [[1, 0], [0, 1]]
 
 
 def test_a_mistyped_home_is_not_taken_for_an_empty_one(capfd):
