@@ -159,8 +159,8 @@ def shared_tab(browser, site):
 def console(shared_tab):
     """Signed in, and loaded afresh, which costs less than a new tab."""
     yield shared_tab
-    complaints, shared_tab.complaints, shared_tab.refusals = shared_tab.complaints, [], set()
     shared_tab.visit("upload")
     shared_tab.page.reload()
     shared_tab.is_at("Upload a workflow")
+    complaints, shared_tab.complaints, shared_tab.refusals = shared_tab.complaints, [], set()
     assert complaints == []

@@ -104,6 +104,7 @@ def test_it_works_under_a_path_of_a_reverse_proxy(own_server, open_console):
         console.start("loud-words")
         console.send(Text="through proxy")
         console.sees("PROXY", console.result())
+        console.page.close()  # so that nothing is fetched once the proxy has stopped
 
 
 def test_it_works_under_a_path_of_nginx(tmp_path_factory, open_console):
@@ -131,7 +132,7 @@ def test_workflows_are_searched_drawn_and_run_with_the_keyboard_alone(console):
 
     console.visit("workflows")
     tab_to(console.field("Search workflows"))
-    keyboard.type("upper-cases suffix")
+    keyboard.insert_text("upper-cases suffix")  # at once: a second search would replace the link that has the focus
     console.expect(console.page.get_by_role("article")).to_have_count(1)
     tab_to(console.page.get_by_role("link", name="shout"))
     keyboard.press("Enter")
@@ -200,9 +201,11 @@ def test_markup_in_names_descriptions_outputs_and_errors_stays_text(site, consol
     ok(site.http.post(f"{site.controller()}/Upload", json=upload))
     console.visit("workflows")
     console.field("Search workflows").fill("onerror")
+    console.sees("1 found")
     console.sees(upload["description"]["description"])
     console.page.get_by_role("link", name=name).click()
     console.button("Start an instance").click()
+    console.sees("An instance of")
     console.is_at(name)
     console.refusals = {422}
     console.send(Text=MARKUP)
@@ -381,6 +384,7 @@ def test_jobs_are_paged_filtered_cancelled_and_deleted(site, open_console, tmp_p
     console.button("Cancel").click()
     console.sees("It was cancelled")
     assert site.http.get(job, headers=second).json()["state"] == "cancelled"
+    console.refusals = {404}  # the page may ask for the job once more before it is left
     console.button("Delete").click()
     console.confirm("Delete")
     console.is_at("Jobs")

@@ -80,6 +80,7 @@ def test_exchanges_sent_in_a_pause_wait_on_the_server_and_outlast_a_reload(site,
     instance = site.instance("Tally")
     open_instance(console, instance)
     console.button("Pause").click()
+    console.sees("waits until you resume")
     for number, amount in ((1, "3"), (2, "4")):
         console.send(amount=amount)
         console.sees("Waiting", console.result(f"Exchange {number}"))
@@ -120,6 +121,7 @@ def test_queued_exchanges_show_their_streams_and_failures_and_say_when_another_c
     instance = site.instance("words")
     open_instance(console, instance)
     console.button("Pause").click()
+    console.sees("waits until you resume")
     for number, text in enumerate(("taken", "a b", "c snap"), 1):
         console.send(text=text)
         console.sees("Waiting", console.result(f"Exchange {number}"))
