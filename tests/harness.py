@@ -1,5 +1,6 @@
 """A real `aifu serve` on a home of its own, and a client that speaks to it over TLS."""
 
+import http.client
 import http.server
 import os
 import re
@@ -16,7 +17,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import httpx
-from postgres import shared_state, sql
+from postgres import free_port, shared_state, sql
 
 from aifu_server.home import Home
 from aifu_server.security import tokens
@@ -24,6 +25,8 @@ from aifu_server.security.accounts import Accounts
 from aifu_server.settings import StateSettings
 
 PASSWORD = "a password for tests"
+LONG_DRAIN = {"AIFU_SERVER__DRAIN_SECONDS": "60"}
+"""The environment of a server that a test looks at while it stops."""
 PORT_DATA = {"Content-Type": "MPAI/port-data"}
 SAMPLES = Path(__file__).parent / "home"
 
@@ -108,6 +111,9 @@ class Server:
 
     def start(self, *flags, prefix=()):
         """Started again, it keeps its port. `prefix` is a program to run it under."""
+        if self.port:
+            with suppress(OSError):  # the server will say so
+                free_port(self.port)
         with (self.home / "server.log").open("a") as log:
             seen = len(self.log)
             self.process = subprocess.Popen(
@@ -170,6 +176,12 @@ class Server:
 
     def run(self, workflow, **inputs):
         return self.http.post(f"/aifu/v1/run/{workflow}", json={"inputs": inputs})
+
+    def unanswered(self, method, path, body=None, **headers):
+        """Sends a request whose client hangs up on leaving the block."""
+        connection = http.client.HTTPSConnection("localhost", httpx.URL(self.url).port, context=self.tls())
+        connection.request(method, path, body, self.bearer() | headers)
+        return closing(connection)
 
 
 class Instance:

@@ -15,8 +15,10 @@ from pathlib import Path
 SECRET = "a made-up secret, for these tests alone"
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
+def free_port(port=0):
+    """Returns a port that for a minute only a program that names it can get."""
+    with socket.create_server(("127.0.0.1", port)) as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()  # the end that closes first stays in TIME_WAIT
         return probe.getsockname()[1]
 
 

@@ -10,13 +10,14 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from harness import until
 from manual import text_of
+from postgres import free_port
 
 SETUP, *STEPS = re.findall(r"^```(\w+)\n(.*?)^```$", text_of("docs/tutorial.md"), re.DOTALL | re.MULTILINE)
 
 
 @contextmanager
 def serving(command, home, environment):
-    """Plays the first terminal: gives the server's port, and ends it with Ctrl-C."""
+    """Plays the first terminal: runs the server, and ends it with Ctrl-C."""
     log = home.parent / "server.log"
     with (
         log.open("w") as output,
@@ -25,7 +26,7 @@ def serving(command, home, environment):
         try:
             until(lambda: "serving at" in log.read_text() or server.poll() is not None)
             assert server.poll() is None, log.read_text()
-            yield re.search(r"serving at https://\S+:(\d+)", log.read_text())[1]
+            yield
         finally:
             server.send_signal(signal.SIGINT)
     assert server.returncode == 0, log.read_text()
@@ -61,7 +62,8 @@ def test_each_step_prints_what_the_tutorial_shows(tmp_path):
             for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", text, re.MULTILINE):
                 if command.startswith("aifu serve"):
                     first_terminal.close()
-                    environment["AIFU_SERVER__PORT"] = first_terminal.enter_context(serving(command, home, environment))
+                    environment["AIFU_SERVER__PORT"] = str(free_port(int(environment["AIFU_SERVER__PORT"])))
+                    first_terminal.enter_context(serving(command, home, environment))
                 else:
                     printed = re.sub(r" +[\d,.]+ ms", "      0.1 ms", typed(command, home, environment))
                     assert printed.strip() == shown.strip(), command

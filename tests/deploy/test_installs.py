@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ from pathlib import Path
 import pytest
 from harness import until
 from manual import ROOT, needs
+from postgres import free_port
 
 pytestmark = pytest.mark.install
 
@@ -94,9 +94,8 @@ def test_an_install_works_in_an_empty_folder(source, newest, wheel, tmp_path):
 def test_the_steps_of_the_dockerfile_give_a_healthy_server_that_is_not_root():
     """With its paths moved under a folder, the system's Python for the image's, and loopback for all addresses."""
     needs(os.geteuid() == 0 and Path("/usr/bin/python3").exists(), "root, to become another user, and /usr/bin/python3")
-    with tempfile.TemporaryDirectory() as name, socket.create_server(("127.0.0.1", 0)) as probe:
-        root, port = Path(name), probe.getsockname()[1]
-        probe.close()
+    with tempfile.TemporaryDirectory() as name:
+        root, port = Path(name), free_port()
         root.chmod(0o755)
         text = re.sub(r"/(opt|var/lib)/aifu", rf"{root}\g<0>", (ROOT / "Dockerfile").read_text())
         text = text.replace("0.0.0.0", "127.0.0.1").replace("8443", str(port))
