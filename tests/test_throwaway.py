@@ -6,6 +6,8 @@ import ssl
 import subprocess
 import sys
 import time
+from contextlib import closing
+from http.client import HTTPSConnection
 from pathlib import Path
 
 import httpx
@@ -15,7 +17,7 @@ from manual import blocks, needs
 
 from aifu_server import testing
 from aifu_server.cli.init import FILES
-from aifu_server.client import Client, Timeout, Unavailable
+from aifu_server.client import Unavailable
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +117,7 @@ def test_it_ends_with_a_test_that_is_killed():
     ) as test:
         url, ca = test.stdout.readline().decode().split()
         test.kill()
-    until(lambda: not Path(ca).exists())
+    until(lambda: not Path(ca).parents[1].exists())
     Path(ca).parents[2].rmdir()
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])))
@@ -145,9 +147,10 @@ def test_a_module_that_blocks_the_loop_does_not_keep_it(tmp_path):
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
         try:
             told = json.loads(process.stdout.readline())
-            with Client(told["url"], token=told["token"], ca=told["ca"], timeout=1) as client, pytest.raises(Timeout):
-                client.run("stuck")
-            until((tmp_path / "began").exists)
+            trust = ssl.create_default_context(cafile=told["ca"])
+            with closing(HTTPSConnection(httpx.URL(told["url"]).netloc.decode(), context=trust)) as connection:
+                connection.request("POST", "/aifu/v1/run/stuck", headers={"Authorization": f"Bearer {told['token']}"})
+                until((tmp_path / "began").exists)
             process.terminate()
             assert (process.wait(20), process.stdout.read(), Path(told["ca"]).exists()) == (0, b"", False)
         finally:

@@ -49,10 +49,13 @@ async def test_a_read_does_not_wait_behind_its_owners_queued_work(memory):
     work[1][1].cancel()
 
 
-async def test_a_request_is_refused_when_nothing_moves_or_too_many_wait_but_queued_work_never():
+async def test_a_request_is_refused_when_nothing_moves_or_too_many_wait_but_queued_work_never(monkeypatch):
     memory = Memory(800, patience=0.05)
     work = [await ask(memory, "a", 400, queued=True) for _ in range(50)]
-    requests = [task for _, task in [await ask(memory, "a", 400) for _ in range(40)]]
+    with monkeypatch.context() as patch:  # so that no patience runs out before all have asked
+        now = (loop := asyncio.get_running_loop()).time()
+        patch.setattr(loop, "time", lambda: now)
+        requests = [task for _, task in [await ask(memory, "a", 400) for _ in range(40)]]
     assert all(task.done() for task in requests[33:])
     outcomes = await asyncio.gather(*requests, return_exceptions=True)
     assert outcomes[0] is None and all(

@@ -70,12 +70,15 @@ def test_a_valid_certificate_serves_on_in_a_read_only_folder_and_a_read_only_jou
 def test_the_images_init_collects_what_a_module_leaves_behind(server):
     entry = json.loads(re.search("^ENTRYPOINT (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)[1])
     needs(shutil.which(entry[0]), entry[0])
-    module = "import os\nfrom aifu_server import aim\n@aim\ndef detach(text: str) -> int: return os.system('sleep 1 &')"
+    module = (
+        "import os\nfrom aifu_server import aim\n@aim\ndef detach(text: str) -> int: return os.system('sleep 99 &')"
+    )
     server.write("store/detach.py", module)
     server.start(prefix=["unshare", "--pid", "--fork", "--kill-child", *entry])
     [first] = psutil.Process(server.process.pid).children()
     ok(server.run("detach", text="a"))
-    until(lambda: len(first.children()) == 2)
+    [left] = until(lambda: [each for each in first.children() if each.name() == "sleep"])
+    left.kill()
     until(lambda: len(first.children()) == 1)
 
 
@@ -92,15 +95,13 @@ with subprocess.Popen({server.command("serve", "--host", "::", "--port", "8443")
     assert subprocess.run(alone, capture_output=True, text=True, timeout=120).stdout == "[0, 0]\n"
 
 
-def test_the_first_token_is_accepted_when_connections_have_used_up_the_descriptors(server):
+def test_the_first_token_is_accepted_when_no_descriptor_is_left(server):
     server.start()
     ok(server.http.get("/healthz"))
-    process = psutil.Process(server.process.pid)
-    most = process.num_fds() + 10
-    process.rlimit(resource.RLIMIT_NOFILE, (most, most))
+    # Under a higher limit, a file that it has open for a moment would leave one free.
+    psutil.Process(server.process.pid).rlimit(resource.RLIMIT_NOFILE, (3, 3))
     with ExitStack() as connections:
         for _ in range(30):
             connections.enter_context(create_connection(("127.0.0.1", server.port)))
-        until(lambda: process.num_fds() == most)
         ok(server.run("shout", text="a"))
         assert "open files" in ok(server.http.get("/metrics"), 503).text

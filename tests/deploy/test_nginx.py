@@ -46,8 +46,8 @@ def test_a_read_outlasts_the_minute_after_which_nginx_would_give_up(proxied):
 
 
 def test_a_hang_up_reaches_the_server(proxied, tmp_path):
-    with pytest.raises(httpx.ReadTimeout):
-        proxied.http.post("/aifu/v1/run/await_file", content=str(tmp_path / "a"), timeout=httpx.Timeout(30, read=1))
+    with proxied.unanswered("POST", "/aifu/v1/run/await_file", str(tmp_path / "a")):
+        until((tmp_path / "a.began").exists)
     until((tmp_path / "a.cancelled").exists)
 
 

@@ -9,7 +9,7 @@ import httpx
 import pytest
 from gateways.market import HEADERS, TOKEN, Marketplace, User, code
 from gateways.troubles import answer_during_shutdown
-from harness import Site, ok, until
+from harness import LONG_DRAIN, Site, ok, until
 
 pytestmark = pytest.mark.slow
 
@@ -120,7 +120,7 @@ def test_callbacks_and_uploads_go_on_after_a_kill(own_server):
 
 
 def test_a_lone_method_needs_no_name_and_a_shutdown_is_502(own_server, tmp_path):
-    server = own_server(f"""
+    settings = f"""
         [gateways.marketplace]
         prefix = "/"
         token = "{TOKEN}"
@@ -130,7 +130,8 @@ def test_a_lone_method_needs_no_name_and_a_shutdown_is_502(own_server, tmp_path)
         extra_type = "chat_app"
         immediate_as_string = true
         methods.gate = {{ workflow = "await_file", inputs.path = "Path", outputs.path = "Output" }}
-    """)
+    """
+    server = own_server(settings, environment=LONG_DRAIN)
     call = {"payload": {"path": f"{tmp_path}/gate"}}
     for named in ({}, {"method": ""}):
         body = ok(server.http.post("/call", json=call | named, headers=HEADERS)).json()

@@ -5,7 +5,7 @@ import threading
 import pytest
 from gateways.troubles import answer_during_shutdown
 from gateways.vesta import TOKEN, Caller, fault, home
-from harness import Site, ok, until
+from harness import LONG_DRAIN, Site, ok, until
 
 pytestmark = pytest.mark.slow
 
@@ -49,7 +49,7 @@ def test_storing_is_tried_again_after_a_timeout(own_server):
 
 def test_a_public_status_needs_only_the_uuid_and_a_shutdown_is_503(own_server, tmp_path):
     with Site() as site:
-        server = own_server(**home(site, options="public_status = true"))
+        server = own_server(**home(site, options="public_status = true"), environment=LONG_DRAIN)
     anyone = Caller(server, "")
     running, waiting = (Caller(server).submit(f"steps/process?path={tmp_path}/gate") for _ in range(2))
     anyone.reaches(running, "STARTED")

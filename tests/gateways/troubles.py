@@ -48,7 +48,7 @@ def without_table(server, table):
 def answer_during_shutdown(server, path, headers, body):
     """The status and the JSON for a POST whose body comes once the server has begun to shut down.
 
-    A job must be running, for which the server then waits a moment.
+    A job must be running, for which a server with `LONG_DRAIN` then waits.
     """
     with closing(HTTPSConnection("localhost", server.port, context=server.tls())) as connection:
         connection.request("POST", path, headers={**headers, "Content-Length": str(len(body))})

@@ -82,7 +82,7 @@ def test_a_job_whose_module_is_missing_is_kept_until_it_is_back(own_desk, tmp_pa
     (tmp_path / "gate").touch()
     source.rename(tmp_path / "away")
     server.start()
-    assert "narrow" in desk.get(job, wait=0.2)["reason"]
+    assert "narrow" in until(lambda: desk.get(job, wait=0.2).get("reason"))
     assert desk.get(done["id"]) == done
     (tmp_path / "away").rename(source)
     server.crash_and_restart()
@@ -95,7 +95,7 @@ def test_results_expire_and_leave_nothing_but_waiting_jobs_stay(own_desk, rows, 
     waiting = desk.submit("narrow", {"path": f"{tmp_path}/gate"})
     job = desk.submit("shout", {"text": "a" * 600_000})
     until(lambda: desk.ask("GET", f"/{job}").status_code == 404)
-    assert desk.get(waiting)["state"] == "running"
+    desk.running(waiting)
     ok(desk.ask("POST", f"/{waiting}/cancel"))
     desk.server.crash_and_restart()
     until(lambda: not rows(desk.server, "jobs", "messages", "chunks"))

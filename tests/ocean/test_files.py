@@ -113,7 +113,7 @@ def test_a_file_that_breaks_off_never_looks_complete(world, buyer):
 
 
 def test_a_download_streams_and_may_outlast_the_request_timeout(own_world):
-    world, heard = own_world(seconds=2), threading.Event()
+    world, heard = own_world(seconds=4), threading.Event()
 
     def drip(listener):
         with listener.accept()[0] as peer:
@@ -121,7 +121,7 @@ def test_a_download_streams_and_may_outlast_the_request_timeout(own_world):
             peer.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 26\r\n\r\n.")
             heard.wait(30)
             for _ in range(25):
-                time.sleep(0.1)
+                time.sleep(0.2)
                 peer.sendall(b".")
 
     with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -109,7 +109,8 @@ def test_a_failed_job_has_only_a_log_which_says_nothing_of_the_data(world, buyer
 
 def test_the_journal_holds_no_files_url(world, buyer):
     status, _ = world.run(buyer, [world.publish()], world.raw("shout"))
-    stored = b"".join(path.read_bytes() for path in (world.server.home / "data").iterdir() if path.is_file())
+    files = sorted((world.server.home / "data").iterdir(), reverse=True)  # the log first: it may move into the journal
+    stored = b"".join(path.read_bytes() for path in files if path.is_file())
     assert status["agreementId"].encode() in stored and b"/hidden-" not in stored
 
 

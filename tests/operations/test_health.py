@@ -2,7 +2,7 @@ import resource
 import sys
 
 import pytest
-from harness import ok, until
+from harness import LONG_DRAIN, ok, until
 
 STRANGER = {"Authorization": ""}
 
@@ -31,10 +31,14 @@ def test_a_module_that_cannot_start_degrades_it_until_it_runs_again(own_server, 
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="changes another process's limits")
-def test_it_fails_while_the_journal_cannot_be_written_and_recovers_by_itself(own_server):
-    server = own_server("[limits]\nidle_seconds = 1")  # makes housekeeping frequent
+def test_it_fails_while_the_journal_cannot_be_written_and_recovers_by_itself(own_server, tmp_path):
+    server = own_server("[limits]\nsession_seconds = 1")  # makes housekeeping frequent
+    instance = server.instance("await_file")
+    ok(instance.send("path", str(tmp_path / "gate")))
     limits = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, limits[1]))
+    (tmp_path / "gate").touch()  # while its output waits, a transaction that writes nothing does not end the trouble
+    until(lambda: "await_file" in instance.status()["modules"] and server.http.get("/healthz").status_code == 503)
     assert server.http.post("/MPAI/AIFU/Controller").status_code in (503, 507)
     assert health(server, 503).keys() == {"status", "state"}
     assert health(server, 503, **STRANGER) == {"status": "failing"}
@@ -43,9 +47,16 @@ def test_it_fails_while_the_journal_cannot_be_written_and_recovers_by_itself(own
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
     until(lambda: server.http.get("/healthz").json() == {"status": "ok"})
 
+    # It recovers too if no write is waiting.
+    ok(server.http.delete(f"/MPAI/AIFU/Controller/{instance.status()['controller']}"))
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, limits[1]))
+    assert server.http.post("/MPAI/AIFU/Controller").status_code in (503, 507)
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
+    until(lambda: server.http.get("/healthz").json() == {"status": "ok"})
+
 
 def test_it_says_so_while_the_server_stops(own_server, tmp_path):
-    server = own_server()
+    server = own_server(environment=LONG_DRAIN)
     ok(server.instance("await_file").send("path", str(tmp_path / "file")))
     until((tmp_path / "file.began").exists)
     server.process.terminate()

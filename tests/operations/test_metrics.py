@@ -2,8 +2,7 @@ import re
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, closing
-from http.client import HTTPSConnection
+from contextlib import ExitStack
 
 from harness import ok, until
 from manual import text_of
@@ -28,13 +27,6 @@ def scrape(server):
 def await_values(server, **expected):
     wanted = {name.replace("__", " "): value for name, value in expected.items()}
     until(lambda: wanted.items() <= scrape(server).items())
-
-
-def unanswered(server, method, path, body=None, **headers):
-    """A request whose client hangs up on leaving the block."""
-    connection = HTTPSConnection("localhost", server.port, context=server.tls())
-    connection.request(method, path, body, server.bearer() | headers)
-    return closing(connection)
 
 
 def test_only_admins_see_the_metrics(watched):
@@ -79,10 +71,10 @@ def test_gauges_return_to_zero_when_clients_hang_up(watched):
     upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
     with ExitStack() as clients:
         for request in (
-            unanswered(watched, "GET", f"{instance.path}/Output/Word?wait=300"),
-            unanswered(watched, "GET", f"{instance.path}/Output/Word", Accept="text/event-stream"),
-            unanswered(watched, "GET", f"{instance.path}/Stream", **upgrade, **{"Sec-WebSocket-Key": "A" * 22 + "=="}),
-            *(unanswered(watched, "POST", "/aifu/v1/run/doze", '{"inputs": {"seconds": 99}}', **json) for _ in "abc"),
+            watched.unanswered("GET", f"{instance.path}/Output/Word?wait=300"),
+            watched.unanswered("GET", f"{instance.path}/Output/Word", Accept="text/event-stream"),
+            watched.unanswered("GET", f"{instance.path}/Stream", **upgrade, **{"Sec-WebSocket-Key": "A" * 22 + "=="}),
+            *(watched.unanswered("POST", "/aifu/v1/run/doze", '{"inputs": {"seconds": 99}}', **json) for _ in "abc"),
         ):
             clients.enter_context(request)
         await_values(
@@ -93,18 +85,18 @@ def test_gauges_return_to_zero_when_clients_hang_up(watched):
 
 def test_an_exchange_over_http_is_not_counted_as_a_websocket(watched):
     path, json = f"{watched.instance('doze').path}/Exchange", {"Content-Type": "application/json"}
-    with unanswered(watched, "POST", path, '{"inputs": {"seconds": 99}}', **json):
+    with watched.unanswered("POST", path, '{"inputs": {"seconds": 99}}', **json):
         await_values(watched, module_running_calls__doze=1, websockets=0)
     await_values(watched, module_running_calls__doze=0)
 
 
 def test_calls_that_wait_for_a_batch_count_until_they_leave(watched):
     with ExitStack() as clients:
-        clients.enter_context(unanswered(watched, "POST", "/aifu/v1/run/together", "hold"))
+        clients.enter_context(watched.unanswered("POST", "/aifu/v1/run/together", "hold"))
         await_values(watched, module_running_calls__together=1)
         with ExitStack() as later:
             for text in "abc":
-                later.enter_context(unanswered(watched, "POST", "/aifu/v1/run/together", text))
+                later.enter_context(watched.unanswered("POST", "/aifu/v1/run/together", text))
             await_values(watched, module_waiting_calls__together=3)
         await_values(watched, module_waiting_calls__together=0)
     watched.write("store/go", "")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from aifu_server import aim
 
-@aim(runs="process", timeout=2)
+@aim(runs="process", timeout=5)
 def follow(order: str) -> str:
     word, _, path = order.partition(" ")
     if path:

@@ -315,7 +315,10 @@ class Continuous(Queued):
 
     async def has_finished(self, port):
         self.status = json.loads(await self.trial.must("GET", self.path))
-        return not (self.status["queues"]["running"] or any(self.status["queues"]["inputs"].values()))
+        if self.status["queues"]["running"] or any(self.status["queues"]["inputs"].values()):
+            return False
+        await self.trial.must("POST", "/MPAI/AIFU/Controller")  # which commits after the last outputs
+        return True
 
 
 class Dropping(Continuous):

@@ -65,7 +65,7 @@ class Account:
 
 
 @asynccontextmanager
-async def pressure(server, headers, seed):
+async def pressure(server, headers, seed, stall_seconds=1):
     """Presses on the server while the block lasts. Yields a count of the settings that its refusals have named."""
     account, chance, refusals = Account(server, headers), random.Random(seed), Counter()
     zeros, noise = gzip.compress(bytes(6 * MIB)), chance.randbytes(MIB)
@@ -89,7 +89,7 @@ async def pressure(server, headers, seed):
             writer.transport.pause_reading()
             head = f"POST {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: {headers['Authorization']}\r\n"
             writer.write(f"{head}Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n".encode() + body)
-            await asyncio.sleep(chance.uniform(1.5, 3))
+            await asyncio.sleep(stall_seconds + chance.uniform(0.5, 2))
         finally:
             writer.transport.abort()
 

@@ -35,7 +35,7 @@ def fill(server):
         http = server.http
         yield from (waiting.get("/Resume"), unread.get())
         for instance, port in (waiting, "Joined"), (unread, "Output"):
-            yield from (instance.read(port, wait=1) for _ in range(8))
+            yield from (instance.read(port, wait=10) for _ in range(8))
             yield instance.read(port, wait=0)
         yield unread.post("/Exchange", content=b"more")
         yield http.post("/aifu/v1/run/chain", content=data, headers=session | {"Idempotency-Key": "7"})

@@ -60,18 +60,15 @@ async def test_memory_threads_and_files_stay_flat(own_server, instances):
     def census():
         return ok(server.run("census", unused=True)).json()["outputs"]["Output"]
 
-    async def after(numbers):
+    async def after(numbers, files):
         await work(server, lasting, numbers)
         await asyncio.sleep(1)  # reads are recorded late
-        until(lambda: census()["files"] <= files)
-        return census()
+        return until(lambda: (held := census())["files"] <= files and held)  # it opens some for a moment each second
 
-    files = census()["files"] + 2  # the audit log, and the journal's reader
-    warm = await after(range(-200, 0))
-    end = await after(range(instances))
+    warm = await after(range(-200, 0), census()["files"] + 2)  # the audit log, and the journal's reader
+    end = await after(range(instances), warm["files"])
     print(f"{instances * EXCHANGES_EACH} exchanges, {instances} instances: from {warm} to {end}")
     # Room for caches and a few threads, but not for one block from each exchange.
     assert end["blocks"] - warm["blocks"] < 1500
     assert end["pages"] < 1.2 * warm["pages"]
     assert end["threads"] <= warm["threads"] + 2 * CLIENTS
-    assert end["files"] <= warm["files"]

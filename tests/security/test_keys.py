@@ -51,7 +51,7 @@ def test_a_key_works_at_once_with_its_scopes_and_is_stored_hashed(server, aifu):
 
 
 def test_a_key_expires_and_so_do_its_tokens(server, aifu):
-    key = aifu("key add second --name brief --ttl 1.5")
+    key = aifu("key add second --name brief --ttl 4.5")
     token = token_from(server, key)
     until(lambda: "has expired" in server.http.get(WORKFLOWS, headers=bearer(key)).text)
     ok(server.http.get(WORKFLOWS, headers=bearer(token)), 401)

@@ -52,9 +52,11 @@ def test_a_home_that_has_lost_its_accounts_is_refused_and_keeps_its_work(own_ser
 
 
 def test_only_a_removal_deletes_an_accounts_work(own_server, tmp_path):
-    server = own_server("[limits]\nidle_seconds = 1")
+    server = own_server()
     other, file = Server(tmp_path), server.home / "data/accounts.db"
     ok(server.upload("mine", "A -> shout.text", "shout.Loud -> B"))
+    server.write("aifu.toml", "[limits]\nidle_seconds = 1")  # only now, or the upload's controller might expire first
+    server.crash_and_restart().controller()
     file.rename(server.home / "aside")
     (other.home / "data/accounts.db").rename(file)
     until(lambda: server.http.get("/aifu/v1/workflows").status_code == 401)

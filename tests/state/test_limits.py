@@ -184,7 +184,7 @@ def test_with_drop_a_port_that_nobody_reads_loses_its_oldest_items(own_server):
 
 @pytest.mark.slow
 def test_idle_controllers_expire_but_not_while_working_or_while_the_server_is_down(own_server, tmp_path):
-    server = own_server("[limits]\nidle_seconds = 3", files=FILES)
+    server = own_server("[limits]\nidle_seconds = 5", files=FILES)
     closed, gate = tmp_path / "closed", tmp_path / "gate"
 
     def controllers():  # which touches none of them
@@ -195,19 +195,19 @@ def test_idle_controllers_expire_but_not_while_working_or_while_the_server_is_do
     left = server.instance("Closing")
     ok(left.post("/Exchange", json={"inputs": {"path": str(closed)}}))
     server.kill()
-    time.sleep(3.5)
+    time.sleep(5.5)
     server.start()
-    time.sleep(1)  # past the first sweep
+    time.sleep(1.5)  # past the first sweep
     assert controllers() == 2 and not closed.exists()
 
     until(closed.exists)
     assert "idle_seconds" in ok(left.get(), 404).json()["detail"]
-    time.sleep(1)
+    time.sleep(1.5)
     assert controllers() == 1
     began = time.monotonic()
     gate.touch()
     until(lambda: controllers() == 0)
-    assert time.monotonic() - began >= 3
+    assert time.monotonic() - began >= 5
     assert closed.read_text() == "x"
 
 

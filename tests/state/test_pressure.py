@@ -18,7 +18,7 @@ memory_bytes = {8 * MIB}
 stored_bytes = {2 * MIB}
 waiting_calls = 1
 queue_messages = 4
-stall_seconds = 1.5
+stall_seconds = 4
 """
 MODULES = """
     import asyncio, gc, os, time
@@ -142,6 +142,7 @@ def test_queued_work_waits_for_its_module_and_says_why_while_a_caller_is_refused
     jobs = [ok(tight.http.post(JOBS, json={"workflow": "fragile", "inputs": {"text": "c"}}), 202) for _ in range(2)]
     kept, cancelled = (job.headers["Location"] for job in jobs)
     assert "'fragile', which is unavailable" in until(lambda: instance.status().get("reason"))
+    until(lambda: "reason" in tight.http.get(kept).json())
     job = ok(tight.http.get(kept, params={"wait": 0.2})).json()
     assert (job["state"], job["attempts"]) == ("queued", 0) and "'fragile', which is unavailable" in job["reason"]
     ok(tight.http.post(f"{cancelled}/cancel"))
@@ -210,7 +211,7 @@ def test_inputs_leave_memory_without_the_garbage_collector(tight, workflow):
     instance = tight.instance(workflow)
     ok(instance.post("/Input/data", content=b"marked"))
     instance.read("Output")
-    until(lambda: ok(tight.run("calls_in_memory")).json()["outputs"] == {"Output": 0}, 5)
+    until(lambda: ok(tight.run("calls_in_memory")).json()["outputs"] == {"Output": 0})
 
 
 def test_a_module_that_fills_asyncios_executor_holds_up_none_of_the_servers_work(tight):

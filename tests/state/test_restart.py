@@ -5,7 +5,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from harness import ok, until
+from harness import LONG_DRAIN, ok, until
 
 MODULES = """
     import os, signal, time
@@ -224,7 +224,7 @@ def test_work_on_any_toml_file_goes_on_after_a_restart(own_server):
 
 
 def test_sigterm_wakes_readers_and_lets_running_calls_finish(own_server, tmp_path):
-    server = own_server(files=FILES)
+    server = own_server(files=FILES, environment=LONG_DRAIN)
     waiting, finishing, endless, plain = map(server.instance, ("strip", "await_file", "await_file", "Plain"))
     ok(plain.post("/Exchange", json={"inputs": {"text": "a"}}))
     for instance, name in ((finishing, "short"), (endless, "long")):
@@ -232,10 +232,12 @@ def test_sigterm_wakes_readers_and_lets_running_calls_finish(own_server, tmp_pat
         until((tmp_path / f"{name}.began").exists)
     with ThreadPoolExecutor() as pool:
         reading = pool.submit(waiting.read, "Output")
-        ok(waiting.read("Output", wait=0.3), 204)  # by now the first reader is waiting too
+        until(lambda: "aifu_waiting_readers 1" in server.http.get("/metrics").text)
         server.process.terminate()
         assert ok(reading.result(), 503).headers["Retry-After"]
     (tmp_path / "short").touch()
+    until(lambda: finishing.status()["queues"]["outputs"]["Output"])
+    server.process.terminate()  # a second signal ends the wait for the other call
     assert server.process.wait(30) == 0
     assert (server.home / "closed").read_text() == "x"
 

@@ -6,7 +6,6 @@ import struct
 from contextlib import asynccontextmanager
 
 import aiohttp
-import httpx
 import pytest
 from harness import PORT_DATA, ok, until
 
@@ -76,8 +75,8 @@ def test_broken_multipart_is_refused(server, kind, body):
 def test_a_hang_up_cancels_the_work(server, tmp_path):
     instance = server.instance("await_file")
     for name, path in (("run", "/aifu/v1/run/await_file"), ("exchange", f"{instance.path}/Exchange")):
-        with pytest.raises(httpx.ReadTimeout):
-            server.http.post(path, content=str(tmp_path / name), timeout=httpx.Timeout(30, read=0.5))
+        with server.unanswered("POST", path, str(tmp_path / name)):
+            until((tmp_path / f"{name}.began").exists)
         until((tmp_path / f"{name}.cancelled").exists)
 
 
@@ -175,7 +174,7 @@ async def test_slow_readers_hold_the_producer_back(own_server, tmp_path):
     ok(instance.send("path", str(tmp_path / "events")))
     with server.http.stream("GET", f"{instance.path}/Output/Output", headers={"Accept": "text/event-stream"}):
         assert await made_once_stalled(tmp_path / "events") < 500
-        assert instance.status()["blocked_by"] == ["Output"]
+        until(lambda: instance.status().get("blocked_by") == ["Output"])
 
 
 def events(instance, port, count, **headers):

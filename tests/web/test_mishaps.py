@@ -178,15 +178,15 @@ def test_while_a_webhook_receiver_is_down_the_result_can_be_read_and_stop_works(
 
 @pytest.mark.slow
 def test_a_client_that_falls_silent_has_all_its_work_done_and_then_its_place_freed(own_server, tmp_path):
-    server = own_server("[limits]\nidle_seconds = 2\ninstances = 1", files=FILES)
+    server = own_server("[limits]\nidle_seconds = 4\ninstances = 1", files=FILES)
     instance = server.instance("Plodding")
     ok(instance.get("/Pause"))
-    for _ in range(15):
+    for _ in range(20):
         ok(instance.send("path", str(tmp_path / "a")))
     ok(server.http.post(f"{server.controller()}/AIW/Start", json={"workflow": "strip"}), 429)
     ok(instance.get("/Resume"))
     closed = tmp_path / "a.closed"
-    assert until(lambda: closed.exists() and closed.read_text()) == "15"
+    assert until(lambda: closed.exists() and closed.read_text()) == "20"
     server.instance("strip")
 
 

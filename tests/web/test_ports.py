@@ -191,7 +191,7 @@ def test_pause_lets_a_running_call_finish_and_starts_not_even_the_next_of_its_ch
 
 
 def test_limits_on_bodies_are_named_and_applied_early(own_server):
-    server = own_server("[limits]\nmessage_bytes = 1000\nstall_seconds = 0.2")
+    server = own_server("[limits]\nmessage_bytes = 1000")
     instance = server.instance("strip")
     ok(instance.post("/Input/text", content=b"a" * 1000))
     for options in (
@@ -211,6 +211,9 @@ def test_limits_on_bodies_are_named_and_applied_early(own_server):
     assert first_line(invited) == b"HTTP/1.1 401 Unauthorized"
     assert first_line(server.bearer() | invited) == b"HTTP/1.1 100 Continue"
     assert first_line(server.bearer() | invited | {"Content-Length": "2000"}).startswith(b"HTTP/1.1 413")
+
+    server.write("aifu.toml", "[limits]\nstall_seconds = 0.2")  # only now, since any body may be this late
+    server.crash_and_restart()
     assert first_line(server.bearer() | {"Content-Length": "10"}) == b"HTTP/1.1 408 Request Timeout"
 
 
