@@ -196,7 +196,7 @@ def _shared_async(load: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[
     import asyncio
 
     loaded: dict[object, T] = {}
-    lock = threading.Lock()
+    loading: dict[object, object] = {}
 
     @functools.wraps(load)
     async def get(*args: Any, **kwargs: Any) -> T:
@@ -204,13 +204,14 @@ def _shared_async(load: Callable[..., Awaitable[T]]) -> Callable[..., Awaitable[
         if key not in loaded:
             with timeout_paused():
                 # Callers may be on different event loops, which an asyncio lock cannot serve.
-                while not lock.acquire(blocking=False):
+                caller = object()
+                while loading.setdefault(key, caller) is not caller:
                     await asyncio.sleep(0.01)
                 try:
                     if key not in loaded:
                         loaded[key] = await load(*args, **kwargs)
                 finally:
-                    lock.release()
+                    del loading[key]
         return loaded[key]
 
     return get
