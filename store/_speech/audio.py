@@ -25,7 +25,7 @@ _STEP = RATE // 50
 # FFmpeg's other formats include playlists, which would make it open files and URLs.
 _OPTIONS = {"format_whitelist": "aiff,caf,mp3,aac,flac,ogg,matroska,mov", "protocol_whitelist": "none"}
 _UNFRAMED = ("mp3", "aac")
-"""In these, the length is an estimate, and a tag or a cut-off end looks like a broken packet."""
+"""In these, the length may be an estimate, and a tag or a cut-off end looks like a broken packet."""
 
 
 def read_audio(data: bytes) -> Samples:
@@ -50,6 +50,8 @@ def _read_wav(wav: bytes) -> list[Samples]:
 
 
 def _read_other(data: bytes) -> list[Samples]:
+    if data.startswith(b"OggS") and not _is_whole_page(data[data.rindex(b"OggS") :]):
+        raise _broken("it is cut off")
     try:
         with _open(data) as file:
             _check_before_decoding(file, len(data))
@@ -58,6 +60,11 @@ def _read_other(data: bytes) -> list[Samples]:
             return [part for (rate, _), frames in runs for part in _resampled(map(_mixed, _blocks(frames)), rate)]
     except av.FFmpegError as error:
         raise _broken(f"it cannot be decoded ({error.strerror})") from None
+
+
+def _is_whole_page(page: bytes) -> bool:
+    """Checks an Ogg page against its table of lengths. FFmpeg drops a cut-off page without a word."""
+    return len(page) > 26 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
 
 
 def _open(data: bytes) -> Any:
@@ -92,17 +99,28 @@ def _check_size(seconds: float, values: float, file_bytes: int) -> None:
 
 def _stated_seconds(file: Any) -> float:
     stream = file.streams.audio[0]
-    return 0 if file.format.name in _UNFRAMED else float((stream.duration or 0) * stream.time_base)
+    if file.format.name in _UNFRAMED and not stream.start_time:  # only an MP3's own header gives it a start time
+        return 0
+    return float((stream.duration or 0) * stream.time_base)
 
 
 def _check_before_decoding(file: Any, file_bytes: int) -> None:
-    """Refuses a small file that would expand to hours, by its header or else by the lengths of its packets."""
-    stream, ticks = file.streams.audio[0], 0
+    """Refuses a small file that would expand to hours, and a WebM file that ends before its header says."""
+    stream, ticks, end = file.streams.audio[0], 0, 0.0
     per_second, tick = stream.codec_context.sample_rate * stream.codec_context.channels, float(stream.time_base)
     _check_size(_stated_seconds(file), _stated_seconds(file) * per_second, file_bytes)
-    for packet in file.demux(stream):
-        ticks += packet.duration or 0
+    is_webm = "webm" in file.format.name
+    for packet in file.demux() if is_webm else file.demux(stream):  # its stated length is that of its longest track
+        ticks += (packet.duration or 0) if packet.stream is stream else 0
+        end = max(end, ((packet.pts or 0) + (packet.duration or 0)) * float(packet.time_base or 0))
         _check_size(ticks * tick, ticks * tick * per_second, file_bytes)
+    if is_webm:
+        _check_whole(end, (file.duration or 0) / av.time_base)
+
+
+def _check_whole(seconds: float, stated: float) -> None:
+    if seconds < 0.98 * stated - 0.25:
+        raise _broken(f"only {seconds:.1f} of its {stated:.1f} seconds are there")
 
 
 def _frames(file: Any, file_bytes: int) -> Iterator[Any]:
@@ -123,8 +141,7 @@ def _frames(file: Any, file_bytes: int) -> Iterator[Any]:
             yield frame
     if bad > (2 + good // 100 if good and file.format.name in _UNFRAMED else 0):
         raise _broken("parts of it cannot be decoded")
-    if seconds < 0.98 * _stated_seconds(file) - 0.25:
-        raise _broken(f"only {seconds:.1f} of its {_stated_seconds(file):.1f} seconds are there")
+    _check_whole(seconds, _stated_seconds(file))
 
 
 def _blocks(frames: Iterable[Any]) -> Iterator[Samples]:

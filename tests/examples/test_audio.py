@@ -77,6 +77,35 @@ def test_a_damaged_file_is_read_or_refused(container, codec, options):
             assert np.isfinite(audio.read_audio(damaged.tobytes()[: chance.choice([len(whole), 1500])])).all()
 
 
+@pytest.mark.parametrize(
+    ("container", "codec"), [("mp3", "libmp3lame"), ("ogg", "libopus"), ("ogg", "flac"), ("webm", "libopus")]
+)
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+def test_a_file_that_is_cut_off_is_refused(container, codec, share):
+    whole = recorded(container, codec, [tone(48000, 6)])
+    with pytest.raises(Reject, match="The audio is broken"):
+        audio.read_audio(whole[: int(share * len(whole))])
+
+
+@pytest.mark.parametrize(
+    ("container", "codec", "options"), [("mp3", "libmp3lame", {"write_xing": "0"}), ("webm", "libopus", {"live": "1"})]
+)
+def test_a_stream_that_states_no_length_is_read_as_far_as_it_goes(container, codec, options):
+    whole = recorded(container, codec, [tone(48000, 6)], **options)
+    assert is_the_tone(audio.read_audio(whole[: len(whole) // 2]), seconds=3)
+
+
+def test_a_webm_film_may_be_longer_than_its_sound():
+    with av.open(file := io.BytesIO(), "w", "webm") as output:
+        film, sound = output.add_stream("libvpx", 10, width=16, height=16), output.add_stream("libopus", 48000)
+        for _ in range(30):
+            output.mux(film.encode(av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))))
+        frame = av.AudioFrame.from_ndarray(np.array([tone(48000)] * 2, np.float32), "fltp", "stereo")
+        frame.sample_rate, frame.pts = 48000, 0
+        output.mux([*sound.encode(frame), *sound.encode(None), *film.encode(None)])
+    assert is_the_tone(audio.read_audio(file.getvalue()))
+
+
 def test_ogg_vorbis_and_mp3_files_that_were_joined_are_read():
     assert is_the_tone(audio.read_audio(saved(tone(44100), 44100, "VORBIS", "OGG")))
     assert is_the_tone(audio.read_audio(recorded("mp3", "libmp3lame") * 2), seconds=2)
