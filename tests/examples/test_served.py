@@ -3,12 +3,13 @@
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
+from contextlib import suppress
 
+import psutil
 import pytest
-from harness import Server, ok
+from harness import Server, ok, until
 
 from aifu_server.home import examples
 
@@ -29,9 +30,10 @@ def server(tmp_path_factory, without_extras):
         yield server.start()
 
 
-def listens(output):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", int(re.search(r"127\.0\.0\.1:(\d+)", output)[1]))) == 0
+def still_running(folder):
+    """The processes that have this TMPDIR. A probe of the server's port could reach whoever has taken it since."""
+    found = psutil.process_iter(["environ"])
+    return [each for each in found if (each.info["environ"] or {}).get("TMPDIR") == str(folder)]
 
 
 def test_a_text_is_digested(server):
@@ -70,7 +72,7 @@ def test_the_demo_walks_the_lifecycle_and_leaves_nothing_behind(tmp_path, withou
     done = subprocess.run([*DEMO, "--home", tmp_path], env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert re.search(r"201.*\[card\].*PAUSED.*204 timeout.*ACTIVE.*texts: 2.*STOPPED.*DELETE", done.stdout, re.DOTALL)
-    assert not listens(done.stdout)
+    assert not still_running(tmp_path)
     assert not list(tmp_path.iterdir())
 
 
@@ -78,23 +80,37 @@ def test_the_demo_walks_the_lifecycle_and_leaves_nothing_behind(tmp_path, withou
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_demo_ends_its_server(tmp_path, number):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
+    # The pipe is full, so the demo waits at its first line and cannot end before the signal comes.
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with suppress(BlockingIOError):
+        while True:
+            os.write(writer, b".")
+    os.set_blocking(writer, True)
+
+    def is_serving():
+        with suppress(psutil.Error):  # a child has ended meanwhile
+            sockets = [each for child in psutil.Process(demo.pid).children() for each in child.net_connections()]
+            return any(each.status == psutil.CONN_LISTEN for each in sockets)
+
     # A shell starts its background jobs with SIGINT ignored, and children inherit that.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    demo = subprocess.Popen(DEMO, env=environment, stdout=subprocess.PIPE, text=True)
+    demo = subprocess.Popen(DEMO, env=environment, stdout=writer)
     signal.signal(signal.SIGINT, previous)
-    with demo:
-        greeting = demo.stdout.readline()
+    os.close(writer)
+    with demo, os.fdopen(reader, "rb") as output:
+        until(is_serving, 120)
         demo.send_signal(number)
-        assert demo.wait(30) == 128 + number
-    assert not listens(greeting)
+        output.read()
+    assert demo.returncode == 128 + number
+    assert not still_running(tmp_path)
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow
 def test_the_speech_demo_says_what_to_install(tmp_path, without_extras):
-    done = subprocess.run(
-        [*DEMO, "--speech", "--home", tmp_path], env=os.environ | without_extras, capture_output=True, text=True
-    )
+    environment = os.environ | without_extras | {"TMPDIR": str(tmp_path)}
+    done = subprocess.run([*DEMO, "--speech", "--home", tmp_path], env=environment, capture_output=True, text=True)
     assert done.returncode == 1
     assert 'pip install ".[speech]"' in done.stderr.splitlines()[-1]
-    assert not listens(done.stdout)
+    assert not still_running(tmp_path)

@@ -17,7 +17,7 @@ PARTS = {"Accept": "multipart/form-data"}
 @pytest.fixture(autouse=True)
 def nothing_is_left(media):
     yield
-    until(lambda: not files_of(media), 10)
+    until(lambda: not files_of(media))
 
 
 def contents(answer):
@@ -79,9 +79,9 @@ def half_sent(server):
     connection = server.tls().wrap_socket(plain, server_hostname="localhost")
     head = f"POST {RUN}/weigh HTTP/1.1\r\nHost: localhost\r\nContent-Length: 3000000\r\n"
     head += f"Authorization: Bearer {server.token()}\r\n\r\n"
-    before = len(files_of(server))
+    before = set(files_of(server))
     connection.sendall(head.encode() + FILM)
-    until(lambda: len(files_of(server)) > before)
+    until(lambda: set(files_of(server)) - before)
     return connection
 
 
@@ -129,4 +129,4 @@ def test_after_a_kill_queued_files_are_there_and_no_other(own_server, tmp_path):
     assert paused.receive("Output") == weight(FILM, ".mp4")
     assert ok(server.http.get(f"{JOBS}/{job['id']}?wait=30")).json()["outputs"] == {"Output": len(FILM)}
     assert ok(cycle.post("/Exchange", content="pear")).text == "plum 1"
-    until(lambda: not files_of(server), 10)
+    until(lambda: not files_of(server))
