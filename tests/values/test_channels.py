@@ -1,6 +1,5 @@
 """What passes between modules, through the real engine."""
 
-import asyncio
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -8,59 +7,17 @@ from typing import Annotated, Any, Protocol
 
 import numpy as np
 import pytest
-from describing import linked
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Base64Bytes, BaseModel, ConfigDict, Field, HttpUrl, field_validator
+from values.engine import passed, run
 
 from aifu_server import PortType, aim
 from aifu_server.engine.loading.bindings.core import BadResult, bind
-from aifu_server.engine.loading.inspection import inspect_module
 from aifu_server.engine.loading.native import Form
-from aifu_server.engine.loading.options import options_for
 from aifu_server.model.datatypes import parse_type
 from aifu_server.model.datatypes.tensors import Tensor
-from aifu_server.model.descriptions import read_description
 from aifu_server.model.errors import Malformed, ModuleFailed, ModuleRejected, Refused
 from aifu_server.model.graph import Port
-from aifu_server.model.names import fold
-from aifu_server.model.sinks import Collector
-from aifu_server.service.local import LocalInstance, LocalWorkflow
-from aifu_server.settings import ModuleSettings, Settings
-
-
-def run(channels, *codes, **inputs):
-    specs = list(map(inspect_module, codes))
-    description = read_description(f"channels = {channels}".encode(), file_name="a.toml").renamed("a")
-    graph = linked(description, *(spec.signature for spec in specs))
-    modules = {fold(spec.signature.name): (spec, None, options_for(spec, ModuleSettings())) for spec in specs}
-
-    async def exchange():
-        instance = LocalInstance(LocalWorkflow(graph, modules, Settings()))
-        sink = Collector(graph.outputs, lambda port, value: port.type.to_json(value), 10**6)
-        try:
-            await instance.exchange({port: port.from_json(inputs[port.name]) for port in graph.inputs}, sink)
-        finally:
-            await instance.aclose()
-        return sink.outputs
-
-    return asyncio.run(exchange())
-
-
-def passed(value, given, taken):
-    """Returns what a module annotated `taken` gets from one annotated `given`."""
-    arrived = []
-
-    @aim
-    def give(start: int) -> given:
-        return value
-
-    @aim
-    def take(value: taken) -> int:
-        arrived.append(value)
-        return 0
-
-    run(["In -> give.start", "give.Output -> take.value", "take.Output -> Out"], give, take, In=0)
-    return arrived[0]
 
 
 class Index:

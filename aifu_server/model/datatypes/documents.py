@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from collections import deque
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
@@ -74,8 +75,10 @@ def dump(value: Any, default: Step | None = None) -> bytes:
 
     try:
         document = orjson.dumps(value, replace, _EXACT)
-    except orjson.JSONEncodeError:
-        limits = f"string keys, valid Unicode, integers of at most 64 bits and nesting of at most {VALUE_DEPTH}"
+    except orjson.JSONEncodeError as error:
+        if "key must be str" in str(error):
+            raise Fault("JSON needs string keys; convert them, or annotate them, as in dict[int, float]") from None
+        limits = f"valid Unicode, integers of at most 64 bits and nesting of at most {VALUE_DEPTH}"
         raise faults[0] if faults else Fault(f"JSON needs {limits}") from None
     if _too_deep(value, document, VALUE_DEPTH, default):
         raise Fault(f"nested more than {VALUE_DEPTH} deep")
@@ -97,7 +100,7 @@ def refuse_non_finite(pending: list[Any]) -> None:
             finite(value)
         elif isinstance(value, dict):
             pending.extend(value.values())
-        elif isinstance(value, (list, tuple)):
+        elif isinstance(value, (list, tuple, set, frozenset, deque)):
             pending.extend(value)
 
 

@@ -103,6 +103,8 @@ def as_numpy(value: Any) -> Any:
     """Returns a NumPy array, which may share the value's memory."""
     import numpy as np
 
+    if hasattr(value, "filled") and np.ma.is_masked(value):
+        raise Fault("an array has no form for masked items; replace them with filled()")
     try:
         if hasattr(value, "detach"):
             value = value.detach().cpu()
@@ -121,6 +123,8 @@ def tensor(value: Any) -> Tensor:
     if not is_array(value):
         return from_lists(value)
     array = as_numpy(value)
+    if array.dtype.kind == "O" and all(isinstance(item, str) for item in array.flat):  # as pandas keeps text
+        array = array.astype(str)
     _item_size(array.dtype.str)
     return Tensor(array.dtype.str, array.shape, array.tobytes())
 

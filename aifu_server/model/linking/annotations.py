@@ -21,6 +21,8 @@ def passes_as_it_is(source: Port, target: Port) -> bool:
         return source.type == target.type or source.type.is_tensor or target.type.is_tensor
     if source.type.is_object or target.type.is_object:
         return _fits(source.hint, target.hint, loosely=True)
+    if source.hint in get_args(target.hint) and get_origin(target.hint) in _UNIONS:
+        return True
     return source.type == target.type and _fits(source.hint, target.hint, loosely=False)
 
 

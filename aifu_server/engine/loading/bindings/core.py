@@ -17,7 +17,7 @@ from aifu_server.engine.loading.bindings import fields, hints, json
 from aifu_server.engine.loading.bindings.hints import NoPortType, Unsupported
 from aifu_server.engine.loading.bindings.parts import Part, as_json, fitted, nullable, split_definitions
 from aifu_server.engine.loading.bindings.paths import delivering, path_part
-from aifu_server.engine.loading.native import PLAIN, Delivery, Form, Native, duplicate, pickled
+from aifu_server.engine.loading.native import PLAIN, Delivery, Form, Native, builtin, duplicate, is_record, pickled
 from aifu_server.model.datatypes import DataType, jsonform, parse_strict, values
 from aifu_server.model.datatypes.defaults import Generated
 from aifu_server.model.datatypes.layouts import (
@@ -143,7 +143,7 @@ class _Binder:
         constraints = tuple(mark for mark in fields.constraints_in(marks) if not fields.is_base64(mark))
         part = self._natural(base, wanted, stated)
         if part is None:
-            part = json.json_part(hints.marked(base, constraints), self.names, output=self.output)
+            part = self._json(hints.marked(base, constraints))
             if constraints and not self.output:
                 part = replace(part, accept=part.copy)
         elif constraints:
@@ -154,15 +154,17 @@ class _Binder:
         notes = fields.notes_in(marks)
         return replace(part, media=stated.media or part.media, schema=part.described | notes if notes else part.schema)
 
+    def _json(self, hint: Any) -> Part:
+        return json.json_part(hint, self.names, lambda member: self._inner(2).part(member, None), output=self.output)
+
     def _natural(self, hint: Any, wanted: Layout | None, stated: PortType) -> Part | None:
         """Binds an annotation to the layout nearest to `wanted`. Returns None if it can only be JSON."""
         kind, args = get_origin(hint) or hint, get_args(hint)
-        torch = sys.modules.get("torch")
-        is_torch = kind is getattr(torch, "Tensor", None)
-        if is_torch or kind is getattr(sys.modules.get("numpy"), "ndarray", None):
+        if hints.is_array(kind):
             from aifu_server.engine.loading.bindings.numpy import array_part
 
-            return array_part(hint, None if isinstance(wanted, Json) else wanted, stated, torch if is_torch else None)
+            torch = sys.modules["torch"] if kind.__module__ == "torch" else None
+            return array_part(hint, None if isinstance(wanted, Json) else wanted, stated, torch)
         if stated.dtype is not None or stated.shape is not None:
             raise Unsupported(f"PortType takes a dtype and a shape only for an array, not for {hints.shown(hint)}")
         if hints.is_union(hint) or hint is Any:
@@ -185,8 +187,8 @@ class _Binder:
             return self._choice({(type(member.value), member.value): member for member in kind}, wanted)
         if kind in (dict, abc.Mapping) and args[:1] == (str,) and len(args) == 2:
             return self._arrays_by_name(args[1])
-        if dataclasses.is_dataclass(kind) and not hasattr(kind, "__pydantic_validator__"):
-            return self._struct(kind)
+        if is_record(kind) and not hasattr(kind, "__pydantic_validator__"):
+            return self._struct(hint)
         if issubclass(kind, (abc.Mapping, abc.Set, tuple)) or hasattr(kind, "__pydantic_validator__"):
             return None
         return self._of_class(kind, wanted, stated.media)
@@ -197,15 +199,17 @@ class _Binder:
         if kind is pathlib.Path:
             self.kinds.add("file")
             return path_part(self.port, media, whole=self.depth < 2 and wanted in (None, BYTES))
-        if kind is getattr(sys.modules.get("PIL.Image"), "Image", None):
+        if hints.is_image(kind):
             from aifu_server.engine.loading.bindings.images import image_part
 
             self.kinds.add("image")
             return image_part(media, self.output)
         if kind.__module__ == "numpy" and isinstance(layout := SCALARS.get(kind.__name__), Number):
             return replace(_scalar(float if layout.is_float else int, layout), read=kind)
+        if own := hints.python_scalar(kind):
+            return _scalar(own, wanted)
         if hasattr(kind, "__get_pydantic_core_schema__"):  # such as HttpUrl
-            part = json.json_part(kind, self.names, output=self.output)
+            part = self._json(kind)
             return replace(part, layout=_SCALARS[str]) if part.described.get("type") == "string" else part
         raise NoPortType(f"{hints.shown(kind)} has no port type")
 
@@ -275,18 +279,19 @@ class _Binder:
         schema = {"type": "object", "additionalProperties": item.described}
         return Part(JSON, by_name(item.read), by_name(item.write), schema, by_name(item.copy), by_name(item.accept))
 
-    def _struct(self, cls: Any) -> Part:
-        declared = dataclasses.fields(cls)
+    def _struct(self, record: Any) -> Part:
+        cls = get_origin(record) or record
+        declared, keywords = fields.declared_in(cls)
         if cls in self.inside or not declared:
             fault = "contains itself" if declared else "has no fields"
             raise NoPortType(f"the dataclass {cls.__name__} {fault}, which a struct cannot do; use a pydantic model")
-        inner, annotations = self._inner(2, cls), hints.field_hints(cls, self.names)
+        inner, annotations = self._inner(2, cls), hints.field_hints(record, self.names)
         if any(isinstance(hint, dataclasses.InitVar) and not hasattr(cls, name) for name, hint in annotations.items()):
             raise NoPortType(f"the dataclass {cls.__name__} has an InitVar without a default, which no port can fill")
         parts, properties = {}, {}
         definitions: dict[str, Any] = {}
         for member in declared:
-            hint, default, constant = _member_default(member, annotations[member.name])
+            hint, default, constant = _member_default(member, annotations.get(member.name, object))
             try:
                 parts[member.name] = part = inner.part(hint, None)
             except Unsupported as error:
@@ -302,7 +307,10 @@ class _Binder:
         def read(plain: Any) -> Any:
             given = read_members(plain)
             later = [(name, given.pop(name)) for name in set_later]
-            made = cls(**given)
+            try:
+                made = cls(**({keywords[name]: value for name, value in given.items()} if keywords else given))
+            except ValueError as error:  # the class's own check, which counts as in a pydantic model
+                raise Fault(str(next(iter(error.args), "its class refuses it")).rstrip(".")) from None
             for name, value in later:
                 object.__setattr__(made, name, value)
             return made
@@ -383,7 +391,7 @@ def _scalar(kind: type, wanted: Layout | None) -> Part:
 def _unannotated(layout: Layout) -> Part:
     """Binds a bare dict or list. It holds the plain value itself, so bytes in it are bytes and not base64."""
     read = list if holds_bytes(layout) else values.checker(layout)
-    return Part(layout, read, chain(_native, values.checker(layout, _forgiving_scalar)))
+    return Part(layout, read, chain(builtin, values.checker(layout, _forgiving_scalar)))
 
 
 def _forgiving_scalar(layout: Layout) -> Step | None:
@@ -391,16 +399,14 @@ def _forgiving_scalar(layout: Layout) -> Step | None:
     if layout not in (*SCALARS.values(), BYTES) or layout == _SCALARS[str]:
         return None
     check = values.checker(layout)
-    return _first_that_fits(check, chain(_native, check))
-
-
-def _native(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
+    return _first_that_fits(check, chain(builtin, check))
 
 
 def _listed(value: Any) -> Any:
     """Returns an array as a list: of numbers for a vector, and else of its rows, which keep their dtype."""
-    return list(value) if getattr(value, "ndim", 0) > 1 and hasattr(value, "dtype") else _native(value)
+    if type(value) is list:
+        return value
+    return list(value) if getattr(value, "ndim", 0) > 1 and hasattr(value, "dtype") else builtin(value)
 
 
 def _first_that_fits(quick: Step, thorough: Step) -> Step:

@@ -1,5 +1,6 @@
 """Reads what authors say about a parameter or a member: its default, its bounds and its description."""
 
+import dataclasses
 import inspect
 import re
 from collections.abc import Callable
@@ -31,6 +32,24 @@ def with_default(hint: Any, default: Any) -> tuple[Any, Callable[[], Any] | None
         if is_field(mark) and not mark.is_required():
             return hint, lambda: mark.get_default(call_default_factory=True), is_constant(mark.default_factory)  # noqa: B023
     return hint, None, False
+
+
+def declared_in(cls: Any) -> tuple[list[Any], dict[str, str]]:
+    """Returns the fields of a dataclass. A class of attrs gives the like, and its constructor's keyword for each."""
+    if dataclasses.is_dataclass(cls):
+        return list(dataclasses.fields(cls)), {}
+    from attr import NOTHING
+
+    declared = []
+    for each in cls.__attrs_attrs__:
+        field: Any = dataclasses.field(init=each.init)
+        field.name = each.name
+        if not hasattr(each.default, "takes_self"):
+            field.default = dataclasses.MISSING if each.default is NOTHING else each.default
+        elif not each.default.takes_self:
+            field.default_factory = each.default.factory
+        declared.append(field)
+    return declared, {each.name: each.alias for each in cls.__attrs_attrs__}
 
 
 def is_constant(factory: Any) -> bool:

@@ -27,13 +27,24 @@ def hint_of(function: Callable[..., Any], annotation: Any, names: Mapping[str, A
         raise _unresolved(error) from None
 
 
-def field_hints(cls: type, names: Mapping[str, Any]) -> dict[str, Any]:
-    with contextlib.suppress(Exception):
-        return typing.get_type_hints(cls, include_extras=True)
+def field_hints(hint: Any, names: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the annotations of a class's fields. In `Box[int]`, `int` stands for the class's type variable."""
+    cls = get_origin(hint) or hint
     try:
-        return typing.get_type_hints(cls, localns={**names, cls.__name__: cls}, include_extras=True)
+        try:
+            found = typing.get_type_hints(cls, include_extras=True)
+        except Exception:
+            found = typing.get_type_hints(cls, localns={**names, cls.__name__: cls}, include_extras=True)
     except Exception as error:
         raise _unresolved(error) from None
+    given = dict(zip(getattr(cls, "__parameters__", ()), get_args(hint), strict=False))
+    return {name: _filled(each, given) for name, each in found.items()} if given else found
+
+
+def _filled(hint: Any, given: dict[Any, Any]) -> Any:
+    if get_origin(hint) and (variables := getattr(hint, "__parameters__", ())):
+        return hint[tuple(given.get(each, each) for each in variables)]
+    return given.get(hint, hint) if isinstance(hint, typing.TypeVar) else hint
 
 
 def local_names(function: Callable[..., Any]) -> dict[str, Any]:
@@ -52,7 +63,7 @@ def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
     marks: tuple[Any, ...] = ()
     while True:
         origin = get_origin(hint)
-        if hint is getattr(sys.modules.get("numpy.typing"), "ArrayLike", Unsupported):
+        if hint is library_class("numpy.typing", "ArrayLike"):
             hint = sys.modules["numpy"].ndarray
         elif origin is Annotated:
             hint, marks = hint.__origin__, (*hint.__metadata__, *marks)
@@ -67,6 +78,28 @@ def unwrap(hint: Any) -> tuple[Any, tuple[Any, ...]]:
 def marked(hint: Any, marks: tuple[Any, ...]) -> Any:
     """Returns the hint in `Annotated` with these marks, which are its metadata."""
     return Annotated[(hint, *marks)] if marks else hint
+
+
+def is_array(kind: Any) -> bool:
+    return kind is library_class("numpy", "ndarray") or kind is library_class("torch", "Tensor")
+
+
+def is_image(kind: Any) -> bool:
+    return kind is library_class("PIL.Image", "Image")
+
+
+def python_scalar(kind: Any) -> type | None:
+    """Returns Python's class for one of NumPy's scalar classes, such as `float` for `np.floating`."""
+    if isinstance(kind, type) and not issubclass(kind, library_class("numpy", "timedelta64")):
+        for name, own in (("floating", float), ("integer", int), ("bool_", bool), ("str_", str)):
+            if issubclass(kind, library_class("numpy", name)):
+                return own
+    return None
+
+
+def library_class(module: str, name: str) -> Any:
+    """Returns a library's class, or one that nothing has if no module has imported that library."""
+    return getattr(sys.modules.get(module), name, Unsupported)
 
 
 def is_union(hint: Any) -> bool:

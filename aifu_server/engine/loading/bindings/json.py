@@ -1,16 +1,17 @@
 """Converts the Python values that travel as JSON. pydantic is imported only for the annotations that need it."""
 
 import dataclasses
+import os
+import re
 import sys
-import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, get_args, get_origin
 
 import orjson
 
 from aifu_server.engine.loading.bindings import hints
 from aifu_server.engine.loading.bindings.parts import Part
-from aifu_server.engine.loading.native import copier, duplicate
+from aifu_server.engine.loading.native import builtin, copier, duplicate
 from aifu_server.model.datatypes import documents
 from aifu_server.model.datatypes.layouts import JSON, SCALARS
 from aifu_server.model.datatypes.walk import Fault, Step, chain, expected
@@ -29,13 +30,18 @@ _UNCHECKED = {dict: "object", list: "array", Any: None}
 _QUOTING = {"union_tag_invalid", "uuid_parsing", "bytes_invalid_encoding", "timezone_offset", "zoneinfo_str"}
 """The errors in whose message pydantic repeats some of the input."""
 _SHOWN = 3
+_NUMBER = re.compile(r"[+-]?[0-9.]+")
 _BOUNDS = (
     *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"),
     *("minLength", "maxLength", "pattern", "minItems", "maxItems"),
 )
 _BINARY = "plain `bytes` inside it must be UTF-8; for binary data use Base64Bytes, or ser_json_bytes and val_json_bytes"
+_PATH = (
+    "holds a Path as text, with which a client could name any file on the server; "
+    "take a file as Path, list[Path] or a dataclass's member, and a name as str"
+)
 
-_without_numpy = copier(lambda value: value.tolist())
+_without_numpy = copier(builtin)
 _without_numpy_scalars = copier(
     lambda value: (
         value.item() if not hasattr(value, "__setitem__") and value.dtype.kind in "biufU" else duplicate(value)
@@ -52,12 +58,20 @@ def textual_part(kind: type) -> Part:
     """Binds a date or one of its kin to a string, in pydantic's JSON form."""
     part = _validated(kind, {}, output=False)
     schema = {"type": "string", "format": TEXTUAL[kind.__module__, kind.__name__]}
-    return Part(SCALARS["string"], part.read, part.write, schema, part.keep)
+    read = chain(_no_number, part.read) if schema["format"].startswith("date") else part.read
+    return Part(SCALARS["string"], read, part.write, schema, part.keep)
 
 
-def json_part(hint: Any, names: Mapping[str, Any], *, output: bool) -> Part:
+def _no_number(text: str) -> str:
+    if _NUMBER.fullmatch(text):  # pydantic would take 20240131 for seconds since 1970
+        raise Fault("a number is no date; write it as 2024-01-31 or 2024-01-31T12:00:00Z")
+    return text
+
+
+def json_part(hint: Any, names: Mapping[str, Any], bind: Callable[[Any], Part], *, output: bool) -> Part:
+    """Binds an annotation to JSON. `bind` serves for the members that pydantic does not know."""
     kind = dict if is_free_form(hint) else hint
-    return _unchecked(kind) if any(kind is each for each in _UNCHECKED) else _validated(hint, names, output)
+    return _unchecked(kind) if any(kind is each for each in _UNCHECKED) else _validated(hint, names, output, bind)
 
 
 def constraint_check(hint: Any) -> tuple[Step, dict[str, Any]]:
@@ -95,8 +109,10 @@ def _unchecked(kind: Any) -> Part:
 
 
 def _jsonable(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        return value.tolist()
+    if (listed := builtin(value)) is not value:
+        return listed
+    if type(value).__name__ in ("NaTType", "NAType"):  # the missing values of pandas
+        return None
     if isinstance(value, float):
         return float(value)
     if isinstance(value, tuple):
@@ -115,8 +131,20 @@ def _jsonable(value: Any) -> Any:
     raise expected("a JSON value", value)
 
 
-def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Part:
-    adapter, schema = _adapter(hint, names, "serialization" if output else "validation")
+def _validated(hint: Any, names: Mapping[str, Any], output: bool, bind: Callable[[Any], Part] | None = None) -> Part:
+    from aifu_server.engine.loading.bindings.rewriting import is_foreign
+
+    mode = "serialization" if output else "validation"
+    try:
+        adapter, schema = _adapter(hint, names, mode)
+        foreign = any(map(is_foreign, _classes_in(adapter.core_schema)))  # a union's JSON Schema passes over them
+    except hints.NoPortType:
+        foreign = True
+    if foreign:
+        adapter, schema = _adapter(hint, names, mode, bind)
+    if not output and any(issubclass(each, os.PathLike) for each in _classes_in(adapter.core_schema)):
+        raise hints.NoPortType(f"{hints.shown(hint)} {_PATH}")
+    simplified = _without_numpy_scalars if foreign else _without_numpy
     # Validating JSON text makes the copy, and lets strict models take dates and tuples in their JSON form.
     from_text = _checked(adapter.validate_json, schema)
     from_python = _checked(adapter.validate_python, schema)
@@ -125,13 +153,15 @@ def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Part:
         try:
             return adapter.dump_json(value, by_alias=True, warnings="error")  # type: ignore[no-any-return]
         except ValueError as error:
+            if "Fault: " in str(error):  # of a member's binding, of which pydantic keeps only the text
+                raise Fault(str(error).rpartition("Fault: ")[2].partition("\n")[0]) from None
             hint_at_bytes = f": {_BINARY}" if "utf-8" in str(error).lower() and "surrogate" not in str(error) else ""
             raise Fault(f"it cannot be written as the JSON of {hints.shown(hint)}{hint_at_bytes}") from None
 
     def write(value: Any) -> Any:
         # pydantic would take NumPy's integers for floats. A model has been validated, and seldom holds any.
         is_model = hasattr(value, "__pydantic_fields_set__")
-        value = from_python(value if is_model or "numpy" not in sys.modules else _without_numpy(value))
+        value = from_python(value if is_model or "numpy" not in sys.modules else simplified(value))
         try:
             document = dump(value)
         except Fault:
@@ -144,35 +174,24 @@ def _validated(hint: Any, names: Mapping[str, Any], output: bool) -> Part:
     return Part(JSON, lambda plain: from_text(orjson.dumps(plain)), write, schema, keep)
 
 
-def _adapter(hint: Any, names: Mapping[str, Any], mode: Any) -> tuple[Any, dict[str, Any]]:
+def _adapter(hint: Any, names: Mapping[str, Any], mode: Any, bind: Any = None) -> tuple[Any, dict[str, Any]]:
     from pydantic import TypeAdapter
 
+    from aifu_server.engine.loading.bindings.rewriting import Rewriter
+
     try:
-        adapter: Any = TypeAdapter(_portable(hint, names))
+        adapter: Any = TypeAdapter(Rewriter(names, bind)(hint))
         return adapter, adapter.json_schema(mode=mode)
     except Exception as error:
         cause = str(error).partition("\n")[0].partition(". ")[0]
         raise hints.NoPortType(f"{hints.shown(hint)} has no JSON form ({cause})") from None
 
 
-def _portable(hint: Any, names: Mapping[str, Any]) -> Any:
-    """Replaces each `typing.TypedDict` with that of typing_extensions, the only one pydantic takes before 3.12."""
-    if sys.version_info >= (3, 12):
-        return hint
-    if typing.is_typeddict(hint):
-        import typing_extensions
-
-        fields = {}
-        for key, field in hints.field_hints(hint, names).items():
-            stated = get_origin(field) in (typing.Required, typing.NotRequired)
-            need: Any = typing.Required if key in hint.__required_keys__ else typing.NotRequired
-            fields[key] = _portable(field if stated else need[field], names)
-        return typing.cast(Any, typing_extensions.TypedDict)(hint.__name__, fields)
-    origin, given = get_origin(hint), get_args(hint)
-    args = tuple(_portable(arg, names) for arg in given)
-    if all(new is old for new, old in zip(args, given, strict=True)):
-        return hint
-    return hints.union(args) if hints.is_union(hint) else origin[args if len(args) > 1 else args[0]]
+def _classes_in(schema: Any) -> set[type]:
+    """Looks through pydantic's own schema, since a field can be left out of the JSON Schema and still be read."""
+    if isinstance(schema, dict | list | tuple):
+        return set().union(*map(_classes_in, schema.values() if isinstance(schema, dict) else schema))
+    return {schema} if isinstance(schema, type) else set()
 
 
 def _checked(validate: Step, schema: dict[str, Any]) -> Step:
