@@ -118,7 +118,7 @@ def _bound(kind: Any, part: Part) -> Any:
     part = as_json(part)
     schema, definitions = split_definitions(part.described)
     if definitions:
-        raise hints.NoPortType(f"{hints.shown(kind)} holds a model in a model; make it a model too")
+        raise hints.NoPortType(f"{hints.shown(kind)} holds a model and lies in JSON; make it a model too")
 
     def read(value: Any) -> Any:
         try:
