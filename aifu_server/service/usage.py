@@ -1,6 +1,6 @@
 """Counts what each owner has, for its limits."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 from aifu_server.engine.instances.quota import Meter
 from aifu_server.model.errors import Busy
@@ -13,11 +13,11 @@ class StoredBytes(dict[str, Meter]):
         self.version_sizes: dict[str, int] = {}
         """The size of each workflow version that is in use."""
         self._limit = limit
-        self._uses: dict[str, Counter[str]] = {}
+        self._uses: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
     def count_version(self, owner: str, version: str, step: int) -> None:
         """Counts the instances and jobs that use a version. Each owner who has any is charged for it once."""
-        uses = self._uses.setdefault(version, Counter())
+        uses = self._uses[version]
         before, uses[owner] = uses[owner], uses[owner] + step
         self[owner].used += (bool(uses[owner]) - bool(before)) * self.version_sizes.get(version, 0)
         if not uses[owner]:

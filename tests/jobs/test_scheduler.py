@@ -1,6 +1,7 @@
 """Fair turns, on a clock that the test moves."""
 
 import asyncio
+import random
 
 import pytest
 from clocks import ManualClock, run_ready_tasks
@@ -114,3 +115,62 @@ async def test_choosing_costs_no_more_when_a_tenant_that_must_wait_has_many_queu
         disk.scheduler.notify(WorkQueue(SlotGroup("all", 2), "a", ("a", str(number))))
     await disk.add("b1")
     assert disk.started == ["a1", "b1"] and len(asked) < 20
+
+
+@pytest.mark.parametrize("seed", range(20))
+async def test_named_items_start_once_and_in_order_whatever_happens_during_a_read(disk, seed):
+    chance, finishing = random.Random(seed), {}
+    queue = WorkQueue(SlotGroup("all", chance.choice([1, 3, 50])), "a", ("a", ""))
+
+    async def turns():
+        for _ in range(chance.randrange(6)):
+            await asyncio.sleep(0)
+
+    async def peek(*arguments):
+        await turns()
+        rows = await disk.peek(*arguments)
+        await turns()
+        return rows
+
+    async def work(item):
+        if disk.due.get(item, 1e99) > disk.clock.now:
+            return False
+        if item in finishing:
+            left.append(f"{item} twice at once")
+        disk.started.append(item)
+        await finishing.setdefault(item, asyncio.Event()).wait()
+        del finishing[item]
+        if chance.random() < 0.1:
+            disk.due[item] = disk.clock.now + chance.choice([0.001, 5])
+            return False
+        left.append(item)
+        return bool(disk.due.pop(item))
+
+    left, scheduler, items = [], FairScheduler(disk.tasks, peek, work), [f"a{number}" for number in range(300)]
+    await disk.clock.advance(1)
+    for item in items:
+        disk.due[item] = disk.clock.now
+        await turns()
+        scheduler.notify(queue, new=item)
+        if chance.random() < 0.05:
+            for each in list(finishing.values()):
+                each.set()
+    for _ in range(2000):
+        for each in list(finishing.values()):
+            each.set()
+        await disk.clock.advance(1)
+        if not disk.due:
+            break
+    assert sorted(left) == sorted(items) and list(dict.fromkeys(disk.started)) == items
+
+
+async def test_a_short_queue_of_named_items_is_never_read(disk):
+    async def work(item):
+        disk.started.append(item)
+        return True
+
+    scheduler = FairScheduler(disk.tasks, None, work)
+    for item in ("a1", "a2", "a3"):
+        scheduler.notify(WorkQueue(SlotGroup("all", 2), "a", ("a", "")), new=item)
+    await run_ready_tasks()
+    assert disk.started == ["a1", "a2", "a3"] and not scheduler._groups

@@ -185,7 +185,7 @@ class Jobs:
 
         async def accept() -> Job:
             accepted = await self._repository.add(job, packed, workflow.snapshot, idempotency)
-            self._queued.notify(queue)
+            self._queued.notify(queue, new=job.id)
             return accepted
 
         return await self._tasks.shield(accept())

@@ -93,27 +93,28 @@ class Runner:
             raise Gone(f"Job {quote(job.id)} has no results: it has expired, was deleted, or has not succeeded.")
         return await offload(len(packed), partial(unpack, ports, packed))
 
-    async def attempt(self, job_id: str) -> None:
-        """Runs the job, if it is due. Whoever else ends the job cancels this task."""
+    async def attempt(self, job_id: str) -> bool:
+        """Runs the job if it is due, and returns True if that ends it. Whoever else ends it cancels this task."""
         repository, task = self._repository, asyncio.current_task()
         assert task is not None
         request_id.set(job_id)  # what its modules log can be found by that
         while True:
             async with repository.locked(job_id) as job:
                 if job is None or job.ended or (job.phase is Phase.RETRYING and job.due > self._tasks.clock.steady()):
-                    return
+                    return False
                 if job.options.deadline is not None and job.options.deadline <= time.time():
                     await repository.save(job, repository.as_ended(job, JobState.CANCELLED))
-                    return
+                    return True
                 plan = (await self._versions.get(job.version)).plan
                 if plan is None or job.outputs or not plan.outage():
                     attempt = repository.attempts[job_id] = Attempt(job, task)
                     break
             await plan.available()  # it stays queued meanwhile, and may be cancelled
             if self._tasks.closing:
-                return
+                return False
         try:
             await self._run_to_end(attempt)
+            return job_id not in repository.attempts
         except asyncio.CancelledError:
             if self._tasks.closing:  # an orderly shutdown is no crash
                 self._database.jobs.undo_attempt(job)

@@ -1,10 +1,10 @@
 """Starts work that waits on disk, in fair turns. Memory holds a few ids of each queue, however long it is."""
 
 import logging
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aifu_server.concurrency.clock import Timer
 from aifu_server.concurrency.tasks import Tasks
@@ -35,8 +35,10 @@ class WorkQueue(NamedTuple):
 
 @dataclass(slots=True)
 class _Prefetched:
-    ids: deque[str] = field(default_factory=deque)
-    notifications: int = 0
+    ids: dict[str, None] = field(default_factory=dict)
+    """The queue's first items that are not running, in order."""
+    more: bool = False
+    """The disk may have further items that are due."""
 
 
 @dataclass(slots=True)
@@ -55,13 +57,14 @@ class FairScheduler:
         self,
         tasks: Tasks,
         peek: Callable[[str, str, int], Awaitable[Sequence[tuple[str, float]]]],
-        work: Callable[[str], Awaitable[None]],
+        work: Callable[[str], Awaitable[bool | None]],
         admits: Callable[[int, int, int], bool] = lambda in_group, of_tenant, of_queue: True,
         now: Callable[[], float] | None = None,
     ) -> None:
         """`peek` returns a queue's first ids, and the Unix time at which each is due.
 
-        `work` must take its item out of the queue or make it due later, and may get one that is no longer due.
+        `work` must take its item out of the queue or make it due later, and may get one that is no longer due. It may
+        return True if the item has left the queue, which saves a read.
         `admits` gets the numbers of running items, and may hold a further one back.
         `now` gives the time by which items are due. By default it does not follow changes of the wall clock.
         """
@@ -77,19 +80,29 @@ class FairScheduler:
         """The groups in which something may be able to start, in order."""
         self._dispatching = False
 
-    def notify(self, queue: WorkQueue, due: float = 0) -> None:
-        """Tells the scheduler that the queue may have an item on disk that is due at that time."""
+    def notify(self, queue: WorkQueue, due: float = 0, *, new: str | None = None) -> None:
+        """Tells the scheduler that the queue may have an item on disk that is due at that time.
+
+        Naming a `new` item at the queue's end saves a read, unless many are waiting.
+        """
         if (delay := due - self._now()) <= 0:
             state = self._groups.get(queue.group) or self._groups.setdefault(queue.group, _GroupState())
-            state.waiting.setdefault(queue.tenant, {}).setdefault(queue, _Prefetched()).notifications += 1
-            self._dirty[queue.group] = None
-            if not self._dispatching:
-                self._dispatching = True
-                self._tasks.spawn(self._dispatch())
+            prefetched = state.waiting.setdefault(queue.tenant, {}).setdefault(queue, _Prefetched())
+            if new is None or prefetched.more or len(prefetched.ids) >= _READ_AHEAD:
+                prefetched.more = True
+            elif new not in state.running:  # a read may have found it first
+                prefetched.ids[new] = None
+            self._wake(queue.group)
         elif queue not in self._timers or due < self._timers[queue][0]:
             if queue in self._timers:
                 self._timers[queue][1].cancel()
             self._timers[queue] = due, self._clock.call_later(delay, self._on_timer, queue)
+
+    def _wake(self, group: SlotGroup) -> None:
+        self._dirty[group] = None
+        if not self._dispatching:
+            self._dispatching = True
+            self._tasks.spawn(self._dispatch())
 
     def _on_timer(self, queue: WorkQueue) -> None:
         del self._timers[queue]
@@ -125,42 +138,58 @@ class FairScheduler:
         return best
 
     async def _step(self, state: _GroupState, queue: WorkQueue) -> None:
-        """Starts the queue's next item. If none is known, reads more ids, and forgets a queue that has none."""
+        """Starts the queue's next item, or reads more ids. Forgets a queue that has no more."""
         queues = state.waiting[queue.tenant]
         prefetched = queues[queue]
         if prefetched.ids:
-            item = prefetched.ids.popleft()
+            del prefetched.ids[item := next(iter(prefetched.ids))]
             state.running.add(item)
             state.by_tenant[queue.tenant] += 1
             state.by_queue[queue] += 1
             queues[queue] = queues.pop(queue)  # both go to the back
             state.waiting[queue.tenant] = state.waiting.pop(queue.tenant)
             self._tasks.spawn(self._run(state, queue, item))
-            return
-        notifications = prefetched.notifications
+        elif prefetched.more:
+            await self._read(state, queue, prefetched)
+        if not (prefetched.ids or prefetched.more):
+            del queues[queue]
+            if not queues:
+                del state.waiting[queue.tenant]
+
+    async def _read(self, state: _GroupState, queue: WorkQueue, prefetched: _Prefetched) -> None:
+        prefetched.more = False  # now, since a notification may come during the read
         try:
-            rows = await self._peek(*queue.key, state.by_queue[queue] + _READ_AHEAD)
+            rows = await self._peek(*queue.key, most := state.by_queue[queue] + _READ_AHEAD)
         except AifuError as error:
             log.warning("Queued work must wait. %s", error.detail)
             rows = [("", self._now() + _PAUSE_SECONDS)]
         now = self._now()
-        prefetched.ids.extend(item for item, due in rows if due <= now and item not in state.running)
-        if not prefetched.ids and prefetched.notifications == notifications:  # else one came after the read began
-            del queues[queue]
-            if not queues:
-                del state.waiting[queue.tenant]
-            if later := [due for _, due in rows if due > now]:
-                self.notify(queue, later[0])
+        found = dict.fromkeys(item for item, due in rows if due <= now and item not in state.running)
+        if found and len(rows) == most:  # those that were named meanwhile come after others on disk
+            prefetched.ids, prefetched.more = found, True
+        else:
+            prefetched.ids = found | prefetched.ids
+        if later := [due for _, due in rows if due > now]:
+            self.notify(queue, later[0])
 
     async def _run(self, state: _GroupState, queue: WorkQueue, item: str) -> None:
+        has_left = None
         try:
-            await self._work(item)
+            has_left = await self._work(item)
         except Exception as error:
             log.warning("Queued work will be tried again. %s", error, exc_info=not isinstance(error, AifuError))
             await self._clock.sleep(_PAUSE_SECONDS)
         finally:
             state.running.remove(item)
-            state.by_tenant -= Counter([queue.tenant])
-            state.by_queue -= Counter([queue])
+            _count_down(state.by_tenant, queue.tenant)
+            _count_down(state.by_queue, queue)
             if not self._tasks.closing:
-                self.notify(queue)
+                self._wake(queue.group)
+                if not has_left:
+                    self.notify(queue)
+
+
+def _count_down(counts: Counter[Any], key: Hashable) -> None:
+    counts[key] -= 1
+    if not counts[key]:
+        del counts[key]
