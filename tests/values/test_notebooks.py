@@ -6,7 +6,7 @@ import datetime
 import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Generic, Literal, NamedTuple, NotRequired, TypedDict, TypeVar
+from typing import Annotated, Generic, Literal, NamedTuple, NotRequired, TypedDict, TypeVar
 
 import attrs
 import numpy as np
@@ -18,19 +18,16 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    FilePath,
     PlainSerializer,
     SecretStr,
     computed_field,
     field_validator,
 )
-from pydantic.json_schema import SkipJsonSchema
-from values.engine import passed, run
+from values.engine import passed
 
-from aifu_server import PortType, Reject, aim, shared
+from aifu_server import PortType, Reject, shared
 from aifu_server.engine.loading.bindings.core import BadResult, bind
 from aifu_server.engine.loading.native import Form
-from aifu_server.model.errors import ModuleRejected, Refused
 
 T = TypeVar("T")
 
@@ -217,27 +214,8 @@ class Job(BaseModel):
     source: Path
 
 
-class Hidden(BaseModel):
-    cache: SkipJsonSchema[Path] = Path("cache")
-
-
-@pytest.mark.parametrize(
-    "hint", [Job, Hidden, list[Job], Box[Job], str | Path, dict[str, FilePath], tuple[Path, int], set[Path]]
-)
-def test_no_client_can_name_a_path(hint):
-    @aim
-    def load(value: hint) -> int:
-        return 0
-
-    with pytest.raises(Refused, match="a client could name any file on the server"):
-        run(["In -> load.value", "load.Output -> Out"], load, In=None)
-
-
-def test_a_model_with_a_path_passes_between_modules_but_not_by_way_of_json():
-    assert passed(Job(source="a.txt"), Job, Job) == Job(source="a.txt")
-    for given in (dict, Any):
-        with pytest.raises((Refused, ModuleRejected)):
-            passed({"source": "a.txt"}, given, Job)
+def test_a_path_inside_a_model_is_text():
+    assert read(Job, {"source": "a.txt"}) == passed(Job(source="a.txt"), Job, Job) == Job(source="a.txt")
 
 
 async def test_an_async_shared_load_may_await_itself_with_other_arguments():

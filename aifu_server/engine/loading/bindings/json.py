@@ -1,7 +1,6 @@
 """Converts the Python values that travel as JSON. pydantic is imported only for the annotations that need it."""
 
 import dataclasses
-import os
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -36,10 +35,6 @@ _BOUNDS = (
     *("minLength", "maxLength", "pattern", "minItems", "maxItems"),
 )
 _BINARY = "plain `bytes` inside it must be UTF-8; for binary data use Base64Bytes, or ser_json_bytes and val_json_bytes"
-_PATH = (
-    "holds a Path as text, with which a client could name any file on the server; "
-    "take a file as Path, list[Path] or a dataclass's member, and a name as str"
-)
 
 _without_numpy = copier(builtin)
 _without_numpy_scalars = copier(
@@ -142,8 +137,6 @@ def _validated(hint: Any, names: Mapping[str, Any], output: bool, bind: Callable
         foreign = True
     if foreign:
         adapter, schema = _adapter(hint, names, mode, bind)
-    if not output and any(issubclass(each, os.PathLike) for each in _classes_in(adapter.core_schema)):
-        raise hints.NoPortType(f"{hints.shown(hint)} {_PATH}")
     simplified = _without_numpy_scalars if foreign else _without_numpy
     # Validating JSON text makes the copy, and lets strict models take dates and tuples in their JSON form.
     from_text = _checked(adapter.validate_json, schema)
@@ -188,7 +181,7 @@ def _adapter(hint: Any, names: Mapping[str, Any], mode: Any, bind: Any = None) -
 
 
 def _classes_in(schema: Any) -> set[type]:
-    """Looks through pydantic's own schema, since a field can be left out of the JSON Schema and still be read."""
+    """Returns the classes that one of pydantic's own schemas names."""
     if isinstance(schema, dict | list | tuple):
         return set().union(*map(_classes_in, schema.values() if isinstance(schema, dict) else schema))
     return {schema} if isinstance(schema, type) else set()
