@@ -27,7 +27,7 @@ from aifu_server.model.datatypes.layouts import (
     String,
     holds_bytes,
 )
-from aifu_server.model.datatypes.tensors import Tensor, is_array, tensor
+from aifu_server.model.datatypes.tensors import Tensor, builtin, is_array, tensor
 from aifu_server.model.datatypes.walk import Fault, Step, chain, expected
 from aifu_server.model.descriptions import read_ports
 from aifu_server.model.errors import Malformed
@@ -199,7 +199,7 @@ def _simplified(layout: Layout, value: Any) -> Any:
                 return value
             return [_simplified(item, each) for each in value]
         case AnyRank() if isinstance(value, list) and not set(map(type, value)) <= {int, float}:
-            return [_simplified(layout, each.tolist() if hasattr(each, "tolist") else each) for each in value]
+            return [_simplified(layout, builtin(each)) for each in value]
         case String() if not isinstance(value, str):
             return _as_text(value)
         case Record() if isinstance(value, dict):
@@ -217,8 +217,8 @@ def _builtin(value: Any, mode: str) -> Any:
         return value.model_dump(mode=mode, by_alias=True)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if hasattr(value, "tolist") and not isinstance(value, memoryview):
-        return value.tolist()
+    if not isinstance(value, memoryview) and (listed := builtin(value)) is not value:
+        return listed
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, Mapping):

@@ -15,8 +15,6 @@ from aifu_server.model.datatypes.walk import Fault, Step, footprint, same
 
 _IMMUTABLE = frozenset({str, int, float, bool, bytes, type(None), complex})
 _PEEK_BYTES = 1 << 20
-_FINE_UNITS = ("ns", "ps", "fs", "as")
-"""NumPy turns times in these units into bare integers."""
 _ABSENT: Any = object()
 _MODEL_SLOTS = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__")
 _model_slots = attrgetter(*_MODEL_SLOTS)
@@ -148,16 +146,6 @@ def _library(module: str, name: str) -> Any:
 def is_record(kind: Any) -> bool:
     """Returns True for a dataclass, and for a class of attrs that has fields."""
     return dataclasses.is_dataclass(kind) or bool(getattr(kind, "__attrs_attrs__", None))
-
-
-def builtin(value: Any) -> Any:
-    """Returns an array, a series or one of their scalars as Python's lists and scalars, and all else as it is."""
-    if not hasattr(value, "tolist"):
-        return value.to_list() if hasattr(value, "to_list") else value
-    kind = getattr(getattr(value, "dtype", None), "kind", None)
-    if kind in ("m", "M") and type(value).__module__ == "numpy" and value.dtype.str[-3:-1] in _FINE_UNITS:
-        value = value.astype(f"{kind}8[us]")
-    return value.tolist()
 
 
 def _size(value: Any) -> int:

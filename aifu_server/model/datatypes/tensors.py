@@ -16,6 +16,8 @@ _MOST_HEADER_BYTES = 10_000
 _ALIGNMENT = 64
 _INFERRED = "# dtype inferred"
 """Follows the header of an array that came as JSON. NumPy reads it as a comment."""
+_FINE_UNITS = ("ns", "ps", "fs", "as")
+"""NumPy turns times in these units into bare integers."""
 _CODES = {
     "b1": "?",
     "f2": "e",
@@ -97,6 +99,16 @@ class Tensor:
 def is_array(value: Any) -> bool:
     """Returns True for an array of NumPy, PyTorch or a similar library."""
     return hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type)
+
+
+def builtin(value: Any) -> Any:
+    """Returns an array, a series or one of their scalars as Python's lists and scalars, and all else as it is."""
+    if not hasattr(value, "tolist"):
+        return value.to_list() if hasattr(value, "to_list") else value
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("m", "M") and type(value).__module__ == "numpy" and value.dtype.str[-3:-1] in _FINE_UNITS:
+        value = value.astype(f"{kind}8[us]")
+    return value.tolist()
 
 
 def as_numpy(value: Any) -> Any:

@@ -17,7 +17,7 @@ from aifu_server.engine.loading.bindings import fields, hints, json
 from aifu_server.engine.loading.bindings.hints import NoPortType, Unsupported
 from aifu_server.engine.loading.bindings.parts import Part, as_json, fitted, nullable, split_definitions
 from aifu_server.engine.loading.bindings.paths import delivering, path_part
-from aifu_server.engine.loading.native import PLAIN, Delivery, Form, Native, builtin, duplicate, is_record, pickled
+from aifu_server.engine.loading.native import PLAIN, Delivery, Form, Native, duplicate, is_record, pickled
 from aifu_server.model.datatypes import DataType, jsonform, parse_strict, values
 from aifu_server.model.datatypes.defaults import Generated
 from aifu_server.model.datatypes.layouts import (
@@ -32,6 +32,7 @@ from aifu_server.model.datatypes.layouts import (
     Record,
     holds_bytes,
 )
+from aifu_server.model.datatypes.tensors import builtin
 from aifu_server.model.datatypes.walk import Fault, Step, chain, each, expected, members, same
 from aifu_server.model.errors import Malformed
 from aifu_server.model.names import quote

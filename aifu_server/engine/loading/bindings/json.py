@@ -10,9 +10,10 @@ import orjson
 
 from aifu_server.engine.loading.bindings import hints
 from aifu_server.engine.loading.bindings.parts import Part
-from aifu_server.engine.loading.native import builtin, copier, duplicate
+from aifu_server.engine.loading.native import copier, duplicate
 from aifu_server.model.datatypes import documents
 from aifu_server.model.datatypes.layouts import JSON, SCALARS
+from aifu_server.model.datatypes.tensors import builtin
 from aifu_server.model.datatypes.walk import Fault, Step, chain, expected
 
 TEXTUAL = {
