@@ -22,7 +22,6 @@ from yarl import URL
 from aifu_server.client.bodies import Body
 from aifu_server.client.errors import Denied, Error, Invalid, Timeout, Unavailable, Untrusted, from_problem
 from aifu_server.client.ports import Ports
-from aifu_server.model.errors import outcome_unknown
 
 TrustedCa = str | os.PathLike[str] | ssl.SSLContext | None
 
@@ -263,7 +262,7 @@ class Transport:
                     return reply
                 asked = reply.headers.get("Retry-After", "")
                 error, delay = reply.error(), float(asked) if asked.isdecimal() else pause
-                unsure = from_proxy or str(error) == outcome_unknown().detail
+                unsure = from_proxy or error.problem.get("outcome") == "unknown"
             if isinstance(error, Untrusted | Denied):
                 raise error
             if unsure and not repeatable:

@@ -155,4 +155,5 @@ def outcome_unknown() -> Unavailable:
         "The server that held the state has lost it, so this may or may not have taken effect. "
         "Send it again with the same Idempotency-Key.",
         retry_after=1,
+        outcome="unknown",
     )

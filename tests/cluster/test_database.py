@@ -213,3 +213,13 @@ async def test_postgresql_understands_every_query_and_has_every_column(postgres,
         await connection.close()
     here = stored(tmp_path, "SELECT t.name, c.name FROM sqlite_master AS t, pragma_table_info(t.name) AS c")
     assert set(here) - set(map(tuple, there)) == set()
+
+
+@pytest.mark.postgres
+@pytest.mark.parametrize(("configured", "used"), [("off", "on"), ("remote_apply", "remote_apply")])
+async def test_a_commit_is_on_disk_whatever_postgresql_is_set_to(postgres, configured, used):
+    from aifu_server.db.postgres.connection import connect
+
+    connection = await connect(postgres.new_database(), server_settings={"synchronous_commit": configured})
+    assert await connection.fetchval("SHOW synchronous_commit") == used
+    await connection.close()

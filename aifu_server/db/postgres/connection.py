@@ -62,6 +62,7 @@ async def connect(url: str, **options: Any) -> Connection:
         async with asyncio.timeout(_CONNECT_SECONDS):
             # Queues are often empty, and a plan that was made for an empty table would scan a full one.
             await connection.execute("SET search_path = aifu; SET enable_seqscan = off; SET jit = off")
+            await fetch(connection, "commit_synchronously")
             await connection.set_type_codec("numeric", schema="pg_catalog", encoder=str, decoder=int)  # as sums are
     except BaseException as error:
         connection.terminate()

@@ -23,6 +23,10 @@ SELECT * FROM jobs WHERE owner >= :gateway || ':' AND owner < :gateway || ';' AN
 SELECT id, CASE WHEN failures = 0 THEN 0 ELSE due END FROM webhooks
 WHERE sender = :sender AND left(receiver, 500) = left(:receiver, 500) AND receiver = :receiver ORDER BY due LIMIT :most;
 
+-- name: commit_synchronously
+-- With it off, a commit is answered before it is on disk. Any other value is the operator's choice.
+SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+
 -- name: find_secret
 SELECT sealed FROM secrets WHERE name = :name;
 

@@ -97,6 +97,7 @@ SCHEMAS: dict[str, Schema] = {
             "state": _STATE,
             "after": described(COUNT, "Where reading can go on."),
             "retry_after": SECONDS,
+            "outcome": described(TEXT, "`unknown`, if the request may have taken effect all the same."),
             "trace": _TRACE,
         },
     ),
