@@ -18,7 +18,6 @@ from pathlib import Path
 from statistics import median
 
 import aiohttp
-import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from harness import Server, until
@@ -66,14 +65,9 @@ def rate(server, exchanges):
     return asyncio.run(load())
 
 
-def listeners(server):
-    return sum(each.status == "LISTEN" and each.laddr.port == server.port for each in psutil.net_connections())
-
-
 def computing_rate(workers):
     with ExitStack() as stack:
         server = new_server(stack).start("--workers", str(workers))
-        until(lambda: listeners(server) == workers, 60)  # a connection stays with the worker that took it
         return rate(server, [[("POST", "/aifu/v1/run/compute")]] * CALLERS)
 
 
