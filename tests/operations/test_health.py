@@ -37,7 +37,7 @@ def test_it_fails_while_the_journal_cannot_be_written_and_recovers_by_itself(own
     ok(instance.send("path", str(tmp_path / "gate")))
     limits = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, limits[1]))
-    (tmp_path / "gate").touch()  # while its output waits, a transaction that writes nothing does not end the trouble
+    (tmp_path / "gate").touch()
     until(lambda: "await_file" in instance.status()["modules"] and server.http.get("/healthz").status_code == 503)
     assert server.http.post("/MPAI/AIFU/Controller").status_code in (503, 507)
     assert health(server, 503).keys() == {"status", "state"}

@@ -1,4 +1,5 @@
 import asyncio
+import sqlite3
 from collections import deque
 from contextlib import closing
 
@@ -101,3 +102,13 @@ async def test_space_comes_back_although_the_writer_is_never_idle(database, tmp_
     async with asyncio.timeout(60):
         while file.stat().st_size > 68_000_000:
             await database.commit("a", ("tick", {}))
+
+
+async def test_only_a_write_that_reaches_the_disk_ends_trouble(database, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.db", timeout=30)) as other:
+        for _ in range(2):
+            with pytest.raises(Unavailable):
+                await database.commit("a", ("later", {}))
+            before = other.execute("PRAGMA data_version").fetchall()
+            await database.commit("a", ("delete_unused_versions", {}))  # of which there are none
+            assert other.execute("PRAGMA data_version").fetchall() != before and not database.trouble

@@ -15,6 +15,7 @@ from aifu_server.concurrency.futures import run_unsuspended
 from aifu_server.concurrency.offload import in_thread
 from aifu_server.db.backend import Statement, Write
 from aifu_server.db.queries import QUERIES, gather_bulk
+from aifu_server.db.sqlite.schema import MIGRATIONS
 from aifu_server.db.sqlite.space import Space
 from aifu_server.db.writer import RETRY_SECONDS, Writer, answer, disk_full
 from aifu_server.model.errors import AifuError, DiskFull
@@ -86,6 +87,8 @@ class SqliteWriter(Writer):
         try:
             plain, bulk = gather_bulk(statements)
             execute("BEGIN IMMEDIATE")
+            if self.trouble:  # only a transaction that writes a page shows that it is over
+                execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
             for name, parameters in plain:
                 sql, names = _by_position(QUERIES[name])
                 execute(sql, [parameters[each] for each in names])
