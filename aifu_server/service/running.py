@@ -78,7 +78,7 @@ class RunningInstance:
         described["queues"] = {
             "inputs": {port: depth.messages for port, depth in activity.inputs.items() if port},
             "outputs": {port: depth.messages for port, depth in activity.outputs.items()},
-            "running": activity.running,
+            "running": activity.running or activity.uncommitted,
         }
         described["modules"] = {
             label: {"calls": stats.calls, "failures": stats.failures, "seconds": round(stats.seconds, 6)}

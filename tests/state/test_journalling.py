@@ -46,6 +46,7 @@ async def test_exchanges_run_no_further_ahead_of_the_journal_than_a_restart_reru
             while instance.activity().running:
                 await asyncio.sleep(0)
             assert window <= instance.activity().modules["strip"].calls <= 2 * window
+            assert instance.describe()["queues"]["running"], "a client would take it for idle"
         items = [await instance.read(output, after=None, wait=None) for _ in range(200)]
         assert [item.sequence for item in items] == list(range(1, 201))
 

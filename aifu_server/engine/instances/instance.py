@@ -62,6 +62,8 @@ class Activity(NamedTuple):
     blocked_by: list[str]
     """The full outputs that hold it back."""
     running: int
+    uncommitted: int
+    """The exchanges that have run, and whose outputs cannot be read yet."""
     readers: int
     modules: Mapping[str, CallStats]
     last_failed: str | None
@@ -133,6 +135,7 @@ class Instance:
             outputs={name: Depth(len(queue.items), queue.bytes) for name, queue in self._outputs.items()},
             blocked_by=[queue.port.name for queue in self._scheduler.blocking()],
             running=len(self._scheduler.running),
+            uncommitted=self._scheduler.uncommitted,
             readers=self._readers.waiting,
             modules=dict(self._context.stats or {}),
             last_failed=self._context.last_failure,

@@ -70,7 +70,7 @@ class Scheduler:
         """How many of the started exchanges have each reach."""
         self._halted = False
         self._rerunning = False
-        self._uncommitted = 0
+        self.uncommitted = 0
         """The number of exchanges that have finished, and whose end is not on disk yet."""
 
     def blocking(self) -> list[OutputQueue]:
@@ -166,7 +166,7 @@ class Scheduler:
         waiting, driver = self._inputs.exchanges, self._driver
         if not waiting or driver is None or driver.context.paused or self._halted or self._tasks.closing:
             return
-        if self._uncommitted >= driver.plan.window:
+        if self.uncommitted >= driver.plan.window:
             return  # further ahead of the journal, an input that kills the server would not count as interrupted
         self._overflow.expire()
         while waiting and not self._rerunning and (exchange := self._next(driver.plan)):
@@ -314,7 +314,7 @@ class Scheduler:
             self._reaches[each.reach] -= 1
             if not self._reaches[each.reach]:
                 del self._reaches[each.reach]
-        self._uncommitted += len(finished)
+        self.uncommitted += len(finished)
         inputs = [message for each in finished for message in each.inputs]
         self._writes.write(
             added=items + state.added if state else items,
@@ -326,7 +326,7 @@ class Scheduler:
     def _committed(self, items: list[Message], exchanges: int) -> None:
         for item in items:
             self._publish(item)
-        self._uncommitted -= exchanges
+        self.uncommitted -= exchanges
         self.advance()
 
     async def send_item(
