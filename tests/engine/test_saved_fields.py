@@ -8,10 +8,12 @@ import types
 
 import pytest
 
-from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
+from aifu_server.engine.calls.saved_classes import Incompatible
+from aifu_server.engine.calls.saved_fields import SavedFields
 
 HEAD = """
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import NamedTuple
 from pydantic import BaseModel, Field, PrivateAttr
 """
@@ -46,6 +48,7 @@ def turn(header, *fields):
 
 MODEL, DATACLASS = "class Turn(BaseModel):", "@dataclass\nclass Turn:"
 SLOTS, TUPLE = "@dataclass(frozen=True, slots=True)\nclass Turn:", "class Turn(NamedTuple):"
+OPEN_SLOTS = "@dataclass(slots=True)\nclass Turn:"
 
 
 def saved_turn(deploy, header):
@@ -95,7 +98,10 @@ TYPED = CHAT.replace("turns: list", "turns: list[Turn]")
         (MODEL, turn(MODEL).replace("str", "int") + TYPED, "Turn.text does not fit"),
         (MODEL, turn(MODEL) + CHAT.replace("turns: list", "turns: list[str]"), "Chat.turns does not fit"),
         (MODEL, turn(MODEL) + TYPED.replace("turns", "history"), "no longer has the saved field 'turns'"),
-        (SLOTS, turn(SLOTS + "\n    role: str") + TYPED, "must come last"),
+        (SLOTS, turn(SLOTS + "\n    role: str") + TYPED, "Turn.role has no default"),
+        (DATACLASS, turn(DATACLASS, "n: int = field(init=False)", "def __post_init__(_): ...") + TYPED, "Turn.n has"),
+        (OPEN_SLOTS, turn(OPEN_SLOTS).replace("text: str", "body: str = ''") + TYPED, "the saved field 'text'"),
+        (MODEL, turn(MODEL) + CHAT.replace("Chat", "Talk").replace(": list", ": int") + "Chat = Talk", "Talk.turns"),
     ],
 )
 def test_state_that_does_not_fit_is_refused_with_the_cause(deploy, before, after, why):
@@ -103,6 +109,70 @@ def test_state_that_does_not_fit_is_refused_with_the_cause(deploy, before, after
     state = fields.dump(main.Chat([main.Turn(text="a")]))
     with pytest.raises(Incompatible, match=why):
         deploy(main=after)[1].load(state)
+
+
+@pytest.mark.parametrize("before", [MODEL, DATACLASS, OPEN_SLOTS, SLOTS, TUPLE])
+@pytest.mark.parametrize("after", [MODEL, DATACLASS, OPEN_SLOTS, SLOTS])
+def test_values_stay_when_a_class_becomes_another_kind_of_record(deploy, before, after):
+    main, fields = deploy(main=turn(before, "role: str = ''") + TYPED)
+    state = fields.dump(main.Chat([main.Turn(text="a", role="user")]))
+    main, fields = deploy(main=turn(after, "role: str = ''") + TYPED)
+    assert fields.load(state) == {"turns": [main.Turn(text="a", role="user")]}
+
+
+@pytest.mark.parametrize("header", ["class Turn(BaseModel, frozen=True):", SLOTS, TUPLE])
+def test_a_key_that_is_migrated_and_gains_a_field_is_still_found(deploy, header):
+    main, fields = deploy(main=turn(header) + TYPED)
+    state = fields.dump(main.Chat({main.Turn(text="a"): 1}))
+    migrate = "@staticmethod", "def __migrate__(saved): return {'body': saved['text'].upper()}"
+    main, fields = deploy(main=turn(header, "n: int = 3", *migrate).replace("text: str", "body: str") + TYPED)
+    assert fields.load(state)["turns"][main.Turn(body="A")] == 1
+
+
+@pytest.mark.parametrize("header", [SLOTS, TUPLE])
+def test_fields_that_are_saved_by_position_can_be_reordered_or_renamed(deploy, header):
+    main, fields = deploy(main=turn(header, "role: str") + TYPED)
+    state = fields.dump(main.Chat([main.Turn("a", "user")]))
+    main, fields = deploy(main=turn(header + "\n    role: str") + TYPED)
+    assert fields.load(state) == {"turns": [main.Turn("user", "a")]}
+    main, fields = deploy(main=turn(header, "speaker: str") + TYPED)
+    assert fields.load(state) == {"turns": [main.Turn("a", "user")]}
+
+
+def test_a_models_extra_value_fills_a_new_field_of_its_name(deploy):
+    header = "class Turn(BaseModel, extra='allow'):"
+    main, fields = deploy(main=turn(header) + TYPED)
+    state = fields.dump(main.Chat([main.Turn(text="a", role="user", mood="calm")]))
+    main, fields = deploy(main=turn(header, "role: str = ''") + TYPED)
+    assert fields.load(state) == {"turns": [main.Turn(text="a", role="user", mood="calm")]}
+
+
+def test_a_class_that_sets_its_own_state_still_does(deploy):
+    own = "def __getstate__(self): return [self.text * 2]", "def __setstate__(self, state): self.text = state[0][0]"
+    main, fields = deploy(main=turn(DATACLASS, *own) + TYPED)
+    state = fields.dump(main.Chat([main.Turn("a")]))
+    main, fields = deploy(main=turn(DATACLASS, "tags: list = field(default_factory=list)", *own) + TYPED)
+    assert fields.load(state) == {"turns": [main.Turn("a")]}
+
+
+def test_an_enums_member_never_turns_into_another(deploy):
+    def with_members(names):
+        return deploy(main=f"Turn = Enum('Turn', {names!r})" + TYPED)
+
+    main, fields = with_members("user bot tool")
+    state = fields.dump(main.Chat([main.Turn.bot]))
+    assert with_members("system user bot tool")[1].load(state)["turns"][0].name == "bot"
+    assert with_members("user assistant tool")[1].load(state)["turns"][0].name == "assistant"
+    with pytest.raises(Incompatible, match="bot is gone"):
+        with_members("user tool")[1].load(state)
+
+
+def test_a_change_behind_an_alias_is_checked(deploy):
+    chat = CHAT.replace("turns: list", "turns: 'Turns'")
+    main, fields = deploy(main="Turns = list[str]" + chat)
+    state = fields.dump(main.Chat(["a"]))
+    with pytest.raises(Incompatible, match="does not fit"):
+        deploy(main="Turns = dict[str, int]" + chat)[1].load(state)
 
 
 def test_a_value_is_checked_only_against_an_annotation_that_has_changed(deploy):

@@ -19,7 +19,8 @@ from aifu_server.authoring import Context, CurrentCall, Reject, current_call, sh
 from aifu_server.concurrency.futures import run_unsuspended
 from aifu_server.concurrency.offload import in_thread
 from aifu_server.engine.calls.arguments import STOP, UNSAVED, Arguments, Outcome, Result, Stop
-from aifu_server.engine.calls.saved_fields import Incompatible, SavedFields
+from aifu_server.engine.calls.saved_classes import Incompatible
+from aifu_server.engine.calls.saved_fields import SavedFields
 from aifu_server.engine.loading.bindings.core import BadResult
 from aifu_server.engine.loading.callables import outermost, warm_parameters
 from aifu_server.engine.loading.native import Delivery
