@@ -88,9 +88,10 @@ class AsyncClient:
         """Runs an exchange for each dict, that many at once, and yields each one's outputs or `Error` in order."""
         running = Window(partial(self.run, workflow), concurrency)
         try:
-            async for each in inputs if isinstance(inputs, AsyncIterable) else _as_async(inputs):
-                if await running.add(each):
-                    yield await running.take()
+            with running.keeping_failure():
+                async for each in inputs if isinstance(inputs, AsyncIterable) else _as_async(inputs):
+                    if await running.add(each):
+                        yield await running.take()
             while running:
                 yield await running.take()
         finally:

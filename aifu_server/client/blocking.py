@@ -157,9 +157,10 @@ class Client(_Wrapper[AsyncClient]):
         """Runs an exchange for each dict, that many at once, and yields each one's outputs or `Error` in order."""
         running = Window(functools.partial(self._wrapped.run, workflow), concurrency)
         try:
-            for each in inputs:  # in the caller's thread, since it may block or use this client
-                if _portal.run(running.add(each)):
-                    yield _portal.run(running.take())
+            with running.keeping_failure():
+                for each in inputs:  # in the caller's thread, since it may block or use this client
+                    if _portal.run(running.add(each)):
+                        yield _portal.run(running.take())
             while running:
                 yield _portal.run(running.take())
         finally:

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Mapping
-from contextlib import suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import aiohttp
@@ -98,9 +98,18 @@ class Window:
         self._run = run
         self._size = size
         self._tasks: deque[asyncio.Task[dict[str, Any]]] = deque()
+        self._failure: Exception | None = None
 
-    def __len__(self) -> int:
-        return len(self._tasks)
+    def __bool__(self) -> bool:
+        return bool(self._tasks) or self._failure is not None
+
+    @contextmanager
+    def keeping_failure(self) -> Iterator[None]:
+        """Keeps an exception of the inputs' iterator, which `take` raises after the results that came before it."""
+        try:
+            yield
+        except Exception as error:
+            self._failure = error
 
     async def add(self, inputs: Mapping[str, Any]) -> bool:
         """Starts an exchange. Returns whether to `take` now, because the oldest has ended or there is no more room."""
@@ -108,6 +117,8 @@ class Window:
         return len(self._tasks) >= self._size or self._tasks[0].done()
 
     async def take(self) -> dict[str, Any] | Error:
+        if self._failure and not self._tasks:
+            raise self._failure
         try:
             return await self._tasks.popleft()
         except Error as error:

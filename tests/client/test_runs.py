@@ -62,6 +62,21 @@ def test_map_keeps_order_goes_on_past_a_failure_and_reads_no_further_than_it_mus
     assert next(numbers) <= 10
 
 
+async def test_map_gives_the_results_that_it_began_before_its_inputs_failed(server, client):
+    def inputs():
+        yield from ({"text": text} for text in "ab")
+        raise KeyError("a bad row")
+
+    results = []
+    with pytest.raises(KeyError, match="a bad row"):
+        results.extend(client.map("shout", inputs()))
+    async with AsyncClient(server.url, token=server.token(), ca=server.ca) as other:
+        with pytest.raises(KeyError, match="a bad row"):
+            async for each in other.map("shout", inputs()):
+                results.append(each)
+    assert results == [{"Loud": "A"}, {"Loud": "B"}] * 2
+
+
 async def test_the_async_client_streams_and_maps(server):
     async def inputs():
         for text in "ab":
