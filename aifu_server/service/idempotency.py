@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
@@ -58,6 +58,8 @@ class Idempotency:
         self._locks = Locks()
         self._deleting = asyncio.Lock()
         self._under_way: dict[bytes, asyncio.Task[IdempotencyRecord]] = {}
+        self._committing: dict[bytes, str | None] = {}
+        """The owner of each record that is on its way to disk, by key."""
 
     async def start(self) -> None:
         self._count(await self._table.sizes(), +1)
@@ -83,10 +85,13 @@ class Idempotency:
             raise Refused("This Idempotency-Key was already used for different content. Give each request its own.")
         return record.answer
 
-    async def forget(self, owners: Iterable[str]) -> None:
+    async def forget(self, owners: Collection[str]) -> None:
         """Deletes the records of what has ended. If that fails, they stay until they expire."""
 
         async def forget() -> None:
+            for key in [key for key, owner in self._committing.items() if owner in owners]:
+                async with self._locks[key]:
+                    pass  # it is on disk now, and counted
             async with self._deleting:
                 for sizes in await asyncio.gather(*map(self._table.delete_owned, owners), return_exceptions=True):
                     if isinstance(sizes, Counter):
@@ -123,7 +128,7 @@ class Idempotency:
                     f"The answer is over {_LONGEST_ANSWER} bytes, too large to keep under an Idempotency-Key. "
                     "Send it without one, or read the outputs from their ports."
                 )
-            size = RECORD_BYTES + len(answer)
+            size, self._committing[blank.key] = RECORD_BYTES + len(answer), blank.owner
             return blank._replace(answer=answer)
 
         async with self._locks[blank.key]:
@@ -131,6 +136,11 @@ class Idempotency:
                 return earlier
             if blank.owner:  # a job checks the quota itself, once it has made room
                 check_stored(stored, RECORD_BYTES)
-            answer = await act(make_record)
-            stored.used += size
-            return blank._replace(answer=answer)
+            try:
+                return blank._replace(answer=await act(make_record))
+            except Exception:
+                size = 0
+                raise
+            finally:
+                stored.used += size  # also if the caller has left, since a commit is not cancelled
+                self._committing.pop(blank.key, None)
