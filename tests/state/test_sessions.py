@@ -5,7 +5,6 @@ import gc
 import json
 import subprocess
 import weakref
-from contextlib import suppress
 
 import pytest
 from clocks import ManualClock
@@ -13,7 +12,7 @@ from harness import ok, stored
 
 from aifu_server.home import Home
 from aifu_server.model.codec import as_json
-from aifu_server.model.errors import Busy, Conflict, NotFound
+from aifu_server.model.errors import Busy, NotFound
 from aifu_server.model.messages import Change, Kind, Message
 from aifu_server.model.sinks import Collector
 from aifu_server.service import sessions
@@ -89,28 +88,32 @@ async def test_an_idle_session_leaves_memory_and_comes_back_whole(service, tmp_p
 
 
 async def test_an_answer_that_is_kept_just_as_its_reader_hangs_up_is_counted(service, tmp_path):
-    async with service.sessions.use("me", service.catalogue.shared("chat"), "k") as session:
-        async with session.stream_once(["a"], 1, "key", lambda port, value: value.encode(), 1000):
-            while not any(task.done() for task in session._instance._scheduler.running):
-                await asyncio.sleep(0)
+    async with (
+        service.sessions.use("me", service.catalogue.shared("chat"), "k") as session,
+        session.stream_once(["a"], 1, "key", lambda port, value: value.encode(), 1000),
+    ):
+        while not any(task.done() for task in session._instance._scheduler.running):
+            await asyncio.sleep(0)
     assert stored(tmp_path, "SELECT answer FROM receipts") == [(b"a",)]
     await service.sessions.delete("me", "chat", "k")
     assert stored_bytes(service) == 0
 
 
-async def test_deleting_a_session_frees_an_answer_that_is_still_on_its_way_to_disk(service, tmp_path):
-    deleting = []
+async def test_an_answer_that_is_still_on_its_way_to_disk_is_freed_with_its_owner(service, tmp_path):
+    forgetting = []
 
     def answer():
-        if not deleting:
-            deleting.append(asyncio.create_task(service.sessions.delete("me", "chat", "k")))
+        if not forgetting:
+            forgetting.append(asyncio.create_task(service.idempotency.forget([session.id])))
         return b"a"
 
     async with service.sessions.use("me", service.catalogue.shared("chat"), "k") as session:
-        with suppress(Conflict):  # the state is large, so that it takes many commits
-            await session.exchange_once(["x" * 20_000_000], 1, Collector([None], as_json, 1), "key", "", answer)
-    await deleting[0]
-    assert (stored_bytes(service), stored(tmp_path, "SELECT answer FROM receipts")) == (0, [])
+        large = "x" * 5_000_000  # so that the state takes several commits
+        await session.exchange_once([large], 1, Collector([None], as_json, 1), "key", "", answer)
+    await forgetting[0]
+    assert stored(tmp_path, "SELECT answer FROM receipts") == []
+    await service.sessions.delete("me", "chat", "k")
+    assert stored_bytes(service) == 0
 
 
 async def test_a_session_that_leaves_memory_is_freed_without_the_garbage_collector(service):

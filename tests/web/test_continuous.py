@@ -46,6 +46,12 @@ class Counting:
         return f"{self.seen} {text}"
 
 @aim
+async def gated(text: str) -> str:
+    while not Path(__file__).with_name("open").exists():
+        await asyncio.sleep(0.02)
+    return text
+
+@aim
 def letters(text: str) -> Iterator[str]:
     yield from text
 
@@ -243,6 +249,20 @@ def test_kept_values_of_every_kind_counts_and_ages_outlive_a_crash(own_server):
     assert (all_of(stopped, "X"), all_of(stopped, "Y")) == (["1  ", "2 ab"], [500])
     assert [ok(each.get("/Resume")).json()["dropped"]["A"] for each in (dropping, ageing)] == [1, 2]
     assert (all_of(dropping, "X"), all_of(ageing, "X")) == (["1 a"], [])
+
+
+@pytest.mark.slow
+def test_a_crash_drops_no_more_than_a_full_input_would_have(own_server):
+    server = own_server(files=FILES, samples=None)
+    channels = "A -> gated.text", "gated.Output -> X"
+    rules = [{"Depth": 2, "Overflow": each} for each in ("DropOldest", "DropNewest")]
+    instances = [start(server, described(*channels, rules=each)) for each in rules]
+    for instance in instances:
+        send(instance, "A", "running", "a", "b", "c")
+    server.crash_and_restart()
+    server.write("store/open", "")
+    assert [all_of(each, "X") for each in instances] == [["running", "b", "c"], ["running", "a", "b"]]
+    assert [each.status()["dropped"] for each in instances] == [{"A": 1}] * 2
 
 
 def test_aifu_run_ends_although_a_continuous_instance_gives_no_done(server, tmp_path, monkeypatch, capfd):

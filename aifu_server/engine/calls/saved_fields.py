@@ -18,6 +18,7 @@ from aifu_server.engine.calls.saved_classes import Changes, Incompatible, annota
 from aifu_server.engine.loading.package import PACKAGE
 
 _PROTOCOL = 5
+_OPCODES: dict[int, Callable[[Any], None]] = pickle._Unpickler.dispatch
 _SCALARS = (str, bytes, int, float, bool, type(None))
 _IMMUTABLE = (*_SCALARS, tuple, frozenset, type, Enum, FunctionType, BuiltinFunctionType)
 
@@ -156,7 +157,7 @@ class _UpdatingUnpickler(pickle._Unpickler):
         if is_record(type(record := self.stack[-2])) and not isinstance(record, tuple):
             self._update(record, self.stack.pop())
         else:
-            pickle._Unpickler.dispatch[pickle.BUILD[0]](self)
+            _OPCODES[pickle.BUILD[0]](self)
 
     def _new(self) -> None:
         kind, values = self.stack[-2:]
@@ -165,15 +166,15 @@ class _UpdatingUnpickler(pickle._Unpickler):
         elif values and is_record(kind) and kind.__new__ is object.__new__:  # it was a named tuple
             self.stack[-2:] = [object.__new__(kind)]
             return self._update(self.stack[-1], list(values))
-        return pickle._Unpickler.dispatch[pickle.NEWOBJ[0]](self)
+        return _OPCODES[pickle.NEWOBJ[0]](self)
 
     def _reduce(self) -> None:
         if isinstance(kind := self.stack[-2], EnumType) and len(self.stack[-1]) == 1:
             self.stack[-1] = (self._changes(kind).member_value(*self.stack[-1]),)
-        pickle._Unpickler.dispatch[pickle.REDUCE[0]](self)
+        _OPCODES[pickle.REDUCE[0]](self)
 
     dispatch: ClassVar[dict[int, Callable[[Any], None]]] = {
-        **pickle._Unpickler.dispatch,
+        **_OPCODES,
         pickle.BUILD[0]: _build,
         pickle.NEWOBJ[0]: _new,
         pickle.REDUCE[0]: _reduce,

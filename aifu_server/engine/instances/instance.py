@@ -7,7 +7,6 @@ from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from aifu_server.concurrency.tasks import Tasks, shutting_down
@@ -121,8 +120,7 @@ class Instance:
             self._mode.add_input(message, reading=False)
         for exchange in islice(self._inputs.exchanges, window):
             exchange.interrupted = True  # also one that began before its inputs' grouping was on disk
-        for exchange in sorted(self._inputs.exchanges, key=attrgetter("number")):
-            self._overflow.add(exchange)
+        self._overflow.restore(active=self.status.state is State.ACTIVE)
         if self.status.live:
             self._scheduler.advance()
         else:

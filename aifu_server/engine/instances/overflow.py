@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from math import inf
+from operator import attrgetter
 from typing import NamedTuple
 
 from aifu_server.engine.instances.input_queue import InputQueue, QueuedExchange
@@ -43,6 +44,16 @@ class Overflow:
         for message in messages:
             if message.port in self.rules and self.rules[message.port].max_age:
                 message.sequence = time.time_ns() // 1000
+
+    def restore(self, active: bool) -> None:
+        """Takes the stored exchanges. If a port has more than its `Depth`, the oldest was running, and not waiting."""
+        for head in self._inputs.exchanges.heads() if active else ():
+            stored = (
+                (self._inputs.depth[each.port].messages, self._depths.get(each.port, inf)) for each in head.inputs
+            )
+            head.started |= any(messages > depth for messages, depth in stored)
+        for exchange in sorted(self._inputs.exchanges, key=attrgetter("number")):
+            self.add(exchange)
 
     def add(self, exchange: QueuedExchange) -> None:
         """Takes an exchange that is on disk, and drops what is then too much."""
