@@ -189,10 +189,13 @@ def _gather(file: Path, flags: Mapping[str, Any] | None, environment: Mapping[st
     except Malformed as error:
         raise Misconfigured(f"{file}: {error.detail}") from None
     for name, text in sorted(environment.items()):
-        if name.startswith("AIFU_") and "__" in name and text.strip():  # Compose passes an unset one on as empty
+        keys = name.removeprefix("AIFU_").lower().split("__")
+        # Compose passes an unset variable on as empty. For a module's own setting, empty text is a value.
+        is_set = text.strip() or (keys[0] == "modules" and keys[2:-1][:1] == ["settings"])
+        if name.startswith("AIFU_") and "__" in name and is_set:
             variable = Variable(text)
             variable.name = name
-            override(data, name.removeprefix("AIFU_").lower().split("__"), variable)
+            override(data, keys, variable)
     for key, value in (flags or {}).items():
         if value not in (None, ""):
             override(data, key.split("."), value)

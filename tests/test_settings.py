@@ -56,6 +56,13 @@ def test_an_empty_variable_counts_as_unset(load, empty):
     assert load(file, AIFU_SERVER__CORS="[]").server.cors == []
 
 
+@pytest.mark.parametrize("empty", ["", " "])
+def test_an_empty_variable_is_a_value_for_a_modules_own_setting(load, empty):
+    file = '[modules.join]\nreplicas = 2\nsettings = { glue = "-" }'
+    module = load(file, AIFU_MODULES__JOIN__SETTINGS__GLUE=empty, AIFU_MODULES__JOIN__REPLICAS=empty).modules["join"]
+    assert (module.settings, module.replicas) == ({"glue": empty}, 2)
+
+
 def test_a_variable_is_read_by_the_type_of_its_key(load):
     settings = load(
         CLEAN,
