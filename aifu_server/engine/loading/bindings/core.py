@@ -114,6 +114,7 @@ def bind(port: str, hint: Any, *, output: bool = False, names: abc.Mapping[str, 
     # The type is parsed from its text, so that the grammar's limits hold and a description can repeat the type.
     datatype = _parse(part.layout.text)
     schema = part.schema if datatype.is_json or part.schema != datatype.json_schema() else None
+    fields.drop_unwritable(schema)
     base = dict if json.is_free_form(base) else base
     as_it_is = part.keep is not None and "file" not in binder.kinds
     return Binding(port, datatype, schema, part, base if as_it_is else None, frozenset(binder.kinds))
@@ -144,7 +145,9 @@ class _Binder:
         constraints = tuple(mark for mark in fields.constraints_in(marks) if not fields.is_base64(mark))
         part = self._natural(base, wanted, stated)
         if part is None:
-            part = self._json(hints.marked(base, constraints))
+            # With any `Field`, pydantic writes even a bare dict, and takes more than JSON does, such as int keys.
+            blank = tuple(type(mark)() for mark in marks if fields.is_field(mark))
+            part = self._json(hints.marked(base, constraints or blank))
             if constraints and not self.output:
                 part = replace(part, accept=part.copy)
         elif constraints:
@@ -407,6 +410,8 @@ def _listed(value: Any) -> Any:
     """Returns an array as a list: of numbers for a vector, and else of its rows, which keep their dtype."""
     if type(value) is list:
         return value
+    if isinstance(value, hints.library_class("numpy", "matrix")):  # its rows would be matrices again
+        return list(value.A)
     return list(value) if getattr(value, "ndim", 0) > 1 and hasattr(value, "dtype") else builtin(value)
 
 

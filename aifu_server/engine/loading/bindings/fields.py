@@ -9,6 +9,7 @@ from typing import Any
 
 from aifu_server.engine.loading.bindings import hints
 from aifu_server.engine.loading.bindings.parts import Part
+from aifu_server.model.datatypes import documents
 from aifu_server.model.datatypes.walk import Fault
 
 _NOTES = ("title", "description", "examples")
@@ -58,7 +59,7 @@ def is_constant(factory: Any) -> bool:
 
 def default_schema(part: Part, default: Callable[[], Any]) -> dict[str, Any]:
     """Returns the `default` of a schema, or nothing if the port cannot carry that value."""
-    with suppress(Fault, LookupError):  # the latter for a path, which has no folder yet
+    with suppress(Exception):  # a default may be any object, and a model's validators may raise anything at it
         if not part.files:
             return {"default": part.to_json(default())}
     return {}
@@ -91,8 +92,23 @@ def notes_in(marks: tuple[Any, ...]) -> dict[str, Any]:
 
             given = {name: value for name in _NOTES if (value := getattr(mark, name)) is not None}
             given |= mark.json_schema_extra if isinstance(mark.json_schema_extra, dict) else {}
-            notes |= to_jsonable_python(given, serialize_unknown=True)
+            with suppress(ValueError):  # such as an example of binary data
+                notes |= to_jsonable_python(given, serialize_unknown=True)
     return notes
+
+
+def drop_unwritable(schema: Any) -> None:
+    """Removes the keywords whose values JSON cannot hold, such as a bound beyond 64 bits. The checks still apply."""
+    if isinstance(schema, list):
+        for each in schema:
+            drop_unwritable(each)
+    elif isinstance(schema, dict):
+        for keyword, value in list(schema.items()):
+            drop_unwritable(value)
+            try:
+                documents.dump(value)
+            except Fault:
+                del schema[keyword]
 
 
 def documented(docstring: str, name: str) -> str | None:

@@ -82,7 +82,8 @@ def nullable(inner: Part) -> Part:
     part = as_json(inner)
     schema, definitions = split_definitions(part.described)
     schema = {"anyOf": [schema, {"type": "null"}], **definitions}
-    return Part(JSON, unless_none(part.read), unless_none(part.write), schema, unless_none(inner.copy))
+    accept = unless_none(inner.accept) if inner.keep and inner.accept is not same else same
+    return Part(JSON, unless_none(part.read), unless_none(part.write), schema, unless_none(inner.copy), accept)
 
 
 def split_definitions(schema: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
