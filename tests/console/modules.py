@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import Base64Bytes, BaseModel, Field
 
 from aifu_server import PortType, Reject, aim
 
@@ -112,3 +112,44 @@ class Parrot:
 @aim(outputs=("Same", "Suffix"))
 def measured(array: np.ndarray, file: Path) -> tuple[np.ndarray, str]:
     return array, file.suffix
+
+
+@aim
+def filed(data: bytes, words: list[str], more: list[Path] | None = None) -> str:
+    return repr((words, [each.read_bytes() for each in more or []]))
+
+
+@aim(outputs=("Seen", "Grid", "Digits"))
+def extremes(big: int, share: float) -> tuple[str, list[list[int]], int | str]:
+    return repr(share), [[big + 1, big]], str(big)
+
+
+class Cat(BaseModel):
+    kind: Literal["cat"]
+
+
+class Dog(BaseModel):
+    kind: Literal["dog"]
+
+
+class Owner(BaseModel):
+    name: str = Field(alias="full name", pattern=r"^\D*$")
+    code: int = Field(alias="zip.code", multiple_of=5)
+    pet: Cat | Dog = Field(discriminator="kind")
+    size: Literal["small", "large"] | None
+    home: Address | None = None
+
+
+@aim
+def register(owner: Owner) -> str:
+    return repr((owner.pet.kind, owner.size, owner.home))
+
+
+class Shelf(BaseModel):
+    named: dict[str, Base64Bytes]
+    pair: tuple[str, Base64Bytes]
+
+
+@aim
+def shelve(shelf: Shelf) -> Shelf:
+    return shelf

@@ -142,3 +142,10 @@ def test_copied_code_runs_and_keeps_the_users_text(site, console):
     console.field("text").fill(text)
     assert json.loads(run("curl", "sh")) == {"outputs": {"Output": f"5 {text}"}}
     assert ast.literal_eval(run("Python", sys.executable)) == {"Output": f"5 {text}"}
+    console.visit("workflows", "filed")
+    console.is_at("filed")
+    console.field("data").set_input_files(site.home / "it's; a,b.json")
+    console.button("As JSON").click()
+    console.field("words").fill("[]")
+    console.field("more").fill('["aGk="]')
+    assert ast.literal_eval(run("Python", sys.executable)) == {"Output": "([], [b'hi'])"}

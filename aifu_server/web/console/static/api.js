@@ -43,7 +43,7 @@ export async function request(method, target, { body, signal, authorization, hea
   const { token } = session;
   const headers = { Accept: "application/json", ...more };
   if (authorization || token) headers.Authorization = authorization ?? `Bearer ${token}`;
-  const isJson = body !== undefined && !(body instanceof FormData);
+  const isJson = body !== undefined && !(body instanceof Blob);
   if (isJson) headers["Content-Type"] = "application/json";
   let response;
   try {

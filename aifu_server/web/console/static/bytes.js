@@ -20,7 +20,14 @@ export function fromBase64(text) {
   }
 }
 
-export const bytesOf = async (file) => new Uint8Array(await file.arrayBuffer());
+/** Returns a file's bytes, or only the first `count`. */
+export async function bytesOf(file, count) {
+  try {
+    return new Uint8Array(await file.slice(0, count).arrayBuffer());
+  } catch {
+    throw new Error(`${file.name} cannot be read, or has changed since it was chosen. Choose it again.`);
+  }
+}
 
 /** Returns a value with each file in it replaced by its bytes in base64. */
 export async function inBase64(value) {

@@ -28,7 +28,7 @@ function turnView({ said, reply }) {
   return [saidView(said), h("article.result", { "aria-label": "Reply" }, answer)];
 }
 
-const isText = (port) => port.raw === "text" && !port.schema.enum;
+const isText = (port) => port.raw === "text" && !port.schema.enum && !port.schema.format;
 
 /** Returns the ports of a workflow's message and of its reply, or null if it has no such pair. */
 export function chatPorts({ inputs = [], outputs = [] }) {
@@ -72,7 +72,9 @@ export async function chatPage(asked, signal) {
     log.append(saidView(text), result.element);
     log.scrollTop = log.scrollHeight;
     reveal(box.form);
-    const request = { ports: workflow.inputs, values, result, line, headers: { "AIFU-Session": key } };
+    // A header holds bytes, and the server reads them as UTF-8.
+    const headers = { "AIFU-Session": String.fromCharCode(...new TextEncoder().encode(key)) };
+    const request = { ports: workflow.inputs, values, result, line, headers };
     exchange(path`/aifu/v1/run/${name}`, request).then((error) => {
       if (error) box.value ||= text;
       else keep(turns().map((each) => (each === turn ? { ...turn, reply: result.text } : each)));

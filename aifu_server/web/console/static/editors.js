@@ -45,7 +45,7 @@ export function file({ media }, complain, { multiple = false, wrap = (chosen) =>
     fill(previews, [...control.files].slice(0, MOST_PREVIEWS).map((chosen) => {
       const shown = h("div", {}, h("p.hint", {}, `${chosen.name} · ${size(chosen.size)}`));
       const show = (bytes) => sniff(bytes) && shown.prepend(showBytes({ name: chosen.name }, bytes).firstChild);
-      if (chosen.size <= LARGEST_PREVIEW) bytesOf(chosen).then(show, () => complain(`${chosen.name} cannot be read.`));
+      if (chosen.size <= LARGEST_PREVIEW) bytesOf(chosen).then(show, (error) => complain(error.message));
       return shown;
     }));
   }
@@ -57,7 +57,8 @@ export function file({ media }, complain, { multiple = false, wrap = (chosen) =>
 }
 
 export function choice({ schema, optional }, values) {
-  const options = optional ? [undefined, ...values] : values;
+  const options = [...(optional ? [undefined] : []), ...values];
+  if (schema.nullable && schema.default !== null && !values.includes(null)) options.push(null);
   const caption = (value) => (typeof value === "string" ? value : JSON.stringify(value));
   const unset = schema.default == null ? "(not sent)" : `(default: ${caption(schema.default)})`;
   const control = h("select", {}, options.map((value) => h("option", {}, caption(value) ?? unset)));
@@ -69,9 +70,11 @@ export function number({ schema }) {
   const control = h("input.code", { autocomplete: "off", spellcheck: "false", placeholder: schema.default });
   const bounds = boundsOf(schema);
   const parsed = (typed) => {
-    if (/^[+-]?\d+$/.test(typed)) return new Exact(BigInt(typed).toString());
+    const whole = /^[+-]?\d+$/.test(typed) && (schema.type === "integer" || Math.abs(typed) < 2 ** 63);
+    if (whole) return new Exact(BigInt(typed).toString());
     if (schema.type === "integer") throw new Error("Enter a whole number, such as 42.");
-    if (/^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(typed) && Number.isFinite(Number(typed))) return Number(typed);
+    const float = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(typed) ? Number(typed) : NaN;
+    if (Number.isFinite(float)) return Object.is(float, -0) ? new Exact("-0.0") : float;
     throw new Error("Enter a number with a point and no commas, such as 2.5 or 1e-3.");
   };
   const read = () => {

@@ -1,7 +1,7 @@
 // Runs one exchange in one request, and shows its messages as they come.
 
-import { ApiError, once, request } from "./api.js";
-import { inBase64 } from "./bytes.js";
+import { ApiError, once, randomKey, request } from "./api.js";
+import { bytesOf, inBase64 } from "./bytes.js";
 import { parse } from "./json.js";
 
 // A browser has six connections to a host, and the pages need some too.
@@ -24,19 +24,28 @@ export function filesOf(port, value) {
   return port.type !== "json" && files.length && files.every((each) => each instanceof File) ? files : null;
 }
 
+export const quoted = (word) => `"${word.replace(/["\\]/g, "\\$&")}"`;
+
 /** Returns the body of an exchange. Files go as they are, in parts, unless they lie inside a record. */
 export async function bodyOf(ports, values) {
   const given = ports.filter((port) => Object.hasOwn(values, port.name));
   if (!given.some((port) => filesOf(port, values[port.name]))) return { inputs: await inBase64(values) };
-  const form = new FormData();
+  // FormData would give every typed part a file name, and the server takes a file's JSON for the text itself.
+  const boundary = randomKey();
+  const pieces = [];
+  const add = (names, type, content) => pieces.push(
+    `--${boundary}\r\nContent-Disposition: form-data; ${names}\r\nContent-Type: ${type}\r\n\r\n`, content, "\r\n");
   for (const port of given) {
     const value = values[port.name];
     const files = filesOf(port, value);
-    // Under its own media type, a .json file would be read as the port's value.
-    for (const file of files ?? []) form.append(port.name, file.slice(0, file.size, BYTES), file.name);
-    if (!files) form.append(port.name, new Blob([JSON.stringify(await inBase64(value))], { type: "application/json" }));
+    for (const file of files ?? []) {
+      await bytesOf(file, 1); // fetch would report a file that has changed as a fault of the network
+      // Under its own media type, a .json file would be read as the port's value.
+      add(`name=${quoted(port.name)}; filename=${quoted(file.name.replace(/[\r\n]/g, " "))}`, BYTES, file);
+    }
+    if (!files) add(`name=${quoted(port.name)}`, "application/json", JSON.stringify(await inBase64(value)));
   }
-  return form;
+  return new Blob([...pieces, `--${boundary}--\r\n`], { type: `multipart/form-data; boundary=${boundary}` });
 }
 
 /**

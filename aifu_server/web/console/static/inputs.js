@@ -47,8 +47,10 @@ function inputs(ports) {
       [name, words] = [channels.find(feeds)?.Output.PortName, `It is ${inModule[2]}`];
     }
     if (!(status < 500) || !ports.some((each) => each.name === name)) return;
-    const steps = words.match(/\$((?:\.[^.[\s:]+|\[\d+\])*)/)?.[1].match(/[^.[\]]+/g) ?? [];
-    all.member(name).mark(words, steps);
+    for (const each of words.split(/; (?=at \$)/)) {
+      const sentence = each.replace(/^at/, "It is not valid at").replace(" at $:", ":").replace(/[^.?!]$/, "$&.");
+      all.parts().get(`.${name}`).mark(sentence, each.match(/\$(.*)/s)?.[1]);
+    }
     error.message = `${name}: ${words}`;
     result?.report(error);
     error.place = visit();
@@ -67,6 +69,7 @@ function editorsFor(port, complain) {
     return [file({ media: "audio/wav" }, complain, { wrap }), json(port)];
   }
   if (Array.isArray(schema.enum)) return [choice(port, schema.enum)];
+  if ("const" in schema) return [choice(port, [schema.const])];
   if (port.raw === "text" || schema.type === "string") return [text(port)];
   if (schema.type === "boolean") return [choice(port, [false, true])];
   if (schema.type === "integer" || schema.type === "number") return [number(port)];
@@ -90,7 +93,7 @@ function group(ports) {
   const control = h("div.fields", { role: "group", tabindex: -1 }, [...fields.values()].map((each) => each.element));
   const entries = () => [...fields].map(([name, each]) => [name, each.read()]);
   const read = () => Object.fromEntries(entries().filter(([, value]) => value !== undefined));
-  return { control, read, member: (name) => fields.get(name) };
+  return { control, read, parts: () => new Map([...fields].map(([name, each]) => [`.${name}`, each])) };
 }
 
 function list({ schema, optional }) {
@@ -105,34 +108,36 @@ function list({ schema, optional }) {
     h("button.quiet", { type: "button", click: () => fields.pop()?.element.remove() }, "Remove the last"),
   ];
   const read = () => (fields.length || !optional ? fields.map((each) => each.read()) : undefined);
-  return { control, read, tool, member: (index) => fields[index] };
+  return { control, read, tool, parts: () => new Map(fields.map((each, index) => [`[${index}]`, each])) };
 }
 
 function field(port) {
   const id = newId();
   const message = h("p.mistake", { id: `${id}-fault` });
-  const editors = editorsFor(port, (words) => mark(words));
+  const editors = editorsFor(port, (words) => (mark(null), mark(words)));
   let [editor] = editors;
   const element = h("div.field", {
     input: (event) => event.target === editor.control && mark(null),
     drop: ({ dataTransfer }) => dataTransfer.files.length && editor.drop?.([...dataTransfer.files]),
   });
 
-  /** Shows a fault at this field, or at the one inside it that `steps` lead to. */
-  function mark(words, [step, ...steps] = []) {
-    const inner = editor.member?.(step);
-    if (inner) return inner.mark(words, steps);
+  /** Shows a fault at this field, or at the one inside it that a path such as `.to[0]: ` leads to. */
+  function mark(words, path = "") {
+    for (const [step, inner] of editor.parts?.() ?? []) {
+      const rest = path.slice(step.length);
+      if (path.startsWith(step) && /^[.[:]/.test(rest)) return inner.mark(words, rest);
+    }
     editor.control.ariaInvalid = words ? "true" : null;
-    return fill(message, words);
+    return words ? message.append(message.firstChild ? " " : "", words) : fill(message);
   }
 
   function draw() {
     const { control, tool, note, below } = editor;
     control.id = id;
     control.setAttribute("aria-describedby", `${id}-type ${id}-about ${id}-fault`);
-    if (editor.member) control.ariaLabel = port.name;
+    if (editor.parts) control.ariaLabel = port.name;
     else control.ariaRequired = !port.optional;
-    const facts = [!editor.member && port.type, note, port.optional && "optional"].filter(Boolean);
+    const facts = [!editor.parts && port.type, note, port.optional && "optional"].filter(Boolean);
     const other = editors.find((each) => each !== editor);
     const swap = () => {
       mark(null);

@@ -27,6 +27,10 @@ export const isRecord = (value) => Boolean(value) && Object.getPrototypeOf(value
 
 export const isNumber = (value) => typeof value === "number" || value instanceof Exact;
 
+/** Returns a number in a form that compares without rounding. */
+export const exactly = (number) =>
+  (Math.abs(number) >= 2 ** 53 && /^-?\d+$/.test(number) ? BigInt(String(number)) : Number(number));
+
 /** A list of numbers stays on one line. */
 export function pretty(value) {
   const flat = Array.isArray(value) && value.every(isNumber);

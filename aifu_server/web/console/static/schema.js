@@ -1,6 +1,6 @@
 // Reads the JSON Schemas of ports.
 
-import { Exact } from "./json.js";
+import { Exact, exactly } from "./json.js";
 
 const DEEPEST = 5;
 
@@ -10,13 +10,28 @@ const target = ({ $ref }, root) => $ref.split("/").slice(1).reduce((at, key) => 
 export function resolved(schema, root = schema, depth = 0) {
   if (!schema || typeof schema !== "object" || depth > DEEPEST) return {};
   const inner = (part) => resolved(part, root, depth + 1);
-  const { $ref, anyOf, properties, items, ...own } = schema;
+  const { $ref, anyOf, oneOf, allOf, properties, additionalProperties: rest, items, prefixItems, ...own } = schema;
   if (typeof $ref === "string") return { ...inner(target(schema, root)), ...own };
   const choices = Array.isArray(anyOf) ? anyOf.filter((choice) => choice?.type !== "null") : [];
   if (choices.length === 1) return { ...resolved(choices[0], root, depth), ...own, nullable: anyOf.length > 1 };
   const members = properties
     && Object.fromEntries(Object.entries(properties).map(([name, part]) => [name, inner(part)]));
-  return { ...own, anyOf, properties: members, items: items && inner(items) };
+  const all = (parts) => (Array.isArray(parts) ? parts.map(inner) : undefined);
+  return {
+    ...own,
+    anyOf: all(anyOf ?? oneOf),
+    allOf: all(allOf),
+    properties: members,
+    additionalProperties: rest && inner(rest),
+    prefixItems: all(prefixItems),
+    items: items && inner(items),
+  };
+}
+
+/** Returns the resolved schema of a record's member, or of a list's item if `key` is a number. */
+export function partOf({ properties = {}, additionalProperties, prefixItems, items }, key) {
+  if (typeof key === "number") return prefixItems?.[key] || items || {};
+  return Object.hasOwn(properties, key) ? properties[key] : additionalProperties || {};
 }
 
 export const isBytes = (schema) => schema.contentEncoding === "base64" || schema.format === "base64";
@@ -25,11 +40,11 @@ export const isTensor = ({ type }) => Array.isArray(type) && type.includes("arra
 
 /** Tells whether `test` holds for a resolved schema or for any part of it. */
 export function holds(schema, test) {
-  return test(schema)
-    || [schema.items, ...Object.values(schema.properties ?? {})].some((part) => part && holds(part, test));
+  const { properties = {}, additionalProperties, prefixItems = [], items } = schema;
+  const parts = [...Object.values(properties), additionalProperties, ...prefixItems, items];
+  return test(schema) || parts.some((part) => part && holds(part, test));
 }
 
-const exactly = (number) => (/^-?\d+$/.test(String(number)) ? BigInt(String(number)) : Number(number));
 const BOUNDS = {
   minimum: ["at least", (value, bound) => value >= bound],
   exclusiveMinimum: ["more than", (value, bound) => value > bound],
@@ -46,16 +61,15 @@ export function boundsOf(schema) {
   }));
 }
 
-/** A value of the shape that a JSON Schema asks for, to be filled in. */
-export function skeleton(schema, root = schema, inside = []) {
-  if (!schema || typeof schema !== "object" || inside.includes(schema) || inside.length > 8) return null;
-  const of = (part) => skeleton(part, root, [...inside, schema]);
-  if ("default" in schema) return schema.default;
+/** A value of the shape that a resolved schema asks for, to be filled in. */
+export function skeleton(schema, depth = 0) {
+  if (!schema || typeof schema !== "object" || depth > 8) return null;
+  const of = (part) => skeleton(part, depth + 1);
+  if ("default" in schema && (depth || schema.default !== null)) return schema.default;
   if ("const" in schema) return schema.const;
   if (schema.examples?.length) return schema.examples[0];
   if (schema.enum?.length) return schema.enum[0];
-  if (typeof schema.$ref === "string") return of(target(schema, root));
-  const choices = schema.anyOf ?? schema.oneOf ?? schema.allOf;
+  const choices = schema.anyOf ?? schema.allOf;
   if (Array.isArray(choices)) return of(choices.find((choice) => choice?.type !== "null"));
   switch ([schema.type].flat()[0]) {
     case "string":

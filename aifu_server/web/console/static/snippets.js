@@ -3,8 +3,9 @@
 import { path, url } from "./api.js";
 import { inBase64 } from "./bytes.js";
 import { dialog, h } from "./dom.js";
-import { filesOf } from "./exchange.js";
+import { filesOf, quoted } from "./exchange.js";
 import { isRecord } from "./json.js";
+import { isBytes, partOf, resolved } from "./schema.js";
 
 const CA = location.protocol === "https:" && "certs/ca.pem";
 
@@ -12,15 +13,14 @@ const CA = location.protocol === "https:" && "certs/ca.pem";
 const json = (value) => JSON.stringify(value).replace(/[\x7f-\x9f\u2028-\u202e]/g, (letter) =>
   `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`);
 const forShell = (word) => `'${word.replaceAll("'", "'\\''")}'`;
-const forCurl = (word) => `"${word.replace(/["\\]/g, "\\$&")}"`;
 
 async function curl({ name, inputs: ports }, values) {
   const given = ports.filter((port) => Object.hasOwn(values, port.name));
   const encoded = async (value) => json(await inBase64(value));
   const parts = async (port) =>
     filesOf(port, values[port.name])?.map((file) =>
-      `${port.name}=@${forCurl(`./${file.name}`)};type=application/octet-stream`)
-    ?? `${port.name}=${forCurl(await encoded(values[port.name]))};type=application/json`;
+      `${port.name}=@${quoted(`./${file.name}`)};type=application/octet-stream`)
+    ?? `${port.name}=${quoted(await encoded(values[port.name]))};type=application/json`;
   const body = given.some((port) => filesOf(port, values[port.name]))
     ? (await Promise.all(given.map(parts))).flat().map((part) => `-F ${forShell(part)}`)
     : [`--json ${forShell(await encoded({ inputs: values }))}`];
@@ -31,10 +31,13 @@ async function curl({ name, inputs: ports }, values) {
   ].join(" \\\n  ");
 }
 
-function literal(value) {
+function literal(value, schema) {
+  const inner = (each, key) => literal(each, partOf(schema, key));
+  const member = ([key, each]) => `${json(key)}: ${inner(each, key)}`;
   if (value instanceof File) return `Path(${json(value.name)})`;
-  if (Array.isArray(value)) return `[${value.map(literal).join(", ")}]`;
-  if (isRecord(value)) return `{${Object.entries(value).map((pair) => pair.map(literal).join(": ")).join(", ")}}`;
+  if (typeof value === "string" && isBytes(schema)) return `b64decode(${json(value)})`;
+  if (Array.isArray(value)) return `[${value.map(inner).join(", ")}]`;
+  if (isRecord(value)) return `{${Object.entries(value).map(member).join(", ")}}`;
   if (typeof value === "boolean") return value ? "True" : "False";
   return value === null ? "None" : json(value);
 }
@@ -45,7 +48,8 @@ async function python({ name, inputs: ports }, values) {
   for (const port of ports.filter((each) => Object.hasOwn(values, each.name))) {
     const value = values[port.name];
     const inJson = /^(json|[A-Z]{3}-)/.test(port.type); // where bytes are base64 for the SDK too
-    let written = literal(inJson ? await inBase64(value) : value);
+    let written = inJson ? literal(await inBase64(value), {}) : literal(value, resolved(port.schema));
+    if (written.includes("b64decode(")) imports.add("from base64 import b64decode");
     if (written.includes("Path(")) imports.add("from pathlib import Path");
     if (port.type === "tensor" && value instanceof File) {
       imports.add("import numpy");

@@ -2,9 +2,9 @@
 
 import { fromBase64, size, sniff, toBase64 } from "./bytes.js";
 import { disclosure, h, terms } from "./dom.js";
-import { isNumber, isRecord, pretty } from "./json.js";
+import { exactly, isNumber, isRecord, pretty } from "./json.js";
 import { soundsIn, textsIn } from "./mpai.js";
-import { holds, isBytes, isTensor, resolved } from "./schema.js";
+import { holds, isBytes, isTensor, partOf, resolved } from "./schema.js";
 
 const LONGEST_TEXT = 20_000;
 const MOST_ITEMS = 100;
@@ -19,19 +19,18 @@ const addresses = new FinalizationRegistry((address) => URL.revokeObjectURL(addr
 export function showValue(port, value, schema = resolved(port.schema)) {
   const bytes = (port.raw === "bytes" || isBytes(schema)) && typeof value === "string" && fromBase64(value);
   if (bytes) return showBytes(port, bytes);
-  if (typeof value === "string") return showText(port, value);
+  if (typeof value === "string" && (port.type !== "json" || schema.type === "string")) return showText(port, value);
   const shape = shapeOf(value);
   const isArray = port.type === "tensor" || isTensor(schema) || shape?.length > 1 || shape?.[0] > LONGEST_PLAIN_VECTOR;
   if (shape?.length && isArray) return showTensor(port, value, shape);
   if (holds(schema, (part) => isBytes(part) || isTensor(part))) {
-    const part = (name, inner, innerSchema = {}) => showValue({ name, media: port.media }, inner, innerSchema);
+    const part = (name, inner, key) => showValue({ name, media: port.media }, inner, partOf(schema, key));
     if (isRecord(value)) {
-      const members = Object.entries(value).map(([name, inner]) =>
-        [name, part(name, inner, schema.properties?.[name])]);
+      const members = Object.entries(value).map(([name, inner]) => [name, part(name, inner, name)]);
       return h("dl.record", {}, terms(members));
     }
     if (Array.isArray(value) && value.length) {
-      const items = value.slice(0, MOST_ITEMS).map((inner, at) => part(`${port.name}-${at + 1}`, inner, schema.items));
+      const items = value.slice(0, MOST_ITEMS).map((inner, at) => part(`${port.name}-${at + 1}`, inner, at));
       const rest = `The first ${MOST_ITEMS} of ${value.length} items are shown`;
       return h("div.gallery", {}, items,
         value.length > MOST_ITEMS && download(port, pretty(value), "application/json", rest));
@@ -56,7 +55,7 @@ function shapeOf(value) {
 
 function showTensor(port, value, shape) {
   const numbers = value.flat(Infinity);
-  const extreme = (beyond) => numbers.reduce((best, each) => (beyond(each, best) ? each : best));
+  const extreme = (beyond) => numbers.reduce((best, each) => (beyond(exactly(each), exactly(best)) ? each : best));
   const range = numbers.length ? `, from ${extreme((a, b) => a < b)} to ${extreme((a, b) => a > b)}` : "";
   const lines = shape.length > 1 ? `[${value.map((line) => JSON.stringify(line)).join(",\n ")}]` : pretty(value);
   return h("div.object", {},
