@@ -6,6 +6,7 @@ import re
 
 import pytest
 from browsing import GIF, MARKUP, choose
+from harness import ok
 
 pytestmark = pytest.mark.slow
 
@@ -77,3 +78,21 @@ def test_a_chat_goes_on_in_a_session_whose_key_is_in_any_script(site, console):
     console.page.evaluate("(key) => { location.hash = `/chat/Parrot?session=${key}` }", key)
     console.send(Message="b")
     console.expect(console.page.locator(".reply")).to_have_text(["ab"])
+
+
+def test_a_page_that_is_older_than_its_workflows_ports_sends_nothing(site, console):
+    ok(site.upload("changing", "A -> strip.text", "strip.Output -> B"))
+    console.visit("workflows", "changing")
+    console.is_at("changing")
+    ok(site.upload("changing", "A -> same.data", "same.Output -> B"))
+    console.send("Run once", A="abcd")
+    console.sees("ports have changed", console.result("Run 1"))
+    console.send("Submit as a job")
+    console.sees("ports have changed", console.region("Input"))
+
+
+def test_a_tensors_skeleton_is_a_tensor(console):
+    console.visit("workflows", "measured")
+    choose(console.field("file"), b"")
+    console.send("Run once")
+    console.sees("Shape 1, from 0 to 0", console.output("Same", "Run 1"))

@@ -109,6 +109,16 @@ export async function findWorkflow(name, signal) {
   return [...workflows, ...broken].find((workflow) => fold(workflow.name) === fold(name));
 }
 
+/** Throws if a workflow's ports are no longer those that a page was drawn for, since text could pass for base64. */
+export async function checkPorts(workflow) {
+  // A default, such as the time of import, may differ from one worker to the next.
+  const portsOf = ({ inputs, outputs }) =>
+    JSON.stringify([inputs, outputs], (key, value) => (key === "default" ? undefined : value));
+  const present = await findWorkflow(workflow.name);
+  if (!present || present.faults || portsOf(present) === portsOf(workflow)) return;
+  throw new Error("This workflow's ports have changed, so nothing was sent. Reload the page.");
+}
+
 export async function listControllers(signal) {
   const { controllers } = await get("/aifu/v1/controllers", signal);
   return controllers.map((controller) => ({ ...controller, path: `${controller.prefix}/${controller.id}` }));

@@ -74,8 +74,7 @@ export async function chatPage(asked, signal) {
     reveal(box.form);
     // A header holds bytes, and the server reads them as UTF-8.
     const headers = { "AIFU-Session": String.fromCharCode(...new TextEncoder().encode(key)) };
-    const request = { ports: workflow.inputs, values, result, line, headers };
-    exchange(path`/aifu/v1/run/${name}`, request).then((error) => {
+    exchange(path`/aifu/v1/run/${name}`, { workflow, values, result, line, headers }).then((error) => {
       if (error) box.value ||= text;
       else keep(turns().map((each) => (each === turn ? { ...turn, reply: result.text } : each)));
       return others.blame(error, path`/aifu/v1/workflows/${name}`);

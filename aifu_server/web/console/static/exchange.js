@@ -1,6 +1,6 @@
 // Runs one exchange in one request, and shows its messages as they come.
 
-import { ApiError, once, randomKey, request } from "./api.js";
+import { ApiError, checkPorts, once, randomKey, request } from "./api.js";
 import { bytesOf, inBase64 } from "./bytes.js";
 import { parse } from "./json.js";
 
@@ -50,12 +50,14 @@ export async function bodyOf(ports, values) {
 
 /**
  * Posts `values` to `target`, and ends `result`. It goes on while other pages are open, and gives the error, if any.
+ * An instance gives its input `ports` in place of a `workflow`, which may change.
  * `line` names an instance or a session. Its exchanges go in turn, and a repeat after a lost answer takes effect once.
  */
-export function exchange(target, { ports, values, result, line, headers }) {
+export function exchange(target, { workflow, ports = workflow.inputs, values, result, line, headers }) {
   const cancel = new AbortController();
   const { signal } = cancel;
   const send = async (key) => {
+    if (workflow) await checkPorts(workflow);
     const body = await bodyOf(ports, values);
     const options = { body, signal, headers: { Accept: "text/event-stream", ...headers, ...key } };
     return read(await request("POST", `${target}?trace=true`, options), result, signal);

@@ -1,6 +1,6 @@
 // Jobs: the controls that submit one, the list, and the page of one.
 
-import { ApiError, call, findWorkflow, get, once, path, poll, request } from "./api.js";
+import { ApiError, call, checkPorts, findWorkflow, get, once, path, poll, request } from "./api.js";
 import {
   Alerts, badge, confirmed, disclosure, empty, fault, fill, go, h, heading, keyedRow, labelled, link, moment, panel,
   query, setQuery, table, terms, update,
@@ -21,6 +21,7 @@ export function jobForm(workflow, inputs, alerts) {
   const button = alerts.button("", "Submit as a job", async () => {
     const values = inputs.read();
     const target = `/aifu/v1/jobs?${present({ workflow: workflow.name, label: label.value.trim() })}`;
+    await checkPorts(workflow);
     const body = await bodyOf(workflow.inputs, values);
     try {
       go("jobs", (await once(target, values, (headers) => call("POST", target, { body, headers }))).id);

@@ -69,6 +69,7 @@ export function skeleton(schema, depth = 0) {
   if ("const" in schema) return schema.const;
   if (schema.examples?.length) return schema.examples[0];
   if (schema.enum?.length) return schema.enum[0];
+  if (isTensor(schema)) return [0];
   const choices = schema.anyOf ?? schema.allOf;
   if (Array.isArray(choices)) return of(choices.find((choice) => choice?.type !== "null"));
   switch ([schema.type].flat()[0]) {

@@ -93,7 +93,7 @@ export async function workflowPage(asked, signal) {
   function runOnce() {
     const values = inputs.read();
     const result = results.add("Run", workflow.outputs, { picture });
-    exchange(path`/aifu/v1/run/${name}`, { ports: workflow.inputs, values, result })
+    exchange(path`/aifu/v1/run/${name}`, { workflow, values, result })
       .then((error) => inputs.blame(error, address, result));
   }
 
