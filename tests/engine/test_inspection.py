@@ -41,7 +41,7 @@ def test_a_signature_is_its_ports():
     ]
     assert ports(spec.signature.outputs) == [("Output", "string", 1, False, False)]
     assert (spec.context, spec.is_async, spec.is_class, spec.saved_fields) == ("context", False, False, None)
-    assert spec.arguments(["", None, None]) == {"text": "", "times": 1, "suffix": None}
+    assert spec.arguments(["", None, None]) == {"text": "", "suffix": None}
     assert spec.arguments(["a", 0, "!"]) == {"text": "a", "times": 0, "suffix": "!"}
 
 

@@ -1,12 +1,13 @@
 """Modules that ran under the first release, and that richer schemas and values must not break."""
 
+import functools
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 import pytest
 from harness import ok
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, model_validator, validate_call
 from values.engine import passed
 
 from aifu_server import aim
@@ -43,6 +44,23 @@ def test_a_default_may_be_an_object_that_the_ports_model_fails_on():
         return options is UNSET
 
     assert run(unset, text="a") == {"Output": True}
+
+
+def test_an_absent_input_with_a_default_is_left_out_of_the_call():
+    def in_german(function):
+        @functools.wraps(function)
+        def wrapper(**keywords):
+            return function(**{"language": "de", **keywords})
+
+        return wrapper
+
+    @aim
+    @in_german
+    @validate_call
+    def show(text: str, tone: str | None, language: str = "en", limit: int = None, k: int = Field(3)) -> str:  # noqa: RUF013
+        return f"{tone} {language} {limit} {k}"
+
+    assert run(show, text="a") == {"Output": "None de None 3"}
 
 
 def test_a_keyword_that_json_cannot_hold_is_left_out_of_the_schema(own_server):

@@ -99,7 +99,10 @@ class _Reader:
             binding = self._annotated(binding, default if constant and not (stream or self.batched) else None)
             inputs.append(_port(binding, inputs, optional=optional, stream=stream))
             bindings.append(binding)
-            parameters.append((parameter.name, None if stream else binding.to_python, default))
+            # Python fills in an ordinary default, since a decorator may tell an omitted argument from a given one.
+            ordinary = parameter.default is not _EMPTY and not fields.is_field(parameter.default)
+            absent = None if ordinary else default or (lambda: None)
+            parameters.append((parameter.name, None if stream else binding.to_python, absent))
         if self.batched and not inputs:
             raise _Wrong("a batching module needs an input", _BATCH)
         results, returns_tuple = self._outputs()

@@ -31,18 +31,18 @@ class ModuleSpec:
     heavy: frozenset[str]
     """Which of `"file"` and `"image"` its ports carry. Converting those must not hold up the event loop."""
     _parameters: tuple[tuple[str, Callable[[Any, Delivery], Any] | None, Callable[[], Any] | None], ...]
-    """For each input: its name, its conversion to Python (None for an iterator), and what gives its default."""
+    """For each input: its name, its conversion to Python unless it is an iterator, and what to pass in its absence."""
     _returns_tuple: bool
 
     def arguments(self, values: Sequence[Any], delivery: Delivery = PLAIN) -> dict[str, Any]:
         """Returns keyword arguments from one plain value, or None, for each input. An iterator is not converted."""
         arguments = {}
-        for index, (name, to_python, default) in enumerate(self._parameters):
+        for index, (name, to_python, absent) in enumerate(self._parameters):
             value = values[index]
             if value is not None:
                 arguments[name] = value if to_python is None else to_python(value, delivery)
-            else:
-                arguments[name] = default() if default else None
+            elif absent:
+                arguments[name] = absent()
         return arguments
 
     def results(self, returned: Any, delivery: Delivery = PLAIN) -> tuple[Any, ...]:
