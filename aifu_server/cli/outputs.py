@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from aifu_server.cli.lines import one_line
+from aifu_server.client.ports import is_nested_vector
 from aifu_server.model.codec import Encoding, unsendable, write_value
+from aifu_server.model.datatypes.tensors import tensor
 from aifu_server.model.errors import Malformed
 from aifu_server.model.forms import item_port
 from aifu_server.model.graph import Port
@@ -62,7 +64,7 @@ def as_json(ports: Sequence[Port], outputs: Mapping[str, Any]) -> dict[str, Any]
 
 def _json(port: Port, value: Any) -> Any:
     try:
-        return port.type.to_json(value)
+        return port.type.to_json(tensor(value) if is_nested_vector(port, value) else value)
     except Malformed as error:
         raise unsendable(port, error) from None
 

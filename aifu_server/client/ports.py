@@ -124,7 +124,7 @@ class Ports(NamedTuple):
         """Converts an exchange's outputs from JSON to Python values, in the order of the ports."""
 
         def read(port: Port, value: Any) -> Any:
-            if _is_vector(port.type.layout) and isinstance(value, list) and value and isinstance(value[0], list):
+            if is_nested_vector(port, value):
                 return value
             plain = on_port(port, port.type.from_json, value)
             return to_python(port, plain) if is_binary(port.type.layout) else plain
@@ -181,6 +181,11 @@ def _plain(port: Port, value: Any) -> Any:
     if layout == Array(BYTES) and isinstance(value, list) and any(isinstance(item, File) for item in value):
         return [item if isinstance(item, File) else MemoryFile(values.octets(None)(item)) for item in value]
     return values.checker(layout)(with_defaults(layout, port.schema, value, jsonform.reader))
+
+
+def is_nested_vector(port: Port, value: Any) -> bool:
+    """Tells whether an output for a vector is the JSON of an array with more axes, which a module may give."""
+    return _is_vector(port.type.layout) and isinstance(value, list) and bool(value) and isinstance(value[0], list)
 
 
 def _is_vector(layout: Layout) -> bool:

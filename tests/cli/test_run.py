@@ -138,6 +138,16 @@ def test_each_array_of_a_stream_gets_a_file_of_its_own(capfd):
     assert [np.load(f"saved/Output{tail}.npy").tolist() for tail in ("", "-2")] == [[1, 0], [0, 1]]
 
 
+def test_a_matrix_is_printed_although_its_port_is_for_vectors(capfd):
+    Path("store").mkdir()
+    Path("store/twice.py").write_text(
+        "import aifu_server, numpy, numpy.typing\nFloats = numpy.typing.NDArray[numpy.float32]\n"
+        "@aifu_server.aim\ndef twice(x: Floats) -> Floats: return 2 * x"
+    )
+    assert main(["run", "twice", "x=[[1,2],[3,4]]"]) == 0
+    assert capfd.readouterr().out == "[[2.0, 4.0], [6.0, 8.0]]\n"
+
+
 def test_a_mistyped_home_is_not_taken_for_an_empty_one(capfd):
     assert main(["run", "shout", "--home", "absent"]) == 1
     assert "no folder" in capfd.readouterr().err
