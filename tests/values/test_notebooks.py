@@ -210,6 +210,14 @@ def test_each_reader_has_its_own_object_of_attrs():
     assert binding.to_python(native) == sent == Ranked(1, [0.5])
 
 
+@pytest.mark.parametrize("output", [False, True])
+def test_a_model_with_an_image_has_a_schema(output):
+    class Found(WithArrays):
+        crop: Image.Image
+
+    assert bind("port", Found, output=output).schema["properties"]["crop"]["contentEncoding"] == "base64"
+
+
 class Job(BaseModel):
     source: Path
 

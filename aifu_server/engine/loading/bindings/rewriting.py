@@ -104,7 +104,11 @@ class Rewriter:
         def write(value: Any, serialize: Any) -> Any:
             return serialize(_as_class(value, subclass) if isinstance(value, kind) else value)
 
-        return Annotated[subclass, pydantic.WrapValidator(read), pydantic.WrapSerializer(write)]
+        def describe(schema: Any, handler: Any) -> Any:
+            return handler(schema["schema"])  # pydantic would describe what `write` returns, which is anything
+
+        described = pydantic.GetPydanticSchema(get_pydantic_json_schema=describe)
+        return Annotated[subclass, pydantic.WrapValidator(read), pydantic.WrapSerializer(write), described]
 
 
 def _as_class(model: Any, kind: type) -> Any:
