@@ -315,10 +315,7 @@ class Continuous(Queued):
 
     async def has_finished(self, port):
         self.status = json.loads(await self.trial.must("GET", self.path))
-        if self.status["queues"]["running"] or any(self.status["queues"]["inputs"].values()):
-            return False
-        await self.trial.must("POST", "/MPAI/AIFU/Controller")  # which commits after the last outputs
-        return True
+        return not (self.status["queues"]["running"] or any(self.status["queues"]["inputs"].values()))
 
 
 class Dropping(Continuous):

@@ -116,7 +116,6 @@ def send(instance, port, *values):
 def all_of(instance, port):
     """Every item that the work so far gives: a value, or an error's status."""
     until(lambda: not any([(queues := instance.status()["queues"])["running"], *queues["inputs"].values()]))
-    instance.server.controller()  # writes commit in order, so the last outputs are on disk after this one
     items = []
     while (answer := instance.read(port, wait=0)).headers.get("AIFU-Reason") != "timeout":
         if answer.status_code == 409:
