@@ -70,6 +70,7 @@ def _spec(name: str, code: Callable[..., Any], real: ModuleSpec | None) -> Modul
         is_async=is_async,
         saved_fields=None,
         batched=False,
+        own_defaults=frozenset(),
         context=real.context if real.context in parameters else None,
         init_context=None,
     )

@@ -86,7 +86,7 @@ class _Reader:
             raise _Wrong("only a function that returns a list can batch, not a class or a generator", _BATCH)
         context = None
         inputs: list[Port] = []
-        bindings, parameters = [], []
+        bindings, parameters, own_defaults = [], [], set()
         for parameter in self.call.parameters.values():
             hint = self._parameter_hint(parameter)
             if _is_context(hint):
@@ -99,10 +99,9 @@ class _Reader:
             binding = self._annotated(binding, default if constant and not (stream or self.batched) else None)
             inputs.append(_port(binding, inputs, optional=optional, stream=stream))
             bindings.append(binding)
-            # Python fills in an ordinary default, since a decorator may tell an omitted argument from a given one.
-            ordinary = parameter.default is not _EMPTY and not fields.is_field(parameter.default)
-            absent = None if ordinary else default or (lambda: None)
-            parameters.append((parameter.name, None if stream else binding.to_python, absent))
+            parameters.append((parameter.name, None if stream else binding.to_python, default))
+            if parameter.default is not _EMPTY and not fields.is_field(parameter.default):
+                own_defaults.add(parameter.name)
         if self.batched and not inputs:
             raise _Wrong("a batching module needs an input", _BATCH)
         results, returns_tuple = self._outputs()
@@ -125,6 +124,7 @@ class _Reader:
             input_bindings=tuple(bindings),
             output_bindings=results,
             heavy=frozenset().union(*(binding.kinds for binding in (*bindings, *results))),
+            own_defaults=frozenset(own_defaults),
             _parameters=tuple(parameters),
             _returns_tuple=returns_tuple,
         )

@@ -30,19 +30,21 @@ class ModuleSpec:
     output_bindings: tuple[Binding, ...]
     heavy: frozenset[str]
     """Which of `"file"` and `"image"` its ports carry. Converting those must not hold up the event loop."""
+    own_defaults: frozenset[str]
+    """The inputs that are left out of a call when absent, since a decorator may tell that from their default."""
     _parameters: tuple[tuple[str, Callable[[Any, Delivery], Any] | None, Callable[[], Any] | None], ...]
-    """For each input: its name, its conversion to Python unless it is an iterator, and what to pass in its absence."""
+    """For each input: its name, its conversion to Python (None for an iterator), and what gives its default."""
     _returns_tuple: bool
 
     def arguments(self, values: Sequence[Any], delivery: Delivery = PLAIN) -> dict[str, Any]:
         """Returns keyword arguments from one plain value, or None, for each input. An iterator is not converted."""
         arguments = {}
-        for index, (name, to_python, absent) in enumerate(self._parameters):
+        for index, (name, to_python, default) in enumerate(self._parameters):
             value = values[index]
             if value is not None:
                 arguments[name] = value if to_python is None else to_python(value, delivery)
-            elif absent:
-                arguments[name] = absent()
+            elif name not in self.own_defaults:
+                arguments[name] = default() if default else None
         return arguments
 
     def results(self, returned: Any, delivery: Delivery = PLAIN) -> tuple[Any, ...]:
