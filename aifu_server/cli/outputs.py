@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from aifu_server.cli.lines import one_line
-from aifu_server.client.ports import is_nested_vector
 from aifu_server.model.codec import Encoding, unsendable, write_value
 from aifu_server.model.datatypes.tensors import tensor
 from aifu_server.model.errors import Malformed
-from aifu_server.model.forms import item_port
+from aifu_server.model.forms import is_nested_vector, item_port
 from aifu_server.model.graph import Port
 from aifu_server.model.text import escape_controls
 from aifu_server.service.media import suffix_of

@@ -19,7 +19,6 @@ from aifu_server.model.datatypes.layouts import (
     BYTES,
     AnyRank,
     Array,
-    Boolean,
     Json,
     Layout,
     Number,
@@ -31,7 +30,7 @@ from aifu_server.model.datatypes.tensors import Tensor, builtin, is_array, tenso
 from aifu_server.model.datatypes.walk import Fault, Step, chain, expected
 from aifu_server.model.descriptions import read_ports
 from aifu_server.model.errors import Malformed
-from aifu_server.model.forms import from_parts, is_binary, item_port
+from aifu_server.model.forms import from_parts, is_binary, is_nested_vector, is_vector, item_port
 from aifu_server.model.graph import Port
 from aifu_server.model.linking import find_port
 from aifu_server.model.multipart import FORM_DATA, Part, split
@@ -105,7 +104,7 @@ class Ports(NamedTuple):
         def read(port: Port, given: list[Part]) -> Any:
             if item := (item_port(port) if given[0][0].filename is not None else None):
                 return [read(item, [part]) for part in given]
-            lenient = dataclasses.replace(port, any_rank=_is_vector(port.type.layout))
+            lenient = dataclasses.replace(port, any_rank=is_vector(port.type.layout))
             return to_python(port, on_port(port, partial(from_parts, lenient), given))
 
         return {
@@ -171,7 +170,7 @@ def to_plain(port: Port, value: Any) -> Any:
 
 def _plain(port: Port, value: Any) -> Any:
     layout = port.type.layout
-    if _is_vector(layout) and (isinstance(value, Tensor) or getattr(value, "ndim", 0) > 1):
+    if is_vector(layout) and (isinstance(value, Tensor) or getattr(value, "ndim", 0) > 1):
         return tensor(value)  # the module may take any rank, and the server knows
     if port.any_rank and isinstance(value, list) and value and isinstance(value[0], list):
         return tensor(value)
@@ -181,15 +180,6 @@ def _plain(port: Port, value: Any) -> Any:
     if layout == Array(BYTES) and isinstance(value, list) and any(isinstance(item, File) for item in value):
         return [item if isinstance(item, File) else MemoryFile(values.octets(None)(item)) for item in value]
     return values.checker(layout)(with_defaults(layout, port.schema, value, jsonform.reader))
-
-
-def is_nested_vector(port: Port, value: Any) -> bool:
-    """Tells whether an output for a vector is the JSON of an array with more axes, which a module may give."""
-    return _is_vector(port.type.layout) and isinstance(value, list) and bool(value) and isinstance(value[0], list)
-
-
-def _is_vector(layout: Layout) -> bool:
-    return isinstance(layout, Array) and isinstance(layout.item, Number | Boolean) and layout.length is None
 
 
 def _simplified(layout: Layout, value: Any) -> Any:

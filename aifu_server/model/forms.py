@@ -18,13 +18,22 @@ from aifu_server.model.codec import (
 )
 from aifu_server.model.datatypes import DataType
 from aifu_server.model.datatypes.files import File, MemoryFile, files_in
-from aifu_server.model.datatypes.layouts import BYTES, AnyRank, Array, Layout, Record, holds_bytes
+from aifu_server.model.datatypes.layouts import BYTES, AnyRank, Array, Boolean, Layout, Number, Record, holds_bytes
 from aifu_server.model.datatypes.tensors import Tensor
 from aifu_server.model.errors import Malformed, UnsupportedMedia
 from aifu_server.model.graph import Port
 from aifu_server.model.multipart import Head, Part
 
 T = TypeVar("T")
+
+
+def is_nested_vector(port: Port, value: Any) -> bool:
+    """Tells whether an output for a vector is the JSON of an array with more axes, which a module may give."""
+    return is_vector(port.type.layout) and isinstance(value, list) and bool(value) and isinstance(value[0], list)
+
+
+def is_vector(layout: Layout) -> bool:
+    return isinstance(layout, Array) and isinstance(layout.item, Number | Boolean) and layout.length is None
 
 
 def is_binary(layout: Layout) -> bool:
